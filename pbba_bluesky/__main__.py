@@ -1,0 +1,6 @@
+"""`python -m pbba_bluesky` is the `pbba` command."""
+
+from .cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,31 @@
+"""Array conventions. Where an array covers both planes, the plane is its first axis."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+PLANES = ("x", "y")
+MICRO = 1e-6
+
+
+def rms(values: Array, axis: int | None = -1) -> Array:
+    """Root mean square of the finite entries; NaN where there are none."""
+    known = np.isfinite(values)
+    count = known.sum(axis)
+    total = np.square(np.where(known, values, 0.0)).sum(axis)
+    return np.sqrt(total / np.where(count > 0, count, np.nan))
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Each plane's matrix times that plane's vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def padded(rows: tuple[Any, Any] | list[Any], fill: float = 0.0) -> Array:
+    """Both planes' corrector values as one array; the plane with fewer is filled up."""
+    result = np.full((2, max(len(row) for row in rows)), fill)
+    for plane, row in enumerate(rows):
+        result[plane, : len(row)] = row
+    return result

@@ -1,0 +1,1 @@
+"""Optics, planning and estimation: plain functions and data, free of Bluesky and Ophyd."""

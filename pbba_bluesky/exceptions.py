@@ -1,0 +1,26 @@
+"""The two kinds of failure that users meet, and helpers to word them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, name or option is wrong. Nothing has been written to the machine."""
+
+
+class MachineError(RuntimeError):
+    """The machine, or the storage for its records, does not allow the work to start or go on."""
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the known name closest to `name`, or nothing."""
+    by_fold = {candidate.casefold(): candidate for candidate in known}
+    close = get_close_matches(name.casefold()[:200], by_fold, n=1, cutoff=0.4)
+    return f" Did you mean {by_fold[close[0]]}?" if close else ""
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Names separated by commas, cut short after `most`."""
+    items = list(names)
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

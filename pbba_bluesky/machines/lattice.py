@@ -1,0 +1,164 @@
+"""A lattice as a plain sequence of elements, and the element table that describes one."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.exceptions import InputError, nearest
+
+from .tables import read_table
+
+MAX_ELEMENTS = 200_000
+ORDERS = {"quadrupole": 1, "sextupole": 2, "octupole": 3}
+_UNADDRESSED = ("drift", "dipole", "marker")
+KINDS = (*_UNADDRESSED, *ORDERS, "multipole", "bpm", "hcorrector", "vcorrector", "corrector")
+
+COLUMNS = {
+    "length": "length_m",
+    "k1": "k1_per_m2",
+    "k2": "k2_per_m3",
+    "k3": "k3_per_m4",
+    "angle": "angle_rad",
+    "e1": "e1_rad",
+    "e2": "e2_rad",
+    "tilt": "tilt_rad",
+    "fringe1": "fringe1_m",
+    "fringe2": "fringe2_m",
+}
+
+
+@dataclass(frozen=True)
+class Element:
+    """One element, in SI units with MAD's signs: k1 > 0 focuses in x."""
+
+    name: str
+    kind: str
+    length: float = 0.0
+    k1: float = 0.0
+    k2: float = 0.0
+    k3: float = 0.0
+    angle: float = 0.0
+    e1: float = 0.0
+    e2: float = 0.0
+    tilt: float = 0.0
+    fringe1: float = 0.0  # a dipole's full gap times its fringe integral, at the entrance
+    fringe2: float = 0.0
+    family: str = ""  # the name in the user's file, if repeats had to be numbered
+    inside: bool = False  # a BPM or corrector that sits within the magnet listed before it
+
+    def strength(self, order: int) -> float:
+        return (self.k1, self.k2, self.k3)[order - 1]
+
+
+class Lattice:
+    """Elements in beam order, with unique names."""
+
+    def __init__(self, elements: Iterable[Element]) -> None:
+        self.elements = tuple(elements)
+        self.index = {element.name: i for i, element in enumerate(self.elements)}
+        self._columns: dict[str, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    def __getitem__(self, name: str) -> Element:
+        return self.elements[self.index[name]]
+
+    def column(self, field: str) -> Array:
+        """One field of all elements, read-only."""
+        if field not in self._columns:
+            values = np.array([getattr(element, field) for element in self.elements], float)
+            values.flags.writeable = False
+            self._columns[field] = values
+        return self._columns[field]
+
+    @cached_property
+    def ends(self) -> Array:
+        return np.cumsum(self.column("length"))
+
+    @property
+    def length(self) -> float:
+        return float(self.ends[-1])
+
+    @cached_property
+    def _hosts(self) -> Array:
+        own = np.where(self.column("inside") > 0, 0, np.arange(len(self)))
+        return np.maximum.accumulate(own)
+
+    def sites(self, names: Iterable[str]) -> Array:
+        """For each name, the index of the element over which it senses or kicks the beam."""
+        return self._hosts[np.array([self.index[name] for name in names], int)]
+
+    def positions(self, names: Iterable[str]) -> Array:
+        """Distance of each element's middle from the start."""
+        return (self.ends - self.column("length") / 2)[self.sites(names)]
+
+    def matching(self, pattern: str, among: Iterable[str] | None = None) -> list[str]:
+        """Names whose own or family name fits a glob. Case counts only if that finds any."""
+        elements = self.elements if among is None else [self[name] for name in among]
+        for fold in (str, str.casefold):
+            glob = fold(pattern)
+            found = [
+                element.name
+                for element in elements
+                if any(
+                    name and (name == glob or fnmatchcase(name, glob))
+                    for name in (fold(element.name), fold(element.family))
+                )
+            ]
+            if found:
+                break
+        return found
+
+
+def numbered(elements: Sequence[Element]) -> Lattice:
+    """Give repeats of a name the endings _1, _2, … in beam order."""
+    total = Counter(element.name for element in elements)
+    taken = {name for name, count in total.items() if count == 1}
+    seen: Counter[str] = Counter()
+    result = []
+    for element in elements:
+        if total[element.name] > 1:
+            seen[element.name] += 1
+            name = f"{element.name}_{seen[element.name]}"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            element = replace(element, name=name, family=element.name)
+        result.append(element)
+    return Lattice(result)
+
+
+def read_element_table(path: Path) -> Lattice:
+    """A lattice from a table with a row per element."""
+    table = read_table(path, ["name", "kind", "length_m", "k1_per_m2"])
+    elements = []
+    first: dict[str, tuple[str, str]] = {}
+    for row in table.rows:
+        name, kind = row.text("name", required=True), row.text("kind", required=True).lower()
+        if kind not in KINDS:
+            raise row.error(
+                f"kind {kind!r} is unknown.{nearest(kind, KINDS)} Kinds: {', '.join(KINDS)}."
+            )
+        where, earlier = first.setdefault(name, (row.where, kind))
+        if where != row.where and not (kind in _UNADDRESSED and earlier == kind):
+            raise row.error(f"{name} is a duplicate of {where}. Give each its own name.")
+        needed = {"dipole": "angle", "drift": "length"}.get(kind, f"k{ORDERS.get(kind)}")
+        values = {
+            field: row.number(column, None if field == needed else 0.0)
+            for field, column in COLUMNS.items()
+        }
+        element = Element(name, kind, **values)  # type: ignore[arg-type]
+        has_field = kind in ORDERS or any((element.k1, element.k2, element.k3, element.angle))
+        if element.length <= 0 if has_field else (element.length < 0 and kind != "drift"):
+            raise row.error(f"{name} is {element.length:g} m long. Give it a positive length_m.")
+        elements.append(element)
+    if not elements:
+        raise InputError(f"{path} has a header but no elements. Add a row per element.")
+    return numbered(elements)

@@ -1,0 +1,77 @@
+"""The LCLS-II linac-to-undulator line from the copper linac to the soft X-ray undulator.
+
+The figures are those of SLAC's optics release of 15 September 2021
+(github.com/slaclab/matlab-migration), with eight RF BPMs of the June 2019 release. This is a
+reconstruction of the section in Huang's paper: 341.65 m long, against 372.5 m there.
+
+The line is written as words: a number is a drift in metres, NAME(length,strength) is a
+quadrupole or sextupole, and the first letters of other names tell their kind.
+"""
+
+from .lattice import Element, Lattice, numbered
+
+_LINE = """
+    XCBP33 .2794 YCBP33 8.42248 QBP34(.1244,0.592977153135) .4598 BPMBP34 .7433 XCBP34 .2794
+    YCBP34 25.95458 QDBL1(.1068,-1.045760158543) BPMDBL1 .4 YCDBL1 1.2732 XCDBL2 .4
+    QDBL2(.1068,0.585600770813) BPMDBL2 13.1671 XCDL11 .4 QDL11(.263,0.358732502069) .1953 BPMDL11
+    4.125815272 BCX31B1 .200023166 BCX31B2 .2 BCX31B3 .200023166 BCX31B4 .5 BX31B 2.8147 BPMDL12
+    .1953 QDL12(.263,-0.424676241757) .4 YCDL12 11.687 XCDL13 .2 SDL1(.1,-8.734519131209) .1
+    QDL13(.263,0.424676241757) .99209 BPMDL13 11.09491 YCDL14 .4 QDL14(.263,-0.424676241757) .1953
+    BPMDL14 11.8917 XCDL15 .2 SDL2(.1,-24.39545295707) .1 QDL15(.263,0.424676241757) .1953 BPMDL15
+    11.8917 YCDL16 .4 QDL16(.263,-0.424676241757) 1.290797 BPMDL16 10.146202 XCDL17 .634128
+    BPMDL17 .415873 QDL17(.263,0.424676241757) 12.087 YCDL18 .4 QDL18(.263,-0.424676241757) .1953
+    BPMDL18 11.8917 XCDL19 .4 QDL19(.263,0.424676241757) .1953 BPMDL19 6.625815272 BX32B .5881
+    QDL20(.1068,-0.487979625759) BPMDL20 .4 YCDL20 .5 BCX32B1 .200023166 BCX32B2 .2 BCX32B3
+    .200023166 BCX32B4 8.0272 YCDL21 .4 QDL21(.1068,-1.904057641444) BPMDL21 1.8092 XCDL22 .4
+    QDL22(.1068,2.191453247156) BPMDL22 3.26644 BY1B 5.494570544 QVB1B(.1068,-2.509359002417)
+    BPMVB1B .4 YCVB1B 1.496630544 XCVB2B .4 QVB2B(.1068,2.509359002417) BPMVB2B 2.296630544
+    QVB3B(.1068,-2.509359002417) BPMVB3B .4 YCVB3B 5.094570544 BY2B 1.32046 XCVM3B .25
+    QVM3B(.32,0.953555362463) BPMVM3B 1.314745 YCVM4B .326175 QVM4B(.32,-1.16254158193) BPMVM4B
+    8.609094534 XCEM1B .37 QEM1B(.1068,1.994771712802) BPMEM1B 4.35412
+    QEM2B(.1068,-1.809226178089) BPMEM2B .5 YCEM2B 11.48412 XCEM3B .37 QEM3B(.1068,1.263611884311)
+    BPMEM3B 3.85412 YCEM4B .5 QEM4B(.1068,-0.89171746406) BPMEM4B .2 RFBEM4B 10.312936667 XCE31B
+    .426 QE31B(.108,0.402753197988) BPME31B .404978 YCXL1 .395986 XCXL1 .315459333 RFBXL1 3.87
+    RFBXL2 12.10133 YCE32B .436 QE32B(.108,-0.402753197988) BPME32B .2 RFBE32B 16.867753333 XCE33B
+    .456 QE33B(.108,0.402753197988) BPME33B 17.097753333 YCE34B .426 QE34B(.108,-0.402753197988)
+    BPME34B .2 RFBE34B 16.717753333 XCE35B .606 QE35B(.108,0.402753197988) BPME35B 6.799714 YCXL2
+    .3937 XCXL2 .29808 RFBXL3 3.87 RFBXL4 5.736259333 YCE36B .426 QE36B(.108,-0.402753197988)
+    BPME36B .2 RFBE36B 15.988936667 QUM1B(.1068,0.311729673613) BPMUM1B .47046 XCUM1B 4.26366
+    YCUM2B .37 QUM2B(.1068,-0.13) BPMUM2B 7.97412 XCUM3B .38 QUM3B(.1068,0.384569277452) BPMUM3B
+    3.85412 YCUM4B .5 QUM4B(.1068,-0.61774146348) BPMUM4B 11.7509625 QSXH16(.084,0.677696586055)
+    XCSX16 YCSX16 .088 RFBSX16 13.028 QSXH19(.084,-0.894080323674) XCSX19 YCSX19 .088 RFBSX19
+    8.628 QSXH21(.084,0.902720730991) XCSX21 YCSX21 .088 RFBSX21 13.028
+    QSXH24(.084,-0.825788398259) XCSX24 YCSX24 .088 RFBSX24 4.4 RFBSX25
+"""
+_THIN = {"XC": "hcorrector", "YC": "vcorrector", "BP": "bpm", "RF": "bpm"}
+_CHICANE_ANGLE = 0.01521964538241
+_DOGLEG_ANGLE = 0.018633330237
+
+
+def lattice() -> Lattice:
+    return numbered([_element(word) for word in _LINE.split()])
+
+
+def _element(word: str) -> Element:
+    if not word[0].isalpha():
+        return Element("DRIFT", "drift", float(word))
+    if word[:2] in _THIN:
+        return Element(word, _THIN[word[:2]])
+    if word[0] == "B":
+        return _dipole(word)
+    name, figures = word.rstrip(")").split("(")
+    length, strength = map(float, figures.split(","))
+    if name[0] == "Q":
+        return Element(name, "quadrupole", length, k1=strength)
+    return Element(name, "sextupole", length, k2=strength)
+
+
+def _dipole(name: str) -> Element:
+    if name.startswith("BCX"):
+        angle = _CHICANE_ANGLE if name[-1] in "14" else -_CHICANE_ANGLE
+        e1, e2 = (0.0, angle) if name[-1] in "13" else (angle, 0.0)
+        return Element(name, "dipole", 0.3500135125588, angle=angle, e1=e1, e2=e2)
+    if name.startswith("BY"):
+        length, angle, tilt = 1.025, -0.002334257186084, 1.570796326795
+    else:
+        length, angle, tilt = 2.656038423966, _DOGLEG_ANGLE * (1 if name == "BX32B" else -1), 0.0
+    return Element(name, "dipole", length, angle=angle, e1=angle / 2, e2=angle / 2, tilt=tilt)

@@ -1,0 +1,125 @@
+"""From a built-in name or a machine file to a checked `Machine`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pbba_bluesky.core.optics import UnstableOptics, optics_of
+from pbba_bluesky.exceptions import InputError, nearest
+
+from . import lcls2_ltus, spear3
+from .at_files import read_at_lattice
+from .channels import BPM_ROLES, Channel, read_channels
+from .description import SECTIONS, Machine
+from .lattice import Lattice, read_element_table
+from .roles import assign_channels
+from .settings import Settings
+
+MAX_BPMS = 5000
+BUILT_IN = {
+    "spear3": ("ring", 3.0, spear3.lattice),
+    "lcls2-ltus": ("line", 8.0, lcls2_ltus.lattice),
+}
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+
+
+def load_machine(machine: str | Path | Machine) -> Machine:
+    """The machine that a built-in name (`spear3`, `lcls2-ltus`) or a machine file describes."""
+    if isinstance(machine, Machine):
+        return machine
+    if (name := str(machine).lower()) in BUILT_IN:
+        geometry, energy, build = BUILT_IN[name]
+        lattice = build()
+        return Machine(name, geometry, energy, lattice, assign_channels(lattice, {})[0])
+    path = Path(machine)
+    if not path.is_file():
+        raise InputError(
+            f"{machine} is neither a machine file nor one of {', '.join(BUILT_IN)}."
+            + nearest(str(machine), BUILT_IN)
+        )
+    if path.suffix.lower() in (".csv", ".xlsx", ".mat", ".m", ".json", ".seq", ".madx", ".lte"):
+        raise InputError(f"{path} is not a machine file. `pbba init {path}` writes one for it.")
+    return _from_file(Settings(path))
+
+
+def read_lattice(
+    path: Path, ring: bool, energy_gev: float | None, sequence: str | None = None
+) -> tuple[Lattice, float | None]:
+    """A lattice file of any kind, and the energy in GeV where that is known."""
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return read_element_table(path), energy_gev
+    return read_at_lattice(path, ring, energy_gev, sequence)
+
+
+def shortcomings(machine: Machine) -> list[str]:
+    """What a machine lacks for alignment, each with the way out."""
+    found = {
+        "bpms": ("BPMs", machine.bpms),
+        "hcorrectors": ("horizontal correctors", machine.correctors[0]),
+        "vcorrectors": ("vertical correctors", machine.correctors[1]),
+    }
+    hosts = "" if machine.magnets else " or magnets"
+    return [
+        f"It has no {what}{hosts}: name the elements that serve as such under [elements], "
+        f'as in {key} = ["NAME*"].'
+        for key, (what, names) in found.items()
+        if not names
+    ]
+
+
+def check_optics(machine: Machine, where: str) -> None:
+    try:
+        optics_of(machine)
+    except UnstableOptics as error:
+        raise InputError(
+            f"{where}: the lattice is {error}. Check the strengths and their signs (k1 > 0 "
+            'focuses in x), that the whole ring is there, or set geometry = "line".'
+        ) from None
+
+
+def _from_file(settings: Settings) -> Machine:
+    top = settings.values[""]
+    lattice, _ = read_lattice(
+        settings.file("lattice"), top["geometry"] == "ring", top["energy_gev"], top.get("sequence")
+    )
+    named: dict[str, set[str]] = {}
+    for key, patterns in settings.values["elements"].items():
+        for pattern in patterns:
+            if not (matches := lattice.matching(pattern)):
+                families = {element.family or element.name for element in lattice.elements}
+                raise settings.error(
+                    key, f"{pattern!r} in {key} matches no element.{nearest(pattern, families)}"
+                )
+            named.setdefault(key, set()).update(matches)
+    listed = read_channels(settings.file("channels"), lattice) if "channels" in top else []
+    _check_both_planes([c for c in listed if c.element not in named.get("disabled", ())])
+    channels, unavailable = assign_channels(lattice, named, listed)
+    machine = Machine(
+        top["name"],
+        top["geometry"],
+        top["energy_gev"],
+        lattice,
+        channels,
+        unavailable=unavailable,
+        **{section: kind(**settings.values[section]) for section, kind in SECTIONS.items()},
+    )
+    if problems := shortcomings(machine):
+        raise settings.error("lattice", " ".join([f"{top['lattice']} is not enough.", *problems]))
+    if max(len(machine.bpms), *map(len, machine.correctors)) > MAX_BPMS:
+        raise settings.error("lattice", f"the limit is {MAX_BPMS} BPMs, or correctors per plane.")
+    if machine.beam.min_current and not machine.beam.current_pv:
+        raise settings.error("min_current", "min_current needs a current_pv to check. Add it.")
+    if min(machine.max_share(1), machine.max_share(2)) <= 0:
+        raise settings.error("approach", "overshoot uses up all the modulation. Make it smaller.")
+    check_optics(machine, f"{settings.where('lattice')}: {top['lattice']}")
+    return machine
+
+
+def _check_both_planes(channels: Sequence[Channel]) -> None:
+    present = {(channel.element, channel.role) for channel in channels}
+    for channel in channels:
+        for role in BPM_ROLES if channel.role in BPM_ROLES else ():
+            if (channel.element, role) not in present:
+                raise InputError(
+                    f"{channel.where}: {channel.element} has no {role} row with a PV. "
+                    "Add it, or list the BPM under [elements] disabled."
+                )

@@ -1,0 +1,135 @@
+"""The machine file's text, checked key by key."""
+
+import math
+import re
+import tomllib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pbba_bluesky.exceptions import InputError, nearest
+
+from .description import SECTIONS
+from .text import decode, read_bytes, unknown_encoding
+
+FORMAT = 1
+MAX_MACHINE_FILE_BYTES = 1_000_000
+_REQUIRED = ("name", "geometry", "energy_gev", "lattice")
+_PATTERN_KEYS = (
+    "hcorrectors",
+    "vcorrectors",
+    "bpms",
+    "quadrupoles",
+    "sextupoles",
+    "octupoles",
+    "disabled",
+)
+# A value for each key, which shows the key's type. The top level is the section "".
+_SCHEMA: dict[str, dict[str, Any]] = {
+    "": dict.fromkeys(("name", "geometry", "lattice", "channels", "sequence"), "")
+    | {"energy_gev": 0.0, "format": FORMAT},
+    "elements": dict.fromkeys(_PATTERN_KEYS, ()),
+    **{name: asdict(kind()) for name, kind in SECTIONS.items()},
+}
+_CHOICES = {"geometry": ("ring", "line"), "approach": ("any", "below", "above")}
+_MAY_BE_ZERO = (
+    "quadrupole_settle_s",
+    "corrector_settle_s",
+    "ramp_pause_s",
+    "precycles",
+    "min_current",
+    "max_wait_s",
+)
+_MOST = {
+    "format": FORMAT,
+    "max_modulation": 0.5,
+    "max_sextupole_modulation": 1.0,
+    "max_tune_shift": 0.5,
+    "overshoot": 0.1,
+    "ramp_steps": 1000,
+    "precycles": 100,
+}
+
+
+class Settings:
+    """The values of a machine file by section, and where each stands."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        text, self._certain = decode(path, read_bytes(path, MAX_MACHINE_FILE_BYTES))
+        text = text.replace("\u00a0", " ")
+        self._lines = text.split("\n")
+        try:
+            content = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(
+                f"{path}: {error}. A machine file is TOML: each key once, text in straight "
+                "quotes, numbers with a decimal point, paths with forward slashes."
+            ) from None
+        self.values: dict[str, dict[str, Any]] = {section: {} for section in _SCHEMA}
+        for key, value in content.items():
+            if isinstance(value, dict) and key and key.lower() in _SCHEMA:
+                for inner, setting in value.items():
+                    self._take(key.lower(), inner, setting)
+            else:
+                self._take("", key, value)
+        if missing := [key for key in _REQUIRED if key not in self.values[""]]:
+            raise InputError(f"{path} lacks {', '.join(missing)}. Add that above any [section].")
+
+    def error(self, key: str, message: str) -> InputError:
+        return InputError(f"{self.where(key)}: {message}")
+
+    def where(self, key: str) -> str:
+        start = re.compile(rf"""\s*\[?\s*["']?{re.escape(key)}["']?\s*[=\]]""", re.I)
+        line = next((n for n, text in enumerate(self._lines, 1) if start.match(text)), None)
+        return f"{self.path}, line {line}" if line else str(self.path)
+
+    def file(self, key: str) -> Path:
+        """The existing file that a key names, relative to the machine file."""
+        path = self.path.parent / Path(self.values[""][key].replace("\\", "/")).expanduser()
+        if not path.is_file():
+            raise self.error(key, f"{path} does not exist. Paths are relative to this file.")
+        return path
+
+    def _take(self, section: str, spelled: str, value: Any) -> None:
+        key = spelled.strip().lower()
+        if key not in _SCHEMA[section]:
+            homes = [name for name, keys in _SCHEMA.items() if key in keys]
+            if homes:
+                hint = f" It belongs {f'under [{homes[0]}]' if homes[0] else 'at the top'}."
+            else:
+                hint = nearest(key, [*_SCHEMA[section], *filter(None, _SCHEMA)])
+            raise self.error(spelled, f"key {spelled!r} is unknown here.{hint}")
+        if key in self.values[section]:
+            raise self.error(spelled, f"{key} is a duplicate. Remove one.")
+        example = _SCHEMA[section][key]
+        if isinstance(example, tuple):
+            items = value if isinstance(value, list) else [value]
+            value = tuple(self._text(key, item) for item in items)
+        elif isinstance(example, str):
+            value = self._text(key, value)
+        else:
+            value = self._number(key, value, type(example))
+        self.values[section][key] = value
+
+    def _text(self, key: str, value: Any) -> str:
+        if not isinstance(value, str) or not (value.strip() or key == "current_pv"):
+            raise self.error(key, f"{key} is {value!r}. Give a text in quotes.")
+        if not (self._certain or value.isascii()):
+            raise unknown_encoding(self.where(key), value)
+        if key not in _CHOICES:
+            return value.strip()
+        if value.strip().lower() not in _CHOICES[key]:
+            raise self.error(key, f"{key} is {value!r}. Use {' or '.join(_CHOICES[key])}.")
+        return value.strip().lower()
+
+    def _number(self, key: str, value: Any, kind: type) -> Any:
+        if type(value) not in (int, kind) or not abs(value) < math.inf:
+            whole = "whole" if kind is int else "finite"
+            raise self.error(key, f"{key} is {value!r}. Give a {whole} number, without quotes.")
+        if value < 0 or (value == 0 and key not in _MAY_BE_ZERO):
+            raise self.error(key, f"{key} is {value}. Give a positive number.")
+        if value > _MOST.get(key, 1e9):
+            share = " It is a share: 0.04 means 4 %." if "modulation" in key else ""
+            raise self.error(key, f"{key} is {value}; the most is {_MOST.get(key, 1e9):g}.{share}")
+        return kind(value)

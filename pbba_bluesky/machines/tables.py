@@ -1,0 +1,202 @@
+"""The one reader and writer of tables: CSV in its many dialects, and .xlsx."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from pbba_bluesky.exceptions import InputError, nearest
+
+from .text import MAX_FILE_BYTES, decode, read_bytes, unknown_encoding
+
+MAX_ROWS = 200_000
+_HEADER_WITHIN = 50
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+Cell = str | float
+Lines = list[tuple[int, list[Cell]]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One row, whose accessors name file and line when a value is wrong."""
+
+    where: str
+    cells: dict[str, Cell]
+    decimal_marks: frozenset[str]
+    certain_encoding: bool
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.where}: {message}")
+
+    def text(self, column: str, required: bool = False) -> str:
+        cell = self.cells.get(column_key(column), "")
+        value = cell if isinstance(cell, str) else f"{cell:.15g}"
+        if required and not value:
+            raise self.error(f"{column} is empty. Fill it in.")
+        if not (self.certain_encoding or value.isascii()):
+            raise unknown_encoding(self.where, value)
+        return value[1:] if value[:1] == "'" and value[1:].startswith(_FORMULA_START) else value
+
+    def number(self, column: str, default: float | None = None) -> float:
+        """A finite number; `default` stands in for an empty cell, if given."""
+        cell = self.cells.get(column_key(column), "")
+        if not isinstance(cell, str):
+            return cell
+        if not cell and default is not None:
+            return default
+        value = self.text(column, required=True).replace("\u2212", "-")
+        if not _NUMBER.fullmatch(value) or not math.isfinite(float(value.replace(",", "."))):
+            raise self.error(f"{column} is {cell!r}. Give a plain finite number, such as 1.5.")
+        mark = "," if "," in value else "."
+        certain = self.decimal_marks == {mark} or (mark == "." and not self.decimal_marks)
+        if _GROUPED.fullmatch(value) and not certain:
+            raise self.error(
+                f"{column} is {cell!r}, where {mark!r} may mark decimals or thousands. "
+                "Use decimal points throughout, and no thousands separators."
+            )
+        return float(value.replace(",", "."))
+
+    def has(self, column: str) -> bool:
+        return column_key(column) in self.cells
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[Row]
+
+
+def column_key(name: str) -> str:
+    """A column's name without the case and spacing that people vary."""
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+
+
+def read_table(path: str | Path, required: Sequence[str]) -> Table:
+    """The rows below the first line that names all the `required` columns."""
+    path = Path(path)
+    content = read_bytes(path)
+    certain = True
+    if content.startswith(b"PK\x03\x04"):
+        candidates = _sheets(path, content)
+    else:
+        text, certain = decode(path, content)
+        if text.count("\n") > MAX_ROWS:
+            raise _too_long(path)
+        candidates = (_split(path, text, delimiter) for delimiter in ",;\t|")
+    closest: list[str] = []
+    wanted = {column_key(name) for name in required}
+    for lines in candidates:
+        head = list(islice(lines, _HEADER_WITHIN))
+        for position, (_, cells) in enumerate(head):
+            keys = [column_key(str(cell)) for cell in cells]
+            if wanted <= set(keys):
+                return _table(path, [*head[position:], *lines], certain)
+            if len(wanted & set(keys)) > len(wanted & set(closest)):
+                closest = keys
+    missing = [name for name in required if column_key(name) not in closest]
+    raise InputError(
+        f"{path}: the header lacks {', '.join(missing)}.{nearest(missing[0], set(closest) - wanted)}"
+        f" It must name the columns {', '.join(required)}."
+    )
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write CSV in which NaN is an empty cell and no text is a spreadsheet formula."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, str) and value.startswith(_FORMULA_START):
+            return "'" + value
+        return "" if isinstance(value, float) and math.isnan(value) else value
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows([cell(value) for value in row] for row in [header, *rows])
+
+
+def _table(path: Path, lines: Lines, certain: bool) -> Table:
+    (header_line, names), *body = lines
+    header = [str(name) for name in names]
+    keys = [column_key(name) for name in header]
+    if len(set(filter(None, keys))) < len(list(filter(None, keys))):
+        twice = next(key for key in keys if key and keys.count(key) > 1)
+        raise InputError(f"{path}, line {header_line}: column {twice} stands twice. Remove one.")
+    marks = frozenset(
+        mark
+        for _, cells in body
+        for cell in cells
+        if isinstance(cell, str) and _NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell)
+        for mark in ".,"
+        if mark in cell
+    )
+    rows = []
+    for line, cells in body:
+        if cells == names:
+            continue
+        if any(cell != "" for cell in cells[len(keys) :]):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} values stand under {len(keys)} columns. "
+                "Put a value that holds the separator in quotes, or use decimal points."
+            )
+        filled = [*cells, *[""] * (len(keys) - len(cells))]
+        rows.append(Row(f"{path}, line {line}", dict(zip(keys, filled)), marks, certain))
+    return Table(header, rows)
+
+
+def _kept(numbered: Iterable[tuple[int, Sequence[object]]]) -> Iterator[tuple[int, list[Cell]]]:
+    """Trimmed cells, without empty lines and comment lines."""
+    for line, raw in numbered:
+        cells = [_cell(value) for value in raw]
+        if any(cell != "" for cell in cells) and not str(cells[0]).startswith("# "):
+            yield line, cells
+
+
+def _cell(value: object) -> Cell:
+    if type(value) in (int, float):
+        return float(str(value))
+    text = "" if value is None else str(value)
+    return text.strip() if text.isascii() else _tidy(text)
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", text)).strip()
+
+
+def _split(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from _kept((reader.line_num, cells) for cells in reader)
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
+
+
+def _sheets(path: Path, content: bytes) -> Iterator[Iterator[tuple[int, list[Cell]]]]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(item.file_size for item in archive.infolist()) > MAX_FILE_BYTES:
+                raise InputError(f"{path} unpacks to more than {MAX_FILE_BYTES / 1e6:g} MB.")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs declare a wrong extent
+            rows = list(islice(sheet.iter_rows(values_only=True), MAX_ROWS + 1))
+            if len(rows) > MAX_ROWS:
+                raise _too_long(path)
+            yield _kept(enumerate(rows, 1))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets its parsers' own errors through
+        raise InputError(f"{path} is no readable .xlsx file ({error}). Save it again.") from None
+
+
+def _too_long(path: Path) -> InputError:
+    return InputError(f"{path} has more than {MAX_ROWS} rows, which is the limit.")
