@@ -8,6 +8,7 @@ import unicodedata
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -65,19 +66,20 @@ class Row:
             )
         return float(value.replace(",", "."))
 
-    def has(self, column: str) -> bool:
-        return column_key(column) in self.cells
-
 
 @dataclass(frozen=True)
 class Table:
-    header: list[str]
+    columns: frozenset[str]
     rows: list[Row]
 
+    def has(self, column: str) -> bool:
+        return column_key(column) in self.columns
 
+
+@lru_cache(maxsize=20_000)
 def column_key(name: str) -> str:
     """A column's name without the case and spacing that people vary."""
-    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+    return re.sub(r"\s+", "_", name.strip().casefold().removeprefix("'"))
 
 
 def read_table(path: str | Path, required: Sequence[str]) -> Table:
@@ -124,8 +126,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def _table(path: Path, lines: Lines, certain: bool) -> Table:
     (header_line, names), *body = lines
-    header = [str(name) for name in names]
-    keys = [column_key(name) for name in header]
+    keys = [column_key(str(name)) for name in names]
     if len(set(filter(None, keys))) < len(list(filter(None, keys))):
         twice = next(key for key in keys if key and keys.count(key) > 1)
         raise InputError(f"{path}, line {header_line}: column {twice} stands twice. Remove one.")
@@ -148,7 +149,7 @@ def _table(path: Path, lines: Lines, certain: bool) -> Table:
             )
         filled = [*cells, *[""] * (len(keys) - len(cells))]
         rows.append(Row(f"{path}, line {line}", dict(zip(keys, filled)), marks, certain))
-    return Table(header, rows)
+    return Table(frozenset(keys), rows)
 
 
 def _kept(numbered: Iterable[tuple[int, Sequence[object]]]) -> Iterator[tuple[int, list[Cell]]]:

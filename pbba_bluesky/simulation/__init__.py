@@ -1,1 +1,1 @@
-
+"""The virtual accelerator. Plans and analysis never import this package."""

@@ -1,0 +1,126 @@
+"""The beam position monitors, read as one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from ophyd import Component, Device, Signal
+from ophyd.status import Status
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.exceptions import InputError, nearest
+from pbba_bluesky.machines.channels import BPM_ROLES
+from pbba_bluesky.machines.description import Machine
+
+from .control import ControlSystem, Worker
+from .magnets import member_name
+
+
+class BpmGroup(Device):
+    """`trigger` averages `averages` readings that are all newer than the call. Units are metres.
+
+    A BPM that is invalid, silent or no longer updating reads NaN. `group["NAME"]` is one member,
+    as a device with scalar values.
+    """
+
+    x = Component(Signal, kind="normal")
+    y = Component(Signal, kind="normal")
+    averages = Component(Signal, value=1, kind="config")
+    names = Component(Signal, kind="config")
+
+    def __init__(
+        self,
+        control: ControlSystem,
+        machine: Machine,
+        *,
+        name: str,
+        only: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(name=name, **kwargs)
+        self._control, self._machine, self._only = control, machine, only
+        self.channels = [
+            c for role in BPM_ROLES for c in machine.with_role(role) if only in (None, c.element)
+        ]
+        self._pvs = [channel.readback_pv for channel in self.channels]
+        self._scale = np.array([channel.scale for channel in self.channels])
+        self._worker = Worker(control)
+        self._laggards = np.zeros(len(self._pvs), bool)
+        self._members: dict[str, BpmGroup] = {}
+        self.names.put([only] if only else list(machine.bpms))
+        self.samples: Array | None = None  # of the latest trigger: (readings, 2, M), if complete
+        self._show(np.full((2, len(self._pvs) // 2), np.nan))
+        if only:
+            self.x.kind = self.y.kind = "hinted"
+
+    def __getitem__(self, name: str) -> "BpmGroup":
+        if name not in self._machine.bpms:
+            raise InputError(f"{name} is not in {self.name}.{nearest(name, self._machine.bpms)}")
+        if name not in self._members:
+            self._members[name] = BpmGroup(
+                self._control, self._machine, name=member_name(self.name, name), only=name
+            )
+        return self._members[name]
+
+    def describe(self) -> dict[str, Any]:
+        return {key: entry | {"units": "m"} for key, entry in super().describe().items()}
+
+    def trigger(self) -> Status:
+        count = self.averages.get()
+        if not (isinstance(count, int | np.integer) and count > 0):
+            raise InputError(f"{self.averages.name} is {count!r}. Give a positive whole number.")
+        return self.acquire(int(count), lambda: False)
+
+    def acquire(self, count: int, give_up: Callable[[], bool]) -> Status:
+        self._worker.cancel()
+        self.samples = None
+
+        def job() -> None:
+            samples = self._collect(count, lambda: self._worker.cancelled.is_set() or give_up())
+            if samples is not None:
+                self._show(samples.mean(axis=0))
+                self.samples = samples
+
+        return self._worker.start(job)
+
+    def stop(self, *, success: bool = False) -> None:
+        self._worker.cancel()
+
+    def glance(self) -> Array:
+        """The present readings, however old."""
+        return np.reshape(self._control.read(self._pvs)[0] * self._scale, (2, -1))
+
+    def _show(self, orbit: Array) -> None:
+        for signal, values in zip((self.x, self.y), orbit):
+            signal.put(float(values[0]) if self._only else values)
+
+    def _collect(self, count: int, give_up: Callable[[], bool]) -> Array | None:
+        """A sample is a value with a new time stamp; the IOC's clock need not agree with ours."""
+        control, timing = self._control, self._machine.timing
+        patience = 3 * timing.orbit_read_s + 1
+        samples = np.full((count, len(self._pvs)), np.nan)
+        taken = np.zeros(len(self._pvs), int)
+        values, stamps = control.read(self._pvs)
+        heard = np.full(len(self._pvs), control.now())
+        while True:
+            quiet = control.now() - heard
+            # If most are quiet, the fault is not theirs: allow the whole time-out.
+            common = (quiet > patience / 2).mean() > 0.5
+            lost = quiet > (max(timing.move_timeout_s, patience) if common else patience)
+            awaited = (taken < count) & ~lost
+            if not (awaited & (~self._laggards | self._laggards.all())).any():
+                break
+            control.sleep(control.poll_interval)
+            if give_up():
+                return None
+            values, new = control.read(self._pvs)
+            fresh = (new != stamps) & np.isfinite(new) & np.isfinite(stamps)
+            wanted = np.flatnonzero(fresh & (taken < count))
+            samples[taken[wanted], wanted] = values[wanted]
+            taken[wanted] += 1
+            heard[fresh], stamps = control.now(), np.where(np.isfinite(new), new, stamps)
+        # BPMs that have fallen silent are not waited for again, unless that is most of them.
+        self._laggards = (taken < count) & ((taken < count).mean() <= 0.5)
+        return np.reshape(samples * self._scale, (count, 2, -1))
+
+

@@ -1,0 +1,187 @@
+"""Moving a set of power supplies, in hardware units, and knowing that they arrived."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.core.response import corrector_response
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES, Channel
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.machines.lattice import ORDERS
+
+from .control import ControlSystem
+
+_REWRITE_EVERY = 1.0
+
+
+class Mover:
+    """The supplies of some channels; magnets in series count once."""
+
+    def __init__(self, control: ControlSystem, machine: Machine, channels: Iterable[Channel]) -> None:
+        self._control, self._machine = control, machine
+        first: dict[str, Channel] = {}
+        self.elements: dict[str, list[str]] = {}
+        for channel in channels:
+            first.setdefault(channel.setpoint_pv, channel)
+            self.elements.setdefault(channel.setpoint_pv, []).append(channel.element)
+        self.channels = list(first.values())
+        self.index = {pv: number for number, pv in enumerate(first)}
+        self.setpoint_pvs = list(first)
+        self.readback_pvs = [channel.readback_pv for channel in self.channels]
+        self.low, self.high, self.tolerance = (
+            np.array([getattr(channel, name) for channel in self.channels], float)
+            for name in ("low", "high", "tolerance")
+        )
+        self.is_magnet = np.array([channel.role in ORDERS for channel in self.channels], bool)
+        steers = np.array([channel.role in CORRECTOR_ROLES for channel in self.channels], bool)
+        timing = machine.timing
+        self._settle = timing.quadrupole_settle_s * self.is_magnet + timing.corrector_settle_s * steers
+        increments = _safe_increments(machine) if steers.any() else {}
+        self._increment = np.array([increments.get(pv, math.inf) for pv in first])
+        self.commanded = np.full(len(first), np.nan)
+
+    def read(self) -> tuple[Array, Array]:
+        """Fresh setpoints and readbacks."""
+        values = self._control.read(self.setpoint_pvs + self.readback_pvs)[0]
+        return values[: len(self.channels)], values[len(self.channels) :]
+
+    def label(self, supply: int) -> str:
+        names = self.elements[self.setpoint_pvs[supply]]
+        return names[0] if len(names) == 1 else f"The supply of {', '.join(names)}"
+
+    def near(self, values: Array, targets: Array, exact: bool = False) -> Array:
+        # Single-precision PVs round, even where the tolerance is zero.
+        return np.abs(values - targets) <= self.tolerance * (not exact) + 2e-7 * np.abs(targets)
+
+    def move(
+        self,
+        targets: Array,
+        give_up: Callable[[], bool],
+        insist: bool = False,
+        unverified: Array | bool = False,
+    ) -> dict[int, str] | None:
+        """Go to the targets (NaN: stay). Returns the supplies that failed, or None on giving up.
+
+        A failure ends the move, unless `insist`: then every supply is still tried, writes that did
+        not take are repeated, and setpoints must match exactly. Readbacks of `unverified`
+        supplies are not waited for.
+        """
+        start = self.read()[0]
+        wanted = np.isfinite(targets)
+        echoed = (self.commanded == targets) & self.near(start, targets, exact=True) & (not insist)
+        moving = wanted & (start != targets) & ~echoed
+        self.commanded = np.where(wanted, targets, self.commanded)
+        start = np.where(np.isfinite(start), start, targets)
+        failed: dict[int, str] = {}
+        for goal, written, settle in self._path(start, targets, moving):
+            if give_up():
+                return None
+            self._write(goal, written)
+            watched = wanted if goal is targets else written.copy()
+            watched[list(failed)] = False
+            # In mid-ramp a supply may lag by one increment.
+            slack = np.where(np.isinf(self._increment) | (goal is targets), 0, self._increment)
+            if goal is not targets and settle < self._settle[written].max():
+                slack = np.maximum(slack, np.abs(targets - start) / self._machine.moves.ramp_steps)
+            slack = np.where(unverified, np.inf, slack)
+            late = self._wait(goal, watched, slack, settle, give_up, insist and goal is targets)
+            if late is None:
+                return None
+            if late and not insist:
+                return late
+            failed |= late
+        if failed and insist:  # they may have caught up since
+            again = np.isin(np.arange(len(targets)), list(failed))
+            return self._wait(targets, again, np.where(unverified, np.inf, 0), 0, give_up, True)
+        return failed
+
+    def _path(
+        self, start: Array, targets: Array, moving: Array
+    ) -> Iterable[tuple[Array, Array, float]]:
+        """Settings to pass through, the supplies to write for each, and the wait after it."""
+        moves, timing = self._machine.moves, self._machine.timing
+        beyond = targets * (1 + moves.signed_overshoot)
+        wrong_way = moving & self.is_magnet & ((targets - start) * (beyond - targets) > 0)
+        legs = [(targets, moving)]
+        if wrong_way.any():
+            turn = np.where(wrong_way, np.clip(beyond, self.low, self.high), targets)
+            legs = [(turn, moving), (targets, wrong_way)]
+        for end, written in legs:
+            distance = np.where(written, np.abs(end - start), 0)
+            needed = math.ceil((distance / self._increment).max(initial=0))
+            steps = max(moves.ramp_steps, min(needed, 200)) if written.any() else 1
+            pause = moves.ramp_pause_s if moves.ramp_steps > 1 else timing.corrector_settle_s / 20
+            for step in range(1, steps):
+                yield start + (end - start) * step / steps, written, pause
+            yield end, written, float(self._settle[written].max(initial=0))
+            start = end
+
+    def _write(self, values: Array, which: Array) -> None:
+        if which.any():
+            pvs = [self.setpoint_pvs[i] for i in np.flatnonzero(which)]
+            self._control.write(pvs, values[which].tolist())
+
+    def _wait(
+        self,
+        goal: Array,
+        watched: Array,
+        slack: Array,
+        settle: float,
+        give_up: Callable[[], bool],
+        insist: bool,
+    ) -> dict[int, str] | None:
+        control, timeout = self._control, self._machine.timing.move_timeout_s
+        began = rewritten = control.now()
+        while True:
+            setpoints, readbacks = self.read()
+            taken = self.near(setpoints, goal, exact=insist)
+            follows = self.near(readbacks, goal) | (np.abs(readbacks - goal) <= slack + self.tolerance)
+            late = watched & ~(taken & (follows | np.isinf(slack)))
+            waited = control.now() - began
+            if not late.any() and waited >= settle - 1e-9:
+                return {}
+            if late.any() and waited >= max(timeout, settle):
+                return {
+                    int(i): self._complaint(i, goal[i], setpoints[i], readbacks[i], taken[i], waited)
+                    for i in np.flatnonzero(late)
+                }
+            if give_up():
+                return None
+            if insist and control.now() - rewritten >= _REWRITE_EVERY:
+                self._write(goal, late & ~taken)
+                rewritten = control.now()
+            control.sleep(control.poll_interval if late.any() else min(control.poll_interval, settle - waited))
+
+    def _complaint(
+        self, supply: int, goal: float, setpoint: float, readback: float, taken: bool, waited: float
+    ) -> str:
+        channel, name = self.channels[supply], self.label(supply)
+        if math.isnan(setpoint) or math.isnan(readback):
+            pv = channel.setpoint_pv if math.isnan(setpoint) else channel.readback_pv
+            return f"{name}: {pv} is disconnected or invalid. Check its IOC."
+        if not taken:
+            return (
+                f"{name} did not take the setpoint {goal:.6g}: {channel.setpoint_pv} is at "
+                f"{setpoint:.6g}. Check the supply, or list it under [elements] disabled."
+            )
+        return (
+            f"{name} is at {readback:.6g} ({channel.readback_pv}), {waited:.3g} s after being set "
+            f"to {goal:.6g}. Check the supply, or list it under [elements] disabled."
+        )
+
+
+def _safe_increments(machine: Machine) -> dict[str, float]:
+    """The corrector change that moves the orbit by a quarter of its limit.
+
+    The kicks of a step largely cancel each other. Taken in such increments, the step stays safe
+    when supplies are out of step or one does not follow.
+    """
+    reach = np.abs(corrector_response(machine, machine.bpms)).max(axis=1)
+    orbit = machine.limits.max_orbit_change_mm * 1e-3 / 4
+    return {
+        channel.setpoint_pv: orbit / max(abs(most * channel.scale), 1e-300)
+        for role, plane in zip(CORRECTOR_ROLES, reach)
+        for channel, most in zip(machine.with_role(role), plane)
+    }

@@ -1,0 +1,100 @@
+"""All the devices of one machine, and what plans need beside them."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+from ophyd import Device
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.core.offsets import SAME_SETTING
+from pbba_bluesky.core.result import Result
+from pbba_bluesky.machines.description import Machine
+
+from .bpms import BpmGroup
+from .control import ControlSystem
+from .held import BeamPermit, HeldOrbit, HeldSupplies
+from .magnets import MagnetGroup
+from .mover import Mover
+
+
+class Ledger(Protocol):
+    """Keeps one run at a time on a machine, and the setpoints that a run must put back."""
+
+    def hold(self) -> AbstractContextManager[None]: ...
+
+    def pending(self) -> dict[str, float]:
+        """The setpoints of an open record, if there is one."""
+
+    def open(self, setpoints: Mapping[str, float]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Rig(Device):
+    """One machine, live or simulated: the first argument of every plan.
+
+    Attributes
+    ----------
+    machine
+        The design model.
+    quadrupoles, sextupoles, octupoles, hcorrectors, vcorrectors : MagnetGroup
+    bpms : BpmGroup
+    """
+
+    def __init__(
+        self,
+        machine: Machine,
+        control: ControlSystem,
+        ledger: Ledger,
+        *,
+        results: Callable[[str], Result],
+        simulation: Callable[[], str] | None,
+        ask_first: bool,
+    ) -> None:
+        super().__init__(name="rig")
+        self.machine, self.ledger, self.results = machine, ledger, results
+        self.simulation, self.ask_first = simulation, ask_first
+        self.now = control.now
+        self._control = control
+
+        def group(role: str) -> MagnetGroup:
+            return MagnetGroup(control, machine, machine.with_role(role), name=f"{role}s")
+
+        self.quadrupoles, self.sextupoles = group("quadrupole"), group("sextupole")
+        self.octupoles = group("octupole")
+        self.hcorrectors, self.vcorrectors = group("hcorrector"), group("vcorrector")
+        self.bpms = BpmGroup(control, machine, name="bpms")
+        self.permit = BeamPermit(control, machine.beam)
+        self.orbit = HeldOrbit(self.bpms, self.permit)
+        supplies = [channel for channel in machine.channels if channel.setpoint_pv]
+        offsets = [
+            replace(c, setpoint_pv=c.offset_pv, readback_pv=c.offset_pv, tolerance=SAME_SETTING / abs(c.scale))
+            for c in self.bpms.channels
+            if c.offset_pv
+        ]
+        self.supplies, self.offsets = (
+            HeldSupplies(name, control, Mover(control, machine, channels), self.permit)
+            for name, channels in (("supplies", supplies), ("offsets", offsets))
+        )
+        self.experiment: Any = None  # the guarded run in progress
+
+    def missing_pvs(self) -> tuple[list[str], list[str]]:
+        """Connect everything at once. The PVs not found: those a run needs, and those of BPMs."""
+        mover = self.supplies.mover
+        bpm_pvs = [c.readback_pv for c in self.bpms.channels] + self.offsets.mover.setpoint_pvs
+        every = dict.fromkeys([*mover.setpoint_pvs, *mover.readback_pvs, *self.permit.pvs, *bpm_pvs])
+        missing = self._control.connect(list(every))
+        of_bpms = set(bpm_pvs)
+        return [pv for pv in missing if pv not in of_bpms], [pv for pv in missing if pv in of_bpms]
+
+    def bpm_settings(self) -> Array:
+        """Each BPM's offset setting in metres; NaN if it has none that can be read."""
+        mover = self.offsets.mover
+        values = dict(zip(mover.setpoint_pvs, mover.read()[0]))
+        return np.reshape([values.get(c.offset_pv, np.nan) * c.scale for c in self.bpms.channels], (2, -1))
+
+    def __repr__(self) -> str:
+        return f"<Rig of {self.machine.name}, {'simulated' if self.simulation else 'LIVE'}>"

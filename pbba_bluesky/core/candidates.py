@@ -1,0 +1,127 @@
+"""One way of grouping the magnets, worked out: what it leaves out, its errors and its time."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.machines.description import Machine
+
+from .bumps import BUMPS, wanted_bump
+from .design import NO_GROUP, Design, Member, Omission
+from .grouping import prune
+from .modulation import Supply, tune_shift
+from .response import allowed_correctors, corrector_response, ios_response
+from .steering import MAX_KICK_PER_METRE
+
+MAX_AVERAGES = 50
+FIRST_AVERAGES = 5  # readings of the starting orbit, which show each BPM's noise
+# A magnet is degenerate if its error is this many times that of a typical magnet on its own.
+_MAX_SPREAD = 100.0
+
+Sizer = Callable[[Sequence[Supply], Sequence[int]], dict[str, float] | None]
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Turns groupings into designs. `blank` holds what all of them have in common."""
+
+    machine: Machine
+    blank: Design
+    pairs: Mapping[str, str]
+    carried: Sequence[str]  # paired magnets whose centres an earlier run found
+    sizer: Sizer
+
+    def design(self, groups: Sequence[Sequence[Supply]], both_sides: bool, together: bool) -> Design:
+        sides = (1, -1) if both_sides else (1,)
+        members = [Member(name, self.pairs[name], NO_GROUP, 0.0) for name in self.carried]
+        why: dict[str, str] = {}
+        spreads, tunes = [], []
+        for supplies in groups:
+            shares, spread = self._screen(list(supplies), sides, together, why)
+            for name, share in shares.items():
+                bpm = "" if name in why else self.pairs.get(name, "")
+                members.append(Member(name, bpm, len(tunes), share, name not in why))
+                spreads += [spread[name]] if bpm else []
+            if shares:
+                tunes.append(tune_shift(self.machine, shares).tolist())
+        omissions = [Omission(n, self.pairs[n], text) for n, text in why.items() if n in self.pairs]
+        design = replace(
+            self.blank,
+            members=tuple(sorted(members, key=lambda m: self.machine.lattice.index[m.magnet])),
+            omissions=(*self.blank.omissions, *omissions),
+            together=together,
+            both_sides=both_sides,
+            tune_shifts=tunes,
+        )
+        return self._with_forecast(design, rms(np.array(spreads).T)) if spreads else design
+
+    def unsteerable(self, names: Sequence[str]) -> dict[str, str]:
+        """Those that the correctors cannot steer independently of the rest, with the reason."""
+        rows = np.array([self._steering_rows[name] for name in names]).transpose(1, 2, 0)
+        priority = np.array([1 + (name not in self.pairs) for name in names])
+        return {
+            names[index]: "no corrector steers the beam there"
+            if twin is None
+            else f"cannot be steered apart from {names[twin]}"
+            for index, twin in prune(rows, MAX_KICK_PER_METRE, priority)[0].items()
+        }
+
+    @cached_property
+    def _steering_rows(self) -> dict[str, Array]:
+        names = list(self.machine.magnets)
+        allowed = allowed_correctors(self.machine, self.blank.correctors)
+        return dict(zip(names, corrector_response(self.machine, names).transpose(1, 0, 2) * allowed))
+
+    def _screen(
+        self, supplies: list[Supply], sides: Sequence[int], together: bool, why: dict[str, str]
+    ) -> tuple[dict[str, float], dict[str, Array]]:
+        """Size a group and drop what is degenerate, adding the reasons to `why`."""
+        if not together:
+            why |= self.unsteerable([name for supply in supplies for name in supply])
+        while supplies := [s for s in supplies if any(n in self.pairs and n not in why for n in s)]:
+            shares = self.sizer(supplies, sides)
+            if shares is None:
+                why |= {n: "no modulation is within the limits" for s in supplies for n in s}
+                continue
+            names = sorted(shares, key=self.machine.lattice.index.__getitem__)
+            shares = {name: shares[name] for name in names}
+            columns = ios_response(self.machine, shares, sides)
+            typical = max(float(np.median(np.linalg.norm(columns, axis=1))), 1e-9)
+            single = {supply[0] for supply in supplies if len(supply) == 1}
+            removable = np.array([name in single for name in names], int)
+            failed, spread = prune(columns, _MAX_SPREAD / typical, removable)
+            for index, twin in failed.items():
+                why[names[index]] = (
+                    "no BPM sees its kick well enough"
+                    if twin is None
+                    else f"cannot be told apart from {names[twin]}"
+                )
+            moved = [n for s in supplies if any(n in self.pairs and n not in why for n in s) for n in s]
+            if len(moved) == len(names):
+                return shares, dict(zip(names, spread.T))
+        return {}, {}
+
+    def _with_forecast(self, design: Design, spread: Array) -> Design:
+        """Add the error and beam time, for a first pass and two that are averaged."""
+        timing, moves = self.machine.timing, self.machine.moves
+        error = spread * design.expected_noise * math.sqrt(2)
+        sweeps = 1
+        if design.order > 1:
+            sweeps = len(BUMPS)
+            error /= 2 * design.order * wanted_bump(self.machine, design.order) ** (design.order - 1)
+        needed = math.ceil((error.max() / design.precision) ** 2)
+        passes = 3 if needed > MAX_AVERAGES else 2
+        needed = min(needed, 2 * MAX_AVERAGES)
+        ramp = (moves.ramp_steps - 1) * moves.ramp_pause_s
+        move = (timing.quadrupole_settle_s + ramp) * (2 if moves.signed_overshoot else 1)
+        step = timing.corrector_settle_s + ramp + timing.orbit_read_s
+        time = FIRST_AVERAGES * timing.orbit_read_s
+        for stage in design.stages:
+            points = len(stage) * len(design.sides) + 1
+            time += points * (moves.precycles + (passes + 0.5) * sweeps) * move
+            time += sweeps * (points * (needed + 1) * timing.orbit_read_s + 3 * step)
+        return replace(design, expected_error=(error / math.sqrt(needed)).tolist(), beam_time=time)

@@ -1,0 +1,79 @@
+"""Dealing supplies into groups, and finding magnets that make a group degenerate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.machines.description import Machine
+
+from .modulation import Supply
+
+# In a line each magnet's kick passes through all later ones, and the model's errors pile up.
+MAX_IN_LINE_GROUP = 16
+
+
+def supplies_of(machine: Machine, magnets: Sequence[str]) -> list[list[str]]:
+    """The supplies that feed these magnets, each with all the magnets on it."""
+    supplies: dict[str, list[str]] = {machine.magnets[name].setpoint_pv: [] for name in magnets}
+    for name, channel in machine.magnets.items():
+        supplies.get(channel.setpoint_pv, []).append(name)
+    return list(supplies.values())
+
+
+def deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list[Supply]]:
+    """`count` groups (for each section of a line), with a group's magnets far apart."""
+    sections = 1 if machine.is_ring else -(-len(supplies) // (count * MAX_IN_LINE_GROUP))
+    parts = np.array_split(np.arange(len(supplies)), sections)
+    return [g for part in parts for g in _deal(machine, [supplies[i] for i in part], count)]
+
+
+def _deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list[Supply]]:
+    names = sorted((n for supply in supplies for n in supply), key=machine.lattice.index.__getitem__)
+    rank = {name: place for place, name in enumerate(names)}
+    crowding = np.zeros((count, len(names)))
+    group_of = {}
+    for supply in sorted(supplies, key=len, reverse=True):
+        places = [rank[name] for name in supply]
+        group = group_of[supply[0]] = int(crowding[:, places].sum(axis=1).argmin())
+        distance = np.abs(np.arange(len(names)) - np.array(places)[:, None])
+        if machine.is_ring:
+            distance = np.minimum(distance, len(names) - distance)
+        crowding[group] += (1 / np.maximum(distance, 1) ** 2).sum(axis=0)
+    groups = [[s for s in supplies if group_of[s[0]] == group] for group in range(count)]
+    return [group for group in groups if group]
+
+
+def prune(
+    columns: Array, limit: float, priority: Array
+) -> tuple[dict[int, int | None], Array]:
+    """Take out columns until each that is left is distinct enough from the others.
+
+    A column's *spread* is the root of its diagonal entry in (MᵀM)⁻¹: the error per noise for the
+    matrix A·k, the kick per displacement for Cᵀ. While any spread is above `limit`, the worst of
+    those with the highest `priority` goes; a column of priority 0 cannot be taken out.
+
+    Returns each column above the limit with the one it most resembles (None if it is too weak
+    even alone), and the spread of all the others, for each plane.
+    """
+    gram = columns.transpose(0, 2, 1) @ columns
+    ridge = np.eye(gram.shape[1]) * (1e-3 / limit) ** 2
+    inverse = np.linalg.inv(gram + ridge)
+    alone = np.diagonal(gram, axis1=1, axis2=2).min(axis=0) ** 0.5
+    failed: dict[int, int | None] = {}
+    while True:
+        variance = np.abs(np.diagonal(inverse, axis1=1, axis2=2))
+        over = variance.max(axis=0) > limit**2
+        over[list(failed)] = False
+        if not over.any():
+            return failed, np.sqrt(variance)
+        candidates = over & (priority == priority[over].max())
+        worst = int(np.where(candidates, variance.max(axis=0), 0).argmax())
+        plane = variance[:, worst].argmax()
+        likeness = np.abs(inverse[plane, worst]) / np.sqrt(variance[plane] + 1e-300)
+        likeness[worst] = -1
+        failed[worst] = int(likeness.argmax()) if alone[worst] * limit > 1 else None
+        if priority[worst]:
+            column = inverse[:, :, worst].copy()
+            inverse -= column[:, :, None] * column[:, None, :] / column[:, worst, None, None]
+            inverse[:, worst, :] = inverse[:, :, worst] = 0

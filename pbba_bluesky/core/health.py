@@ -1,0 +1,75 @@
+"""Each BPM's noise, and which BPMs cannot be trusted."""
+
+from collections import deque
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array
+
+from .points import Point
+
+_NOISE_FLOOR = 1e-10
+_TOO_NOISY = 20  # times the median
+# A few readings tell little of one BPM, so its noise is drawn towards that of the others.
+_PRIOR_DEGREES = 4
+
+
+class BpmHealth:
+    """Learns from points. A BPM plane that has failed once stays out for the whole run."""
+
+    def __init__(self, count: int, is_ring: bool) -> None:
+        self.reasons = np.full((2, count), "", dtype=object)
+        self.noise = np.full((2, count), _NOISE_FLOOR)  # per reading
+        self._is_ring = is_ring
+        self._squares = np.zeros((2, count))
+        self._degrees = 0
+        self._recent: deque[Array] = deque(maxlen=3)
+        self._outliers = np.zeros((2, count))
+        self._fits = 0
+
+    @property
+    def good(self) -> Array:
+        return self.reasons == ""
+
+    def add(self, point: Point) -> None:
+        self._reject(~np.isfinite(point.orbit), "gives no valid reading")
+        self._squares += np.nan_to_num(point.scatter) ** 2 * (point.count - 1)
+        self._degrees += point.count - 1
+        self._recent.append(point.orbit)
+        for plane, good in enumerate(self.good):
+            if good.any():
+                self._update_noise(plane, good)
+                self._find_frozen(plane, good)
+
+    def variance(self, point: Point) -> Array:
+        """Of the point's mean orbit. A burst of noise counts for that point in full."""
+        burst = np.nan_to_num(point.scatter) > 4 * self.noise
+        return np.where(burst, point.scatter, self.noise) ** 2 / point.count
+
+    def add_outliers(self, outliers: Array) -> None:
+        """Note the BPMs that one fit rejected; those that most fits reject are wrong."""
+        self._outliers += outliers
+        self._fits += 1
+        often = (self._outliers >= 3) | (self._outliers >= max(2, 0.6 * self._fits))
+        self._reject(often, "disagrees with the other BPMs")
+
+    def _update_noise(self, plane: int, good: Array) -> None:
+        own = self._squares[plane] / max(self._degrees, 1)
+        median = np.median(own[good])
+        noisy = own > max(_TOO_NOISY**2 * median, (2 * MICRO) ** 2)
+        self._reject(noisy, "is very noisy", plane)
+        common = own[good & (own <= 9 * median)].mean()
+        pooled = (self._squares[plane] + _PRIOR_DEGREES * common) / (self._degrees + _PRIOR_DEGREES)
+        self.noise[plane] = np.maximum(np.sqrt(pooled), _NOISE_FLOOR)
+
+    def _find_frozen(self, plane: int, good: Array) -> None:
+        # In a noiseless line, BPMs upstream of all changes rightly stand still.
+        lively = self._is_ring or np.median(self.noise[plane][good]) > _NOISE_FLOOR
+        if len(self._recent) < 3 or not lively:
+            return
+        repeats = np.diff([orbit[plane] for orbit in self._recent], axis=0) == 0
+        if (repeats[:, good].mean(axis=1) < 0.25).all():
+            self._reject(repeats.all(axis=0), "is frozen", plane)
+
+    def _reject(self, which: Array, reason: str, plane: int | slice = slice(None)) -> None:
+        self.reasons[plane][which & self.good[plane]] = reason

@@ -1,0 +1,66 @@
+"""Responses from a run's readings, in place of the model's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+
+from .estimator import Estimator
+from .response import Response
+
+_WEAKEST_MODE = 0.01
+
+
+def measured_response(estimator: Estimator) -> Response:
+    """The matrices along the knobs that a response run turned.
+
+    Each stage's first pass is its reference, and each later pass has one knob turned. The model
+    is left only in directions that no knob moved, and in the slope from a magnet to its BPM.
+    """
+    model, design = estimator.response, estimator.design
+    ios = model.ios.copy()
+    kicks, orbits, positions = [], [], []
+    for stage in design.stages:
+        for group in stage:
+            shifts = [s for s in estimator.shifts.values() if s.label.group == group]
+            members = design.group_of == group
+            moved = _changes([estimator.position(shift.baseline) for shift in shifts])
+            induced = _changes([shift.value for shift in shifts])
+            ios[..., members] = _corrected(ios[..., members], moved[:, members], induced)
+        kicks.append(_changes([shift.baseline.kicks for shift in shifts]))
+        orbits.append(_changes([shift.baseline.orbit for shift in shifts]))
+        positions.append(moved)
+    knobs, at_bpms, at_magnets = (np.concatenate(p, axis=-1) for p in (kicks, orbits, positions))
+    size = np.maximum(np.linalg.norm(knobs, axis=1, keepdims=True), 1e-300)
+    basis, values, _ = np.linalg.svd(knobs / size, full_matrices=False)
+    return replace(
+        model,
+        ios=ios,
+        at_bpms=_corrected(model.at_bpms, knobs / size, at_bpms / size),
+        at_magnets=_corrected(model.at_magnets, knobs / size, at_magnets / size),
+        knobs=basis * (values > _WEAKEST_MODE * values[:, :1])[:, None],
+    )
+
+
+def measured_orbit_response(estimator: Estimator) -> Array:
+    """Orbit (plane, BPM) per kick setting (plane, corrector); NaN where it was not measured."""
+    points = [point for point in estimator.baselines if point.label.purpose == "knob"]
+    result = np.full((*estimator.health.good.shape, *estimator.points[0].kicks.shape), np.nan)
+    for plus, minus in zip(points, points[1:]):
+        opposite = plus.kicks.any() and np.allclose(plus.kicks, -minus.kicks, rtol=1e-6, atol=0)
+        if opposite and plus.epoch == minus.epoch:
+            plane, corrector = np.argwhere(plus.kicks)[0]
+            change = estimator.orbit_change(plus) - estimator.orbit_change(minus)
+            result[..., plane, corrector] = change / (2 * plus.kicks[plane, corrector])
+    return result
+
+
+def _changes(values: list[Array]) -> Array:
+    return np.stack([value - values[0] for value in values[1:]], axis=-1)
+
+
+def _corrected(model: Array, inputs: Array, outputs: Array) -> Array:
+    """The matrix nearest to `model` that turns the inputs into the outputs."""
+    excess = np.nan_to_num(outputs - model @ inputs)
+    return np.asarray(model + excess @ np.linalg.pinv(inputs, _WEAKEST_MODE))

@@ -1,0 +1,111 @@
+"""The decisions between passes: whether to go on, where to steer, and how much to average."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, rms
+
+from .candidates import MAX_AVERAGES
+from .centres import RESPONDS, Pass
+from .estimator import Estimator
+
+_SILENT_PASSES = 4  # after which a magnet that shows no effect is given up
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where one stage stands after its latest pass."""
+
+    estimator: Estimator
+    stage: list[int]
+    fixed_averages: int | None = None
+
+    @property
+    def members(self) -> Array:
+        """The magnets for which this stage must still give an offset."""
+        design = self.estimator.design
+        return np.isin(design.group_of, self.stage) & self.estimator.registrable
+
+    @property
+    def passes(self) -> list[Pass]:
+        members = self.members
+        return [p for p in self.estimator.passes if np.isfinite(p.centre[:, members]).any()]
+
+    @property
+    def converged(self) -> bool:
+        """Whether what is left is noise, and the noise is as low as was asked or can be had."""
+        centres, precision = self.estimator.centres, self.estimator.design.precision
+        members = self.members & (centres.responded | (len(self.passes) < _SILENT_PASSES))
+        if not members.any():
+            return True
+        if not centres.settled(precision)[:, members].all():
+            return False
+        noise, unconverged = rms(centres.noise[:, members]), rms(centres.unconverged[:, members])
+        if (unconverged > np.maximum(noise, precision / 10)).any():
+            return False
+        exhausted = sum(np.nanmax(p.count) >= MAX_AVERAGES for p in self.passes) >= 2
+        precise = rms(centres.error[:, members]).max() <= 1.15 * precision
+        return bool(precise or exhausted or self.fixed_averages)
+
+    @property
+    def growth(self) -> int:
+        """For how many passes in a row the residual has grown, well clear of the noise."""
+        sizes = [
+            (rms(p.residual[:, self.members], None), rms(p.noise[:, self.members], None))
+            for p in self.passes
+        ]
+        count = 0
+        for (before, _), (after, noise) in zip(sizes, sizes[1:]):
+            count = count + 1 if after > max(1.2 * before, 10 * noise) else 0
+        return count
+
+    @property
+    def averages(self) -> int:
+        """Readings per point for the next pass: few while far off, then enough to finish."""
+        if self.fixed_averages:
+            return self.fixed_averages
+        estimator, members = self.estimator, self.members
+        if not self.passes:
+            return 1
+        now = rms(estimator.centres.error[:, members])
+        single = rms(self._single_reading_noise[:, members])
+        model = estimator.centres.model_error[:, 0] * now
+        wanted = estimator.design.precision
+        if (model > wanted).any():
+            needed = (single / np.maximum(model, wanted)) ** 2
+        else:
+            missing = np.maximum(1 / wanted**2 - 1 / now**2, 1e-9)
+            needed = single**2 / np.maximum(1 / missing - model**2, wanted**2 / 2)
+        return int(np.clip(math.ceil(np.nan_to_num(needed).max()), 1, MAX_AVERAGES))
+
+    @property
+    def tolerance(self) -> Array:
+        """How near the targets to steer: no nearer than they are known, or than matters."""
+        centres = self.estimator.centres
+        return np.fmax(rms(centres.error[:, self.members]), 4 * rms(centres.noise[:, self.members]))
+
+    @property
+    def targets(self) -> Array:
+        """Where to steer the beam in each magnet; NaN where that is not known.
+
+        A dead magnet and a centred beam look alike. So the beam is put a little off the centre
+        of a magnet that has not yet shown any effect.
+        """
+        centres = self.estimator.centres
+        if not self.passes:
+            return centres.value
+        noise = self._single_reading_noise / math.sqrt(self.averages)
+        expected = np.hypot(noise, centres.model_error * centres.error)
+        silent = self.members & ~centres.responded
+        most = 1e-4 * self.estimator.machine.limits.max_orbit_change_mm
+        return centres.value + np.where(silent, np.minimum(1.3 * RESPONDS * expected, most), 0)
+
+    @property
+    def _single_reading_noise(self) -> Array:
+        last = self.passes[-1]
+        model = self.estimator.centres.model_error * last.exposure
+        noise = np.sqrt(np.maximum(last.noise**2, last.misfit**2 - model**2))
+        # While the beam is far off, a misfit tells of the model and not of the noise.
+        return np.where(model > last.noise, last.noise, noise) * np.sqrt(last.count)

@@ -1,0 +1,75 @@
+"""The next corrector step: towards the targets, within limits, and no larger than is safe."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, apply
+
+from .estimator import Estimator
+from .points import Point
+from .steering import feed_down_tunes, steering_matrix
+
+# The orbit error that a step may risk through unknown gains, as shares of the orbit limit.
+_FIRST_RISK, _LATER_RISK = 0.05, 0.15
+WEAKEST_GAIN = 0.2
+
+
+class Stepper:
+    def __init__(self, estimator: Estimator, lowest: Array, highest: Array) -> None:
+        """`lowest` and `highest` bound the kick settings, from the start."""
+        self._estimator, self.lowest, self.highest = estimator, lowest, highest
+        limits = estimator.machine.limits
+        self.orbit_limit = limits.max_orbit_change_mm * 1e-3
+        self._tune_limit = limits.max_tune_shift
+        self._tune_rates = feed_down_tunes(estimator.machine)
+        self._matrices: dict[bytes, Array] = {}
+
+    def matrix(self, magnets: Array, correctors: Array) -> Array:
+        """Actual kicks per displacement at the masked magnets."""
+        key = magnets.tobytes() + correctors.tobytes()
+        if key not in self._matrices:
+            design = self._estimator.design
+            local = not (design.together and design.reference == "centres")
+            matrix = steering_matrix(
+                self._estimator.response, magnets, correctors, design.modes, local
+            )
+            self._matrices = {key: matrix}
+        return self._matrices[key]
+
+    def towards(self, now: Point, error: Array, magnets: Array, correctors: Array) -> Array:
+        """The change of settings that moves the beam by `error` in the masked magnets.
+
+        A corrector that would pass its limit stops there, and the others make up for it.
+        """
+        at_magnets, gains = self._estimator.response.at_magnets, self.gains
+        error = np.where(magnets, error, 0)
+        free, change = correctors.copy(), np.zeros_like(now.kicks)
+        for _ in range(8):
+            change = np.where(free, 0, change)
+            rest = error - apply(at_magnets, change * gains)
+            wanted = change + apply(self.matrix(magnets, free), rest) / gains
+            change = np.clip(wanted, self.lowest - now.kicks, self.highest - now.kicks)
+            if not (stopped := free & (change != wanted)).any():
+                break
+            free &= ~stopped
+        return change
+
+    def cut(self, now: Point, change: Array) -> tuple[Array, bool]:
+        """The settings to write for a change, and whether they make all of it."""
+        estimator = self._estimator
+        change = np.clip(change, self.lowest - now.kicks, self.highest - now.kicks)
+        actual = change * self.gains
+        moved = apply(estimator.response.at_bpms, actual)
+        so_far = np.nan_to_num(estimator.orbit_change(now))
+        room = np.maximum(0.9 * self.orbit_limit - np.sign(moved) * so_far, 0)
+        fraction = np.minimum(1, (room / np.maximum(np.abs(moved), 1e-300)).min(axis=1))
+        tune = np.abs(self._tune_rates @ actual[0, : self._tune_rates.shape[1]]).max()
+        fraction[0] = min(fraction[0], self._tune_limit / max(tune, 1e-300))
+        for plane, fit in enumerate(estimator.gain_fits):
+            allowed = self.orbit_limit * (_LATER_RISK if fit.steps else _FIRST_RISK)
+            fraction[plane] = min(fraction[plane], allowed / max(fit.risk(change[plane]), 1e-300))
+        return now.kicks + fraction[:, None] * change, bool((fraction >= 1).all())
+
+    @property
+    def gains(self) -> Array:
+        gains = self._estimator.gains
+        return np.copysign(np.maximum(np.abs(gains), WEAKEST_GAIN), gains)

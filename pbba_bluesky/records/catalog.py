@@ -1,0 +1,152 @@
+"""A catalog: a folder of journals, and the Tiled store, embedded or remote, that they fill."""
+
+import hashlib
+import json
+import logging
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from platformdirs import user_data_path
+
+from pbba_bluesky.exceptions import InputError, MachineError, listing
+
+from .embedded import embedded_client, stored_files
+from .journal import Document, is_being_written, read_journal
+
+log = logging.getLogger(__name__)
+
+
+def open_catalog(location: str | Path | None = None, *, rebuild: bool = False) -> Any:
+    """A databroker Broker on a catalog folder, or on a Tiled server's URL.
+
+    The default is $PBBA_CATALOG, or else a folder in the user's data directory. Runs that have
+    only a journal are filed first. A folder that was moved or damaged is rebuilt from its
+    journals; `rebuild` forces that.
+    """
+    from databroker import Broker
+
+    catalog = Catalog(location)
+    # Broker switches the client that it is given to the older kind of run, so it gets a copy.
+    return Broker(catalog.file_journals(rebuild).new_variation())
+
+
+class Catalog:
+    def __init__(self, location: str | Path | None = None) -> None:
+        default = user_data_path("pbba-bluesky") / "catalog"
+        self.location = str(location or os.environ.get("PBBA_CATALOG") or default)
+        self.is_remote = self.location.startswith(("http://", "https://"))
+        self.folder = Path(self.location).expanduser().absolute()
+        if self.is_remote:  # journals and restore records must not depend on the network
+            server = hashlib.sha256(self.location.split("?")[0].encode()).hexdigest()[:12]
+            self.folder = default.with_name(f"server-{server}")
+        self.journals, self.restore_records = self.folder / "journals", self.folder / "restore"
+        self._store = self.folder / "tiled"
+        self._remote: Any = None
+
+    def file_journals(self, rebuild: bool = False) -> Any:
+        """Put every ended run that the store lacks into it. Gives the Tiled client."""
+        try:
+            self.journals.mkdir(parents=True, exist_ok=True)
+            with FileLock(self.folder / "filing.lock"):
+                client = self._client(rebuild)
+                for path in self._journal_paths():
+                    filed = (self._store / "filed" / path.stem).exists()
+                    if not ((filed and not rebuild) or is_being_written(path)):
+                        self._file(client, path)
+        except InputError:
+            raise
+        except Exception as error:  # from the disk, the network, SQLite or Tiled
+            raise MachineError(
+                f"The catalog {self.location.split('?')[0]} cannot be used ({error!r}). Runs stay "
+                f"in {self.journals}, and are filed when the catalog is next opened."
+            ) from error
+        return client
+
+    def starts(self) -> list[dict[str, Any]]:
+        """Every run's start document, oldest first."""
+        found = {}
+        for path in self._journal_paths():
+            try:
+                found |= {path.stem: doc for _, doc in [next(read_journal(path))]}
+            except (InputError, StopIteration):
+                log.warning("%s cannot be read, and is passed over.", path)
+        filed = {path.name for path in self._store.glob("filed/*")}
+        if self.is_remote or filed - found.keys():
+            runs = self.file_journals().items()
+            found = {uid: dict(run.metadata["start"]) for uid, run in runs} | found
+        return sorted(found.values(), key=lambda start: start["time"])
+
+    def documents(self, key: str | int) -> list[Document]:
+        """A run's documents, by uid, the start of a uid, or a count from the end (−1)."""
+        uid = self._find(str(key))
+        if (path := self.journals / f"{uid}.jsonl").exists():
+            return list(read_journal(path))
+        return [(name, dict(doc)) for name, doc in self.file_journals()[uid].documents()]
+
+    def _find(self, key: str) -> str:
+        if key in {path.stem for path in self._journal_paths()}:
+            return key
+        uids = [start["uid"] for start in self.starts()]
+        if key[:1] == "-" and key[1:].isdigit() and 0 < int(key[1:]) <= len(uids):
+            return str(uids[int(key)])
+        fitting = [uid for uid in uids if key and uid.startswith(key)]
+        if len(fitting) != 1:
+            what = f"several runs ({listing(fitting)})" if fitting else "no run"
+            raise InputError(f"{key!r} names {what} in {self.location}. `pbba runs` lists them.")
+        return str(fitting[0])
+
+    def _journal_paths(self) -> list[Path]:
+        return sorted(self.journals.glob("*.jsonl"), key=lambda path: path.stat().st_mtime)
+
+    def _client(self, rebuild: bool) -> Any:
+        if not self.is_remote:
+            return embedded_client(self._store, rebuild)
+        from tiled.client import from_uri
+
+        self._remote = self._remote if self._remote is not None else from_uri(self.location)
+        return self._remote
+
+    def _file(self, client: Any, path: Path) -> None:
+        from bluesky_tiled_plugins import TiledWriter
+
+        try:
+            documents = _with_stop(read_journal(path))
+        except InputError as error:
+            log.warning("%s", error)
+            return
+        if not documents:
+            return
+        uid = path.stem
+        if uid in client and "stop" not in client[uid].metadata:  # filing was cut off before
+            client.delete_contents(uid, recursive=True, external_only=False)
+        if uid not in client:
+            writer = TiledWriter(client, max_array_size=0)
+            for name, document in documents:
+                writer(name, document)
+        receipt = self._store / "filed" / uid
+        receipt.parent.mkdir(parents=True, exist_ok=True)
+        receipt.write_text(json.dumps(stored_files(self._store, uid)))
+
+
+def _with_stop(journal: Iterable[Document]) -> list[Document]:
+    """The documents with arrays as arrays, and with a stop if the run was killed."""
+    documents = list(journal)
+    for name, document in documents:
+        if name == "event":
+            data = document["data"]
+            data |= {key: np.array(value) for key, value in data.items() if isinstance(value, list)}
+    if documents and documents[-1][0] != "stop":
+        stop = {
+            "uid": str(uuid.uuid4()),
+            "run_start": documents[0][1]["uid"],
+            "time": documents[-1][1].get("time", documents[0][1]["time"]),
+            "exit_status": "abort",
+            "reason": "was cut off",
+        }
+        documents.append(("stop", stop))
+    return documents

@@ -1,0 +1,167 @@
+"""One call that gives a working session: RunEngine, devices and catalog."""
+
+import logging
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from bluesky import RunEngine
+
+from . import plans
+from .core.result import Result
+from .devices import Rig
+from .devices.channel_access import ChannelAccess
+from .exceptions import InputError
+from .machines.description import Machine
+from .machines.loader import load_machine
+from .records.analysis import analyse
+from .records.catalog import Catalog, open_catalog
+from .records.ledger import FileLedger, MemoryLedger
+from .records.live import LivePlots, has_display, print_progress
+from .records.recorder import Recorder
+from .simulation.accelerator import VirtualAccelerator
+from .simulation.errors import Errors
+from .simulation.faults import Fault
+
+_GREETING = """\
+{name}, {mode}. Runs go to {catalog}.
+  plan_alignment(machine)     see pairs, groups and beam time; writes nothing
+  RE(align(rig))              align every BPM that has a quadrupole beside it
+  result().table()            the last run's offsets; db[-1].table() has its readings
+  report()                    write offsets.csv and report.html
+  align?                      options, here and for bowtie, optimise, apply_offsets, restore"""
+
+
+class Session:
+    """What `open_session` returns.
+
+    Attributes
+    ----------
+    RE : bluesky.RunEngine
+    rig : pbba_bluesky.devices.Rig
+    machine
+        The design model.
+    simulation
+        The virtual accelerator, with `inject(fault)` and `refill()`; None on a live machine.
+    db : databroker.Broker
+    """
+
+    def __init__(
+        self,
+        machine: Machine,
+        simulation: VirtualAccelerator | None,
+        catalog: Catalog | None,
+        engine: RunEngine,
+        ask_first: bool,
+    ) -> None:
+        self.machine, self.simulation, self.RE, self._catalog = machine, simulation, engine, catalog
+        self.recorder = Recorder(catalog, durable=simulation is None)
+        engine.subscribe(self.recorder)
+        ledger: MemoryLedger | FileLedger = MemoryLedger(machine.name)
+        if simulation is None and catalog is not None:
+            ledger = FileLedger(catalog.restore_records, machine)
+        self.rig = Rig(
+            machine,
+            simulation or ChannelAccess(min(max(machine.timing.orbit_read_s / 4, 0.01), 0.1)),
+            ledger,
+            results=self.result,
+            simulation=simulation.description if simulation else None,
+            ask_first=ask_first,
+        )
+
+    @cached_property
+    def db(self) -> Any:
+        if self._catalog is None:
+            raise InputError("This session keeps no catalog. Open one with catalog=FOLDER.")
+        return open_catalog(self._catalog.location)
+
+    def result(self, uid: str | int = -1) -> Result:
+        """The result of a run, by uid or counted from the end; by default, this session's last."""
+        runs = self.recorder.runs
+        key = list(runs)[-1] if uid == -1 and runs else uid
+        if key in runs:
+            return analyse(runs[str(key)])
+        if self._catalog is None:
+            raise InputError(f"This session has no run {uid}, and keeps no catalog.")
+        return analyse(self._catalog.documents(uid))
+
+    def report(self, uid: str | int = -1, out: str | Path | None = None) -> Path:
+        """Write a run's `offsets.csv`, `summary.json` and `report.html`; gives the report's path."""
+        from .outputs import write_outputs
+
+        return write_outputs(self.result(uid), out)
+
+    def namespace(self) -> dict[str, Any]:
+        """The names that an interactive session or a queue server should have."""
+        from .core.planner import plan_alignment
+
+        groups = ("quadrupoles", "sextupoles", "hcorrectors", "vcorrectors", "bpms")
+        return {
+            **{name: getattr(self, name) for name in ("RE", "rig", "machine", "result", "report")},
+            **{name: getattr(self.rig, name) for name in groups},
+            **{name: getattr(plans, name) for name in plans.__all__},
+            **({"db": self.db} if self._catalog else {}),
+            "plan_alignment": plan_alignment,
+            "session": self,
+        }
+
+    def __repr__(self) -> str:
+        mode = f"simulated with seed {self.simulation.seed}" if self.simulation else "LIVE"
+        catalog = self._catalog.location.split("?")[0] if self._catalog else "memory only"
+        return _GREETING.format(name=self.machine.name, mode=mode, catalog=catalog)
+
+
+def open_session(
+    machine: str | Path | Machine = "spear3",
+    *,
+    live: bool = False,
+    catalog: str | Path | Literal[False] | None = None,
+    yes: bool = False,
+    seed: int = 0,
+    errors: Errors | None = None,
+    model: str = "tracking",
+    faults: Iterable[Fault] = (),
+    progress: bool = True,
+    plots: bool | None = None,
+) -> Session:
+    """Build the RunEngine, the devices and the catalog for a machine.
+
+    Parameters
+    ----------
+    machine
+        A built-in name, a machine file or a loaded machine.
+    live
+        Use the real PVs. Otherwise the machine is simulated.
+    catalog
+        A folder or a Tiled server's URL, as for `open_catalog`. False keeps simulated runs in
+        memory only.
+    yes
+        Never ask before writing to the live machine, as a queue server needs.
+    seed, errors, model, faults
+        The simulation's. `model` is "tracking" or "linear".
+    progress
+        Print a line per iteration.
+    plots
+        Show live plots; by default, where there is a display.
+    """
+    machine = load_machine(machine)
+    simulation = None
+    if live:
+        if catalog is False:
+            raise InputError("A live session needs a catalog, to keep its restore record in.")
+        if errors or faults:
+            raise InputError("Errors and faults are for the simulation, not for a live machine.")
+        machine = machine.wired()
+    else:
+        simulation = VirtualAccelerator(machine, seed, errors, model, faults)
+        machine = simulation.machine
+    live_plots = LivePlots() if (has_display() if plots is None else plots) else None
+    engine = RunEngine(during_task=live_plots)
+    store = None if catalog is False else Catalog(catalog)
+    session = Session(machine, simulation, store, engine, ask_first=live and not yes)
+    for callback in filter(None, (live_plots, print_progress if progress else None)):
+        engine.subscribe(callback)
+    # Bluesky logs a traceback for every failed plan, and then raises the same error.
+    logging.getLogger("bluesky").addHandler(logging.NullHandler())
+    return session

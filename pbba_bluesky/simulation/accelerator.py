@@ -1,0 +1,270 @@
+"""The virtual accelerator: a simulated beam behind process variables, on a virtual clock."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, padded
+from pbba_bluesky.exceptions import InputError, nearest
+from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, Channel
+from pbba_bluesky.machines.description import Machine
+
+from .beam import SimulatedBeam
+from .errors import Errors, Imperfections, halved, usual_errors
+from .faults import BPM_FAULTS, MACHINE_FAULTS, SUPPLY_FAULTS, Fault
+from .models import MODELS
+
+# Operators would retune a ring that is further off than this; the simulation does not.
+_MAX_TUNE_ERROR = 0.03
+
+
+def with_beam_channels(machine: Machine) -> Machine:
+    """The machine with a current and an interlock PV, made up where it names none."""
+    beam = machine.beam
+    if not beam.current_pv:
+        beam = replace(beam, current_pv="SIM:CURRENT", min_current=50.0)
+    if not beam.must_be_zero_pvs:
+        beam = replace(beam, must_be_zero_pvs=("SIM:FEEDBACK:ON",))
+    return machine if beam == machine.beam else replace(machine, beam=beam)
+
+
+class VirtualAccelerator:
+    """A control system (see `devices.control`) whose machine is simulated.
+
+    Without `errors` it takes the usual ones, halved as often as the lattice needs to store beam.
+    A lost beam stays lost until `refill`.
+    """
+
+    is_virtual = True
+
+    def __init__(
+        self,
+        machine: Machine,
+        seed: int = 0,
+        errors: Errors | None = None,
+        model: str = "tracking",
+        faults: Iterable[Fault] = (),
+    ) -> None:
+        if model not in MODELS:
+            raise InputError(f"Model {model!r} is unknown. Use {' or '.join(MODELS)}.")
+        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**53:
+            raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
+        self.machine, self.seed, self.model = with_beam_channels(machine), int(seed), model
+        self.poll_interval = machine.timing.orbit_read_s
+        self.time = 0.0
+        self.faults: list[Fault] = []
+        self.lost = False
+        kicks = self._store_beam(errors)
+        self._correctors = [machine.with_role(role) for role in CORRECTOR_ROLES]
+        self._bpms = [machine.with_role(role) for role in BPM_ROLES]
+        self.settings = {c.offset_pv: 0.0 for plane in self._bpms for c in plane if c.offset_pv}
+        self._bpm_pvs = {channel.readback_pv for plane in self._bpms for channel in plane}
+        self._start_supplies(kicks)
+        self._owners = {
+            pv: channel
+            for channel in machine.channels
+            for pv in (channel.setpoint_pv, channel.readback_pv, channel.offset_pv)
+            if pv
+        }
+        self._orbit: tuple[bytes, Array | None] = (b"", None)
+        self._samples: dict[str, tuple[float, float]] = {}
+        self._sampled_at = -1
+        for fault in faults:
+            self.inject(fault)
+
+    def description(self) -> str:
+        """All that is needed to build this simulation again, as JSON."""
+        faults = [asdict(fault) for fault in self.faults]
+        return json.dumps(
+            {"seed": self.seed, "model": self.model, "errors": asdict(self.errors), "faults": faults}
+        )
+
+    def inject(self, fault: Fault) -> None:
+        """Add a fault."""
+        roles: Sequence[str] | None = None
+        if fault.kind in BPM_FAULTS:
+            roles = BPM_ROLES
+        elif fault.kind == "gain":
+            roles = (*BPM_ROLES, *CORRECTOR_ROLES)
+        names = {
+            channel.element
+            for channel in self.machine.channels
+            if (roles is None or channel.role in roles)
+            and (channel.setpoint_pv or fault.kind not in SUPPLY_FAULTS)
+        }
+        if fault.kind not in MACHINE_FAULTS and fault.device not in names:
+            raise InputError(
+                f"No device {fault.device!r} can have the fault {fault.kind}."
+                + nearest(fault.device, names)
+            )
+        self.faults.append(fault)
+
+    def refill(self) -> None:
+        """Inject a new beam."""
+        self.lost = False
+
+    def connect(self, pvs: Sequence[str]) -> list[str]:
+        return [pv for pv, stamp in zip(pvs, self.read(pvs)[1]) if math.isnan(stamp)]
+
+    def now(self) -> float:
+        return self.time
+
+    def sleep(self, seconds: float) -> None:
+        self.time += seconds
+
+    def write(self, pvs: Sequence[str], values: Sequence[float]) -> None:
+        self._follow_setpoints()
+        blocked = self._active("rejecting", "disconnected")
+        for pv, value in zip(pvs, values):
+            if pv not in blocked and not self._active("offline"):
+                self.settings[pv] = float(value)
+        self._follow_setpoints()
+
+    def read(self, pvs: Sequence[str]) -> tuple[Array, Array]:
+        self._follow_setpoints()
+        if not self._bpm_pvs.isdisjoint(pvs):
+            self._sample_bpms()
+        beam = self.machine.beam
+        current = 2 * beam.min_current + 100
+        values = self._readbacks | self.settings | dict.fromkeys(beam.must_be_zero_pvs, 0.0)
+        values[beam.must_be_zero_pvs[0]] = float(bool(self._active("interlock")))
+        if beam.current_pv in pvs:
+            weak = self.orbit() is None or self._active("low_current")
+            values[beam.current_pv] = 0.0 if weak else current
+        silent = set(pvs) if self._active("offline") else self._active("disconnected")
+        samples = [
+            (math.nan, math.nan)
+            if pv in silent
+            else (values[pv], self.time)
+            if pv in values
+            else self._samples[pv]
+            for pv in pvs
+        ]
+        both = np.array(samples).reshape(-1, 2)
+        return both[:, 0], both[:, 1]
+
+    def state(self) -> tuple[Array, Array]:
+        """The present strengths and kick settings, with hysteresis and faults, in SI units."""
+        gains = self._active("gain")
+
+        def field(channel: Channel) -> float:
+            fault = gains.get(channel.setpoint_pv)
+            factor = 1.0 if fault is None else -1.0 if fault.value is None else fault.value
+            return self._fields[channel.setpoint_pv] * channel.scale * factor
+
+        strengths = np.array([field(channel) for channel in self.machine.magnets.values()])
+        return strengths * self._series, padded([list(map(field, p)) for p in self._correctors])
+
+    def orbit(self) -> Array | None:
+        """The true mean orbit in every element; None without beam."""
+        strengths, kicks = self.state()
+        key = strengths.tobytes() + kicks.tobytes()
+        if key != self._orbit[0]:
+            self._orbit = key, self.beam.orbit(strengths, kicks)
+        self.lost |= self._orbit[1] is None
+        return None if self.lost else self._orbit[1]
+
+    def readings(self, orbit: Array) -> Array:
+        """What healthy BPMs read on an orbit, as now set up and without noise."""
+        offsets = [[self.settings.get(c.offset_pv, 0.0) * c.scale for c in p] for p in self._bpms]
+        return self.beam.readings(orbit) - offsets
+
+    def _store_beam(self, errors: Errors | None) -> Array:
+        self.errors = errors or usual_errors(self.machine)
+        for _ in range(8):
+            drawing, self._noise = np.random.default_rng(self.seed).spawn(2)
+            imperfections = Imperfections.draw(self.machine, self.errors, drawing)
+            self.beam = SimulatedBeam(self.machine, imperfections, self.model)
+            kicks = self.beam.corrected_kicks()
+            if kicks is not None and (errors or self._is_workable(kicks)):
+                return kicks
+            if errors:
+                break
+            self.errors = halved(self.errors)
+        raise InputError(f"{self.machine.name} keeps no beam with {self.errors}. Use smaller errors.")
+
+    def _is_workable(self, kicks: Array) -> bool:
+        """Whether the tunes are near the design's, and the correctors have room to steer."""
+        within = all(
+            abs(kick / c.scale - (c.low + c.high) / 2) < 0.4 * (c.high - c.low)
+            for role, plane in zip(CORRECTOR_ROLES, kicks)
+            for c, kick in zip(self.machine.with_role(role), plane)
+        )
+        return within and bool(np.abs(self.beam.tune_error).max() < _MAX_TUNE_ERROR)
+
+    def _start_supplies(self, kicks: Array) -> None:
+        magnets = list(self.machine.magnets.values())
+        for channel, strength in zip(magnets, self.machine.strengths):
+            self.settings.setdefault(channel.setpoint_pv, strength / channel.scale)
+        # Magnets in series start at the lattice's strengths, even if their scales disagree a little.
+        given = np.array([self.settings[c.setpoint_pv] * c.scale for c in magnets])
+        self._series = np.where(given == 0, 1, self.machine.strengths / np.where(given, given, 1))
+        for channels, plane in zip(self._correctors, kicks):
+            self.settings |= {c.setpoint_pv: kick / c.scale for c, kick in zip(channels, plane)}
+        self._supplies = {c.setpoint_pv: c for c in self.machine.channels if c.setpoint_pv}
+        self._currents = {pv: self.settings[pv] for pv in self._supplies}
+        self._fields = dict(self._currents)
+        self._play = {
+            c.setpoint_pv: self.errors.hysteresis * abs(self.settings[c.setpoint_pv]) for c in magnets
+        }
+        self._start = dict(self._currents)
+        self._followed: object = None
+
+    def _active(self, *kinds: str) -> dict[str, Fault]:
+        """The faults of these kinds that hold now, by each PV of their devices."""
+        found = {}
+        for fault in self.faults:
+            if fault.kind in kinds and fault.start <= self.time < fault.end:
+                owned = [pv for pv, owner in self._owners.items() if owner.element == fault.device]
+                supplies = {c.setpoint_pv for c in self.machine.channels if c.element == fault.device}
+                found |= dict.fromkeys([*owned, *supplies], fault) if fault.device else {"": fault}
+        return found
+
+    def _follow_setpoints(self) -> None:
+        stuck, tripped, unpowered = map(self._active, ("stuck", "tripped", "unpowered"))
+        causes = (dict(self.settings), stuck, tripped, unpowered)
+        if causes == self._followed:
+            return
+        self._followed = causes
+        for pv in self._supplies:
+            if pv in tripped or pv not in stuck:
+                self._currents[pv] = 0.0 if pv in tripped else self.settings[pv]
+            if pv not in unpowered:
+                # Magnets start on the branch of rising current; a falling one lags by the loop.
+                current, loop = self._currents[pv], 2 * self._play.get(pv, 0.0)
+                ends = (current, current + math.copysign(loop, self._start[pv]))
+                self._fields[pv] = min(max(self._fields[pv], min(ends)), max(ends))
+        self._readbacks = {c.readback_pv: self._currents[pv] for pv, c in self._supplies.items()}
+
+    def _sample_bpms(self) -> None:
+        """BPMs run free: they give a new reading in each period of the clock."""
+        period = math.floor(self.time / self.poll_interval + 1e-9)
+        if period == self._sampled_at:
+            return
+        self._sampled_at = period
+        orbit = self.orbit()
+        shape = (2, len(self.machine.bpms))
+        noise = self._noise.standard_normal(shape)
+        clean = np.full(shape, np.nan) if orbit is None else self.readings(orbit)
+        faults = self._active(*BPM_FAULTS, "gain")
+        for channels, readings, draws in zip(self._bpms, clean.tolist(), noise.tolist()):
+            for channel, reading, draw in zip(channels, readings, draws):
+                pv = channel.readback_pv
+                sample = ((reading + self.errors.bpm_noise * draw) / channel.scale, float(period))
+                if pv in faults:
+                    sample = _spoil(faults[pv], sample, self._samples.get(pv, sample), draw, channel)
+                self._samples[pv] = sample
+
+
+def _spoil(
+    fault: Fault, new: tuple[float, float], old: tuple[float, float], draw: float, channel: Channel
+) -> tuple[float, float]:
+    value, stamp = new
+    if fault.kind == "noisy":
+        return value + (fault.value or 50e-6) * draw / channel.scale, stamp
+    if fault.kind == "gain":
+        return value * (-1.0 if fault.value is None else fault.value), stamp
+    return {"frozen": (old[0], stamp), "stale": old}.get(fault.kind, (math.nan, stamp))

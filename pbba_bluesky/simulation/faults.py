@@ -1,0 +1,60 @@
+"""Faults that can be injected into the simulation."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from pbba_bluesky.exceptions import InputError, nearest
+
+SUPPLY_FAULTS = ("stuck", "tripped", "rejecting", "unpowered")
+BPM_FAULTS = ("nan", "invalid", "frozen", "stale", "noisy")
+MACHINE_FAULTS = ("low_current", "interlock", "offline")
+KINDS = (*SUPPLY_FAULTS, *BPM_FAULTS, "disconnected", "gain", *MACHINE_FAULTS)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A fault from `start` to `end` on the simulation's clock, in seconds.
+
+    ============  ===========================================================================
+    stuck         the supply takes setpoints, and its current stays where it is
+    tripped       its current is zero
+    rejecting     it ignores writes
+    unpowered     it works, but the magnet's field does not follow
+    nan, invalid  the BPM gives NaN, or a wrong number with INVALID severity
+    frozen        it repeats its last value; `stale` stops its time stamps too
+    noisy         its noise is `value` metres (default 50 µm)
+    disconnected  the device's PVs do not answer
+    gain          the corrector's kick or the BPM's reading is `value` times too large (default −1)
+    low_current   the beam current is near zero
+    interlock     the first of `must_be_zero_pvs` is set
+    offline       no PV answers, as while an IOC restarts
+    ============  ===========================================================================
+    """
+
+    kind: str
+    device: str = ""
+    start: float = 0.0
+    end: float = math.inf
+    value: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise InputError(
+                f"Fault {self.kind!r} is unknown.{nearest(self.kind, KINDS)} "
+                f"Faults: {', '.join(KINDS)}."
+            )
+
+
+def parse_fault(text: str) -> Fault:
+    """From KIND[:DEVICE][=VALUE][@START[-END]]."""
+    parts = re.fullmatch(r"(\w+)(?::([^=@]+))?(?:=([^@]+))?(?:@([\d.]+)(?:-([\d.]+))?)?", text)
+    try:
+        kind, device, value, start, end = parts.groups() if parts else ()
+        numbers = float(start or 0), float(end or "inf"), float(value) if value else None
+    except ValueError:
+        raise InputError(
+            f"Fault {text!r} is not of the form KIND[:DEVICE][=VALUE][@START[-END]], "
+            "as in stuck:QF_07_2@20."
+        ) from None
+    return Fault(kind, device or "", *numbers)

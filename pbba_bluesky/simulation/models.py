@@ -1,0 +1,139 @@
+"""Two interchangeable models of where the beam goes: linear optics, and pyAT tracking."""
+
+import math
+import warnings
+from typing import Any, Protocol
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.core.optics import FOCUS, Optics, UnstableOptics, compute_optics
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.machines.lattice import Element
+
+from .errors import Imperfections
+
+
+class Model(Protocol):
+    tunes: Array  # of the latest orbit; only the fractional part is meaningful
+
+    def orbit(self, strengths: Array, kicks: Array) -> Array | None:
+        """The mean orbit in every element, or None if there is none.
+
+        `strengths` holds k1, k2 and k3, and `kicks` both planes' kicks, for every element.
+        """
+
+
+class LinearModel:
+    """Uncoupled optics with thick lenses. Sextupoles and rolls have no effect."""
+
+    def __init__(self, machine: Machine, imperfections: Imperfections) -> None:
+        self._machine, self._shifts = machine, imperfections.shifts
+        self._k1 = np.zeros(0)
+        self._optics: Optics
+        self.tunes = np.full(2, np.nan)
+
+    def orbit(self, strengths: Array, kicks: Array) -> Array | None:
+        lattice, k1 = self._machine.lattice, strengths[0]
+        if not np.array_equal(k1, self._k1):
+            try:
+                self._optics = compute_optics(lattice, self._machine.is_ring, k1)
+            except UnstableOptics:
+                return None
+            self._k1, self.tunes = k1.copy(), self._optics.tunes
+        return self._optics.orbit(kicks + FOCUS * k1 * lattice.column("length") * self._shifts)
+
+
+class TrackingModel:
+    """pyAT tracking, with sextupoles and coupling; a ring keeps its RF frequency."""
+
+    def __init__(self, machine: Machine, imperfections: Imperfections) -> None:
+        import at
+
+        lattice = machine.lattice
+        steering = {int(site) for names in machine.correctors for site in lattice.sites(names)}
+        elements = [
+            _at_element(element, index in steering, shift, roll)
+            for index, (element, shift, roll) in enumerate(
+                zip(lattice.elements, imperfections.shifts.T, imperfections.rolls)
+            )
+        ]
+        self._ring = at.Lattice(elements, energy=machine.energy_gev * 1e9, periodicity=1)
+        self._is_ring, self._lengths = machine.is_ring, lattice.column("length")
+        self._boundaries = np.arange(len(lattice) + 1, dtype=np.uint32)
+        self._fields = np.full((5, len(lattice)), np.nan)
+        self._guess = np.zeros(6)
+        self.tunes = np.full(2, np.nan)
+
+    def orbit(self, strengths: Array, kicks: Array) -> Array | None:
+        self._set_fields(np.vstack([strengths, kicks]))
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            start = self._closed_orbit() if self._is_ring else np.zeros(6)
+            if start is None:
+                return None
+            track = self._ring.track(start.copy(), refpts=self._boundaries)[0][:, 0, :, 0]
+        position, slope = track[[0, 2]], track[[1, 3]] / (1 + track[4])
+        # The mean of the cubic that fits position and slope at both ends.
+        mean = (position[:, :-1] + position[:, 1:]) / 2 - self._lengths * np.diff(slope) / 12
+        return mean if np.isfinite(mean).all() else None
+
+    def _closed_orbit(self) -> Array | None:
+        import at
+
+        try:
+            start = at.find_sync_orbit(self._ring, 0.0, guess=self._guess, convergence=1e-11)[0]
+        except (np.linalg.LinAlgError, at.AtError):
+            return None
+        turn = at.find_m44(self._ring, orbit=start, keep_lattice=True)[0]
+        if not np.isfinite(turn).all() or np.abs(np.linalg.eigvals(turn)).max() > 1 + 1e-4:
+            return None
+        cosines = np.clip([turn[:2, :2].trace() / 2, turn[2:, 2:].trace() / 2], -1, 1)
+        self.tunes = (np.arccos(cosines) * np.sign([turn[0, 1], turn[2, 3]]) / (2 * np.pi)) % 1
+        self._guess = start
+        return np.asarray(start)
+
+    def _set_fields(self, fields: Array) -> None:
+        for index in np.flatnonzero((fields != self._fields).any(axis=0)):
+            element = self._ring[int(index)]
+            k1, k2, k3, kick_x, kick_y = fields[:, index]
+            if element.PassMethod == "CorrectorPass":
+                element.KickAngle[:] = kick_x, kick_y
+            elif hasattr(element, "PolynomB"):
+                element.PolynomB[:] = -kick_x / element.Length, k1, k2 / 2, k3 / 6
+                element.PolynomA[0] = kick_y / element.Length
+        self._fields = fields
+
+
+def _at_element(source: Element, steers: bool, shift: Array, roll: float) -> Any:
+    import at
+
+    name, length = source.name, source.length
+    if not (source.k1 or source.k2 or source.k3 or source.angle):
+        return at.Corrector(name, length, [0.0, 0.0]) if steers else at.Drift(name, length)
+    options = {
+        "PolynomA": np.zeros(4),
+        "PolynomB": np.zeros(4),
+        "MaxOrder": 3,
+        "NumIntSteps": max(4, math.ceil(25 * length * abs(source.k1) ** 0.5 + 25 * abs(source.angle))),
+    }
+    if source.angle:
+        fringe = {"FullGap": 1.0, "FringeInt1": source.fringe1, "FringeInt2": source.fringe2}
+        element = at.Dipole(
+            name, length, source.angle, EntranceAngle=source.e1, ExitAngle=source.e2, **fringe
+        )
+    else:
+        element = at.Multipole(name, length, np.zeros(4), np.zeros(4))
+    element.update(options)
+    if shift.any():
+        element.T2 = np.array([shift[0], 0, shift[1], 0, 0, 0])
+        element.T1 = -element.T2
+    if tilt := source.tilt + roll:
+        rotation = np.eye(6)
+        cos, sin = math.cos(tilt), math.sin(tilt)
+        rotation[:4, :4] = np.kron([[cos, sin], [-sin, cos]], np.eye(2))
+        element.R1, element.R2 = rotation, rotation.T
+    return element
+
+
+MODELS = {"tracking": TrackingModel, "linear": LinearModel}

@@ -1,0 +1,143 @@
+"""What a run does about failed supplies, BPMs and correctors, and about lost beam."""
+
+from collections.abc import Mapping
+
+import bluesky.plan_stubs as bps
+import numpy as np
+
+from pbba_bluesky.arrays import PLANES, Array
+from pbba_bluesky.core.grouping import prune
+from pbba_bluesky.core.points import Label
+from pbba_bluesky.core.steering import MAX_KICK_PER_METRE
+from pbba_bluesky.core.stepper import WEAKEST_GAIN
+from pbba_bluesky.devices.held import Move
+from pbba_bluesky.exceptions import MachineError, listing
+
+from .custody import move
+from .experiment import Experiment
+from .recording import Plan
+
+_MOST_SETBACKS = 5
+_FAR_GAIN = 0.3
+
+
+def check_supplies(run: Experiment, targets: Array) -> dict[int, str]:
+    """The supplies that have left their setpoint. Raises if a setpoint is no longer ours."""
+    held = run.rig.supplies
+    mover = held.mover
+    setpoints, readbacks = mover.read()
+    if (foreign := ~mover.near(setpoints, targets)).any():
+        what = "no longer answer" if np.isnan(setpoints[foreign]).any() else "changed in mid-run"
+        raise MachineError(
+            f"{listing(mover.setpoint_pvs[i] for i in np.flatnonzero(foreign))} {what}. "
+            "An IOC may have restarted, or another program is writing. The run cannot go on."
+        )
+    return {
+        int(i): f"{mover.label(i)} has left its setpoint {targets[i]:.6g}: "
+        f"{mover.readback_pvs[i]} is at {readbacks[i]:.6g}. Check the supply."
+        for i in np.flatnonzero(~mover.near(readbacks, targets) & ~held.astray)
+    }
+
+
+def leave_out_supplies(run: Experiment, failed: Mapping[int, str]) -> Plan[None]:
+    """Go on without failed supplies, if they are where they last were and so do no harm."""
+    run.disturbances += 1
+    mover = run.rig.supplies.mover
+    if np.isnan(mover.read()).any(axis=0)[list(failed)].any():
+        raise MachineError(
+            f"{listing(failed.values(), 2)} An IOC may have restarted. The run cannot go on."
+        )
+    # The modulation comes off before anything is recorded.
+    still = yield from _retreat(run, run.targets(Label(), run.kicks))
+    yield from mark_supplies(run, dict(failed) | still)
+    if still:
+        raise MachineError(f"{listing(still.values(), 3)} It is not safe to go on.")
+
+
+def mark_supplies(run: Experiment, failed: Mapping[int, str]) -> Plan[None]:
+    mover = run.rig.supplies.mover
+    for supply, complaint in failed.items():
+        run.magnets_out |= run.magnet_supply == supply
+        run.correctors_out |= run.corrector_supply == supply
+        for element in mover.elements[mover.setpoint_pvs[supply]]:
+            status = "supply fault" if mover.is_magnet[supply] else ""
+            yield from run.note(element, complaint, status)
+    if not mover.is_magnet[list(failed)].all():
+        yield from _leave_out_unsteerable(run)
+
+
+def wait_for_beam(run: Experiment, label: Label, problem: str) -> Plan[None]:
+    """Take the modulation off, leave the correctors alone, and wait until measuring is allowed."""
+    rig = run.rig
+    run.disturbances += 1
+    magnets = np.where(rig.supplies.mover.is_magnet, run.start.setpoints, np.nan)
+    if failed := (yield from _retreat(run, magnets)):
+        raise MachineError(f"Stopped because {problem}. {listing(failed.values(), 3)}")
+    run.setbacks[label.iteration, label.group] += 1
+    if run.setbacks[label.iteration, label.group] > _MOST_SETBACKS:
+        raise MachineError(f"The same measurement was spoilt again and again: {problem}.")
+    most, since = rig.machine.beam.max_wait_s, rig.now()
+    yield from run.note(
+        "", f"At {since - run.began:.0f} s {problem}. Modulation is off; waiting up to {most:g} s."
+    )
+    while rig.permit.problem() or np.isnan(rig.bpms.glance()).mean() > 0.5:
+        if rig.now() - since >= most:
+            raise MachineError(
+                f"After {most:g} s, still {rig.permit.problem() or problem}. "
+                "Resume the run once that is mended, or raise max_wait_s under [beam]."
+            )
+        yield from bps.checkpoint()
+        yield from bps.trigger(rig.permit, wait=True)
+
+
+def review_devices(run: Experiment) -> Plan[None]:
+    """Name the BPMs and correctors that the readings have shown up, and stop relying on them."""
+    estimator, machine = run.estimator, run.rig.machine
+    reasons = estimator.health.reasons
+    for bpm in np.flatnonzero(~estimator.health.good.all(axis=0)):
+        name, reason = machine.bpms[bpm], next(filter(None, reasons[:, bpm]))
+        yield from run.note(name, f"{name} {reason}, and is left out.")
+    if estimator.health.good.mean() < 0.5:
+        raise MachineError("More than half of the BPMs have failed. The run cannot go on.")
+    _rest_idle_supplies(run, estimator.registrable)
+    for plane, (names, fit) in enumerate(zip(machine.correctors, estimator.gain_fits)):
+        far = np.abs(fit.gains - 1) > _FAR_GAIN + 2 * fit.errors
+        for index in np.flatnonzero(far & ~run.correctors_out[plane]):
+            name, gain = names[index], fit.gains[index]
+            if abs(gain) + 2 * fit.errors[index] < WEAKEST_GAIN:
+                run.correctors_out[plane, index] = True
+                yield from run.note(name, f"{name} hardly moves the beam, and is left out.")
+                yield from _leave_out_unsteerable(run)
+            elif (name, PLANES[plane]) not in run.told:
+                run.told.add((name, PLANES[plane]))
+                what = "has a reversed sign" if gain < -WEAKEST_GAIN else "has a gain far off"
+                yield from run.note(
+                    name, f"{name} {what} (about {gain:+.1f} in {PLANES[plane]}). This is allowed for."
+                )
+
+
+def _rest_idle_supplies(run: Experiment, useful: Array) -> None:
+    """Stop modulating supplies on which no magnet can give an offset any more."""
+    run.magnets_out |= ~np.isin(run.magnet_supply, run.magnet_supply[useful])
+
+
+def _leave_out_unsteerable(run: Experiment) -> Plan[None]:
+    """A magnet that stayed far off its centre would spoil the others of its group."""
+    at_magnets = run.estimator.response.at_magnets * ~run.correctors_out[:, None]
+    for stage in run.design.stages:
+        members = np.flatnonzero(run.design.in_stage(stage) & ~run.magnets_out)
+        if not members.size:
+            continue
+        rows = at_magnets[:, members].transpose(0, 2, 1)
+        for index in members[list(prune(rows, MAX_KICK_PER_METRE, np.ones(members.size))[0])]:
+            on_supply = run.magnet_supply == run.magnet_supply[index]
+            run.magnets_out |= on_supply
+            for name in np.array(run.design.magnets)[on_supply].tolist():
+                text = f"{name} cannot be steered without the failed corrector, and is left out."
+                yield from run.note(name, text, "cannot be steered: corrector fault")
+
+
+def _retreat(run: Experiment, targets: Array) -> Plan[dict[int, str]]:
+    while (failed := (yield from move(run.rig.supplies, Move(targets, needs_beam=False)))) is None:
+        pass  # a pause cut it short
+    return failed

@@ -1,0 +1,103 @@
+"""The wrapper that makes a measurement safe and recorded."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.core.candidates import FIRST_AVERAGES
+from pbba_bluesky.core.points import Label
+from pbba_bluesky.core.streams import setup_event
+from pbba_bluesky.devices import Rig
+from pbba_bluesky.exceptions import MachineError
+
+from .custody import exclusively, recorded_run
+from .experiment import Experiment
+from .faults import mark_supplies
+from .preflight import check_permit, confirm, inspect, refuse_if_unrestored
+from .preparation import Request, prepare
+from .recording import Plan, Stream, start_document
+from .sampling import go_to, take_baseline
+
+
+def guarded(
+    rig: Rig,
+    plan: Plan[Any],
+    *,
+    keep_orbit: bool = False,
+    yes: bool = False,
+    md: dict[str, Any] | None = None,
+    **planning: Any,
+) -> Plan[str]:
+    """Run your own plan of `modulate`, `measure_ios` and `correct_ios` with all guards and records.
+
+    The options in `planning` are those of `plan_alignment`, and define the groups that the stubs
+    refer to. The others are as for `align`.
+    """
+    request = Request(getattr(plan, "__name__", "guarded"), "pbba", planning, keep_orbit=keep_orbit)
+    return (yield from run_guarded(rig, request, lambda _: plan, yes, md))
+
+
+def run_guarded(
+    rig: Rig,
+    request: Request,
+    method: Callable[[Experiment], Plan[Any]],
+    yes: bool,
+    md: Mapping[str, Any] | None,
+    check: Callable[[Experiment], None] = lambda run: None,
+) -> Plan[str]:
+    """Check, plan, ask, save the setpoints, run `method`, and restore. Gives the run's uid."""
+
+    def held() -> Plan[str]:
+        refuse_if_unrestored(rig)
+        start = inspect(rig)
+        run = Experiment(rig, start, *prepare(rig, start, request))
+        check(run)
+        yield from confirm(rig, _summary(run, request), yes)
+        check_permit(rig)
+        if not rig.supplies.mover.near(rig.supplies.mover.read()[0], start.setpoints, True).all():
+            raise MachineError("Setpoints changed during planning. Nothing was written; start again.")
+        extras = ("calibration", "response", "resume", "repeats", "keep_orbit")
+        arguments = {**request.planning, **request.arguments}
+        arguments |= {name: getattr(request, name) for name in extras}
+        details = {"method": request.method, "magnets": list(run.design.magnets), **(md or {})}
+        document = start_document(rig, request.plan_name, arguments, details)
+        rig.supplies.astray, rig.experiment = start.astray, run
+        try:
+            return (yield from recorded_run(rig, rig.supplies, start.setpoints, document, lambda: body(run)))
+        finally:
+            rig.experiment = None
+
+    def body(run: Experiment) -> Plan[Array]:
+        run.began = rig.now()
+        yield from Stream("setup").emit(**setup_event(run.estimator, run.setup))
+        yield from _warm_up(run)
+        yield from method(run)
+        return run.targets(Label(), run.kicks) if request.keep_orbit else run.start.setpoints
+
+    return (yield from exclusively(rig, held()))
+
+
+def _summary(run: Experiment, request: Request) -> str:
+    if request.method == "orbit_response":
+        return f"{run.rig.machine.name}: every corrector will be moved to both sides, one at a time."
+    longer = "" if request.method == "pbba" else f"\n{request.plan_name} takes longer than that."
+    return f"{run.design}{longer}"
+
+
+def _warm_up(run: Experiment) -> Plan[None]:
+    """Leave out supplies that are off their setpoint, pre-cycle, and read the starting orbit."""
+    mover = run.rig.supplies.mover
+    yield from mark_supplies(
+        run,
+        {
+            int(i): f"{mover.label(i)} is not at its setpoint ({mover.readback_pvs[i]}), and is not used."
+            for i in np.flatnonzero(run.start.astray)
+        },
+    )
+    cycles = run.rig.machine.moves.precycles * (run.setup.method != "orbit_response")
+    for group in list(run.design.groups) * cycles:
+        for side in run.design.sides if run.shares(group) else ():
+            yield from go_to(run, Label(group=group, side=side * run.safe_size(group)), run.kicks)
+    yield from take_baseline(run, run.kicks, FIRST_AVERAGES)

@@ -1,0 +1,175 @@
+"""From a plan's options and the machine as found, to the design and the matrices of a run."""
+
+import inspect
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array, rms
+from pbba_bluesky.core.bumps import crosstalk
+from pbba_bluesky.core.calibration import Calibration, calibrate, calibrated, fit_gains
+from pbba_bluesky.core.design import Design
+from pbba_bluesky.core.estimator import Estimator
+from pbba_bluesky.core.measured import measured_orbit_response, measured_response
+from pbba_bluesky.core.modulation import check_shares, supply_room
+from pbba_bluesky.core.offsets import SAME_SETTING
+from pbba_bluesky.core.pairing import find_magnets
+from pbba_bluesky.core.planner import make_design, plan_alignment
+from pbba_bluesky.core.response import Response, model_response
+from pbba_bluesky.core.result import Result, Setup, centres_of
+from pbba_bluesky.devices import Rig
+from pbba_bluesky.exceptions import InputError, nearest
+
+from .preflight import Start
+
+_PLANNING = [name for name in inspect.signature(plan_alignment).parameters if name != "machine"]
+_SAME_STRENGTH = 0.01
+_SAME_ORBIT = 20 * MICRO
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a plan was asked for."""
+
+    plan_name: str
+    method: str
+    planning: Mapping[str, Any]  # for `plan_alignment`
+    arguments: Mapping[str, Any] = field(default_factory=dict)  # the plan's own, for the record
+    calibration: str | Path | Calibration | None = None
+    response: str | None = None
+    resume: str | None = None
+    repeats: int = 0
+    keep_orbit: bool = False
+
+
+def prepare(rig: Rig, start: Start, request: Request) -> tuple[Estimator, Setup]:
+    machine = rig.machine
+    options = {key: value for key, value in request.planning.items() if value is not None}
+    for key in request.planning:
+        if key not in _PLANNING:
+            raise InputError(f"{request.plan_name} has no option {key}.{nearest(key, _PLANNING)}")
+    earlier = None
+    if request.response:
+        if options or request.resume or request.calibration:
+            raise InputError("A measured response brings its own magnets and groups: give it alone.")
+        design, response = _stored_response(rig, start, request.response)
+    else:
+        if request.resume:
+            earlier = _resumable(rig, start, request.resume)
+            options = _resumed_options(rig, earlier, options)
+        design = make_design(
+            machine, **options, strengths=start.strengths, one_by_one=request.method == "bowtie"
+        )
+        response = model_response(machine, design)
+        if design.order > 1:
+            response = replace(response, crosstalk=crosstalk(machine, design, response))
+        if request.calibration:
+            response = calibrated(machine, response, _calibration(rig, start, request.calibration))
+    if design.order > 1 and request.method in ("bowtie", "ios_response"):
+        raise InputError(f"{request.plan_name} is for quadrupoles. Use align for other magnets.")
+    if design.order > 1 and rig.simulation and json.loads(rig.simulation())["model"] == "linear":
+        raise InputError("The linear model has no sextupoles or octupoles. Use the tracking model.")
+    if request.keep_orbit and len(design.stages) > 1:
+        raise InputError("There is no one orbit to keep when steering goes group by group.")
+    known = _earlier_offsets(earlier, design, response)
+    setup = Setup(
+        request.method, start.strengths, start.kicks, start.bpm_settings, known, request.repeats
+    )
+    return Estimator(machine, design, response), setup
+
+
+def _stored(rig: Rig, start: Start, uid: str, methods: tuple[str, ...], what: str) -> Result:
+    """An earlier run, if it is of the right kind and of this machine in its present optics."""
+    result = rig.results(uid)
+    then, now = result.estimator.machine, rig.machine
+    why = ""
+    if result.setup.method not in methods:
+        why = f"it is a run of {result.start['plan_name']}"
+    elif then.fingerprint != now.fingerprint or list(then.magnets) != list(now.magnets):
+        why = f"it is of {then.name} with another lattice, or other BPMs, magnets or correctors"
+    elif result.simulated != bool(rig.simulation):
+        why = f"it is of the {'simulated' if result.simulated else 'live'} machine"
+    else:
+        changed = ~np.isclose(start.strengths, result.setup.strengths, _SAME_STRENGTH, 0)
+        if changed.any():
+            why = f"the strength of {list(now.magnets)[changed.argmax()]} has changed since"
+    if why:
+        raise InputError(f"Run {uid} does not fit as {what}: {why}. Measure anew.")
+    return result
+
+
+def _stored_response(rig: Rig, start: Start, uid: str) -> tuple[Design, Response]:
+    result = _stored(rig, start, uid, ("ios_response",), "the IOS response")
+    design, last = result.design, result.estimator.points[-1:]
+    if not result.ok or last[0].magnets_out.any() or not result.estimator.health.good.all():
+        raise InputError(f"Run {uid} did not measure the whole response. Measure it again.")
+    for group in design.groups:
+        room = supply_room(rig.machine, start.strengths)
+        check_shares(rig.machine, design.shares(group), design.sides, room)
+    return design, measured_response(result.estimator)
+
+
+def _calibration(rig: Rig, start: Start, given: str | Path | Calibration) -> Calibration:
+    if isinstance(given, Calibration):
+        return given
+    if Path(given).suffix or Path(given).exists():
+        return calibrate(rig.machine, given)
+    result = _stored(rig, start, str(given), ("orbit_response",), "the orbit response")
+    return fit_gains(rig.machine, measured_orbit_response(result.estimator))
+
+
+def _resumable(rig: Rig, start: Start, uid: str) -> Result:
+    methods = ("pbba", "bowtie", "optimise")
+    result = _stored(rig, start, uid, methods, "the run to resume")
+    estimator, why = result.estimator, ""
+    if rig.simulation:
+        then, now = (json.loads(text) for text in (result.start["simulation"], rig.simulation()))
+        if (then["seed"], then["errors"]) != (now["seed"], now["errors"]):
+            why = f"it simulated other errors (seed {then['seed']})"
+    if (np.abs(start.bpm_settings - result.setup.bpm_settings) > SAME_SETTING).any():
+        why = "BPM offsets have been changed since"
+    if estimator.points:
+        first = estimator.points[0].orbit * estimator.response.bpm_gains
+        drift = np.where(estimator.health.good, np.abs(start.orbit - first), np.nan)
+        allowed = _SAME_ORBIT + 2 * rms(estimator.health.noise)
+        if (np.nanmedian(drift, axis=1) > allowed).any():
+            why = f"the orbit has moved by {rms(drift, None) / MICRO:.0f} µm rms since"
+    if why:
+        raise InputError(f"Run {uid} cannot be resumed: {why}. Start a new run.")
+    return result
+
+
+def _resumed_options(rig: Rig, earlier: Result, options: dict[str, Any]) -> dict[str, Any]:
+    """Measure what is not `ok`, and the magnets that are named; take the rest over."""
+    again = find_magnets(rig.machine, options["magnets"]) if "magnets" in options else []
+    pairs = {row.magnet: row.bpm for row in earlier.rows}
+    carried = [row.magnet for row in earlier.rows if row.ok and row.magnet not in again]
+    if not again and all(row.ok or row.magnet not in earlier.design.magnets for row in earlier.rows):
+        raise InputError(f"Run {earlier.uid} is complete. Name the magnets to measure again.")
+    kept = {
+        "precision_um": earlier.design.precision / MICRO,
+        "correctors": earlier.design.correctors or None,
+    }
+    pairs |= options.get("pairs", {})
+    return kept | options | {"magnets": [*pairs, *again], "pairs": pairs, "carried": carried}
+
+
+def _earlier_offsets(earlier: Result | None, design: Design, response: Response) -> Array:
+    """An earlier run's centres as readings parallel to the starting orbit, with their errors."""
+    known = np.full((2, 2, len(design.members)), np.nan)
+    if earlier is None or not earlier.estimator.points:
+        return known
+    old = earlier.estimator
+    centres = centres_of(old, earlier.setup)
+    readings = (old.points[0].orbit[:, old.bpm_of] + centres.value) * old.response.bpm_gains[:, old.bpm_of]
+    rows = {row.magnet: row for row in earlier.rows if np.isfinite(row.offset).all()}
+    for new, member in enumerate(design.members):
+        if member.magnet in rows and rows[member.magnet].bpm == member.bpm:
+            i = earlier.design.magnets.index(member.magnet)
+            both = np.array([readings[:, i], rows[member.magnet].error])
+            known[..., new] = both / response.bpm_gains[:, old.bpm_of[i]]
+    return known

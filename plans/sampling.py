@@ -1,0 +1,97 @@
+"""Taking one point: move, read the orbit, and keep it only if nothing disturbed it."""
+
+import bluesky.plan_stubs as bps
+import numpy as np
+
+from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.core.points import Label, Point
+from pbba_bluesky.core.streams import point_event
+from pbba_bluesky.devices.held import Move
+from pbba_bluesky.exceptions import MachineError
+
+from .custody import move
+from .experiment import Experiment
+from .faults import check_supplies, leave_out_supplies, review_devices, wait_for_beam
+from .recording import Plan
+
+
+def go_to(run: Experiment, label: Label, kicks: Array) -> Plan[bool]:
+    """Set modulation and correctors in one move. False if a pause or a fault came in between."""
+    permit = run.rig.permit
+    permit.last_problem, epoch = "", run.epoch
+    kicks = np.where(run.correctors_out, run.kicks, kicks)
+    failed = yield from move(run.rig.supplies, Move(run.targets(label, kicks)))
+    if permit.last_problem:
+        yield from wait_for_beam(run, label, permit.last_problem)
+    elif failed:
+        yield from leave_out_supplies(run, failed)
+    elif failed is not None:
+        run.kicks = kicks
+    return failed is not None and run.epoch == epoch
+
+
+def take_point(run: Experiment, label: Label, kicks: Array, count: int) -> Plan[Point | None]:
+    """The orbit at a setting, or None if the caller must begin again from a new baseline."""
+    rig = run.rig
+    yield from bps.checkpoint()
+    epoch = run.epoch
+    if label.side and run.baseline.epoch != epoch:
+        return None
+    if not (yield from go_to(run, label, kicks)):
+        return None
+    yield from bps.abs_set(rig.orbit, count, wait=True)
+    samples = rig.bpms.samples
+    problem = rig.permit.problem() or rig.permit.last_problem
+    if run.epoch != epoch:
+        return None
+    if problem or samples is None or np.isnan(samples).any(axis=0).mean() > 0.5:
+        yield from wait_for_beam(run, label, problem or "most BPMs give no new, valid reading")
+        return None
+    targets = run.targets(label, run.kicks)
+    if failed := check_supplies(run, targets):
+        yield from leave_out_supplies(run, failed)
+        return None
+    point = Point(
+        label,
+        epoch,
+        samples.mean(axis=0),
+        samples.std(axis=0, ddof=int(count > 1)),
+        count,
+        run.kicks,
+        run.magnets_out.copy(),
+        run.correctors_out.copy(),
+        rig.now() - run.began,
+    )
+    run.estimator.add(point)
+    change = run.estimator.orbit_change(run.estimator.points[-1])
+    x, y = rms(change)
+    yield from run.primary.emit(
+        **point_event(point), supply_setpoints=targets, orbit_change_x=x, orbit_change_y=y
+    )
+    for sample in samples:
+        yield from run.readings.emit(point=len(run.estimator.points), bpm_x=sample[0], bpm_y=sample[1])
+    _check_orbit(run, change)
+    return point
+
+
+def take_baseline(run: Experiment, kicks: Array, count: int, purpose: str = "steer") -> Plan[Point]:
+    """The orbit without modulation, however many tries that takes."""
+    label = Label(purpose, run.iteration)
+    while (yield from take_point(run, label, kicks, count)) is None:
+        if (run.correctors_out & (kicks != run.kicks)).any():
+            kicks = run.kicks  # the step is no longer closed without the corrector that failed
+    yield from review_devices(run)
+    run.unused_baseline = run.baseline
+    return run.baseline
+
+
+def _check_orbit(run: Experiment, change: Array) -> None:
+    # One BPM alone is more likely to be wrong than the orbit; the fits will show that.
+    beyond = np.argwhere(np.nan_to_num(np.abs(change)) > run.stepper.orbit_limit)
+    if len(set(beyond[:, 1])) > 1:
+        plane, bpm = beyond[0]
+        raise MachineError(
+            f"The orbit has moved by {change[plane, bpm] * 1e3:.2f} mm at "
+            f"{run.rig.machine.bpms[bpm]}, past max_orbit_change_mm. Check the scales in the "
+            "channel table, or use less modulation."
+        )
