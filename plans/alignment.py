@@ -12,6 +12,7 @@ from pbba_bluesky.core.result import earlier_centres
 from pbba_bluesky.devices import Rig
 
 from .experiment import Experiment
+from .faults import leave_out_unreachable
 from .guard import run_guarded
 from .passes import measure_pass, steer
 from .preparation import Request
@@ -120,8 +121,9 @@ def converge(
             yield from run.note("", f"Iteration {run.iteration} diverges; its groups are given up.")
             return
         targets = _or(progress.targets, guess)
+        yield from leave_out_unreachable(run, stage, targets)
         if run.design.order == 1:
-            yield from steer(run, stage, targets, progress.tolerance, progress.averages)
+            yield from steer(run, stage, targets, progress.tolerance)
     for _ in range(run.setup.repeats):
         yield from measure_pass(run, stage, targets, int(np.nanmax(progress.passes[-1].count)))
         yield from report_iteration(run, progress)

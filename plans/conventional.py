@@ -52,7 +52,7 @@ def bowtie(
             yield from report_iteration(run, Progress(run.estimator, stage))
             centre = run.estimator.centres.value
             for offset in np.linspace(-span_um, span_um, steps) * MICRO:
-                yield from steer(run, stage, centre + offset, span_um * MICRO / 5, averages)
+                yield from steer(run, stage, centre + offset, span_um * MICRO / 5)
                 yield from measure_pass(run, stage, centre, averages, "scan")
 
     return (yield from run_guarded(rig, request, method, yes, md))

@@ -1,6 +1,5 @@
 """Holding a machine for one run, and putting its setpoints back whatever happens."""
 
-import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,8 +13,6 @@ from pbba_bluesky.devices.held import HeldSupplies, Move
 from pbba_bluesky.exceptions import InputError, MachineError
 
 from .recording import Plan, Stream, T
-
-log = logging.getLogger(__name__)
 
 _MOST_INTERRUPTIONS = 100
 
@@ -56,9 +53,9 @@ def put_back(held: HeldSupplies, targets: Array) -> Plan[tuple[dict[int, str], E
     return {0: "The move was interrupted again and again."}, held_off
 
 
-def not_restored(failed: Mapping[int, str]) -> MachineError:
+def not_restored(failed: Mapping[int, str], after: str = "") -> MachineError:
     return MachineError(
-        f"NOT RESTORED: {' '.join(list(dict.fromkeys(failed.values()))[:20])} All other setpoints "
+        f"{after}NOT RESTORED: {' '.join(list(dict.fromkeys(failed.values()))[:20])} All other setpoints "
         "are back. Once that is mended, run `pbba restore` (in Python, the plan `restore`)."
     )
 
@@ -113,9 +110,7 @@ def recorded_run(
         held.origin = None
     error = error or held_off
     if failed:
-        if error and not isinstance(error, RunEngineControlException):
-            log.error("%s", error)
-        error = not_restored(failed)
+        error = not_restored(failed, f"The run {_ending(error)}. " if error else "")
     else:
         rig.ledger.close()
     try:

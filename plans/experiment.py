@@ -66,6 +66,10 @@ class Experiment:
         members = zip(self.design.members, self.magnets_out)
         return {m.magnet: m.share for m, out in members if m.group == group and not out}
 
+    def steerable(self, stage: list[int], targets: Array) -> Array:
+        """The stage's magnets that are still in use and have a target."""
+        return self.design.in_stage(stage) & ~self.magnets_out & np.isfinite(targets).all(axis=0)
+
     def safe_size(self, group: int) -> float:
         """The multiple of `shares` to use: a group that has lost magnets may be out of balance."""
         shares = self.shares(group)

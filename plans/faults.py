@@ -19,6 +19,7 @@ from .recording import Plan
 
 _MOST_SETBACKS = 5
 _FAR_GAIN = 0.3
+_MORE_KICK = 2.5
 
 
 def check_supplies(run: Experiment, targets: Array) -> dict[int, str]:
@@ -93,15 +94,14 @@ def wait_for_beam(run: Experiment, label: Label, problem: str) -> Plan[None]:
 def review_devices(run: Experiment) -> Plan[None]:
     """Name the BPMs and correctors that the readings have shown up, and stop relying on them."""
     estimator, machine = run.estimator, run.rig.machine
-    reasons = estimator.health.reasons
-    for bpm in np.flatnonzero(~estimator.health.good.all(axis=0)):
-        name, reason = machine.bpms[bpm], next(filter(None, reasons[:, bpm]))
-        yield from run.note(name, f"{name} {reason}, and is left out.")
+    for name, reason in zip(machine.bpms, estimator.health.reasons):
+        if reason:
+            yield from run.note(name, f"{name} {reason}, and is left out.")
     if estimator.health.good.mean() < 0.5:
         raise MachineError("More than half of the BPMs have failed. The run cannot go on.")
     _rest_idle_supplies(run, estimator.registrable)
     for plane, (names, fit) in enumerate(zip(machine.correctors, estimator.gain_fits)):
-        far = np.abs(fit.gains - 1) > _FAR_GAIN + 2 * fit.errors
+        far = np.abs(fit.gains - 1) > _FAR_GAIN + 3 * fit.errors
         for index in np.flatnonzero(far & ~run.correctors_out[plane]):
             name, gain = names[index], fit.gains[index]
             if abs(gain) + 2 * fit.errors[index] < WEAKEST_GAIN:
@@ -121,20 +121,33 @@ def _rest_idle_supplies(run: Experiment, useful: Array) -> None:
     run.magnets_out |= ~np.isin(run.magnet_supply, run.magnet_supply[useful])
 
 
+def leave_out_unreachable(run: Experiment, stage: list[int], targets: Array) -> Plan[None]:
+    """Give up magnets whose centres are beyond the limits; they would spoil the others' results."""
+    while (members := run.steerable(stage, targets)).any():
+        index = run.stepper.unreachable(run.baseline, targets, members, ~run.correctors_out)
+        if index is None or not members[index]:
+            return
+        yield from _give_up(run, index, "cannot be steered within the kick and orbit limits")
+
+
 def _leave_out_unsteerable(run: Experiment) -> Plan[None]:
-    """A magnet that stayed far off its centre would spoil the others of its group."""
-    at_magnets = run.estimator.response.at_magnets * ~run.correctors_out[:, None]
+    """After a corrector has failed: give up magnets that now take far larger kicks."""
     for stage in run.design.stages:
         members = np.flatnonzero(run.design.in_stage(stage) & ~run.magnets_out)
-        if not members.size:
-            continue
-        rows = at_magnets[:, members].transpose(0, 2, 1)
-        for index in members[list(prune(rows, MAX_KICK_PER_METRE, np.ones(members.size))[0])]:
-            on_supply = run.magnet_supply == run.magnet_supply[index]
-            run.magnets_out |= on_supply
-            for name in np.array(run.design.magnets)[on_supply].tolist():
-                text = f"{name} cannot be steered without the failed corrector, and is left out."
-                yield from run.note(name, text, "cannot be steered: corrector fault")
+        if members.size:
+            rows = run.estimator.response.at_magnets[:, members].transpose(0, 2, 1)
+            removable = np.ones(members.size)
+            usual = prune(rows, MAX_KICK_PER_METRE, removable)[1]
+            rows = rows * ~run.correctors_out[..., None] * usual[:, None]
+            for index in members[list(prune(rows, _MORE_KICK, removable)[0])]:
+                yield from _give_up(run, index, "cannot be steered without the failed corrector")
+
+
+def _give_up(run: Experiment, index: int, why: str) -> Plan[None]:
+    on_supply = run.magnet_supply == run.magnet_supply[index]
+    run.magnets_out |= on_supply
+    for name in np.array(run.design.magnets)[on_supply].tolist():
+        yield from run.note(name, f"{name} {why}, and is left out.", why)
 
 
 def _retreat(run: Experiment, targets: Array) -> Plan[dict[int, str]]:

@@ -62,7 +62,7 @@ def optimise(
 
     def evaluate(run: Experiment, stage: list[int], targets: Array) -> Plan[Array]:
         if run.design.order == 1:
-            yield from steer(run, stage, targets, 0.01 * span_um * MICRO, averages)
+            yield from steer(run, stage, targets, 0.01 * span_um * MICRO)
         yield from measure_pass(run, stage, targets, averages, "search")
         values = np.nan_to_num(run.estimator.rms_shift(run.iteration))
         yield from stream.emit(

@@ -49,24 +49,20 @@ def measure_pass(
     for bump in BUMPS:
         offset = displacement(run.design, bump)
         targets = np.nan_to_num(around) + offset
-        yield from steer(run, stage, targets, 0.01 * np.abs(offset).max(), averages)
+        yield from steer(run, stage, targets, 0.01 * np.abs(offset).max())
         yield from measure_shifts(run, stage, averages, purpose, bump)
 
 
-def steer(
-    run: Experiment, stage: list[int], targets: Array, tolerance: float | Array, averages: int = 1
-) -> Plan[None]:
+def steer(run: Experiment, stage: list[int], targets: Array, tolerance: float | Array) -> Plan[None]:
     """Put the beam on the targets in the stage's magnets, to within an rms `tolerance`.
 
     The BPMs show where each step took the beam, so a wrong gain costs a short corrector move
     and no pass. Steps that make things worse are halved, and the third ends the run.
     """
     estimator, stepper = run.estimator, run.stepper
-    reach = 0.8 * stepper.orbit_limit
-    targets = np.clip(targets, -reach, reach)
     damping, before, whole = 1.0, np.full(2, np.inf), False
-    for _ in range(_MOST_STEPS):
-        members = run.design.in_stage(stage) & ~run.magnets_out & np.isfinite(targets).all(axis=0)
+    for step in range(_MOST_STEPS):
+        members = run.steerable(stage, targets)
         if not members.any():
             return
         error = targets - estimator.position(run.baseline)
@@ -83,11 +79,10 @@ def steer(
             return
         change = stepper.towards(run.baseline, error, members, ~run.correctors_out)
         kicks, whole = stepper.cut(run.baseline, damping * change)
-        # The last step's reading is the next pass's baseline.
-        likely_last = whole and bool((0.1 * size <= tolerance).all())
         epoch = run.epoch
-        yield from take_baseline(run, kicks, averages if likely_last else 1)
-        before = size if run.epoch == epoch else np.full(2, np.inf)
+        yield from take_baseline(run, kicks, 1)
+        # A first step has large kicks that nearly cancel, and may well leave a larger wave.
+        before = size if step and run.epoch == epoch else np.full(2, np.inf)
 
 
 def walk(run: Experiment, kicks: Array, averages: int) -> Plan[None]:

@@ -21,11 +21,13 @@ from .steering import feed_down_tunes, steering_matrix
 
 # Bump number → (axis, sign). Number 0 is no bump.
 BUMPS = {1: (0, 1), 2: (0, -1), 3: (1, 1), 4: (1, -1)}
+# Larger bumps give more signal, but errors that grow with their square.
+_BUMPS = {2: 0.5e-3, 3: 1.2e-3}
 _MAX_BETA_BEAT = 0.1
 
 
 def wanted_bump(machine: Machine, order: int) -> float:
-    return min(0.5e-3 * order, machine.limits.max_orbit_change_mm * 1e-3 / 2.5)
+    return min(_BUMPS[order], machine.limits.max_orbit_change_mm * 1e-3 / 2.5)
 
 
 def displacement(design: Design, bump: int) -> Array:

@@ -21,6 +21,7 @@ MAX_AVERAGES = 50
 FIRST_AVERAGES = 5  # readings of the starting orbit, which show each BPM's noise
 # A magnet is degenerate if its error is this many times that of a typical magnet on its own.
 _MAX_SPREAD = 100.0
+_MAX_SWING = 3.0  # rms orbit at any BPM, per rms distance of the beam from the centres
 
 Sizer = Callable[[Sequence[Supply], Sequence[int]], dict[str, float] | None]
 
@@ -69,6 +70,14 @@ class Candidates:
             else f"cannot be steered apart from {names[twin]}"
             for index, twin in prune(rows, MAX_KICK_PER_METRE, priority)[0].items()
         }
+
+    def steerable_together(self, names: Sequence[str]) -> bool:
+        """Whether one orbit can pass through all their centres without swinging out elsewhere."""
+        if self.unsteerable(names):
+            return False
+        rows = np.array([self._steering_rows[name] for name in names]).transpose(1, 0, 2)
+        orbit = corrector_response(self.machine, self.machine.bpms) @ np.linalg.pinv(rows)
+        return bool(np.linalg.norm(orbit, axis=2).max() < _MAX_SWING)
 
     @cached_property
     def _steering_rows(self) -> dict[str, Array]:

@@ -10,7 +10,8 @@ from pbba_bluesky.arrays import Array, rms
 from .fitting import MODEL_ERROR
 
 _DISAGREES = 4.0
-RESPONDS = 4.5
+_PRIOR_MAGNETS = 2
+RESPONDS = 4.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +21,13 @@ class Pass:
     iteration: int
     centre: Array  # from the starting orbit
     residual: Array  # beam minus centre
+    effect: Array  # the same with the modulation on: zero for a magnet that does not respond
     noise: Array  # the error that BPM noise causes
     misfit: Array  # the error that the fit's residuals suggest
-    leak: Array  # the other magnets' residuals, as a wrong model would pass them on
+    leak: Array  # what a wrong model passes on from the whole group, per relative error
     floor: Array  # error that no repetition removes
     count: Array  # readings per point
+    single: Array  # the noise of a pass with one reading per point, near the centres
 
     @classmethod
     def blank(cls, iteration: int, magnets: int) -> "Pass":
@@ -33,7 +36,7 @@ class Pass:
     @property
     def exposure(self) -> Array:
         """The error per relative error of the model."""
-        return np.hypot(self.residual, self.leak) / np.sqrt(2)
+        return np.hypot(self.residual / 2, self.leak)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,36 +57,41 @@ class Centres:
         return np.hypot(self.noise, self.unconverged)
 
     def settled(self, precision: float) -> Array:
-        small = self.unconverged <= np.maximum(1.5 * self.noise, precision / 2)
+        small = self.unconverged <= np.maximum(2 * self.noise, 1.5 * precision)
         return small & (self.agreeing >= 2) & self.responded
 
 
 def pool(passes: Sequence[Pass], magnets: int) -> Centres:
     """Weight each pass by its noise and by how far from the centres it was taken."""
-    model_error = _model_error(passes, magnets)
-    value, noise, model, floor, exposure = np.full((5, 2, magnets), np.nan)
-    agreeing, responded = np.zeros((2, magnets)), np.zeros(magnets, bool)
+    model_error = np.full((2, 1), MODEL_ERROR)
+    value, noise, exposure, rate, floor = np.full((5, 2, magnets), np.nan)
+    agreeing = np.zeros((2, magnets))
     for new in passes:
         seen = np.isfinite(new.centre)
-        jump = np.abs(new.centre - value)
-        new_model = model_error * new.exposure
-        apart = jump > _DISAGREES * np.sqrt(noise**2 + model**2 + new.misfit**2 + new_model**2)
+        jump, noises = np.abs(new.centre - value), np.hypot(noise, new.noise)
+        # Passes on the same orbit agree however wrong the model is: only a change tests it.
+        model_error = _model_error(model_error, jump, noises, np.abs(exposure - new.exposure))
+        expected = np.hypot(np.hypot(noise, new.misfit), model_error * (exposure + new.exposure))
+        apart = jump > _DISAGREES * np.maximum(expected, noises)
         # Where the model has just proved worse than elsewhere, expect the same again.
         local = np.where(apart, np.minimum(jump / (exposure + 1e-300), 1), 0)
-        new_model = np.maximum(model_error, local) * new.exposure
-        new_noise = np.sqrt(np.maximum(new.noise**2, new.misfit**2 - new_model**2))
-        earlier, latest = noise**2 + model**2, new_noise**2 + new_model**2
+        rate = np.where(seen, np.maximum(model_error, local), rate)
+        new_noise = np.sqrt(np.maximum(new.noise**2, new.misfit**2 - (rate * new.exposure) ** 2))
+        earlier = noise**2 + (rate * exposure) ** 2
+        latest = new_noise**2 + (rate * new.exposure) ** 2
         weight = np.where(apart | np.isnan(value), 1, earlier / (earlier + latest))
-        keep = np.where(seen, 1 - weight, 1)
-        value = np.where(seen, keep * np.nan_to_num(value) + weight * new.centre, value)
-        noise = np.where(seen, np.hypot(keep * np.nan_to_num(noise), weight * new_noise), noise)
-        # The model's errors repeat from pass to pass, so they do not average down.
-        model = np.where(seen, keep * np.nan_to_num(model) + weight * new_model, model)
+        kept = (1 - weight) * np.nan_to_num([value, noise, exposure])
+        # The model's errors repeat from pass to pass, so they add and do not average down.
+        pooled = (
+            kept[0] + weight * new.centre,
+            np.hypot(kept[1], weight * new_noise),
+            kept[2] + weight * new.exposure,
+            new.floor,
+        )
+        value, noise, exposure, floor = np.where(seen, pooled, (value, noise, exposure, floor))
         agreeing = np.where(local > 0.3, 0, agreeing) + seen
-        floor, exposure = np.where(seen, (new.floor, new.exposure), (floor, exposure))
-        chance = np.hypot(new_noise, model_error * new.leak)
-        responded |= np.hypot(*(new.residual / chance)) > RESPONDS
-    return Centres(value, noise, model, floor, agreeing, responded, model_error)
+    responded = _responded(passes, model_error, magnets)
+    return Centres(value, noise, rate * exposure, floor, agreeing, responded, model_error)
 
 
 def leak(residual: Array, noise: Array) -> Array:
@@ -91,19 +99,26 @@ def leak(residual: Array, noise: Array) -> Array:
     return noise * rms(residual / noise, axis=None)
 
 
-def _model_error(passes: Sequence[Pass], magnets: int) -> Array:
-    """How far successive passes disagree beyond noise, per unit of exposure."""
-    excess = np.full((2, 1), 2 / MODEL_ERROR**2)  # the prior counts as two magnets
-    weight = np.full((2, 1), 2 / MODEL_ERROR**4)
-    last = np.full((3, 2, magnets), np.nan)
-    for new in passes:
-        now = np.array([new.centre, new.noise**2, new.exposure])
-        # Passes on the same orbit agree however wrong the model is: only a change tests it.
-        noise, exposure = last[1] + now[1], (last[2] - now[2]) ** 2
-        expected = noise + MODEL_ERROR**2 * exposure
-        # One dead or wrong magnet must not pass for a bad model.
-        square = np.minimum((now[0] - last[0]) ** 2, 9 * expected + exposure / 4)
-        excess += np.nansum((square - noise) * exposure / expected**2, axis=1, keepdims=True)
-        weight += np.nansum((exposure / expected) ** 2, axis=1, keepdims=True)
-        last = np.where(np.isfinite(new.centre), now, last)
-    return np.sqrt(np.maximum(excess / weight, 0.01**2))
+def _responded(passes: Sequence[Pass], model_error: Array, magnets: int) -> Array:
+    """Whether "the centre stays put" fits the passes far better than "the magnet has no effect"."""
+    if not passes:
+        return np.zeros(magnets, bool)
+    centre, effect, noise, misfit, stray = np.array(
+        [(p.centre, p.effect, p.noise, p.misfit, p.leak) for p in passes]
+    ).transpose(1, 0, 2, 3)
+    if_dead = np.maximum(misfit, np.hypot(noise, model_error * stray)) ** -2
+    if_live = 1 / (1 / if_dead + (model_error * effect) ** 2)
+    mean = np.nansum(if_live * centre, axis=0) / (np.nansum(if_live, axis=0) + 1e-300)
+    gain = if_dead * effect**2 - if_live * (centre - mean) ** 2
+    return np.nansum(gain, axis=(0, 1)) > RESPONDS**2
+
+
+def _model_error(before: Array, jump: Array, noise: Array, exposure: Array) -> Array:
+    """How far a pass is from the earlier ones beyond noise, per exposure; `before` is the prior."""
+    expected = noise**2 + (before * exposure) ** 2
+    # One dead or wrong magnet must not pass for a bad model.
+    square = np.minimum(jump**2, 9 * expected + exposure**2 / 4)
+    excess = np.nansum((square - noise**2) * (exposure / expected) ** 2, axis=1, keepdims=True)
+    weight = np.nansum((exposure**2 / expected) ** 2, axis=1, keepdims=True)
+    estimate = (excess + _PRIOR_MAGNETS / before**2) / (weight + _PRIOR_MAGNETS / before**4)
+    return np.sqrt(np.maximum(estimate, (before / 3) ** 2)).clip(0.01)

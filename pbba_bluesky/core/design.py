@@ -9,6 +9,8 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 
 NO_GROUP = -1
+# With fewer of a ring's pairs than this, the orbit through their centres is largely arbitrary.
+MOST_PAIRS = 0.8
 
 
 @dataclass(frozen=True)

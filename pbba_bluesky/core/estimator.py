@@ -11,11 +11,12 @@ from pbba_bluesky.machines.description import Machine
 from .bumps import BUMPS, combination_sign
 from .centres import Centres, Pass, leak, pool
 from .design import Design
-from .fitting import WIDEST_OFFSET, Fit, fit_shift
+from .fitting import MODEL_ERROR, WIDEST_OFFSET, Fit, fit_shift
 from .gains import GainFit
 from .health import BpmHealth
 from .points import Point, Shift
-from .response import Response
+from .response import Response, ShiftModel
+from .strays import MOST_BPMS, StrayFit
 
 
 class Estimator:
@@ -35,7 +36,11 @@ class Estimator:
         self.bpm_of = np.array([index.get(member.bpm, 0) for member in design.members])
         # What a kick moves each BPM by, more than the magnet beside it.
         self.lever = response.at_bpms[:, self.bpm_of] - response.at_magnets
+        self.at_own_bpms = response.at_magnets + self.lever * design.paired[:, None]
         self._steps: list[tuple[Array, Array, Array]] = []
+        refit = design.order == 1 and len(machine.bpms) <= MOST_BPMS
+        self._model = ShiftModel(machine, design)
+        self._strays = StrayFit(machine, design, self._model) if refit else None
         self._start_over()
 
     def add(self, point: Point) -> None:
@@ -76,7 +81,7 @@ class Estimator:
         """The kicks that explain the point's orbit, whatever gains and optics did to its settings."""
         kicks = self.gains * point.kicks
         excess = self.orbit_change(point) - apply(self.response.at_bpms, kicks)
-        return kicks + apply(self._explainer, np.nan_to_num(excess))
+        return kicks + apply(self.explainer, np.nan_to_num(excess))
 
     def position(self, point: Point) -> Array:
         """The beam's position in each magnet: its BPM's, less the slope that steering added."""
@@ -86,12 +91,11 @@ class Estimator:
 
     @cached_property
     def passes(self) -> list[Pass]:
-        result: dict[int, Pass] = {}
+        result: dict[int, list[list[tuple[Shift, ...]]]] = {}
         for (iteration, _, _), shift in self.shifts.items():
-            if shift.label.purpose == "measure" and (shifts := self._complete(shift)):
-                blank = Pass.blank(iteration, len(self.design.members))
-                self._locate(result.setdefault(iteration, blank), shifts)
-        return list(result.values())
+            if shift.label.purpose == "measure" and (sets := self._complete(shift)):
+                result.setdefault(iteration, []).append(sets)
+        return [self._pass(iteration, groups) for iteration, groups in result.items()]
 
     @cached_property
     def centres(self) -> Centres:
@@ -114,21 +118,23 @@ class Estimator:
         """Forget all that was worked out with a BPM that has since failed."""
         self._good = self.health.good
         self._fits: dict[tuple[Shift, ...], Fit] = {}
+        self._refits: dict[tuple[Shift, ...], list[Fit]] = {}
         self.gain_fits = [GainFit(*both) for both in zip(self.response.at_bpms, self._good)]
         for step in self._steps:
             self._learn(*step)
         seen = self.response.at_bpms * self._good[..., None]
         normal = seen.transpose(0, 2, 1) @ seen
         ridge = 1e-4 * np.square(self.response.at_bpms).mean() * np.eye(normal.shape[1])
-        self._explainer = np.linalg.solve(normal + ridge, seen.transpose(0, 2, 1))
+        self.explainer = np.linalg.solve(normal + ridge, seen.transpose(0, 2, 1))
 
     def _follow_health(self) -> None:
         if (self.health.good != self._good).any():
             self._start_over()
 
     def _learn(self, step: Array, change: Array, variance: Array) -> None:
+        size = float(rms(np.where(self._good, change, np.nan), None))
         for plane, fit in enumerate(self.gain_fits):
-            fit.add(step[plane], change[plane], variance[plane])
+            fit.add(step[plane], change[plane], variance[plane], size)
 
     def _add_baseline(self, point: Point) -> None:
         if self.baselines and (last := self.baselines[-1]).epoch == point.epoch:
@@ -152,8 +158,8 @@ class Estimator:
             point.count,
         )
         if label.purpose == "measure" and (shifts := self._complete(shift)):
-            outliers = np.any([self._fit(part).outliers for part in shifts], axis=0)
-            self.health.add_outliers(outliers)
+            used = np.all([self._fit(part).used for part in shifts], axis=0)
+            self.health.add_outliers(self._good & ~used)
 
     def _complete(self, shift: Shift) -> list[tuple[Shift, ...]]:
         """The sets of shifts to fit, if `shift` is the last that its group needs in its pass."""
@@ -185,13 +191,25 @@ class Estimator:
             )
         return self._fits[shifts]
 
-    def _locate(self, into: Pass, sets: list[tuple[Shift, ...]]) -> None:
+    def _pass(self, iteration: int, groups: list[list[tuple[Shift, ...]]]) -> Pass:
+        fits = [[self._fit(shifts) for shifts in sets] for sets in groups]
+        if self._strays is not None:
+            shifts = tuple(sets[0][0] for sets in groups)
+            if shifts not in self._refits:
+                plain = [fit for (fit,) in fits]
+                self._refits[shifts] = self._strays.refit(shifts, plain, self.response.ios)
+            fits = [[fit] for fit in self._refits[shifts]]
+        result = Pass.blank(iteration, len(self.design.members))
+        for sets, own in zip(groups, fits):
+            self._locate(result, sets, own)
+        return result
+
+    def _locate(self, into: Pass, sets: list[tuple[Shift, ...]], fits: list[Fit]) -> None:
         """Fill in one group's part of a pass."""
         first = sets[0][0]
         moved = first.moved
         found = []
-        for shifts in sets:
-            fit = self._fit(shifts)
+        for shifts, fit in zip(sets, fits):
             positions = [self.position(shift.baseline)[:, moved] for shift in shifts]
             if self.design.order == 1:
                 residual, variance = fit.value, fit.variance
@@ -199,7 +217,7 @@ class Estimator:
                 residual, variance = _from_bumps(self.design.order, fit, *positions)
             own = self.health.variance(shifts[0].baseline)[:, self.bpm_of[moved]] / len(shifts)
             centre = np.mean(positions, axis=0) - residual
-            found.append((centre, residual, variance + own, variance * fit.misfit + own))
+            found.append((centre, residual, variance + own, variance * fit.misfit / fit.variance + own))
         centre, residual, variance, misfit = np.array(found).transpose(1, 0, 2, 3)
         weights = 1 / np.maximum(variance, misfit)
         weights /= weights.sum(axis=0)
@@ -207,8 +225,15 @@ class Estimator:
         into.residual[:, moved] = (weights * residual).sum(axis=0)
         into.noise[:, moved] = np.sqrt((weights**2 * variance).sum(axis=0))
         into.misfit[:, moved] = np.sqrt((weights**2 * misfit).sum(axis=0))
-        into.leak[:, moved] = leak(into.residual[:, moved], into.noise[:, moved])
         into.count[:, moved] = first.count
+        into.effect[:, moved] = (into.residual + self._model.in_magnets(first, into.residual))[:, moved]
+        plain = into.noise[:, moved]
+        if (stray := fits[0].stray) is None:
+            into.leak[:, moved] = leak(into.residual[:, moved], plain)
+        else:
+            into.leak[:, moved] = np.sqrt(stray) / MODEL_ERROR
+            plain = np.sqrt(self._fit(sets[0]).variance)
+        into.single[:, moved] = plain * np.sqrt(first.count)
         # Where the two bump axes disagree beyond noise, the model of the bumps is at fault.
         apart = rms(centre[0] - centre[-1]) ** 2 - variance.sum(axis=0).mean(axis=1)
         into.floor[:, moved] = np.sqrt(np.maximum(apart, 0) / 4)[:, None]

@@ -7,6 +7,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 
 MODEL_ERROR = 0.05  # how wrong a model's response is taken to be, until a run shows it
+BPM_GAIN_ERROR = 0.025
 WIDEST_OFFSET = 0.01
 _OUTLIER = 5.0
 _MOST_OUTLIERS = 0.15
@@ -16,8 +17,9 @@ _MOST_OUTLIERS = 0.15
 class Fit:
     value: Array  # (2, n)
     variance: Array  # from the BPMs' noise alone
-    misfit: Array  # (2, 1), χ² per degree of freedom
-    outliers: Array  # (2, M)
+    misfit: Array  # the variance that the residuals suggest
+    used: Array  # (2, M)
+    stray: Array | None = None  # variance from errors of the optics, where it was worked out
 
 
 def fit_shift(response: Array, shift: Array, variance: Array, good: Array, widest: float) -> Fit:
@@ -29,7 +31,6 @@ def fit_shift(response: Array, shift: Array, variance: Array, good: Array, wides
     weights = np.where(good, 1 / variance, 0.0)
     shift = np.where(good, shift, 0.0)
     fits = [_solve(response[p], shift[p], weights[p], widest) for p in range(2)]
-    outliers = np.zeros_like(good)
     for plane in range(2):
         for _ in range(min(max(int(_MOST_OUTLIERS * good[plane].sum()), 1), 20)):
             scores = fits[plane][2]
@@ -47,9 +48,9 @@ def fit_shift(response: Array, shift: Array, variance: Array, good: Array, wides
             spread = max(1.0, 1.48 * float(np.nanmedian(refit[2])))
             if scores[worst] < _OUTLIER * np.hypot(spread, model * np.sqrt(weights[plane, worst])):
                 break
-            weights[plane], fits[plane], outliers[plane, worst] = without, refit, True
+            weights[plane], fits[plane] = without, refit
     value, errors, _, misfit = (np.array(part) for part in zip(*fits))
-    return Fit(value, errors, misfit[:, None], outliers)
+    return Fit(value, errors, errors * misfit[:, None], weights > 0)
 
 
 def _solve(

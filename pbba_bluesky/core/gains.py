@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.linalg
 
-from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.arrays import Array
 
-_OPTICS_ERROR = 0.1  # of an orbit change, spread over the machine as stray kicks
-_BPM_GAIN_ERROR = 0.03
-_USUAL_GAIN_ERROR = 0.1
+from .fitting import BPM_GAIN_ERROR
+
+_OPTICS_ERROR = 0.15  # of an orbit change, spread over the machine as stray kicks
+_USUAL_GAIN_ERROR = 0.08
 _MOST_STEPS = 40
 
 
@@ -30,15 +31,15 @@ class GainFit:
         self.steps = 0
         self.gains = np.ones(count)
         self.errors = np.ones(count)
-        self._doubt = np.eye(count)
+        self._doubt, self._open_minded = np.eye(count), np.ones(count)
 
-    def add(self, step: Array, change: Array, variance: Array) -> None:
+    def add(self, step: Array, change: Array, variance: Array, size: float) -> None:
+        """`size` is the rms orbit change in both planes, which coupling mixes."""
         if not (step.any() and self._good.any()) or self.steps >= _MOST_STEPS:
             return
         self.steps += 1
         change = change[self._good]
-        size = rms(change)
-        own = variance[self._good] + _BPM_GAIN_ERROR**2 * (change**2 + size**2)
+        own = variance[self._good] + BPM_GAIN_ERROR**2 * (change**2 + size**2)
         root = np.linalg.cholesky((_OPTICS_ERROR * size) ** 2 * self._strays + np.diag(own))
         design = scipy.linalg.solve_triangular(root, self._response * step, lower=True)
         excess = scipy.linalg.solve_triangular(root, change - self._response @ step, lower=True)
@@ -47,17 +48,19 @@ class GainFit:
         self._solve()
 
     def risk(self, step: Array) -> float:
-        """The largest standard deviation, at any BPM, of the orbit change that `step` makes."""
+        """The largest rms error, at any BPM, in the orbit change that `step` makes."""
         effect = self._at_bpms * step
-        return float(np.sqrt(np.abs((effect @ self._doubt * effect).sum(axis=1)).max()))
+        bias = effect @ (self._open_minded - self.gains)
+        return float(np.sqrt((np.abs((effect @ self._doubt * effect).sum(axis=1)) + bias**2).max()))
 
     def _solve(self) -> None:
         weights = np.ones(len(self.gains))
         self._doubt = np.linalg.inv(self._normal + np.diag(weights))
-        error = self._doubt @ self._projection
-        for _ in range(4):
+        self._open_minded = 1 + self._doubt @ self._projection
+        error = np.full(len(weights), np.median(self._open_minded - 1))
+        for _ in range(6):  # Student's t with four degrees of freedom, by reweighting
             common = np.median(error)
-            weights = 2 / (_USUAL_GAIN_ERROR**2 + (error - common) ** 2)
+            weights = 5 / (4 * _USUAL_GAIN_ERROR**2 + (error - common) ** 2)
             error = np.linalg.solve(
                 self._normal + np.diag(weights), self._projection + weights * common
             )

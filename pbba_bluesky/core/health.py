@@ -15,10 +15,10 @@ _PRIOR_DEGREES = 4
 
 
 class BpmHealth:
-    """Learns from points. A BPM plane that has failed once stays out for the whole run."""
+    """Learns from points. A BPM that has failed once, in either plane, stays out for the whole run."""
 
     def __init__(self, count: int, is_ring: bool) -> None:
-        self.reasons = np.full((2, count), "", dtype=object)
+        self.reasons = np.full(count, "", dtype=object)
         self.noise = np.full((2, count), _NOISE_FLOOR)  # per reading
         self._is_ring = is_ring
         self._squares = np.zeros((2, count))
@@ -29,7 +29,7 @@ class BpmHealth:
 
     @property
     def good(self) -> Array:
-        return self.reasons == ""
+        return np.tile(self.reasons == "", (2, 1))
 
     def add(self, point: Point) -> None:
         self._reject(~np.isfinite(point.orbit), "gives no valid reading")
@@ -57,7 +57,7 @@ class BpmHealth:
         own = self._squares[plane] / max(self._degrees, 1)
         median = np.median(own[good])
         noisy = own > max(_TOO_NOISY**2 * median, (2 * MICRO) ** 2)
-        self._reject(noisy, "is very noisy", plane)
+        self._reject(noisy, "is very noisy")
         common = own[good & (own <= 9 * median)].mean()
         pooled = (self._squares[plane] + _PRIOR_DEGREES * common) / (self._degrees + _PRIOR_DEGREES)
         self.noise[plane] = np.maximum(np.sqrt(pooled), _NOISE_FLOOR)
@@ -69,7 +69,7 @@ class BpmHealth:
             return
         repeats = np.diff([orbit[plane] for orbit in self._recent], axis=0) == 0
         if (repeats[:, good].mean(axis=1) < 0.25).all():
-            self._reject(repeats.all(axis=0), "is frozen", plane)
+            self._reject(repeats.all(axis=0), "is frozen")
 
-    def _reject(self, which: Array, reason: str, plane: int | slice = slice(None)) -> None:
-        self.reasons[plane][which & self.good[plane]] = reason
+    def _reject(self, which: Array, reason: str) -> None:
+        self.reasons[np.atleast_2d(which).any(axis=0) & self.good[0]] = reason

@@ -31,6 +31,7 @@ class Optics:
     is_ring: bool
     tunes: Array  # phase advance over the whole lattice, in turns
     floquet: Array  # w, for each plane and element
+    floquet_change: Array  # from the element's entrance to its exit
     dispersion: Array
     compaction_length: float  # α_c·C; infinite where the energy is not tied to the orbit
     lengths: Array
@@ -106,7 +107,8 @@ def compute_optics(lattice: Lattice, is_ring: bool, k1: Array, start: Array | No
     compaction = float((bend * dispersion * lengths).sum())
     tied = is_ring and abs(compaction) > 1e-9
     floquet = np.einsum("pnk,pk->pn", mean, start)
-    return Optics(is_ring, tunes, floquet, dispersion, compaction if tied else np.inf, lengths)
+    compaction = compaction if tied else np.inf
+    return Optics(is_ring, tunes, floquet, np.diff(at_ends), dispersion, compaction, lengths)
 
 
 def _floquet(beta: Array, alpha: Array) -> Array:

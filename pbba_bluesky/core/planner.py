@@ -14,16 +14,14 @@ from pbba_bluesky.machines.loader import load_machine
 
 from .bumps import with_bumps
 from .candidates import Candidates
-from .design import Design, Omission
+from .design import MOST_PAIRS, Design, Omission
 from .grouping import deal, supplies_of
 from .modulation import PATTERNS, Room, Supply, check_shares, choose_shares, supply_room
 from .pairing import as_patterns, choose_pairs, find_magnets
 from .response import corrector_response
 from .steering import best_correctors
 
-_DEFAULT_PRECISION_UM = {1: 1.5, 2: 4.0, 3: 10.0}
-# With fewer of a ring's pairs than this, the orbit through their centres is largely arbitrary.
-_MOST_PAIRS = 0.8
+_DEFAULT_PRECISION_UM = {1: 2.0, 2: 4.0, 3: 10.0}
 _EXTRA_GROUPS = 8
 
 
@@ -62,7 +60,7 @@ def plan_alignment(
     both_sides
         Modulate to + and −. By default, whichever takes less time.
     precision_um
-        The wanted rms error: 1.5 for quadrupoles, 4 for sextupoles, 10 for octupoles.
+        The wanted rms error: 2 for quadrupoles, 4 for sextupoles, 10 for octupoles.
     noise_um
         The BPM noise per reading to plan for: 0.2 in a ring, 0.5 in a line. A run measures it.
     correctors
@@ -140,14 +138,14 @@ def make_design(
 
     known = [name for name in paired if name in carried and name not in moved]
     candidates = Candidates(machine, blank, paired, known, sizer)
-    together = order == 1 and not one_by_one and not candidates.unsteerable([*moved, *known])
+    together = order == 1 and not one_by_one and candidates.steerable_together([*moved, *known])
     if groups is not None:
         groupings = [_own_groups(machine, groups, supplies)]
     elif one_by_one:
         groupings = [[[supply] for supply in supplies]]
     else:
-        # Half of the BPMs are kept in excess, so that a wrong one stands out.
-        fewest = math.ceil(2 * len(moved) / len(machine.bpms)) if machine.is_ring else 1
+        # With three BPMs to a magnet, a wrong BPM stands out and errors of the optics stay small.
+        fewest = math.ceil(3 * len(moved) / len(machine.bpms)) if machine.is_ring else 1
         counts = {min(fewest + extra, len(supplies)) for extra in range(_EXTRA_GROUPS)}
         groupings = [deal(machine, supplies, count) for count in sorted(counts)]
     design = _best(candidates, groupings, both_sides, together)
@@ -156,8 +154,8 @@ def make_design(
     if order > 1:
         return with_bumps(machine, design)
     chosen = [member.magnet for member in design.members if member.bpm]
-    most = len(chosen) >= _MOST_PAIRS * len(choose_pairs(machine, None, {})[1])
-    if machine.is_ring and most and not candidates.unsteerable(chosen):
+    most = len(chosen) >= MOST_PAIRS * len(choose_pairs(machine, None, {})[1])
+    if machine.is_ring and most and (together or candidates.steerable_together(chosen)):
         return replace(design, reference="centres")
     return design
 

@@ -43,7 +43,7 @@ class Progress:
         if not centres.settled(precision)[:, members].all():
             return False
         noise, unconverged = rms(centres.noise[:, members]), rms(centres.unconverged[:, members])
-        if (unconverged > np.maximum(noise, precision / 10)).any():
+        if (unconverged > np.maximum(1.5 * noise, precision / 4)).any():
             return False
         exhausted = sum(np.nanmax(p.count) >= MAX_AVERAGES for p in self.passes) >= 2
         precise = rms(centres.error[:, members]).max() <= 1.15 * precision
@@ -73,18 +73,17 @@ class Progress:
         single = rms(self._single_reading_noise[:, members])
         model = estimator.centres.model_error[:, 0] * now
         wanted = estimator.design.precision
-        if (model > wanted).any():
-            needed = (single / np.maximum(model, wanted)) ** 2
+        if (model > 1.5 * wanted).any():  # it cannot be the last pass
+            needed = (single / np.maximum(model, 3 * wanted)) ** 2
         else:
-            missing = np.maximum(1 / wanted**2 - 1 / now**2, 1e-9)
-            needed = single**2 / np.maximum(1 / missing - model**2, wanted**2 / 2)
+            needed = (single / wanted) ** 2 * np.clip(1.4 - (wanted / now) ** 2, 0.3, 1.2)
         return int(np.clip(math.ceil(np.nan_to_num(needed).max()), 1, MAX_AVERAGES))
 
     @property
     def tolerance(self) -> Array:
         """How near the targets to steer: no nearer than they are known, or than matters."""
-        centres = self.estimator.centres
-        return np.fmax(rms(centres.error[:, self.members]), 4 * rms(centres.noise[:, self.members]))
+        error = rms(self.estimator.centres.error[:, self.members])
+        return np.fmax(error / 2, 4 * self.estimator.design.precision)
 
     @property
     def targets(self) -> Array:
@@ -98,14 +97,16 @@ class Progress:
             return centres.value
         noise = self._single_reading_noise / math.sqrt(self.averages)
         expected = np.hypot(noise, centres.model_error * centres.error)
+        nudge = RESPONDS * expected + 4 * np.hypot(expected, np.minimum(centres.error, 3 * expected))
+        clearer = nudge == nudge.min(axis=0)  # one plane is enough
         silent = self.members & ~centres.responded
         most = 1e-4 * self.estimator.machine.limits.max_orbit_change_mm
-        return centres.value + np.where(silent, np.minimum(1.3 * RESPONDS * expected, most), 0)
+        return centres.value + np.where(silent & clearer, np.minimum(nudge, most), 0)
 
     @property
     def _single_reading_noise(self) -> Array:
         last = self.passes[-1]
         model = self.estimator.centres.model_error * last.exposure
-        noise = np.sqrt(np.maximum(last.noise**2, last.misfit**2 - model**2))
-        # While the beam is far off, a misfit tells of the model and not of the noise.
-        return np.where(model > last.noise, last.noise, noise) * np.sqrt(last.count)
+        # A misfit tells of more noise than was measured only once the model's error is small.
+        excess = np.maximum(1, last.misfit / np.hypot(last.noise, model))
+        return last.single * np.where(model > last.noise, 1, excess)

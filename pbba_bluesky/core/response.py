@@ -1,7 +1,7 @@
 """The matrices that an alignment works with: the paper's A·k and C."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,8 @@ from pbba_bluesky.arrays import Array, padded
 from pbba_bluesky.machines.description import Machine
 
 from .design import Design
-from .optics import FOCUS, modulated_optics, optics_of
+from .optics import FOCUS, Optics, modulated_optics, optics_of
+from .points import Shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,36 @@ def model_response(machine: Machine, design: Design) -> Response:
         corrector_response(machine, design.magnets),
         np.ones((2, len(machine.bpms))),
     )
+
+
+class ShiftModel:
+    """The design's shift in every element, when a group of quadrupoles is modulated."""
+
+    def __init__(self, machine: Machine, design: Design) -> None:
+        lattice = machine.lattice
+        self._magnets = lattice.sites(design.magnets)
+        gradients = (lattice.column("k1") * lattice.column("length"))[self._magnets]
+        self._changes = gradients * [member.share for member in design.members]
+        self._optics = [
+            {
+                side: modulated_optics(machine, {n: side * s for n, s in design.shares(g).items()})
+                for side in design.sides
+            }
+            for g in design.groups
+        ]
+
+    def sides(self, shift: Shift, distance: Array) -> Iterator[tuple[int, Optics, Array]]:
+        """Each side, its optics and its shift, for the beam at `distance` from all centres."""
+        for side, optics in self._optics[shift.label.group].items():
+            kicks = np.zeros(optics.floquet.shape)
+            change = side * abs(shift.label.side) * self._changes * shift.moved
+            kicks[:, self._magnets] = -FOCUS * change * np.nan_to_num(distance)
+            yield side, optics, optics.orbit(kicks)
+
+    def in_magnets(self, shift: Shift, distance: Array) -> Array:
+        """The shift in the magnets themselves, averaged over the sides."""
+        shifts = [orbit[:, self._magnets] for *_, orbit in self.sides(shift, distance)]
+        return np.asarray(np.mean(shifts, axis=0))
 
 
 def ios_singular_values(design: Design, response: Response, group: int) -> Array:

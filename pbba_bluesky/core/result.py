@@ -10,14 +10,16 @@ from pbba_bluesky.arrays import MICRO, Array, apply, rms
 
 from .bowtie import bow_tie_centres
 from .centres import Centres
-from .design import NO_GROUP, Design
+from .design import MOST_PAIRS, NO_GROUP, Design
 from .estimator import Estimator
-from .fitting import MODEL_ERROR
+from .fitting import BPM_GAIN_ERROR, MODEL_ERROR
+from .optics import optics_of
 from .response import allowed_correctors
 from .steering import steering_matrix
 
 OK = "ok"
 _LARGEST_ERROR = 200 * MICRO
+_SURVEY_ERROR = 100 * MICRO  # how far neighbouring magnets are usually out of line
 _UNKNOWN = (np.nan, np.nan)
 
 
@@ -154,7 +156,8 @@ def offset_rows(
     scatter = _scatter(estimator, setup.repeats)
     error = np.hypot(np.fmax(centres.error, scatter / np.sqrt(setup.repeats or 1)), centres.floor)
     offset = np.full_like(error, np.nan)
-    centred = known & (design.reference == "centres")
+    whole_ring = design.reference == "centres" and known.sum() >= MOST_PAIRS * design.paired.sum()
+    centred = known & whole_ring
     if known.any():
         offset, error = _register(estimator, centres.value, error, centred)
     gains = estimator.response.bpm_gains[:, estimator.bpm_of]
@@ -163,7 +166,7 @@ def offset_rows(
     settings = dict(zip(estimator.machine.bpms, map(_pair, setup.bpm_settings.T)))
     rows = [Row(o.bpm, o.magnet, o.reason) for o in design.omissions if o.bpm and o.magnet]
     for i, member in enumerate(design.members):
-        trouble = next(filter(None, estimator.health.reasons[:, estimator.bpm_of[i]]), "")
+        trouble = estimator.health.reasons[estimator.bpm_of[i]]
         checks = (
             (trouble, f"BPM {trouble}"),
             (member.magnet in faults, faults.get(member.magnet, "")),
@@ -194,7 +197,7 @@ def _register(
     kicks = np.zeros_like(estimator.points[0].kicks)
     if centred.any():
         allowed = allowed_correctors(estimator.machine, design.correctors)
-        steering = steering_matrix(response, centred, allowed, local=False)
+        steering = steering_matrix(response, centred, allowed, as_seen_by=estimator.at_own_bpms)
         last = estimator.baselines[-1]
         modelled = apply(response.at_magnets, estimator.actual_kicks(last))
         kicks = apply(steering, np.nan_to_num(modelled + centres - estimator.position(last)))
@@ -203,10 +206,28 @@ def _register(
         error = np.sqrt(apply(mixing**2, np.nan_to_num(error) ** 2))
     calculated = np.zeros_like(offset)
     latest = {shift.label.group: shift for shift in estimator.shifts.values()}
+    passed_on = (estimator.lever @ estimator.explainer) ** 2
     for shift in latest.values() if design.order == 1 else ():
-        slope = apply(estimator.lever, kicks - estimator.actual_kicks(shift.baseline))
-        calculated[:, shift.moved] = slope[:, shift.moved]
-    return offset, np.hypot(error, MODEL_ERROR * calculated)
+        rest = kicks - estimator.actual_kicks(shift.baseline)
+        from_optics = MODEL_ERROR * apply(estimator.lever, rest)
+        from_gains = apply(passed_on, (BPM_GAIN_ERROR * apply(response.at_bpms, rest)) ** 2)
+        calculated[:, shift.moved] = (from_optics**2 + from_gains)[:, shift.moved]
+    thickness = _thick_lens_error(estimator, centres)
+    return offset, np.sqrt(error**2 + calculated + thickness**2)
+
+
+def _thick_lens_error(estimator: Estimator, centres: Array) -> Array:
+    """A beam that crosses a thick magnet at an angle is shifted even if it is centred on average.
+
+    That passes for an offset of L²/12·x′·|w′/w|. The angle is not measured; it is taken as that
+    of a betatron wave as large as the beam's distance from the centres.
+    """
+    optics = optics_of(estimator.machine)
+    sites = estimator.machine.lattice.sites(estimator.design.magnets)
+    wave = rms(centres)[:, None]
+    if estimator.design.together and estimator.design.reference == "centres":
+        wave = np.minimum(wave, _SURVEY_ERROR)
+    return wave * np.abs(optics.floquet_change / optics.floquet)[:, sites] ** 2 / 12
 
 
 def _scatter(estimator: Estimator, repeats: int) -> Array:

@@ -17,12 +17,13 @@ def steering_matrix(
     magnets: Array,
     correctors: Array,
     modes: int | None = None,
-    local: bool = True,
+    as_seen_by: Array | None = None,
 ) -> Array:
     """Kicks per displacement at the masked magnets, using the masked correctors: (2, K, N).
 
-    The kicks are the smallest that do it. If `local`, orbit at the BPMs counts as well, so that
-    steering a few magnets does not send a wave through the rest of the machine.
+    The kicks and the orbit at all BPMs are kept small, so that steering a few magnets does not
+    send a wave through the rest of the machine. With `as_seen_by`, the response of the magnets'
+    own BPMs, they are instead the kicks that an orbit correction on those BPMs would choose.
     """
     result = np.zeros(response.at_magnets.transpose(0, 2, 1).shape)
     for plane, usable in enumerate(correctors):
@@ -32,7 +33,9 @@ def steering_matrix(
         if response.knobs is not None:
             basis, sizes, _ = np.linalg.svd(response.knobs[plane] * usable[:, None], False)
             knobs = basis[:, sizes > 1e-9 * sizes[0]]
-        if local:
+        if as_seen_by is not None:
+            knobs = knobs @ np.linalg.qr((as_seen_by[plane][magnets] @ knobs).T)[0]
+        else:
             orbit = response.at_bpms[plane] @ knobs
             cost = np.eye(knobs.shape[1]) + 10 * orbit.T @ orbit / np.square(orbit).max()
             knobs = knobs @ np.linalg.inv(np.linalg.cholesky(cost)).T

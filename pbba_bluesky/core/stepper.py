@@ -10,6 +10,7 @@ from .steering import feed_down_tunes, steering_matrix
 
 # The orbit error that a step may risk through unknown gains, as shares of the orbit limit.
 _FIRST_RISK, _LATER_RISK = 0.05, 0.15
+_ORBIT_SHARE = 0.85  # of the limit; the rest is for errors and for the induced shift
 WEAKEST_GAIN = 0.2
 
 
@@ -27,11 +28,10 @@ class Stepper:
         """Actual kicks per displacement at the masked magnets."""
         key = magnets.tobytes() + correctors.tobytes()
         if key not in self._matrices:
-            design = self._estimator.design
-            local = not (design.together and design.reference == "centres")
-            matrix = steering_matrix(
-                self._estimator.response, magnets, correctors, design.modes, local
-            )
+            estimator, design = self._estimator, self._estimator.design
+            whole_ring = design.together and design.reference == "centres"
+            seen_by = estimator.at_own_bpms if whole_ring else None
+            matrix = steering_matrix(estimator.response, magnets, correctors, design.modes, seen_by)
             self._matrices = {key: matrix}
         return self._matrices[key]
 
@@ -53,6 +53,20 @@ class Stepper:
             free &= ~stopped
         return change
 
+    def unreachable(self, now: Point, targets: Array, magnets: Array, correctors: Array) -> int | None:
+        """The magnet to give up, if the limits do not let the beam reach all the targets."""
+        estimator, response = self._estimator, self._estimator.response
+        error = np.where(magnets, targets - estimator.position(now), 0)
+        actual = self.towards(now, error, magnets, correctors) * self.gains
+        orbit = np.abs(np.nan_to_num(estimator.orbit_change(now)) + apply(response.at_bpms, actual))
+        if orbit.max() > _ORBIT_SHARE * self.orbit_limit:
+            plane, bpm = np.unravel_index(orbit.argmax(), orbit.shape)
+            pull = response.at_bpms[plane, bpm] @ self.matrix(magnets, correctors)[plane]
+            return int(np.abs(pull * np.nan_to_num(targets[plane])).argmax())
+        left = np.abs(error - apply(response.at_magnets, actual)).max(axis=0) * magnets
+        short = left.max() > 10 * estimator.design.precision and not estimator.design.modes
+        return int(left.argmax()) if short else None
+
     def cut(self, now: Point, change: Array) -> tuple[Array, bool]:
         """The settings to write for a change, and whether they make all of it."""
         estimator = self._estimator
@@ -60,7 +74,7 @@ class Stepper:
         actual = change * self.gains
         moved = apply(estimator.response.at_bpms, actual)
         so_far = np.nan_to_num(estimator.orbit_change(now))
-        room = np.maximum(0.9 * self.orbit_limit - np.sign(moved) * so_far, 0)
+        room = np.maximum(_ORBIT_SHARE * self.orbit_limit - np.sign(moved) * so_far, 0)
         fraction = np.minimum(1, (room / np.maximum(np.abs(moved), 1e-300)).min(axis=1))
         tune = np.abs(self._tune_rates @ actual[0, : self._tune_rates.shape[1]]).max()
         fraction[0] = min(fraction[0], self._tune_limit / max(tune, 1e-300))

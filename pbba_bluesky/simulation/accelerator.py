@@ -18,7 +18,7 @@ from .faults import BPM_FAULTS, MACHINE_FAULTS, SUPPLY_FAULTS, Fault
 from .models import MODELS
 
 # Operators would retune a ring that is further off than this; the simulation does not.
-_MAX_TUNE_ERROR = 0.03
+_MAX_TUNE_ERROR = 0.05
 
 
 def with_beam_channels(machine: Machine) -> Machine:
@@ -153,7 +153,8 @@ class VirtualAccelerator:
         def field(channel: Channel) -> float:
             fault = gains.get(channel.setpoint_pv)
             factor = 1.0 if fault is None else -1.0 if fault.value is None else fault.value
-            return self._fields[channel.setpoint_pv] * channel.scale * factor
+            now, start = self._fields[channel.setpoint_pv], self._start[channel.setpoint_pv]
+            return (now + (factor - 1) * (now - start)) * channel.scale
 
         strengths = np.array([field(channel) for channel in self.machine.magnets.values()])
         return strengths * self._series, padded([list(map(field, p)) for p in self._correctors])

@@ -25,7 +25,7 @@ class Fault:
     frozen        it repeats its last value; `stale` stops its time stamps too
     noisy         its noise is `value` metres (default 50 µm)
     disconnected  the device's PVs do not answer
-    gain          the corrector's kick or the BPM's reading is `value` times too large (default −1)
+    gain          the corrector's steps or the BPM's readings are multiplied by `value` (−1)
     low_current   the beam current is near zero
     interlock     the first of `must_be_zero_pvs` is set
     offline       no PV answers, as while an IOC restarts

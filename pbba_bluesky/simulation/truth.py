@@ -31,7 +31,10 @@ def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
     orbit = accelerator.orbit()
     if result.centred:
         chosen = result.centred
-        orbit = _steered(accelerator, chosen, lambda o: distance_from_centres(accelerator, chosen, o))
+        own = [row.bpm for row in result.rows if row.magnet in chosen]
+        orbit = _steered(
+            accelerator, chosen, own, lambda o: distance_from_centres(accelerator, chosen, o)
+        )
     if orbit is None:
         return np.full((2, len(bpms)), np.nan)
     gains = accelerator.beam.imperfections.bpm_gains[:, bpms]
@@ -47,24 +50,25 @@ def miss(accelerator: VirtualAccelerator, result: Result) -> Array:
     ok = np.array([row.ok for row in result.rows])
     rows = [row for row in result.rows if row.ok]
     found = np.array([row.offset for row in rows]).reshape(-1, 2).T
-    if result.design.reference != "centres" or not rows:
+    if not rows or {row.magnet for row in rows} != set(result.centred):
         return found - true_offsets(accelerator, result)[:, ok]
     bpms = [accelerator.machine.bpms.index(row.bpm) for row in rows]
     gains = accelerator.beam.imperfections.bpm_gains[:, bpms]
+    names = [row.bpm for row in rows]
     orbit = _steered(
-        accelerator,
-        [row.bpm for row in rows],
-        lambda orbit: (accelerator.readings(orbit)[:, bpms] - found) / gains,
+        accelerator, names, names, lambda o: (accelerator.readings(o)[:, bpms] - found) / gains
     )
     return distance_from_centres(accelerator, [row.magnet for row in rows], orbit)
 
 
 def _steered(
-    accelerator: VirtualAccelerator, places: Sequence[str], error_of: Callable[[Array], Array]
+    accelerator: VirtualAccelerator, places: Sequence[str], bpms: Sequence[str], error_of: Callable[[Array], Array]
 ) -> Array | None:
-    """The orbit that the smallest kicks give when they make `error_of` vanish."""
+    """The orbit on which `error_of` vanishes at `places`, by least-squares correction on `bpms`."""
     gains = accelerator.beam.imperfections.corrector_gains
-    inverse = np.linalg.pinv(corrector_response(accelerator.machine, places) * gains[:, None])
+    at_places, at_bpms = (corrector_response(accelerator.machine, n) for n in (places, bpms))
+    knobs = np.linalg.pinv(at_bpms)
+    inverse = knobs @ np.linalg.pinv(at_places @ knobs) / np.where(gains, gains, 1)[..., None]
     strengths, kicks = accelerator.state()
     for _ in range(60):
         orbit = accelerator.beam.orbit(strengths, kicks)
