@@ -122,5 +122,3 @@ class BpmGroup(Device):
         # BPMs that have fallen silent are not waited for again, unless that is most of them.
         self._laggards = (taken < count) & ((taken < count).mean() <= 0.5)
         return np.reshape(samples * self._scale, (count, 2, -1))
-
-

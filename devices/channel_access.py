@@ -26,7 +26,11 @@ class ChannelAccess:
 
         self.poll_interval = poll_interval
         self._ca, self._type = ca, dbr.TIME_DOUBLE
-        self._errors = (ca.ChannelAccessException, ca.ChannelAccessGetFailure, ca.CASeverityException)
+        self._errors = (
+            ca.ChannelAccessException,
+            ca.ChannelAccessGetFailure,
+            ca.CASeverityException,
+        )
         self._channels: dict[str, Any] = {}
         self._lock = threading.Lock()
         ca.use_initial_context()

@@ -50,7 +50,9 @@ class BeamPermit:
         return ""
 
     def trigger(self) -> Status:
-        return self._worker.start(lambda: self._control.sleep(min(1, 5 * self._control.poll_interval)))
+        return self._worker.start(
+            lambda: self._control.sleep(min(1, 5 * self._control.poll_interval))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,9 @@ class HeldSupplies:
         self.failed = None
 
         def give_up() -> bool:
-            return self._worker.cancelled.is_set() or bool(move.needs_beam and self._permit.problem())
+            return self._worker.cancelled.is_set() or bool(
+                move.needs_beam and self._permit.problem()
+            )
 
         def job() -> None:
             self.failed = self._move(move, give_up)
@@ -109,7 +113,9 @@ class HeldSupplies:
         began = self._control.now()
         try:
             return self.mover.move(move.targets, give_up, move.insist, self.astray)
-        except Exception as error:  # whatever the control layer throws, the plan must get to restore
+        except (
+            Exception
+        ) as error:  # whatever the control layer throws, the plan must get to restore
             supplies = np.flatnonzero(np.isfinite(move.targets)).tolist()
             return dict.fromkeys(supplies, f"The move failed: {error!r}.")
         finally:

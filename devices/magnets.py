@@ -117,7 +117,9 @@ class MagnetGroup(Device):
         if not isinstance(value, Mapping):
             values = np.atleast_1d(np.asarray(value, float))
             if values.shape != (len(self._channels),):
-                raise InputError(f"{self.name} takes {len(self._channels)} values, not {values.size}.")
+                raise InputError(
+                    f"{self.name} takes {len(self._channels)} values, not {values.size}."
+                )
             value = dict(zip(self._channels, values))
         targets = np.full(len(self._mover.channels), np.nan)
         for name, wanted in value.items():
@@ -125,7 +127,9 @@ class MagnetGroup(Device):
             hardware, supply = wanted / channel.scale, self._mover.index[channel.setpoint_pv]
             if not channel.low <= hardware <= channel.high:
                 low, high = sorted((channel.low * channel.scale, channel.high * channel.scale))
-                raise InputError(f"{name} cannot go to {wanted:g}: its limits are {low:g} to {high:g}.")
+                raise InputError(
+                    f"{name} cannot go to {wanted:g}: its limits are {low:g} to {high:g}."
+                )
             if abs(targets[supply] - hardware) > channel.tolerance:
                 raise InputError(f"{name} is in series with another magnet. Scale both alike.")
             targets[supply] = hardware

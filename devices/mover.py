@@ -19,7 +19,9 @@ _REWRITE_EVERY = 1.0
 class Mover:
     """The supplies of some channels; magnets in series count once."""
 
-    def __init__(self, control: ControlSystem, machine: Machine, channels: Iterable[Channel]) -> None:
+    def __init__(
+        self, control: ControlSystem, machine: Machine, channels: Iterable[Channel]
+    ) -> None:
         self._control, self._machine = control, machine
         first: dict[str, Channel] = {}
         self.elements: dict[str, list[str]] = {}
@@ -37,7 +39,9 @@ class Mover:
         self.is_magnet = np.array([channel.role in ORDERS for channel in self.channels], bool)
         steers = np.array([channel.role in CORRECTOR_ROLES for channel in self.channels], bool)
         timing = machine.timing
-        self._settle = timing.quadrupole_settle_s * self.is_magnet + timing.corrector_settle_s * steers
+        self._settle = (
+            timing.quadrupole_settle_s * self.is_magnet + timing.corrector_settle_s * steers
+        )
         increments = _safe_increments(machine) if steers.any() else {}
         self._increment = np.array([increments.get(pv, math.inf) for pv in first])
         self.commanded = np.full(len(first), np.nan)
@@ -137,14 +141,18 @@ class Mover:
         while True:
             setpoints, readbacks = self.read()
             taken = self.near(setpoints, goal, exact=insist)
-            follows = self.near(readbacks, goal) | (np.abs(readbacks - goal) <= slack + self.tolerance)
+            follows = self.near(readbacks, goal) | (
+                np.abs(readbacks - goal) <= slack + self.tolerance
+            )
             late = watched & ~(taken & (follows | np.isinf(slack)))
             waited = control.now() - began
             if not late.any() and waited >= settle - 1e-9:
                 return {}
             if late.any() and waited >= max(timeout, settle):
                 return {
-                    int(i): self._complaint(i, goal[i], setpoints[i], readbacks[i], taken[i], waited)
+                    int(i): self._complaint(
+                        i, goal[i], setpoints[i], readbacks[i], taken[i], waited
+                    )
                     for i in np.flatnonzero(late)
                 }
             if give_up():
@@ -152,7 +160,9 @@ class Mover:
             if insist and control.now() - rewritten >= _REWRITE_EVERY:
                 self._write(goal, late & ~taken)
                 rewritten = control.now()
-            control.sleep(control.poll_interval if late.any() else min(control.poll_interval, settle - waited))
+            control.sleep(
+                control.poll_interval if late.any() else min(control.poll_interval, settle - waited)
+            )
 
     def _complaint(
         self, supply: int, goal: float, setpoint: float, readback: float, taken: bool, waited: float

@@ -71,7 +71,12 @@ class Rig(Device):
         self.orbit = HeldOrbit(self.bpms, self.permit)
         supplies = [channel for channel in machine.channels if channel.setpoint_pv]
         offsets = [
-            replace(c, setpoint_pv=c.offset_pv, readback_pv=c.offset_pv, tolerance=SAME_SETTING / abs(c.scale))
+            replace(
+                c,
+                setpoint_pv=c.offset_pv,
+                readback_pv=c.offset_pv,
+                tolerance=SAME_SETTING / abs(c.scale),
+            )
             for c in self.bpms.channels
             if c.offset_pv
         ]
@@ -85,7 +90,9 @@ class Rig(Device):
         """Connect everything at once. The PVs not found: those a run needs, and those of BPMs."""
         mover = self.supplies.mover
         bpm_pvs = [c.readback_pv for c in self.bpms.channels] + self.offsets.mover.setpoint_pvs
-        every = dict.fromkeys([*mover.setpoint_pvs, *mover.readback_pvs, *self.permit.pvs, *bpm_pvs])
+        every = dict.fromkeys(
+            [*mover.setpoint_pvs, *mover.readback_pvs, *self.permit.pvs, *bpm_pvs]
+        )
         missing = self._control.connect(list(every))
         of_bpms = set(bpm_pvs)
         return [pv for pv in missing if pv not in of_bpms], [pv for pv in missing if pv in of_bpms]
@@ -94,7 +101,9 @@ class Rig(Device):
         """Each BPM's offset setting in metres; NaN if it has none that can be read."""
         mover = self.offsets.mover
         values = dict(zip(mover.setpoint_pvs, mover.read()[0]))
-        return np.reshape([values.get(c.offset_pv, np.nan) * c.scale for c in self.bpms.channels], (2, -1))
+        return np.reshape(
+            [values.get(c.offset_pv, np.nan) * c.scale for c in self.bpms.channels], (2, -1)
+        )
 
     def __repr__(self) -> str:
         return f"<Rig of {self.machine.name}, {'simulated' if self.simulation else 'LIVE'}>"

@@ -35,7 +35,10 @@ class Experiment:
             [[mover.index[c.setpoint_pv] for c in plane] for plane in correctors], -1
         ).astype(int)
         self._scale = padded([[c.scale for c in plane] for plane in correctors], 1.0)
-        ends = [(end - start.setpoints)[self.corrector_supply] * self._scale for end in (mover.low, mover.high)]
+        ends = [
+            (end - start.setpoints)[self.corrector_supply] * self._scale
+            for end in (mover.low, mover.high)
+        ]
         most = machine.limits.max_kick_change_mrad * 1e-3
         self.stepper = Stepper(estimator, *np.clip(np.sort(ends, axis=0), -most, most))
         self.kicks = np.zeros_like(start.kicks)  # the latest that were seen to arrive
@@ -79,7 +82,9 @@ class Experiment:
             states = ({n: side * size * s for n, s in shares.items()} for side in self.design.sides)
             if not any(objection(self.rig.machine, state, cautious=True) for state in states):
                 return float(size)
-        raise MachineError(f"What is left of group {group + 1} cannot be modulated within the limits.")
+        raise MachineError(
+            f"What is left of group {group + 1} cannot be modulated within the limits."
+        )
 
     def targets(self, label: Label, kicks: Array) -> Array:
         """The setpoint of every supply for a point. Those not in use get their exact start."""

@@ -112,7 +112,8 @@ def review_devices(run: Experiment) -> Plan[None]:
                 run.told.add((name, PLANES[plane]))
                 what = "has a reversed sign" if gain < -WEAKEST_GAIN else "has a gain far off"
                 yield from run.note(
-                    name, f"{name} {what} (about {gain:+.1f} in {PLANES[plane]}). This is allowed for."
+                    name,
+                    f"{name} {what} (about {gain:+.1f} in {PLANES[plane]}). This is allowed for.",
                 )
 
 

@@ -57,7 +57,9 @@ def run_guarded(
         yield from confirm(rig, _summary(run, request), yes)
         check_permit(rig)
         if not rig.supplies.mover.near(rig.supplies.mover.read()[0], start.setpoints, True).all():
-            raise MachineError("Setpoints changed during planning. Nothing was written; start again.")
+            raise MachineError(
+                "Setpoints changed during planning. Nothing was written; start again."
+            )
         extras = ("calibration", "response", "resume", "repeats", "keep_orbit")
         arguments = {**request.planning, **request.arguments}
         arguments |= {name: getattr(request, name) for name in extras}
@@ -65,7 +67,11 @@ def run_guarded(
         document = start_document(rig, request.plan_name, arguments, details)
         rig.supplies.astray, rig.experiment = start.astray, run
         try:
-            return (yield from recorded_run(rig, rig.supplies, start.setpoints, document, lambda: body(run)))
+            return (
+                yield from recorded_run(
+                    rig, rig.supplies, start.setpoints, document, lambda: body(run)
+                )
+            )
         finally:
             rig.experiment = None
 
@@ -81,7 +87,9 @@ def run_guarded(
 
 def _summary(run: Experiment, request: Request) -> str:
     if request.method == "orbit_response":
-        return f"{run.rig.machine.name}: every corrector will be moved to both sides, one at a time."
+        return (
+            f"{run.rig.machine.name}: every corrector will be moved to both sides, one at a time."
+        )
     longer = "" if request.method == "pbba" else f"\n{request.plan_name} takes longer than that."
     return f"{run.design}{longer}"
 
@@ -92,7 +100,9 @@ def _warm_up(run: Experiment) -> Plan[None]:
     yield from mark_supplies(
         run,
         {
-            int(i): f"{mover.label(i)} is not at its setpoint ({mover.readback_pvs[i]}), and is not used."
+            int(
+                i
+            ): f"{mover.label(i)} is not at its setpoint ({mover.readback_pvs[i]}), and is not used."
             for i in np.flatnonzero(run.start.astray)
         },
     )

@@ -52,8 +52,15 @@ def optimise(
     check_counts(evaluations=evaluations, averages=averages)
     check_positive(span_um=span_um)
     factory = optimiser_factory(optimiser)
-    arguments = {"optimiser": optimiser, "evaluations": evaluations, "span_um": span_um, "averages": averages}
-    request = Request("optimise", "optimise", {"magnets": magnets, **planning}, arguments, calibration)
+    arguments = {
+        "optimiser": optimiser,
+        "evaluations": evaluations,
+        "span_um": span_um,
+        "averages": averages,
+    }
+    request = Request(
+        "optimise", "optimise", {"magnets": magnets, **planning}, arguments, calibration
+    )
     stream = Stream("evaluations")
     searches: list[Optimiser] = []
 
@@ -66,7 +73,10 @@ def optimise(
         yield from measure_pass(run, stage, targets, averages, "search")
         values = np.nan_to_num(run.estimator.rms_shift(run.iteration))
         yield from stream.emit(
-            targets=targets, shift_x=values[0], shift_y=values[1], evaluated_at=rig.now() - run.began
+            targets=targets,
+            shift_x=values[0],
+            shift_y=values[1],
+            evaluated_at=rig.now() - run.began,
         )
         return values
 

@@ -53,7 +53,9 @@ def measure_pass(
         yield from measure_shifts(run, stage, averages, purpose, bump)
 
 
-def steer(run: Experiment, stage: list[int], targets: Array, tolerance: float | Array) -> Plan[None]:
+def steer(
+    run: Experiment, stage: list[int], targets: Array, tolerance: float | Array
+) -> Plan[None]:
     """Put the beam on the targets in the stage's magnets, to within an rms `tolerance`.
 
     The BPMs show where each step took the beam, so a wrong gain costs a short corrector move

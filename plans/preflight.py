@@ -109,7 +109,9 @@ def _check_scales(rig: Rig, strengths: Array, values: dict[str, float], orbit: A
         kick = values[channel.setpoint_pv] * channel.scale
         span = abs((channel.high - channel.low) * channel.scale)
         if abs(kick) > _LARGEST_KICK or not _SMALLEST_KICK_RANGE < span < 20 * _LARGEST_KICK:
-            wrong.append((channel, f"it would kick by {kick:g} rad now, in a range of {span:g} rad"))
+            wrong.append(
+                (channel, f"it would kick by {kick:g} rad now, in a range of {span:g} rad")
+            )
     for channel, reading in zip(rig.bpms.channels, orbit.ravel()):
         # One wild reading is a broken BPM, which the run leaves out; a unit of 1 m is a mistake.
         if abs(channel.scale) > 0.1 and abs(reading) > _LARGEST_READING:

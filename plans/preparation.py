@@ -55,7 +55,9 @@ def prepare(rig: Rig, start: Start, request: Request) -> tuple[Estimator, Setup]
     earlier = None
     if request.response:
         if options or request.resume or request.calibration:
-            raise InputError("A measured response brings its own magnets and groups: give it alone.")
+            raise InputError(
+                "A measured response brings its own magnets and groups: give it alone."
+            )
         design, response = _stored_response(rig, start, request.response)
     else:
         if request.resume:
@@ -148,7 +150,9 @@ def _resumed_options(rig: Rig, earlier: Result, options: dict[str, Any]) -> dict
     again = find_magnets(rig.machine, options["magnets"]) if "magnets" in options else []
     pairs = {row.magnet: row.bpm for row in earlier.rows}
     carried = [row.magnet for row in earlier.rows if row.ok and row.magnet not in again]
-    if not again and all(row.ok or row.magnet not in earlier.design.magnets for row in earlier.rows):
+    if not again and all(
+        row.ok or row.magnet not in earlier.design.magnets for row in earlier.rows
+    ):
         raise InputError(f"Run {earlier.uid} is complete. Name the magnets to measure again.")
     kept = {
         "precision_um": earlier.design.precision / MICRO,
@@ -165,7 +169,9 @@ def _earlier_offsets(earlier: Result | None, design: Design, response: Response)
         return known
     old = earlier.estimator
     centres = centres_of(old, earlier.setup)
-    readings = (old.points[0].orbit[:, old.bpm_of] + centres.value) * old.response.bpm_gains[:, old.bpm_of]
+    readings = (old.points[0].orbit[:, old.bpm_of] + centres.value) * old.response.bpm_gains[
+        :, old.bpm_of
+    ]
     rows = {row.magnet: row for row in earlier.rows if np.isfinite(row.offset).all()}
     for new, member in enumerate(design.members):
         if member.magnet in rows and rows[member.magnet].bpm == member.bpm:

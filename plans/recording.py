@@ -97,6 +97,10 @@ def _keys(values: Mapping[str, Any]) -> dict[str, Any]:
     def kind(value: Any) -> dict[str, Any]:
         if isinstance(value, str | float):
             return {"dtype": "string" if isinstance(value, str) else "number", "shape": []}
-        return {"dtype": "array", "shape": list(np.shape(value)), "dtype_numpy": np.asarray(value).dtype.str}
+        return {
+            "dtype": "array",
+            "shape": list(np.shape(value)),
+            "dtype_numpy": np.asarray(value).dtype.str,
+        }
 
     return {key: {"source": "pbba", **kind(value)} for key, value in values.items()}

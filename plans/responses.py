@@ -46,13 +46,17 @@ def measure_ios_response(
     if knobs not in ("combined", "correctors"):
         raise InputError(f"knobs is {knobs!r}. Use 'combined' or 'correctors'.")
     arguments = {"knobs": knobs, "step_um": step_um, "averages": averages}
-    request = Request("measure_ios_response", "ios_response", {"magnets": magnets, **planning}, arguments)
+    request = Request(
+        "measure_ios_response", "ios_response", {"magnets": magnets, **planning}, arguments
+    )
 
     def method(run: Experiment) -> Plan[None]:
         for stage in run.design.stages:
             if knobs == "combined":
                 members = run.design.in_stage(stage)
-                turns = run.stepper.matrix(members, ~run.correctors_out)[..., members] * step_um * MICRO
+                turns = (
+                    run.stepper.matrix(members, ~run.correctors_out)[..., members] * step_um * MICRO
+                )
             else:
                 sizes = _single_kicks(run, step_um * MICRO)
                 turns = (sizes[..., None] * np.eye(sizes.shape[1]))[..., sizes.any(axis=0)]

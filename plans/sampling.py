@@ -69,7 +69,9 @@ def take_point(run: Experiment, label: Label, kicks: Array, count: int) -> Plan[
         **point_event(point), supply_setpoints=targets, orbit_change_x=x, orbit_change_y=y
     )
     for sample in samples:
-        yield from run.readings.emit(point=len(run.estimator.points), bpm_x=sample[0], bpm_y=sample[1])
+        yield from run.readings.emit(
+            point=len(run.estimator.points), bpm_x=sample[0], bpm_y=sample[1]
+        )
     _check_orbit(run, change)
     return point
 

@@ -83,7 +83,9 @@ def restore(rig: Rig, *, yes: bool = False, md: dict[str, Any] | None = None) ->
             f"{mover.setpoint_pvs[i]} ({mover.label(i)}): {now[i]:.8g} → {targets[i]:.8g}"
             for i in np.flatnonzero(moved)
         ]
-        yield from confirm(rig, "\n".join([*lines, f"{len(lines)} setpoints will be put back."]), yes)
+        yield from confirm(
+            rig, "\n".join([*lines, f"{len(lines)} setpoints will be put back."]), yes
+        )
         failed, held_off = yield from put_back(held, targets)
         if unknown := saved.keys() - mover.index:
             values = listing((f"{pv} = {saved[pv]!r}" for pv in sorted(unknown)), 50)

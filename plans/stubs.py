@@ -25,7 +25,9 @@ def modulate(rig: Rig, group: int = 0, side: int = 1) -> Plan[None]:
     run = _running(rig, group)
     if side not in (0, *run.design.sides):
         raise InputError(f"side is {side!r}. Use 0 or 1, or −1 if planned with both_sides=True.")
-    while not (yield from go_to(run, Label(group=group, side=side * run.safe_size(group)), run.kicks)):
+    while not (
+        yield from go_to(run, Label(group=group, side=side * run.safe_size(group)), run.kicks)
+    ):
         pass
     run.unused_baseline = None
 

@@ -57,14 +57,17 @@ def with_bumps(machine: Machine, design: Design) -> Design:
         signs = (-1.0) ** np.arange(members.sum())
         signs = balance_signs(effects @ steering[0, :count], signs, signs != 0)
         kicks = steering @ signs
-        modulated = np.array([abs(lattice[name].k2) * lattice[name].length for name in design.magnets])
+        modulated = np.array(
+            [abs(lattice[name].k2) * lattice[name].length for name in design.magnets]
+        )
         shares = np.array([member.share for member in design.members])
         rates = optics.beta[:, lattice.sites(design.magnets)] * modulated * shares / (4 * np.pi)
         tune = np.abs(feed_down_tunes(machine) @ kicks[0, :count])
         tune += machine.is_ring * np.abs(rates[:, members]).sum(axis=1)
         loads = (
             1 / wanted_bump(machine, design.order),
-            np.abs(apply(response.at_bpms, kicks)).max() / (0.6e-3 * machine.limits.max_orbit_change_mm),
+            np.abs(apply(response.at_bpms, kicks)).max()
+            / (0.6e-3 * machine.limits.max_orbit_change_mm),
             tune.max() / (0.8 * machine.limits.max_tune_shift),
             machine.is_ring * np.abs(beating @ kicks[0, :count]).max() / _MAX_BETA_BEAT,
         )

@@ -70,7 +70,9 @@ def fit_gains(machine: Machine, measured: Array) -> Calibration:
         for _ in range(100):
             correctors = _projection(data.T, design.T * bpms)
             bpms = _projection(data, design * correctors)
-        residuals.append(float(rms(data - np.outer(bpms, correctors) * design, None) / rms(data, None)))
+        residuals.append(
+            float(rms(data - np.outer(bpms, correctors) * design, None) / rms(data, None))
+        )
         middle = np.median(bpms[rows])
         bpms, correctors = bpms / middle, correctors * middle
         if not machine.with_role(role)[0].where:

@@ -36,7 +36,9 @@ class Candidates:
     carried: Sequence[str]  # paired magnets whose centres an earlier run found
     sizer: Sizer
 
-    def design(self, groups: Sequence[Sequence[Supply]], both_sides: bool, together: bool) -> Design:
+    def design(
+        self, groups: Sequence[Sequence[Supply]], both_sides: bool, together: bool
+    ) -> Design:
         sides = (1, -1) if both_sides else (1,)
         members = [Member(name, self.pairs[name], NO_GROUP, 0.0) for name in self.carried]
         why: dict[str, str] = {}
@@ -83,7 +85,9 @@ class Candidates:
     def _steering_rows(self) -> dict[str, Array]:
         names = list(self.machine.magnets)
         allowed = allowed_correctors(self.machine, self.blank.correctors)
-        return dict(zip(names, corrector_response(self.machine, names).transpose(1, 0, 2) * allowed))
+        return dict(
+            zip(names, corrector_response(self.machine, names).transpose(1, 0, 2) * allowed)
+        )
 
     def _screen(
         self, supplies: list[Supply], sides: Sequence[int], together: bool, why: dict[str, str]
@@ -109,7 +113,9 @@ class Candidates:
                     if twin is None
                     else f"cannot be told apart from {names[twin]}"
                 )
-            moved = [n for s in supplies if any(n in self.pairs and n not in why for n in s) for n in s]
+            moved = [
+                n for s in supplies if any(n in self.pairs and n not in why for n in s) for n in s
+            ]
             if len(moved) == len(names):
                 return shares, dict(zip(names, spread.T))
         return {}, {}
@@ -121,7 +127,9 @@ class Candidates:
         sweeps = 1
         if design.order > 1:
             sweeps = len(BUMPS)
-            error /= 2 * design.order * wanted_bump(self.machine, design.order) ** (design.order - 1)
+            error /= (
+                2 * design.order * wanted_bump(self.machine, design.order) ** (design.order - 1)
+            )
         needed = math.ceil((error.max() / design.precision) ** 2)
         passes = 3 if needed > MAX_AVERAGES else 2
         needed = min(needed, 2 * MAX_AVERAGES)

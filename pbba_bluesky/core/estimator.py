@@ -178,7 +178,9 @@ class Estimator:
         if self.response.crosstalk is None:
             return first.value
         value = first.value + combination_sign(self.design.order, -1) * shifts[1].value
-        return np.asarray(value - self.response.crosstalk[first.label.group, BUMPS[first.label.bump][0]])
+        return np.asarray(
+            value - self.response.crosstalk[first.label.group, BUMPS[first.label.bump][0]]
+        )
 
     def _fit(self, shifts: tuple[Shift, ...]) -> Fit:
         if shifts not in self._fits:
@@ -217,7 +219,9 @@ class Estimator:
                 residual, variance = _from_bumps(self.design.order, fit, *positions)
             own = self.health.variance(shifts[0].baseline)[:, self.bpm_of[moved]] / len(shifts)
             centre = np.mean(positions, axis=0) - residual
-            found.append((centre, residual, variance + own, variance * fit.misfit / fit.variance + own))
+            found.append(
+                (centre, residual, variance + own, variance * fit.misfit / fit.variance + own)
+            )
         centre, residual, variance, misfit = np.array(found).transpose(1, 0, 2, 3)
         weights = 1 / np.maximum(variance, misfit)
         weights /= weights.sum(axis=0)
@@ -226,7 +230,9 @@ class Estimator:
         into.noise[:, moved] = np.sqrt((weights**2 * variance).sum(axis=0))
         into.misfit[:, moved] = np.sqrt((weights**2 * misfit).sum(axis=0))
         into.count[:, moved] = first.count
-        into.effect[:, moved] = (into.residual + self._model.in_magnets(first, into.residual))[:, moved]
+        into.effect[:, moved] = (into.residual + self._model.in_magnets(first, into.residual))[
+            :, moved
+        ]
         plain = into.noise[:, moved]
         if (stray := fits[0].stray) is None:
             into.leak[:, moved] = leak(into.residual[:, moved], plain)

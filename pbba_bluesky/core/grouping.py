@@ -29,7 +29,9 @@ def deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list[
 
 
 def _deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list[Supply]]:
-    names = sorted((n for supply in supplies for n in supply), key=machine.lattice.index.__getitem__)
+    names = sorted(
+        (n for supply in supplies for n in supply), key=machine.lattice.index.__getitem__
+    )
     rank = {name: place for place, name in enumerate(names)}
     crowding = np.zeros((count, len(names)))
     group_of = {}
@@ -44,9 +46,7 @@ def _deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list
     return [group for group in groups if group]
 
 
-def prune(
-    columns: Array, limit: float, priority: Array
-) -> tuple[dict[int, int | None], Array]:
+def prune(columns: Array, limit: float, priority: Array) -> tuple[dict[int, int | None], Array]:
     """Take out columns until each that is left is distinct enough from the others.
 
     A column's *spread* is the root of its diagonal entry in (MᵀM)⁻¹: the error per noise for the

@@ -50,7 +50,11 @@ def read_offsets(path: str | Path) -> list[Entry]:
         ok = status.lower() == OK
         offset, error, setting = (
             tuple(source.number(f"{p}_{part}{unit}", default) * _UNITS[unit] for p in PLANES)
-            for part, default in (("", None if ok else math.nan), ("err_", math.nan), ("setting_", math.nan))
+            for part, default in (
+                ("", None if ok else math.nan),
+                ("err_", math.nan),
+                ("setting_", math.nan),
+            )
         )
         if max(map(abs, offset)) > _LARGEST_OFFSET and ok:
             raise source.error(f"the offset of {bpm} is over 20 mm. Check its unit ({unit}).")

@@ -40,21 +40,26 @@ class Optics:
     def beta(self) -> Array:
         return np.abs(self.floquet) ** 2
 
-    def response(self, observers: Array, sources: Array) -> Array:
-        """Orbit at the observers per kick at the sources, in m/rad; both are element indices."""
+    def response(self, observers: Array, sources: Array, tilted: bool = False) -> Array:
+        """Orbit at the observers per kick at the sources, in m/rad; both are element indices.
+
+        If `tilted`, how much that differs between a kick at the source's exit and its entrance.
+        """
         later = observers[:, None] > sources
         same = observers[:, None] == sources
         result = np.empty((2, len(observers), len(sources)))
         for plane, (w, eta) in enumerate(zip(self.floquet, self.dispersion)):
-            product = np.outer(w[observers], w[sources].conj())
+            source = self.floquet_change[plane] if tilted else w
+            product = np.outer(w[observers], source[sources].conj())
             half_sine = product.imag / 2
             if self.is_ring:
                 result[plane] = product.real / (2 * np.tan(np.pi * self.tunes[plane]))
                 result[plane] += np.where(later, half_sine, -half_sine)
-                result[plane] -= np.outer(eta[observers], eta[sources]) / self.compaction_length
+                if not tilted:
+                    result[plane] -= np.outer(eta[observers], eta[sources]) / self.compaction_length
             else:
                 result[plane] = 2 * half_sine * later
-        return result + same * self.lengths[sources] / 6
+        return result if tilted else result + same * self.lengths[sources] / 6
 
     def orbit(self, kicks: Array) -> Array:
         """The mean orbit in every element from a kick in every element, without a matrix."""
@@ -85,7 +90,9 @@ def modulated_optics(machine: Machine, shares: Mapping[str, float]) -> Optics:
     return compute_optics(machine.lattice, machine.is_ring, k1, start)
 
 
-def compute_optics(lattice: Lattice, is_ring: bool, k1: Array, start: Array | None = None) -> Optics:
+def compute_optics(
+    lattice: Lattice, is_ring: bool, k1: Array, start: Array | None = None
+) -> Optics:
     """Optics for the gradients `k1`. `start` is (w, w′, 0) at the entrance of a line."""
     bend, transfer, mean = _transport(lattice, k1)
     eta = np.zeros((2, 3))

@@ -74,7 +74,9 @@ def choose_pairs(
     omissions = [Omission(name, "", reason) for name, reason in why.items() if name not in pairs]
     if patterns is None:
         taken = set(pairs.values())
-        omissions += [Omission("", bpm, reason) for bpm, reason in spare.items() if bpm not in taken]
+        omissions += [
+            Omission("", bpm, reason) for bpm, reason in spare.items() if bpm not in taken
+        ]
     return order, {name: pairs[name] for name in named if name in pairs}, omissions
 
 

@@ -97,7 +97,9 @@ class Progress:
             return centres.value
         noise = self._single_reading_noise / math.sqrt(self.averages)
         expected = np.hypot(noise, centres.model_error * centres.error)
-        nudge = RESPONDS * expected + 4 * np.hypot(expected, np.minimum(centres.error, 3 * expected))
+        nudge = RESPONDS * expected + 4 * np.hypot(
+            expected, np.minimum(centres.error, 3 * expected)
+        )
         clearer = nudge == nudge.min(axis=0)  # one plane is enough
         silent = self.members & ~centres.responded
         most = 1e-4 * self.estimator.machine.limits.max_orbit_change_mm

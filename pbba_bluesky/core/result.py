@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, Array, apply, rms
+from pbba_bluesky.arrays import MICRO, Array, rms
 
 from .bowtie import bow_tie_centres
 from .centres import Centres
 from .design import MOST_PAIRS, NO_GROUP, Design
 from .estimator import Estimator
-from .fitting import BPM_GAIN_ERROR, MODEL_ERROR
-from .optics import optics_of
-from .response import allowed_correctors
-from .steering import steering_matrix
+from .registration import register
 
 OK = "ok"
 _LARGEST_ERROR = 200 * MICRO
-_SURVEY_ERROR = 100 * MICRO  # how far neighbouring magnets are usually out of line
 _UNKNOWN = (np.nan, np.nan)
 
 
@@ -105,7 +101,13 @@ class Result:
         source = "simulation" if self.simulated else "live"
         return [
             *(row.bpm, row.magnet, *microns(row.offset), *microns(row.error), row.status),
-            *(*microns(row.setting, 9), *microns(row.scatter), self.design.machine, source, self.uid),
+            *(
+                *microns(row.setting, 9),
+                *microns(row.scatter),
+                self.design.machine,
+                source,
+                self.uid,
+            ),
         ]
 
     def __repr__(self) -> str:
@@ -159,7 +161,7 @@ def offset_rows(
     whole_ring = design.reference == "centres" and known.sum() >= MOST_PAIRS * design.paired.sum()
     centred = known & whole_ring
     if known.any():
-        offset, error = _register(estimator, centres.value, error, centred)
+        offset, error = register(estimator, centres.value, error, centred)
     gains = estimator.response.bpm_gains[:, estimator.bpm_of]
     offset, error = np.where(known, (offset * gains, error * np.abs(gains)), np.nan)
     settled = centres.settled(design.precision).all(axis=0)
@@ -179,55 +181,17 @@ def offset_rows(
             status = next((text for failed, text in checks if failed), OK)
             pairs = _pair(offset[:, i]), _pair(error[:, i])
             rows.append(
-                Row(member.bpm, member.magnet, status, *pairs, settings[member.bpm], _pair(scatter[:, i]))
+                Row(
+                    member.bpm,
+                    member.magnet,
+                    status,
+                    *pairs,
+                    settings[member.bpm],
+                    _pair(scatter[:, i]),
+                )
             )
     rows.sort(key=lambda row: estimator.machine.lattice.index[row.bpm])
     return rows, tuple(name for name, used in zip(design.magnets, centred) if used)
-
-
-def _register(
-    estimator: Estimator, centres: Array, error: Array, centred: Array
-) -> tuple[Array, Array]:
-    """Turn centres into BPM readings: on the orbit through `centred`, else parallel to the start.
-
-    The slope between magnet and BPM is partly calculated, so that part adds to the error.
-    """
-    design, response = estimator.design, estimator.response
-    offset = estimator.points[0].orbit[:, estimator.bpm_of] + centres
-    kicks = np.zeros_like(estimator.points[0].kicks)
-    if centred.any():
-        allowed = allowed_correctors(estimator.machine, design.correctors)
-        steering = steering_matrix(response, centred, allowed, as_seen_by=estimator.at_own_bpms)
-        last = estimator.baselines[-1]
-        modelled = apply(response.at_magnets, estimator.actual_kicks(last))
-        kicks = apply(steering, np.nan_to_num(modelled + centres - estimator.position(last)))
-        offset = offset + apply(estimator.lever, kicks)
-        mixing = np.eye(len(centred)) + estimator.lever @ steering
-        error = np.sqrt(apply(mixing**2, np.nan_to_num(error) ** 2))
-    calculated = np.zeros_like(offset)
-    latest = {shift.label.group: shift for shift in estimator.shifts.values()}
-    passed_on = (estimator.lever @ estimator.explainer) ** 2
-    for shift in latest.values() if design.order == 1 else ():
-        rest = kicks - estimator.actual_kicks(shift.baseline)
-        from_optics = MODEL_ERROR * apply(estimator.lever, rest)
-        from_gains = apply(passed_on, (BPM_GAIN_ERROR * apply(response.at_bpms, rest)) ** 2)
-        calculated[:, shift.moved] = (from_optics**2 + from_gains)[:, shift.moved]
-    thickness = _thick_lens_error(estimator, centres)
-    return offset, np.sqrt(error**2 + calculated + thickness**2)
-
-
-def _thick_lens_error(estimator: Estimator, centres: Array) -> Array:
-    """A beam that crosses a thick magnet at an angle is shifted even if it is centred on average.
-
-    That passes for an offset of L²/12·x′·|w′/w|. The angle is not measured; it is taken as that
-    of a betatron wave as large as the beam's distance from the centres.
-    """
-    optics = optics_of(estimator.machine)
-    sites = estimator.machine.lattice.sites(estimator.design.magnets)
-    wave = rms(centres)[:, None]
-    if estimator.design.together and estimator.design.reference == "centres":
-        wave = np.minimum(wave, _SURVEY_ERROR)
-    return wave * np.abs(optics.floquet_change / optics.floquet)[:, sites] ** 2 / 12
 
 
 def _scatter(estimator: Estimator, repeats: int) -> Array:

@@ -53,7 +53,9 @@ class Stepper:
             free &= ~stopped
         return change
 
-    def unreachable(self, now: Point, targets: Array, magnets: Array, correctors: Array) -> int | None:
+    def unreachable(
+        self, now: Point, targets: Array, magnets: Array, correctors: Array
+    ) -> int | None:
         """The magnet to give up, if the limits do not let the beam reach all the targets."""
         estimator, response = self._estimator, self._estimator.response
         error = np.where(magnets, targets - estimator.position(now), 0)

@@ -66,7 +66,9 @@ class StrayFit:
         for side, optics, orbit in self._model.sides(shift, distance):
             moved = orbit[:, self._sites]
             seen = optics.response(self._bpms, self._sites) * side / size
-            total[..., :-1] += np.dstack([seen * (upright * moved)[:, None], seen * (skew * moved[::-1])[:, None]])
+            total[..., :-1] += np.dstack(
+                [seen * (upright * moved)[:, None], seen * (skew * moved[::-1])[:, None]]
+            )
             if self._interpolation is not None:
                 # One more unknown scales the expected feed-down, which the machine may not have.
                 z, dz = (v[0] + 1j * v[1] for v in (apply(self._interpolation, distance), moved))
@@ -98,9 +100,13 @@ def _joint_fit(
         model = np.square(projector @ stray).sum(axis=1)
         total = np.abs(inverse.diagonal())
         from_noise = np.maximum(total - model, projector**2 @ noise)
-        planes.append((solution, from_noise, total * (misfit / freedom if freedom > 0 else 1), model))
+        planes.append(
+            (solution, from_noise, total * (misfit / freedom if freedom > 0 else 1), model)
+        )
     ends = np.cumsum([shift.moved.sum() for shift in shifts])[:-1]
     return [
-        replace(fit, value=part[:, 0], variance=part[:, 1], misfit=np.abs(part[:, 2]), stray=part[:, 3])
+        replace(
+            fit, value=part[:, 0], variance=part[:, 1], misfit=np.abs(part[:, 2]), stray=part[:, 3]
+        )
         for fit, part in zip(fits, np.split(np.array(planes), ends, axis=-1))
     ]

@@ -11,7 +11,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError
 
-from .channels import BPM_ROLES, CORRECTOR_ROLES, Channel
+from .channels import BPM_ROLES, CORRECTOR_ROLES, PV_COLUMNS, Channel
 from .lattice import ORDERS, Element, Lattice
 
 
@@ -127,6 +127,18 @@ class Machine:
             )
         lacking = {n: "no channel" for n, channel in self.magnets.items() if not channel.where}
         return replace(self, channels=real, unavailable=self.unavailable | lacking)
+
+    def with_pv_prefix(self, prefix: str) -> "Machine":
+        def renamed(pv: str) -> str:
+            return prefix + pv if pv else ""
+
+        channels = tuple(
+            replace(c, **{column: renamed(getattr(c, column)) for column in PV_COLUMNS})  # type: ignore[arg-type]
+            for c in self.channels
+        )
+        zeros = tuple(map(renamed, self.beam.must_be_zero_pvs))
+        beam = replace(self.beam, current_pv=renamed(self.beam.current_pv), must_be_zero_pvs=zeros)
+        return replace(self, channels=channels, beam=beam)
 
     def to_json(self) -> str:
         return json.dumps(

@@ -154,7 +154,8 @@ def read_element_table(path: Path) -> Lattice:
             field: row.number(column, None if field == needed else 0.0)
             for field, column in COLUMNS.items()
         }
-        element = Element(name, kind, **values)  # type: ignore[arg-type]
+        inside = bool(row.number("inside", 0.0))
+        element = Element(name, kind, **values, family=row.text("family"), inside=inside)
         has_field = kind in ORDERS or any((element.k1, element.k2, element.k3, element.angle))
         if element.length <= 0 if has_field else (element.length < 0 and kind != "drift"):
             raise row.error(f"{name} is {element.length:g} m long. Give it a positive length_m.")

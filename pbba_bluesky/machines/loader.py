@@ -1,10 +1,10 @@
 """From a built-in name or a machine file to a checked `Machine`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from pbba_bluesky.core.optics import UnstableOptics, optics_of
-from pbba_bluesky.exceptions import InputError, nearest
+from pbba_bluesky.exceptions import InputError, listing, nearest
 
 from . import lcls2_ltus, spear3
 from .at_files import read_at_lattice
@@ -50,6 +50,20 @@ def read_lattice(
     return read_at_lattice(path, ring, energy_gev, sequence)
 
 
+def match_patterns(
+    lattice: Lattice, patterns: Mapping[str, Sequence[str]], error: Callable[[str, str], InputError]
+) -> dict[str, set[str]]:
+    """The elements that each key of [elements] names."""
+    named: dict[str, set[str]] = {}
+    for key, globs in patterns.items():
+        for glob in globs:
+            if not (matches := lattice.matching(glob)):
+                families = {element.family or element.name for element in lattice.elements}
+                raise error(key, f"{glob!r} in {key} matches no element.{nearest(glob, families)}")
+            named.setdefault(key, set()).update(matches)
+    return named
+
+
 def shortcomings(machine: Machine) -> list[str]:
     """What a machine lacks for alignment, each with the way out."""
     found = {
@@ -57,10 +71,16 @@ def shortcomings(machine: Machine) -> list[str]:
         "hcorrectors": ("horizontal correctors", machine.correctors[0]),
         "vcorrectors": ("vertical correctors", machine.correctors[1]),
     }
-    hosts = "" if machine.magnets else " or magnets"
+    magnets = [machine.lattice[name] for name in machine.magnets]
+    sextupoles = dict.fromkeys(e.family or e.name for e in magnets if e.kind == "sextupole")
+    hint = (
+        f" Correctors are often coils in the sextupoles ({listing(sextupoles)})."
+        if sextupoles
+        else ""
+    )
     return [
-        f"It has no {what}{hosts}: name the elements that serve as such under [elements], "
-        f'as in {key} = ["NAME*"].'
+        f"It has no {what}: name the elements that serve as such under [elements], "
+        f'as in {key} = ["NAME*"].' + hint * (key == "vcorrectors")
         for key, (what, names) in found.items()
         if not names
     ]
@@ -81,15 +101,7 @@ def _from_file(settings: Settings) -> Machine:
     lattice, _ = read_lattice(
         settings.file("lattice"), top["geometry"] == "ring", top["energy_gev"], top.get("sequence")
     )
-    named: dict[str, set[str]] = {}
-    for key, patterns in settings.values["elements"].items():
-        for pattern in patterns:
-            if not (matches := lattice.matching(pattern)):
-                families = {element.family or element.name for element in lattice.elements}
-                raise settings.error(
-                    key, f"{pattern!r} in {key} matches no element.{nearest(pattern, families)}"
-                )
-            named.setdefault(key, set()).update(matches)
+    named = match_patterns(lattice, settings.values["elements"], settings.error)
     listed = read_channels(settings.file("channels"), lattice) if "channels" in top else []
     _check_both_planes([c for c in listed if c.element not in named.get("disabled", ())])
     channels, unavailable = assign_channels(lattice, named, listed)

@@ -7,7 +7,10 @@ from .channels import BPM_ROLES, CORRECTOR_ROLES, ROLES, Channel, made_up_channe
 from .lattice import ORDERS, Lattice
 
 # A corrector of no stated plane acts in both, unless its name begins like one of these.
-_PLANE_BY_NAME = {"hcorrector": re.compile(r"C?[HX]", re.I), "vcorrector": re.compile(r"C?[VY]", re.I)}
+_PLANE_BY_NAME = {
+    "hcorrector": re.compile(r"C?[HX]", re.I),
+    "vcorrector": re.compile(r"C?[VY]", re.I),
+}
 
 
 def assign_channels(

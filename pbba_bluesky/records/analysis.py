@@ -26,7 +26,9 @@ def analyse(run: Any) -> Result:
     for event in streams["primary"]:
         estimator.add(from_point_event(event))
     faults = {note["device"]: note["status"] for note in streams["notes"] if note["status"]}
-    rows, centred = offset_rows(estimator, setup, faults) if setup.method in ALIGNMENTS else ([], ())
+    rows, centred = (
+        offset_rows(estimator, setup, faults) if setup.method in ALIGNMENTS else ([], ())
+    )
     end = streams["settings"][1] if len(streams["settings"]) > 1 else None
     last_time = estimator.points[-1].beam_time if estimator.points else 0.0
     return Result(

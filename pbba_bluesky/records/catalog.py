@@ -16,7 +16,7 @@ from platformdirs import user_data_path
 from pbba_bluesky.exceptions import InputError, MachineError, listing
 
 from .embedded import embedded_client, stored_files
-from .journal import Document, is_being_written, read_journal
+from .journal import Document, is_being_written, last_stop, read_journal
 
 log = logging.getLogger(__name__)
 
@@ -87,6 +87,17 @@ class Catalog:
         if (path := self.journals / f"{uid}.jsonl").exists():
             return list(read_journal(path))
         return [(name, dict(doc)) for name, doc in self.file_journals()[uid].documents()]
+
+    def ending(self, uid: str) -> str:
+        """How a run ended, in a few words."""
+        path = self.journals / f"{uid}.jsonl"
+        if not path.exists():
+            stop = self.file_journals()[uid].metadata.get("stop")
+        elif is_being_written(path):
+            return "running"
+        else:
+            stop = last_stop(path)
+        return str(stop.get("reason") or stop["exit_status"])[:100] if stop else "was cut off"
 
     def _find(self, key: str) -> str:
         if key in {path.stem for path in self._journal_paths()}:

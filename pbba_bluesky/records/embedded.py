@@ -23,7 +23,9 @@ def embedded_client(folder: Path, rebuild: bool = False) -> Any:
         _close(folder)
         aside = folder.with_name(f"{folder.name}.set-aside-{time.time_ns()}")
         folder.rename(aside)
-        log.warning("Rebuilding the catalog from its journals: %s. The old one is %s.", reason, aside)
+        log.warning(
+            "Rebuilding the catalog from its journals: %s. The old one is %s.", reason, aside
+        )
     if folder in _OPEN and not (database.exists() and database.stat().st_ino == _OPEN[folder][1]):
         _close(folder)
     if folder not in _OPEN:

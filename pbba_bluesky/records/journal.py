@@ -58,6 +58,18 @@ def read_journal(path: Path) -> Iterator[Document]:
             yield name, document
 
 
+def last_stop(path: Path) -> dict[str, Any] | None:
+    """The stop document, without reading the whole journal."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 100_000, 0))
+        lines = file.read().splitlines()
+    try:
+        entry = json.loads(lines[-1])
+        return dict(entry["doc"]) if entry["name"] == "stop" else None
+    except (ValueError, LookupError, TypeError):
+        return None
+
+
 def is_being_written(path: Path) -> bool:
     lock = _lock_of(path)
     if not Path(lock.lock_file).exists():
@@ -82,5 +94,7 @@ def _encode(value: Any) -> Any:
 
 def _decode(entry: dict[str, Any]) -> Any:
     if entry.keys() == {"float64_base64", "shape"}:
-        return np.frombuffer(base64.b64decode(entry["float64_base64"]), "<f8").reshape(entry["shape"])
+        return np.frombuffer(base64.b64decode(entry["float64_base64"]), "<f8").reshape(
+            entry["shape"]
+        )
     return entry

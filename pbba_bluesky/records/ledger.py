@@ -64,7 +64,9 @@ class FileLedger:
         network = [os.environ.get(name, "") for name in _NETWORK]
         host = Path(tempfile.gettempdir())
         paths = [self._folder / f"{self._stem}.lock"]
-        paths += [host / f"pbba-{_digest(key, *network)}.lock" for key in (self._name, min(self._pvs))]
+        paths += [
+            host / f"pbba-{_digest(key, *network)}.lock" for key in (self._name, min(self._pvs))
+        ]
         with contextlib.ExitStack() as stack:
             for path in paths:
                 try:
@@ -79,7 +81,12 @@ class FileLedger:
         return next((setpoints for _, setpoints in self._open_records()), {})
 
     def open(self, setpoints: Mapping[str, float]) -> None:
-        record = {"format": FORMAT, "machine": self._name, "time": time.time(), "setpoints": setpoints}
+        record = {
+            "format": FORMAT,
+            "machine": self._name,
+            "time": time.time(),
+            "setpoints": setpoints,
+        }
         path = self._folder / f"{self._stem}-{time.time_ns()}.json"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)

@@ -105,7 +105,9 @@ class LivePlots(DuringTask):
             residual.plot(numbers, [d[f"residual_{plane}"] / MICRO for d in self._iterations], "o-")
         orbit.set(xlabel="BPM number", ylabel="orbit change (µm)")
         orbit.legend(loc="upper right")
-        residual.set(xlabel="iteration", ylabel="off centre, rms (µm)", yscale="log" if numbers else "linear")
+        residual.set(
+            xlabel="iteration", ylabel="off centre, rms (µm)", yscale="log" if numbers else "linear"
+        )
         residual.xaxis.set_major_locator(MaxNLocator(integer=True))
         if notebook:
             self._show_in_notebook()

@@ -74,7 +74,11 @@ class Recorder:
                 self.problem = str(error)
                 log.error("%s", error)
             else:
-                self.runs = {key: docs for key, docs in self.runs.items() if key == uid or key in self._writers}
+                self.runs = {
+                    key: docs
+                    for key, docs in self.runs.items()
+                    if key == uid or key in self._writers
+                }
             return
         try:
             rescue = Path(tempfile.mkdtemp(prefix="pbba-rescued-"))

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, padded
+from pbba_bluesky.arrays import MICRO, Array, padded
 from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
@@ -19,6 +19,10 @@ from .models import MODELS
 
 # Operators would retune a ring that is further off than this; the simulation does not.
 _MAX_TUNE_ERROR = 0.05
+
+
+class NoBeam(InputError):
+    """The errors are too large for the machine to keep a beam."""
 
 
 def with_beam_channels(machine: Machine) -> Machine:
@@ -79,7 +83,20 @@ class VirtualAccelerator:
         """All that is needed to build this simulation again, as JSON."""
         faults = [asdict(fault) for fault in self.faults]
         return json.dumps(
-            {"seed": self.seed, "model": self.model, "errors": asdict(self.errors), "faults": faults}
+            {
+                "seed": self.seed,
+                "model": self.model,
+                "errors": asdict(self.errors),
+                "faults": faults,
+            }
+        )
+
+    def __repr__(self) -> str:
+        errors = self.errors
+        return (
+            f"Simulating {self.machine.name} ({self.model}, seed {self.seed}): magnet shifts "
+            f"{errors.magnet_shift / MICRO:.3g} µm, BPM offsets {errors.bpm_offset / MICRO:.3g} µm, "
+            f"noise {errors.bpm_noise / MICRO:.3g} µm."
         )
 
     def inject(self, fault: Fault) -> None:
@@ -117,9 +134,9 @@ class VirtualAccelerator:
 
     def write(self, pvs: Sequence[str], values: Sequence[float]) -> None:
         self._follow_setpoints()
-        blocked = self._active("rejecting", "disconnected")
+        blocked = self.active("rejecting", "disconnected")
         for pv, value in zip(pvs, values):
-            if pv not in blocked and not self._active("offline"):
+            if pv not in blocked and not self.active("offline"):
                 self.settings[pv] = float(value)
         self._follow_setpoints()
 
@@ -130,11 +147,11 @@ class VirtualAccelerator:
         beam = self.machine.beam
         current = 2 * beam.min_current + 100
         values = self._readbacks | self.settings | dict.fromkeys(beam.must_be_zero_pvs, 0.0)
-        values[beam.must_be_zero_pvs[0]] = float(bool(self._active("interlock")))
+        values[beam.must_be_zero_pvs[0]] = float(bool(self.active("interlock")))
         if beam.current_pv in pvs:
-            weak = self.orbit() is None or self._active("low_current")
+            weak = self.orbit() is None or self.active("low_current")
             values[beam.current_pv] = 0.0 if weak else current
-        silent = set(pvs) if self._active("offline") else self._active("disconnected")
+        silent = set(pvs) if self.active("offline") else self.active("disconnected")
         samples = [
             (math.nan, math.nan)
             if pv in silent
@@ -148,7 +165,7 @@ class VirtualAccelerator:
 
     def state(self) -> tuple[Array, Array]:
         """The present strengths and kick settings, with hysteresis and faults, in SI units."""
-        gains = self._active("gain")
+        gains = self.active("gain")
 
         def field(channel: Channel) -> float:
             fault = gains.get(channel.setpoint_pv)
@@ -185,7 +202,7 @@ class VirtualAccelerator:
             if errors:
                 break
             self.errors = halved(self.errors)
-        raise InputError(f"{self.machine.name} keeps no beam with {self.errors}. Use smaller errors.")
+        raise NoBeam(f"{self.machine.name} keeps no beam with {self.errors}. Use smaller errors.")
 
     def _is_workable(self, kicks: Array) -> bool:
         """Whether the tunes are near the design's, and the correctors have room to steer."""
@@ -209,23 +226,26 @@ class VirtualAccelerator:
         self._currents = {pv: self.settings[pv] for pv in self._supplies}
         self._fields = dict(self._currents)
         self._play = {
-            c.setpoint_pv: self.errors.hysteresis * abs(self.settings[c.setpoint_pv]) for c in magnets
+            c.setpoint_pv: self.errors.hysteresis * abs(self.settings[c.setpoint_pv])
+            for c in magnets
         }
         self._start = dict(self._currents)
         self._followed: object = None
 
-    def _active(self, *kinds: str) -> dict[str, Fault]:
+    def active(self, *kinds: str) -> dict[str, Fault]:
         """The faults of these kinds that hold now, by each PV of their devices."""
         found = {}
         for fault in self.faults:
             if fault.kind in kinds and fault.start <= self.time < fault.end:
                 owned = [pv for pv, owner in self._owners.items() if owner.element == fault.device]
-                supplies = {c.setpoint_pv for c in self.machine.channels if c.element == fault.device}
+                supplies = {
+                    c.setpoint_pv for c in self.machine.channels if c.element == fault.device
+                }
                 found |= dict.fromkeys([*owned, *supplies], fault) if fault.device else {"": fault}
         return found
 
     def _follow_setpoints(self) -> None:
-        stuck, tripped, unpowered = map(self._active, ("stuck", "tripped", "unpowered"))
+        stuck, tripped, unpowered = map(self.active, ("stuck", "tripped", "unpowered"))
         causes = (dict(self.settings), stuck, tripped, unpowered)
         if causes == self._followed:
             return
@@ -250,13 +270,15 @@ class VirtualAccelerator:
         shape = (2, len(self.machine.bpms))
         noise = self._noise.standard_normal(shape)
         clean = np.full(shape, np.nan) if orbit is None else self.readings(orbit)
-        faults = self._active(*BPM_FAULTS, "gain")
+        faults = self.active(*BPM_FAULTS, "gain")
         for channels, readings, draws in zip(self._bpms, clean.tolist(), noise.tolist()):
             for channel, reading, draw in zip(channels, readings, draws):
                 pv = channel.readback_pv
                 sample = ((reading + self.errors.bpm_noise * draw) / channel.scale, float(period))
                 if pv in faults:
-                    sample = _spoil(faults[pv], sample, self._samples.get(pv, sample), draw, channel)
+                    sample = _spoil(
+                        faults[pv], sample, self._samples.get(pv, sample), draw, channel
+                    )
                 self._samples[pv] = sample
 
 

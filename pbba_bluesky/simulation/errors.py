@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +63,20 @@ def usual_errors(machine: Machine) -> Errors:
     return Errors() if machine.is_ring else Errors(bpm_offset=100e-6, bpm_noise=0.5e-6)
 
 
+def errors_with(machine: Machine, sizes: Mapping[str, str]) -> Errors:
+    """The usual errors, with some sizes given as text."""
+    errors = usual_errors(machine)
+    for name, text in sizes.items():
+        if name not in _SIZES:
+            raise InputError(f"Error {name!r} is unknown. Errors: {', '.join(_SIZES)}.")
+        try:
+            size: Any = float(text)
+        except ValueError:
+            raise InputError(f"{name} is {text!r}. Give a number, in SI units.") from None
+        errors = replace(errors, **{name: size})
+    return errors
+
+
 def halved(errors: Errors) -> Errors:
     """With half of those errors that disturb the beam."""
     names = ("magnet_shift", "magnet_roll", "gradient", "bpm_offset")
@@ -91,7 +106,9 @@ class Imperfections:
             1 + errors.gradient * rng.standard_normal(len(kinds)) * magnet,
             errors.bpm_offset * rng.standard_normal(bpms),
             1 + errors.bpm_gain * rng.standard_normal(bpms),
-            1 + errors.corrector_gain * padded([rng.standard_normal(len(n)) for n in machine.correctors]),
+            1
+            + errors.corrector_gain
+            * padded([rng.standard_normal(len(n)) for n in machine.correctors]),
         )
         for values, given, names in (
             (result.bpm_offsets, errors.bpm_offsets, (machine.bpms,) * 2),

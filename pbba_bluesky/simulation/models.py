@@ -115,7 +115,9 @@ def _at_element(source: Element, steers: bool, shift: Array, roll: float) -> Any
         "PolynomA": np.zeros(4),
         "PolynomB": np.zeros(4),
         "MaxOrder": 3,
-        "NumIntSteps": max(4, math.ceil(25 * length * abs(source.k1) ** 0.5 + 25 * abs(source.angle))),
+        "NumIntSteps": max(
+            4, math.ceil(25 * length * abs(source.k1) ** 0.5 + 25 * abs(source.angle))
+        ),
     }
     if source.angle:
         fringe = {"FullGap": 1.0, "FringeInt1": source.fringe1, "FringeInt2": source.fringe2}

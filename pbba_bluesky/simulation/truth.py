@@ -1,5 +1,6 @@
 """What only a simulation can know: the true offsets, and how near a result comes to them."""
 
+import json
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,8 +8,30 @@ import numpy as np
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.core.response import corrector_response
 from pbba_bluesky.core.result import Result
+from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES
 
 from .accelerator import VirtualAccelerator
+from .errors import Errors
+
+
+def twin_of(result: Result) -> VirtualAccelerator:
+    """The simulated machine of a run as the run found it, without its faults."""
+    recorded = json.loads(result.start["simulation"])
+    machine, setup = result.estimator.machine, result.setup
+    twin = VirtualAccelerator(
+        machine, recorded["seed"], Errors(**recorded["errors"]), recorded["model"]
+    )
+    settings = {
+        c.setpoint_pv: k / c.scale for c, k in zip(machine.magnets.values(), setup.strengths)
+    }
+    for plane in range(2):
+        for channel, kick in zip(machine.with_role(CORRECTOR_ROLES[plane]), setup.kicks[plane]):
+            settings[channel.setpoint_pv] = kick / channel.scale
+        for channel, offset in zip(machine.with_role(BPM_ROLES[plane]), setup.bpm_settings[plane]):
+            if np.isfinite(offset):
+                settings[channel.offset_pv] = offset / channel.scale
+    twin.write(list(settings), list(settings.values()))
+    return twin
 
 
 def distance_from_centres(
@@ -62,7 +85,10 @@ def miss(accelerator: VirtualAccelerator, result: Result) -> Array:
 
 
 def _steered(
-    accelerator: VirtualAccelerator, places: Sequence[str], bpms: Sequence[str], error_of: Callable[[Array], Array]
+    accelerator: VirtualAccelerator,
+    places: Sequence[str],
+    bpms: Sequence[str],
+    error_of: Callable[[Array], Array],
 ) -> Array | None:
     """The orbit on which `error_of` vanishes at `places`, by least-squares correction on `bpms`."""
     gains = accelerator.beam.imperfections.corrector_gains

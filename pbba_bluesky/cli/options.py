@@ -1,0 +1,51 @@
+"""Command-line options as the arguments of functions."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+from pbba_bluesky.exceptions import InputError
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.simulation.errors import errors_with
+from pbba_bluesky.simulation.faults import parse_fault
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that the user set."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def planning(arguments: Namespace) -> dict[str, Any]:
+    options = given(
+        arguments,
+        *("magnets", "groups", "pattern", "modulation", "both_sides"),
+        *("precision_um", "noise_um", "correctors", "modes"),
+    )
+    if arguments.pair:
+        options["pairs"] = _assignments(arguments.pair, "--pair", "MAGNET=BPM")
+    if len(options.get("correctors", ())) == 1 and options["correctors"][0].isdecimal():
+        options["correctors"] = int(options["correctors"][0])
+    return options
+
+
+def simulation(arguments: Namespace, machine: Machine) -> dict[str, Any]:
+    if getattr(arguments, "live", False) and given(arguments, "seed", "model", "error", "fault"):
+        raise InputError("--seed, --model, --error and --fault are for the simulation, not --live.")
+    options = given(arguments, "seed", "model")
+    if getattr(arguments, "error", None):
+        options["errors"] = errors_with(
+            machine, _assignments(arguments.error, "--error", "NAME=RMS")
+        )
+    return options | {
+        "faults": [parse_fault(text) for text in getattr(arguments, "fault", None) or ()]
+    }
+
+
+def _assignments(texts: Iterable[str], option: str, form: str) -> dict[str, str]:
+    result = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value) or name in result:
+            raise InputError(f"{option} {text}: give {form}, and each name once.")
+        result[name] = value
+    return result

@@ -1,0 +1,166 @@
+"""The commands and their options."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+METHODS = ("pbba", "bowtie", "nelder-mead", "rcds", "mggpo")
+ROLE_PATTERNS = ("hcorrectors", "vcorrectors", "bpms", "quadrupoles", "sextupoles", "disabled")
+
+Parser = argparse.ArgumentParser
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="pbba",
+        description="Parallel beam-based alignment. Without --live, commands use a simulation.",
+        epilog="Try: pbba align spear3. Exit status: 0 done, 1 failed or partly failed, 2 bad input.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *option_sets: Callable[[Parser], None]) -> Any:
+        # Abbreviations would stop working whenever an option is added.
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for add_options in option_sets:
+            add_options(sub)
+        return sub.add_argument
+
+    add = command("init", "write a machine file and a channel table for a lattice")
+    add("lattice", metavar="LATTICE", help="an element table, or a file that pyAT loads")
+    add("--out", metavar="DIR", default=".", help="where to write (default: here)")
+    add("--geometry", choices=("ring", "line"), help="default: a ring if it bends by 360°")
+    add("--energy-gev", type=float, help="if the file does not tell")
+    add("--sequence", help="the MAD-X sequence or Elegant line (default: the last)")
+    for key in ROLE_PATTERNS:
+        add(f"--{key}", nargs="+", metavar="GLOB", help=f"as {key} under [elements]")
+
+    command(
+        "plan", "show pairs, groups, tune shifts, expected error and beam time", _machine, _planning
+    )
+
+    add = command(
+        "align", "measure the BPM offsets", _machine, _planning, _running, _out, _simulation
+    )
+    add("--method", choices=METHODS, default="pbba", help="the last three are optimisers")
+    add("--averages", type=int, metavar="N", help="readings per point (default: as needed)")
+    add("--iterations", type=int, metavar="N", help="exactly this many (default: until noise)")
+    add("--repeats", type=int, metavar="N", help="more measurements, for error bars from scatter")
+    add(
+        "--evaluations", type=int, metavar="N", help="points for an optimiser to try (default: 100)"
+    )
+    add("--keep-orbit", action="store_true", default=None, help="leave the beam on the centres")
+    add("--calibration", metavar="TABLE|UID", help="gains from an orbit response")
+    add("--response", metavar="UID", help="a measured IOS response, in place of the model")
+    add("--resume", metavar="UID", help="finish that run, or merge a rerun of --magnets with it")
+
+    add = command("apply", "write measured offsets to the BPMs", _machine, _running)
+    add("table", metavar="OFFSETS_CSV")
+    add("--undo", action="store_true", help="go back to the offsets at measuring time")
+
+    command("restore", "put back what an interrupted run left moved", _machine, _running)
+
+    add = command(
+        "response",
+        "measure the IOS or orbit response",
+        _machine,
+        _planning,
+        _running,
+        _out,
+        _simulation,
+    )
+    add("--orbit", action="store_true", help="the orbit response, for --calibration")
+    add("--knobs", choices=("combined", "correctors"), help="what to turn (default: combined)")
+    add("--averages", type=int, metavar="N", help="readings per point")
+
+    add = command("calibrate", "fit BPM and corrector gains to an orbit response", _machine)
+    add("table", metavar="TABLE", help="in mm per hardware unit")
+
+    add = command("runs", "list the catalog's runs", _catalog)
+    add("--rebuild", action="store_true", help="first rebuild the catalog from its journals")
+
+    add = command("report", "rebuild a run's outputs from the catalog", _catalog, _out)
+    add("uid", metavar="UID", help="a uid, its first letters, or -1 for the last run")
+
+    add = command("compare", "compare two runs or offsets tables", _catalog, _out)
+    add("first", metavar="UID|TABLE")
+    add("second", metavar="UID|TABLE")
+
+    add = command("history", "each BPM's offset over time", _machine, _catalog, _out)
+    add("--bpms", nargs="+", metavar="GLOB", default=["*"])
+    add("--live", action="store_true", help="of the live runs, not the simulated ones")
+
+    add = command("ioc", "serve the simulation as EPICS PVs", _machine, _simulation)
+    add("--out", metavar="DIR", default="pbba-ioc", help="for its machine file (default: pbba-ioc)")
+    add("--interface", default="127.0.0.1", help="the address to listen on (default: loopback)")
+    add("--speed", type=float, default=1.0, help="shorten settling and reading by this factor")
+    return parser
+
+
+def _machine(parser: Parser) -> None:
+    parser.add_argument("machine", metavar="MACHINE", help="spear3, lcls2-ltus, or a machine file")
+
+
+def _catalog(parser: Parser) -> None:
+    parser.add_argument(
+        "--catalog",
+        metavar="DIR",
+        help="runs, journals and the restore record, or a Tiled server's URL "
+        "(default: $PBBA_CATALOG, or a folder in your data directory)",
+    )
+
+
+def _out(parser: Parser) -> None:
+    parser.add_argument(
+        "--out", metavar="DIR", help="for the outputs (default: under pbba-results/)"
+    )
+
+
+def _running(parser: Parser) -> None:
+    parser.add_argument("--live", action="store_true", help="use the real machine, over EPICS")
+    parser.add_argument("--yes", action="store_true", help="do not ask before the first write")
+    _catalog(parser)
+
+
+def _planning(parser: Parser) -> None:
+    add = parser.add_argument_group("planning").add_argument
+    add(
+        "--magnets",
+        nargs="+",
+        action="extend",
+        metavar="GLOB",
+        help="default: all quadrupoles with a BPM",
+    )
+    add("--pair", action="append", metavar="MAGNET=BPM", help="pair these; can be repeated")
+    add(
+        "--group",
+        action="append",
+        nargs="+",
+        metavar="GLOB",
+        dest="groups",
+        help="one group; can be repeated",
+    )
+    add("--pattern", choices=("balanced", "uniform", "alternating", "equal_gradient"))
+    add(
+        "--modulation",
+        type=float,
+        metavar="SHARE",
+        help="such as 0.02 (default: the most that is safe)",
+    )
+    add("--both-sides", action=argparse.BooleanOptionalAction, help="default: whichever is quicker")
+    add("--precision-um", type=float, metavar="UM", help="the wanted rms error (default: 2)")
+    add("--noise-um", type=float, metavar="UM", help="the BPM noise per reading to plan for")
+    add("--correctors", nargs="+", metavar="GLOB|N", help="use only these, or the best N per plane")
+    add("--modes", type=int, metavar="N", help="the most singular values to steer with")
+
+
+def _simulation(parser: Parser) -> None:
+    add = parser.add_argument_group("simulation").add_argument
+    add("--seed", type=int, help="of the errors and the noise (default: 0)")
+    add("--model", choices=("tracking", "linear"), help="default: tracking")
+    add("--error", action="append", metavar="NAME=RMS", help="in SI units, such as bpm_noise=1e-6")
+    add(
+        "--fault",
+        action="append",
+        metavar="KIND[:DEVICE][@START[-END]]",
+        help="such as stuck:QF_07_2@20",
+    )

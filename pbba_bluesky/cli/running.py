@@ -1,0 +1,160 @@
+"""The commands that run a plan. Each gives whether it succeeded."""
+
+import contextlib
+import inspect
+import os
+import signal
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from bluesky import RunEngine
+from bluesky.utils import RunEngineInterrupted
+
+from pbba_bluesky import plans
+from pbba_bluesky.exceptions import InputError, MachineError
+from pbba_bluesky.machines.loader import load_machine
+from pbba_bluesky.session import Session, open_session
+
+from . import options
+from .offline import show
+
+_ENDING_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+
+
+def align(arguments: Namespace) -> bool:
+    own = options.given(
+        arguments,
+        *("averages", "iterations", "repeats", "evaluations"),
+        *("keep_orbit", "calibration", "response", "resume"),
+    )
+    plan: Callable[..., Any] = plans.align if arguments.method == "pbba" else plans.bowtie
+    if arguments.method not in ("pbba", "bowtie"):
+        plan, own = plans.optimise, own | {"optimiser": arguments.method}
+    for name in own.keys() - inspect.signature(plan).parameters.keys():
+        raise InputError(
+            f"--{name.replace('_', '-')} does not go with --method {arguments.method}."
+        )
+    return _measure(arguments, plan, own | options.planning(arguments))
+
+
+def response(arguments: Namespace) -> bool:
+    own = options.given(arguments, "averages", "knobs") | options.planning(arguments)
+    if arguments.orbit and own.keys() - {"averages"}:
+        raise InputError(
+            "--orbit moves every corrector and no magnet; it takes no planning options."
+        )
+    plan = plans.measure_orbit_response if arguments.orbit else plans.measure_ios_response
+    return _measure(arguments, plan, own)
+
+
+def apply(arguments: Namespace) -> bool:
+    session = _session(arguments)
+    if not _execute(
+        session, plans.apply_offsets(session.rig, arguments.table, undo=arguments.undo)
+    ):
+        return False
+    where = "" if arguments.live else " in the simulation; add --live for the real machine"
+    undo = "" if arguments.undo or not arguments.live else " To go back, add --undo."
+    print(f"The offsets are written and verified{where}.{undo}")
+    return not session.recorder.problem
+
+
+def restore(arguments: Namespace) -> bool:
+    session = _session(arguments)
+    if not arguments.live:
+        print(
+            "This is the simulation, which starts anew each time. Add --live for the real machine."
+        )
+    return _execute(session, plans.restore(session.rig))
+
+
+def _session(arguments: Namespace) -> Session:
+    machine = load_machine(arguments.machine)
+    return open_session(
+        machine,
+        live=arguments.live,
+        catalog=arguments.catalog,
+        yes=arguments.yes,
+        plots=False,
+        **options.simulation(arguments, machine),
+    )
+
+
+def _measure(arguments: Namespace, plan: Callable[..., Any], own: dict[str, Any]) -> bool:
+    _check_writable(Path(arguments.out or "pbba-results"))
+    session = _session(arguments)
+    if session.simulation is not None:
+        print(session.simulation, flush=True)
+    finished = False
+    try:
+        finished = _execute(session, plan(session.rig, **own))
+    except MachineError as error:
+        if not session.recorder.runs:
+            raise
+        print(f"pbba: {error}", file=sys.stderr)
+    if not session.recorder.runs:
+        return False
+    try:
+        result = session.result()
+    except InputError:  # it ended before it measured anything
+        return False
+    show(result, arguments.out)
+    if result.ending and result.rows:
+        print(f"To go on from here, add: --resume {result.uid}")
+    return finished and result.ok and not session.recorder.problem
+
+
+def _check_writable(folder: Path) -> None:
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"{folder} is no folder that can be written to. Give another --out.")
+
+
+def _execute(session: Session, plan: Any) -> bool:
+    """Whether the plan ran to its end."""
+    session.RE.context_managers = []
+    with _abort_on_signal(session.RE):
+        try:
+            session.RE(plan)
+        except RunEngineInterrupted:
+            return False
+    return True
+
+
+@contextlib.contextmanager
+def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
+    """Ctrl-C, SIGTERM and a hang-up abort the plan, once; nothing but kill -9 cuts its restore short."""
+    asked = threading.Event()
+
+    def abort() -> None:
+        with contextlib.suppress(Exception):  # the plan may just have ended
+            engine.abort("signal")
+
+    def handle(number: int, frame: object) -> None:
+        if number == getattr(
+            signal, "SIGHUP", None
+        ):  # the terminal is gone, and writing to it fails
+            for descriptor in (1, 2):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        if asked.is_set():
+            os.write(2, b"\nStill putting the machine back.\n")
+        elif engine.state == "idle":
+            raise KeyboardInterrupt
+        else:
+            asked.set()
+            threading.Thread(target=abort, daemon=True).start()
+
+    before = {number: signal.signal(number, handle) for number in _ENDING_SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

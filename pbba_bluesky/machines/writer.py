@@ -1,0 +1,88 @@
+"""Writing a machine file and its tables, for `pbba init` and `pbba ioc`."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from .channels import HEADER
+from .description import SECTIONS, Machine
+from .lattice import COLUMNS
+from .settings import FORMAT
+from .tables import write_table
+
+_COMMENTS = {
+    "max_modulation": "share of a quadrupole's strength, to either side",
+    "max_sextupole_modulation": "likewise for sextupoles and octupoles",
+    "max_tune_shift": "checked on the model, before any write",
+    "max_orbit_change_mm": "at any BPM, from the starting orbit",
+    "max_kick_change_mrad": "of any corrector, from its starting setpoint",
+    "max_pair_distance_m": "from a magnet's end to its BPM",
+    "quadrupole_settle_s": "after a write, the least wait before the orbit counts",
+    "corrector_settle_s": "likewise for correctors",
+    "orbit_read_s": "BPMs run free and update this often",
+    "move_timeout_s": "a supply that takes longer has failed",
+    "ramp_steps": "make every move in this many steps",
+    "ramp_pause_s": "between those steps",
+    "precycles": "run every modulation this often before measuring",
+    "approach": 'or "below" or "above": the side from which magnets reach a strength',
+    "overshoot": "share of the strength by which they pass it, to do so",
+    "current_pv": "measuring waits while this is below min_current",
+    "min_current": "in the unit of current_pv",
+    "must_be_zero_pvs": "orbit feedback, injection, interlocks",
+    "max_wait_s": "for the beam to come back",
+}
+
+
+def machine_file_text(
+    machine: Machine,
+    lattice: str,
+    patterns: Mapping[str, Sequence[str]] | None = None,
+    sequence: str | None = None,
+) -> str:
+    """A machine file with every setting and what it means."""
+
+    def line(key: str, value: object, comment: str = "") -> str:
+        text = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+        return f"{text:<34} # {comment}" if comment else text
+
+    lines = [
+        line("format", FORMAT),
+        line("name", machine.name),
+        line("geometry", machine.geometry, '"ring" or "line"'),
+        line("energy_gev", machine.energy_gev),
+        line("lattice", lattice, "paths are relative to this file"),
+        *([line("sequence", sequence)] if sequence else []),
+        line("channels", "channels.csv", "rows without PVs are passed over; --live needs them"),
+        "",
+        "[elements]  # name patterns, where an element's type does not tell its role",
+    ]
+    for key in ("hcorrectors", "vcorrectors", "bpms", "quadrupoles", "sextupoles", "disabled"):
+        given = (patterns or {}).get(key)
+        lines.append(line(key, given) if given else "# " + line(key, ["NAME*"]))
+    for section in SECTIONS:
+        values = asdict(getattr(machine, section))
+        lines += ["", f"[{section}]", *(line(k, v, _COMMENTS[k]) for k, v in values.items())]
+    return "\n".join(lines) + "\n"
+
+
+def write_channels(machine: Machine, path: Path, blank: bool = False) -> None:
+    """The channel table; if `blank`, with only elements and roles."""
+    rows = []
+    for channel in machine.channels:
+        cells = [getattr(channel, column) for column in HEADER]
+        if blank or not channel.setpoint_pv:
+            unlimited = channel.low == channel.high or math.isinf(channel.high - channel.low)
+            kept = 2 if blank else 6 if unlimited else 8
+            cells[kept:] = [""] * (len(cells) - kept)
+        rows.append(cells)
+    write_table(path, HEADER, rows)
+
+
+def write_element_table(machine: Machine, path: Path) -> None:
+    rows = (
+        [e.name, e.kind, *(getattr(e, field) for field in COLUMNS), int(e.inside), e.family]
+        for e in machine.lattice.elements
+    )
+    write_table(path, ["name", "kind", *COLUMNS.values(), "inside", "family"], rows)

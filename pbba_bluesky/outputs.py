@@ -1,0 +1,92 @@
+"""The files that a run gives its user."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .arrays import MICRO, PLANES, Array
+from .core.bowtie import bow_ties
+from .core.calibration import fit_gains, write_orbit_response
+from .core.measured import measured_orbit_response
+from .core.result import COLUMNS, Result
+from .exceptions import InputError
+from .machines.tables import write_table
+from .records.report import run_page
+from .simulation.truth import true_offsets, twin_of
+
+SUMMARY_FORMAT = 1
+
+
+def output_folder(out: str | Path | None, uid: str) -> Path:
+    folder = Path(out) if out else Path("pbba-results", uid[:8])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be made: {error.strerror}. Choose another.") from None
+    return folder
+
+
+def write_outputs(result: Result, out: str | Path | None = None) -> Path:
+    """Write the tables, `summary.json` and `report.html`; gives the report's path."""
+    folder = output_folder(out, result.uid)
+    remarks = []
+    if result.rows:
+        _write_offsets(result, folder / "offsets.csv")
+    if result.setup.method == "orbit_response" and result.estimator.points:
+        machine, measured = result.estimator.machine, measured_orbit_response(result.estimator)
+        write_orbit_response(machine, measured, folder / "orbit_response.csv")
+        remarks = str(fit_gains(machine, measured)).splitlines() if result.ok else []
+    summary = {
+        "format": SUMMARY_FORMAT,
+        "uid": result.uid,
+        "machine": result.design.machine,
+        "method": result.setup.method,
+        "simulated": result.simulated,
+        "ok": result.ok,
+        "ending": result.ending,
+        "restored": result.restored,
+        "bpms": len(result.rows),
+        "bpms_ok": sum(row.ok for row in result.rows),
+        "reference": "centres" if result.centred else "parallel",
+        "iterations": len(result.estimator.passes),
+        "rms_error_um": [_known(value / MICRO) for value in result.rms_error],
+        "beam_time_s": result.beam_time,
+        "move_time_s": _known(result.move_time),
+        "messages": result.messages,
+        "left_out": {o.magnet or o.bpm: o.reason for o in result.design.omissions},
+    }
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    (folder / "report.html").write_text(run_page(result, _truth(result), remarks), "utf-8")
+    return folder / "report.html"
+
+
+def _write_offsets(result: Result, path: Path) -> None:
+    header: list[str] = list(COLUMNS)
+    rows = [result.cells(row) for row in result.rows]
+    if result.setup.method == "bowtie":
+        header += [f"{plane}_crossing_um" for plane in PLANES]
+        gains = result.estimator.response.bpm_gains[:, result.estimator.bpm_of]
+        crossings = {
+            result.design.magnets[i]: [
+                round(float(t.crossing * g / MICRO), 4) for t, g in zip(both, gains[:, i])
+            ]
+            for i, both in bow_ties(result.estimator).items()
+        }
+        rows = [
+            cells + crossings.get(row.magnet, ["", ""]) for cells, row in zip(rows, result.rows)
+        ]
+    write_table(path, header, rows)
+
+
+def _truth(result: Result) -> Array | None:
+    if not (result.simulated and any(row.ok for row in result.rows)):
+        return None
+    truth = true_offsets(twin_of(result), result)
+    return truth if np.isfinite(truth).any() else None
+
+
+def _known(value: Any) -> float | None:
+    return None if math.isnan(value) else float(value)

@@ -1,0 +1,155 @@
+"""Two sets of offsets side by side, and each BPM's offset over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
+from pbba_bluesky.core.offsets import read_offsets
+from pbba_bluesky.core.pairing import as_patterns
+from pbba_bluesky.core.result import Result, Row
+from pbba_bluesky.exceptions import InputError, listing
+
+from .analysis import ALIGNMENTS, analyse
+from .catalog import Catalog
+
+DISAGREES = 4.0  # combined standard deviations
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` returns: print it, or take its `table()`."""
+
+    names: tuple[str, str]
+    bpms: tuple[str, ...]
+    values: Array  # (which, plane, BPM)
+    errors: Array
+    remarks: tuple[str, ...]
+
+    @property
+    def difference(self) -> Array:
+        return np.asarray(self.values[1] - self.values[0])
+
+    @property
+    def error(self) -> Array:
+        """Combined; a table without error bars counts as exact. NaN if neither has any."""
+        both = np.hypot(*np.nan_to_num(self.errors))
+        return np.where(both > 0, both, np.nan)
+
+    def table(self) -> Any:
+        """A pandas DataFrame, in µm."""
+        import pandas
+
+        columns: dict[str, Any] = {"bpm": self.bpms}
+        for p, plane in enumerate(PLANES):
+            columns |= {
+                f"{plane}_first_um": self.values[0, p] / MICRO,
+                f"{plane}_second_um": self.values[1, p] / MICRO,
+                f"{plane}_diff_um": self.difference[p] / MICRO,
+                f"{plane}_err_um": self.error[p] / MICRO,
+                f"{plane}_sigmas": self.difference[p] / self.error[p],
+            }
+        return pandas.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        x, y = rms(self.difference) / MICRO
+        lines = [f"{len(self.bpms)} BPMs in common differ by {x:.1f} µm (x), {y:.1f} µm (y) rms."]
+        sigmas = self.difference / self.error
+        if np.isfinite(sigmas).any():
+            lines.append(
+                "That is {:.1f} (x) and {:.1f} (y) times their error bars.".format(*rms(sigmas))
+            )
+        if apart := [n for n, s in zip(self.bpms, np.abs(sigmas.T)) if (s > DISAGREES).any()]:
+            lines.append(f"More than {DISAGREES:g} error bars apart: {listing(apart)}.")
+        return "\n".join([*lines, *self.remarks])
+
+
+def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Comparison:
+    """The differences of the `ok` offsets that two sources share.
+
+    A source is a result, a run such as `db[-1]`, a uid in `catalog`, or an offsets table. Each
+    BPM's offset setting at measuring time is added where it is known, so runs from before and
+    after an `apply` compare directly.
+    """
+    sources = [_source(source, catalog) for source in (first, second)]
+    rows = [{row.bpm.casefold(): row for row in own if row.ok} for _, own, _ in sources]
+    shared = [key for key in rows[0] if key in rows[1]]
+    if not shared:
+        raise InputError(f"{sources[0][0]} and {sources[1][0]} have no ok BPM in common.")
+    values = np.array([[_total(own[key]) for key in shared] for own in rows]).transpose(0, 2, 1)
+    errors = np.array([[own[key].error for key in shared] for own in rows]).transpose(0, 2, 1)
+    remarks = []
+    if {centred for *_, centred in sources} == {True, False}:
+        remarks.append(
+            "One run's offsets are on the orbit through all centres, the other's parallel to its "
+            "starting orbit. They differ by the orbit's slope between magnet and BPM."
+        )
+    magnets = [(rows[0][key].magnet, rows[1][key].magnet) for key in shared]
+    if any(one and other and one != other for one, other in magnets):
+        remarks.append("Some BPMs were aligned to different magnets in the two.")
+    names = (sources[0][0], sources[1][0])
+    return Comparison(
+        names, tuple(rows[0][key].bpm for key in shared), values, errors, tuple(remarks)
+    )
+
+
+def history(
+    machine: str,
+    bpms: str | Sequence[str] = "*",
+    *,
+    catalog: str | Path | None = None,
+    live: bool = True,
+) -> Any:
+    """Every `ok` offset that the catalog's runs found on a machine, as a pandas DataFrame.
+
+    `machine` is the machine's name, and `bpms` are globs. Live and simulated runs are never mixed.
+    Offsets include the BPM's offset setting at the time.
+    """
+    import pandas
+
+    store, found = Catalog(catalog), []
+    for start in store.starts():
+        wanted = start.get("machine") == machine and bool(start.get("simulation")) != live
+        if not (wanted and start.get("method") in ALIGNMENTS):
+            continue
+        try:
+            result = analyse(store.documents(start["uid"]))
+        except InputError:  # it ended before it measured anything
+            continue
+        time = pandas.Timestamp(start["time"], unit="s", tz="UTC")
+        found += [
+            (
+                time,
+                machine,
+                row.bpm,
+                row.magnet,
+                *_total(row) / MICRO,
+                *np.array(row.error) / MICRO,
+                result.uid,
+            )
+            for row in result.rows
+            if row.ok and any(fnmatchcase(row.bpm, glob) for glob in as_patterns(bpms))
+        ]
+    if not found:
+        kind = "live" if live else "simulated"
+        raise InputError(f"{store.location} has no {kind} run of {machine} with such offsets.")
+    columns = ["time", "machine", "bpm", "magnet", "x_um", "y_um", "x_err_um", "y_err_um", "uid"]
+    return pandas.DataFrame(found, columns=columns)
+
+
+def _total(row: Row) -> Array:
+    return np.asarray(row.offset + np.nan_to_num(row.setting))
+
+
+def _source(source: Any, catalog: str | Path | None) -> tuple[str, Sequence[Row], bool | None]:
+    """A name, the rows, and whether they are on the orbit through all centres, if known."""
+    if isinstance(source, str | Path) and (Path(source).suffix or Path(source).is_file()):
+        return str(source), [entry.row for entry in read_offsets(source)], None
+    if isinstance(source, str | int):
+        source = Catalog(catalog).documents(source)
+    result = source if isinstance(source, Result) else analyse(source)
+    return f"{result.start['plan_name']} {result.uid[:8]}", result.rows, bool(result.centred)

@@ -1,0 +1,139 @@
+"""Self-contained HTML pages: a run's report, a comparison, and a history."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array, rms
+from pbba_bluesky.core.result import Result
+
+from .comparison import DISAGREES, Comparison
+from .figures import comparison_picture, history_picture, run_pictures
+
+_TITLES = {
+    "pbba": "Parallel beam-based alignment",
+    "bowtie": "Bow-tie alignment",
+    "optimise": "Beam-based optimisation",
+    "ios_response": "IOS response",
+    "orbit_response": "Orbit response",
+}
+
+
+def verdict(result: Result) -> list[str]:
+    """What a reader must know first."""
+    lines = [str(result)]
+    if result.restored is None:
+        lines.append("The machine was NOT put back by this run: use `pbba restore`.")
+    elif result.restored:
+        kept = result.start["plan_args"].get("keep_orbit") and not result.ending
+        lines.append(
+            "The steered orbit was kept; the other magnets are back at their setpoints."
+            if kept
+            else "Every setpoint is back where it started."
+        )
+    reasons = Counter(row.status for row in result.rows if not row.ok)
+    for reason, count in reasons.items():
+        names = [row.bpm for row in result.rows if row.status == reason]
+        lines.append(f"Not ok, {reason}: {', '.join(names) if count <= 10 else f'{count} BPMs'}.")
+    return lines
+
+
+def run_page(result: Result, truth: Array | None, remarks: Sequence[str]) -> str:
+    start = result.start
+    lines = [*verdict(result), *remarks, *result.messages[:20]]
+    if truth is not None and any(row.ok for row in result.rows):
+        found = np.array([row.offset if row.ok else (math.nan,) * 2 for row in result.rows]).T
+        x, y = rms(found - truth) / MICRO
+        lines.insert(
+            1, f"This is a simulation: found minus true is {x:.1f} µm (x), {y:.1f} µm (y) rms."
+        )
+    meaning = (
+        "on the orbit through all measured centres"
+        if result.centred
+        else "with the beam on the centre, parallel to the starting orbit"
+    )
+    facts = {
+        "uid": result.uid,
+        "Started": f"{datetime.fromtimestamp(start['time'], UTC):%Y-%m-%d %H:%M:%S} UTC",
+        "Plan": f"{start['plan_name']}({_arguments(start['plan_args'])})",
+        "An offset is": f"the BPM's reading {meaning}",
+        "Beam time": f"{result.beam_time:.0f} s"
+        + (f", of which moves {result.move_time:.0f} s" if result.move_time >= 0 else ""),
+        "BPM noise": "{:.2f} µm (x), {:.2f} µm (y) per reading, median".format(
+            *np.median(result.estimator.health.noise, axis=1) / MICRO
+        ),
+        "Machine": start["simulation"] or "live",
+        "Versions": ", ".join(f"{name} {version}" for name, version in start["versions"].items()),
+    }
+    table = result.table().iloc[:, :7]
+    return _page(
+        f"{_TITLES[result.setup.method]} of {result.design.machine}",
+        lines,
+        result.ok,
+        run_pictures(result, truth),
+        table,
+        table["status"] != "ok",
+        facts=facts,
+        details=str(result.design),
+    )
+
+
+def comparison_page(comparison: Comparison) -> str:
+    table = comparison.table()
+    apart = table[["x_sigmas", "y_sigmas"]].abs().max(axis=1) > DISAGREES
+    table.insert(0, "row", [str(number) for number in range(1, len(table) + 1)])
+    title = "{} against {}".format(*comparison.names)
+    lines = str(comparison).splitlines()
+    return _page(title, lines, not apart.any(), [comparison_picture(comparison)], table, apart)
+
+
+def history_page(table: Any) -> str:
+    lines = [f"{table['bpm'].nunique()} BPMs in {table['uid'].nunique()} runs."]
+    lines.append("An offset here includes the BPM's offset setting, so applying one makes no step.")
+    shown = table.assign(time=table["time"].dt.strftime("%Y-%m-%d %H:%M"), uid=table["uid"].str[:8])
+    title = f"BPM offsets of {table['machine'].iloc[0]} over time"
+    return _page(title, lines, True, [history_picture(table)], shown, [False] * len(table))
+
+
+def _arguments(arguments: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value)
+
+
+def _page(
+    title: str,
+    lines: list[str],
+    good: bool,
+    pictures: list[Any],
+    table: Any,
+    marked: Any,
+    **more: Any,
+) -> str:
+    def text(value: Any) -> str:
+        return (
+            ("" if math.isnan(value) else f"{value:.1f}")
+            if isinstance(value, float)
+            else str(value)
+        )
+
+    source = files("pbba_bluesky.records").joinpath("page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(source)
+    return template.render(
+        title=title,
+        verdict=lines,
+        good=good,
+        pictures=pictures,
+        columns=[
+            (name.replace("_um", " (µm)").replace("_", " "), table[name].dtype == float)
+            for name in table.columns
+        ],
+        rows=[
+            (list(map(text, row)), mark) for row, mark in zip(table.itertuples(index=False), marked)
+        ],
+        **more,
+    )
