@@ -40,26 +40,28 @@ class Optics:
     def beta(self) -> Array:
         return np.abs(self.floquet) ** 2
 
-    def response(self, observers: Array, sources: Array, tilted: bool = False) -> Array:
+    def response(self, observers: Array, sources: Array, across: str = "") -> Array:
         """Orbit at the observers per kick at the sources, in m/rad; both are element indices.
 
-        If `tilted`, how much that differs between a kick at the source's exit and its entrance.
+        With `across` set to "sources" or "observers": how much that changes from the entrance of
+        those elements to their exit.
         """
         later = observers[:, None] > sources
         same = observers[:, None] == sources
         result = np.empty((2, len(observers), len(sources)))
         for plane, (w, eta) in enumerate(zip(self.floquet, self.dispersion)):
-            source = self.floquet_change[plane] if tilted else w
-            product = np.outer(w[observers], source[sources].conj())
+            change = self.floquet_change[plane]
+            observing = (change if across == "observers" else w)[observers]
+            product = np.outer(observing, (change if across == "sources" else w)[sources].conj())
             half_sine = product.imag / 2
             if self.is_ring:
                 result[plane] = product.real / (2 * np.tan(np.pi * self.tunes[plane]))
                 result[plane] += np.where(later, half_sine, -half_sine)
-                if not tilted:
+                if not across:
                     result[plane] -= np.outer(eta[observers], eta[sources]) / self.compaction_length
             else:
                 result[plane] = 2 * half_sine * later
-        return result if tilted else result + same * self.lengths[sources] / 6
+        return result if across else result + same * self.lengths[sources] / 6
 
     def orbit(self, kicks: Array) -> Array:
         """The mean orbit in every element from a kick in every element, without a matrix."""

@@ -7,6 +7,7 @@ from pbba_bluesky.arrays import MICRO, Array, apply, rms
 from .estimator import Estimator
 from .fitting import BPM_GAIN_ERROR, MODEL_ERROR
 from .optics import optics_of
+from .points import Shift
 from .response import allowed_correctors
 from .steering import steering_matrix
 
@@ -40,31 +41,37 @@ def register(
         from_optics = MODEL_ERROR * apply(estimator.lever, rest)
         from_gains = apply(passed_on, (BPM_GAIN_ERROR * apply(response.at_bpms, rest)) ** 2)
         calculated[:, shift.moved] = (from_optics**2 + from_gains)[:, shift.moved]
-    thickness = _thick_lens_variance(estimator, centres)
+    thickness = _thick_lens_variance(estimator, centres, latest)
     return offset, np.sqrt(error**2 + calculated + thickness)
 
 
-def _thick_lens_variance(estimator: Estimator, centres: Array) -> Array:
+def _thick_lens_variance(estimator: Estimator, centres: Array, latest: dict[int, Shift]) -> Array:
     """A beam that crosses a thick magnet at an angle is shifted even if it is centred on average.
 
     Its kick then changes along the magnet, which the fit takes for offsets in the whole group.
-    The angle is not measured; it is taken as that of a betatron wave as large as the beam's
-    distance from the centres. Returns variances.
+    The starting angle is not measured: it is taken as that of a betatron wave as large as the
+    beam's distance from the centres. Returns variances.
     """
     machine, design = estimator.machine, estimator.design
     lattice, optics = machine.lattice, optics_of(machine)
     wave = rms(centres)[:, None]
-    if design.together and design.reference == "centres":
+    on_centres = design.together and design.reference == "centres"
+    if on_centres:
         wave = np.minimum(wave, _SURVEY_ERROR)
     variance = np.zeros_like(centres)
-    for group in design.groups:
+    for group, shift in latest.items():
         shares = design.shares(group)
         sites, bpms = lattice.sites(shares), lattice.sites(machine.bpms)
         change = np.array(
             [s * lattice[n].strength(design.order) * lattice[n].length for n, s in shares.items()]
         )
         leak = np.linalg.pinv(optics.response(bpms, sites) * change, 1e-6)
-        leak = leak @ (optics.response(bpms, sites, tilted=True) * change / 12)
+        leak = leak @ (optics.response(bpms, sites, across="sources") * change / 12)
         rise = wave * np.abs(optics.floquet_change / optics.floquet)[:, sites]  # x′·L
+        if design.order == 1 and not on_centres:
+            for plane, kicks in enumerate(estimator.actual_kicks(shift.baseline)):
+                correctors = lattice.sites(machine.correctors[plane])
+                steered = optics.response(sites, correctors, across="observers")[plane]
+                rise[plane] = np.hypot(rise[plane], steered @ kicks[: len(correctors)])
         variance[:, design.group_of == group] = apply(leak**2, rise**2)
     return variance

@@ -6,6 +6,7 @@ import json
 import logging
 import sqlite3
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,11 @@ def _serve(folder: Path) -> Any:
         init_if_not_exists=new,
     )
     default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
-    client = from_context(Context.from_app(build_app(catalog)))
+    # Tiled's banner and deprecations mean nothing to users.
+    logging.getLogger("tiled.server.app").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        client = from_context(Context.from_app(build_app(catalog)))
     if new:
         (folder / "location.json").write_text(json.dumps({"format": FORMAT, "path": str(folder)}))
     return client

@@ -1,0 +1,116 @@
+"""Helpers that several test modules share."""
+
+import math
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PBBA = [sys.executable, "-m", "pbba_bluesky"]
+HEAD = 'name = "small"\ngeometry = "ring"\nenergy_gev = 1.0\nlattice = "lattice.csv"\n'
+TABLE_HEADER = "name,kind,length_m,k1_per_m2,k2_per_m3,angle_rad,k3_per_m4"
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"the reference file shared/{name} is not beside the checkout")
+    return path
+
+
+def lacking(reason):
+    """Skip, except in CI, which must run everything."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def small_ring(folder, extra="", cells=6, geometry="ring", multipoles=False):
+    """A FODO lattice with a BPM and two correctors at every quadrupole."""
+    rows = [TABLE_HEADER]
+    angle = math.pi / cells * (geometry == "ring")
+    for i in range(1, 2 * cells + 1):
+        name, k1 = (f"QF{i}", 1.32) if i % 2 else (f"QD{i}", -1.18)
+        rows += [f"HC{i},hcorrector,0,0", f"VC{i},vcorrector,0,0", "D,drift,1.2,0"]
+        rows += [f"{name},quadrupole,0.3,{k1}", "D,drift,0.1,0", f"BPM{i},bpm,0,0", "D,drift,0.1,0"]
+        if multipoles:
+            rows += [f"S{i},sextupole,0.1,0,{20 * k1}" if i % 2 else f"O{i},octupole,0.1,0,0,0,4e4"]
+        rows += [f"B{i},dipole,1.6,0,0,{angle}", "D,drift,0.2,0"]
+    folder.mkdir(exist_ok=True)
+    (folder / "lattice.csv").write_text("\n".join(rows) + "\n")
+    (folder / "small.toml").write_text(HEAD.replace("ring", geometry) + extra)
+    return folder / "small.toml"
+
+
+def with_channels(path, edit=lambda text: text):
+    """Give a machine file a complete channel table, passed through `edit`."""
+    from pbba_bluesky import load_machine
+    from pbba_bluesky.machines.writer import write_channels
+
+    table = path.with_name("channels.csv")
+    write_channels(load_machine(path), table)
+    table.write_text(edit(table.read_text()))
+    path.write_text('channels = "channels.csv"\n' + path.read_text())
+    return path
+
+
+def simulated(machine, model="linear", **options):
+    from pbba_bluesky import open_session
+
+    options = {"catalog": False, "progress": False} | options
+    return open_session(machine, model=model, **options)
+
+
+def run(session, plan, *arguments, **options):
+    """Run a plan to its end, check that it left nothing moved, and give its result."""
+    before = dict(session.simulation.settings)
+    session.RE(plan(session.rig, *arguments, **options))
+    assert session.simulation.settings == before
+    return session.result()
+
+
+def wrongness(result):
+    """Found minus true for the ok rows: in µm, and in error bars."""
+    from pbba_bluesky.simulation.truth import true_offsets, twin_of
+
+    ok = [row.ok for row in result.rows]
+    found, errors = np.array([(r.offset, r.error) for r in result.rows if r.ok]).transpose(1, 2, 0)
+    difference = found - true_offsets(twin_of(result), result)[:, ok]
+    return difference * 1e6, difference / errors
+
+
+def assert_accurate(result, within_um=4.0):
+    difference, pulls = wrongness(result)
+    assert np.sqrt(np.mean(difference**2, axis=1)).max() < within_um
+    assert np.abs(pulls).max() < 5
+
+
+def not_ok(result):
+    return {row.magnet: row.status for row in result.rows if not row.ok}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return value
+
+
+def stop(process):
+    process.terminate()
+    try:
+        process.wait(20)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()

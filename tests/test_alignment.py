@@ -1,0 +1,138 @@
+"""The main plans, on the simulation."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from bluesky import RunEngine
+from bluesky.callbacks import LiveTable
+from bluesky.callbacks.best_effort import BestEffortCallback
+from bluesky.simulators import summarize_plan
+from support import assert_accurate, not_ok, run, simulated, small_ring, wrongness
+
+from pbba_bluesky import Errors, InputError, analyse, seed_study
+from pbba_bluesky.arrays import rms
+from pbba_bluesky.plans import align, align_group, correct_ios, guarded, measure_ios, modulate
+from pbba_bluesky.simulation.truth import distance_from_centres
+
+PAPER = {"magnets": ["QF_0[2-8]_2", "QF_1[1-7]_2"], "pattern": "alternating", "both_sides": False}
+
+
+def test_spear3_in_commissioning():
+    table = seed_study("spear3", [101, 102, 103], errors=Errors(), executor=ThreadPoolExecutor(1))
+    assert (table["ok"] == 55).all()
+    assert (table[["miss_x_um", "miss_y_um"]] < 3).all(axis=None)
+    assert 0.7 < rms(table[["pull_x", "pull_y"]].to_numpy(), None) < 1.4
+    assert table["beam_time_s"].mean() < 140
+
+
+def test_seed_study_in_processes_reports_failures_as_rows(ring):
+    table = seed_study(ring, 2, model="linear", errors=Errors(bpm_offset=0.05))
+    assert table["failure"].str.contains("keeps no beam").all()
+
+
+def test_line():
+    result = run(simulated("lcls2-ltus", "tracking", seed=5), align)
+    assert result.ok
+    assert len(result.rows) >= 31
+    assert not result.design.together
+    assert_accurate(result, within_um=8)
+
+
+def test_few_magnets_are_registered_parallel_to_the_starting_orbit():
+    result = run(simulated("spear3", "tracking"), align, "QF_0[3-6]_1")
+    assert result.centred == ()
+    assert_accurate(result)
+
+
+def test_paper_group_converges_and_can_keep_its_orbit():
+    session = simulated("spear3", "tracking", errors=Errors.only(magnet_shift=200e-6))
+    strengths = session.simulation.state()[0]
+    session.RE(align_group(session.rig, **PAPER, modulation=0.04, iterations=3, keep_orbit=True))
+    magnets = session.result().design.magnets
+    distance = distance_from_centres(session.simulation, magnets, session.simulation.orbit())
+    assert (rms(distance) < [0.4e-6, 0.3e-6]).all()
+    assert (session.simulation.state()[0] == strengths).all()
+
+
+def test_one_iteration_is_not_ok_and_its_error_bars_say_why():
+    result = run(simulated("spear3", "tracking"), align, iterations=1)
+    assert not any(row.ok for row in result.rows)
+    assert np.nanmin([row.error for row in result.rows]) > 4e-6
+
+
+def test_error_bars_from_repeats(ring):
+    result = run(simulated(ring, errors=Errors(bpm_noise=2e-6)), align, repeats=8, averages=1)
+    scatter = rms(np.array([row.scatter for row in result.rows]).T)
+    predicted = rms(result.estimator.passes[-1].noise)
+    assert scatter == pytest.approx(predicted, rel=0.35)
+
+
+def test_error_bars_follow_unequal_noise(ring):
+    from pbba_bluesky import Fault
+
+    faults = [Fault("noisy", f"BPM{i}", value=1.5e-6) for i in (2, 7, 8)]
+    pulls = [wrongness(run(simulated(ring, seed=s, faults=faults), align))[1] for s in range(6)]
+    assert 0.7 < rms(np.hstack(pulls), None) < 1.4
+
+
+def test_plain_run_engine_with_metadata_and_usual_callbacks(ring, capsys):
+    rig, engine, documents = simulated(ring).rig, RunEngine(), []
+    engine.subscribe(lambda *pair: documents.append(pair))
+    engine.subscribe(BestEffortCallback())
+    engine(align(rig, md={"operator": "night shift"}), LiveTable(["beam_time", "group"]))
+    assert documents[0][1]["operator"] == "night shift"
+    assert documents[0][1]["plan_name"] == "align"
+    assert "orbit_change_x" in capsys.readouterr().out
+    assert analyse(documents).ok
+    assert engine.rewindable
+
+
+def test_own_plan_from_stubs(ring):
+    session = simulated(ring)
+    sizes = []
+
+    def by_hand():
+        for _ in range(4):
+            ios = yield from measure_ios(session.rig, averages=2)
+            sizes.append(rms(ios, None))
+            yield from correct_ios(session.rig, ios)
+        yield from modulate(session.rig)
+        assert session.rig.quadrupoles["QF1"].position != pytest.approx(1.32)
+
+    result = run(session, guarded, by_hand(), groups=[["QF1", "QD4", "QF7"]])
+    assert sizes[-1] < 0.02 * sizes[0]
+    assert not not_ok(result)
+    assert_accurate(result)
+
+
+def test_misuse_is_explained(ring):
+    session = simulated(ring)
+    with pytest.raises(InputError, match="guarded"):
+        session.RE(modulate(session.rig))
+    with pytest.raises(InputError, match="Did you mean precision_um"):
+        session.RE(align(session.rig, precision=1))
+    with pytest.raises(InputError, match="needs a RunEngine"):
+        summarize_plan(align(session.rig))
+
+
+def test_live_plots_follow_the_run(ring):
+    session = simulated(ring, plots=True)
+    result = run(session, align)
+    orbit, residual = session.RE._during_task.figure.axes
+    assert len(orbit.lines[0].get_xdata()) == 12
+    assert len(residual.lines[0].get_xdata()) == len(result.estimator.passes)
+
+
+def test_approach_and_precycling_undo_hysteresis(tmp_path):
+    def remanence(name, moves):
+        session = simulated(small_ring(tmp_path / name, moves), errors=Errors(hysteresis=0.002))
+        before = session.simulation.state()[0]
+        result = run(session, align)
+        return np.abs(session.simulation.state()[0] / before - 1).max(), result
+
+    assert remanence("plain", "")[0] > 0.003
+    left, result = remanence("careful", '[moves]\napproach = "below"\nprecycles = 1\nramp_steps = 3')
+    assert left < 1e-12
+    assert result.ok
+    assert_accurate(result)

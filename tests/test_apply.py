@@ -1,0 +1,82 @@
+"""Applying offsets, and comparing runs."""
+
+import numpy as np
+import pytest
+from support import run, simulated
+
+from pbba_bluesky import Fault, InputError, MachineError, compare, history
+from pbba_bluesky.plans import align, apply_offsets
+
+
+@pytest.fixture
+def measured(ring, unfiled, tmp_path):
+    session = simulated(ring, catalog=None, faults=[Fault("stuck", "QD4")])
+    result = run(session, align)
+    return session, result, str(session.report(out=tmp_path / "out").with_name("offsets.csv"))
+
+
+def test_apply_measure_again_find_zero_and_undo(measured, capsys):
+    session, first, table = measured
+    before = dict(session.simulation.settings)
+    session.RE(apply_offsets(session.rig, table))
+    assert "change/µm" in capsys.readouterr().out
+    applied = dict(session.simulation.settings)
+    assert sum(applied[pv] != before[pv] for pv in before) == 2 * 11  # not the row of QD4
+    session.RE(apply_offsets(session.rig, table))
+    assert session.simulation.settings == applied
+
+    second = run(session, align)
+    assert np.abs([row.offset for row in second.rows if row.ok]).max() < 10e-6
+    assert np.abs(compare(first, second).difference).max() < 10e-6
+    over_time = history("small", "BPM1", live=False)
+    assert list(over_time["uid"]) == [first.uid, second.uid]
+    assert np.ptp(over_time["x_um"]) < 10
+
+    session.RE(apply_offsets(session.rig, table, undo=True))
+    assert session.simulation.settings == before
+
+
+def test_offset_changed_in_between_is_refused(measured):
+    session, _, table = measured
+    pv = session.rig.bpms.channels[2].offset_pv
+    session.simulation.write([pv], [0.05])
+    before = dict(session.simulation.settings)
+    with pytest.raises(MachineError, match=pv):
+        session.RE(apply_offsets(session.rig, table))
+    assert session.simulation.settings == before
+
+
+def test_offset_that_does_not_take_rolls_all_back(measured):
+    session, _, table = measured
+    simulation, pv = session.simulation, session.rig.bpms.channels[2].offset_pv
+    before, write = dict(simulation.settings), simulation.write
+    simulation.write = lambda pvs, values: write(pvs, [0 if p == pv else v for p, v in zip(pvs, values)])
+    with pytest.raises(MachineError, match="BPM3 did not take"):
+        session.RE(apply_offsets(session.rig, table))
+    assert simulation.settings == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("x_setting_um", "other", "x_setting_um is missing"),
+        (",small,", ",large,", "of large, not of small"),
+        ("BPM2,", "BPM1,", "duplicate"),
+        ("BPM2,", "BMP2,", "Did you mean BPM2"),
+    ],
+)
+def test_bad_table_is_refused(measured, tmp_path, old, new, message):
+    session, _, table = measured
+    path = tmp_path / table
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(InputError, match=message):
+        session.RE(apply_offsets(session.rig, table))
+
+
+def test_comparison_with_a_table_in_millimetres(measured, tmp_path):
+    _, result, _ = measured
+    x, y = np.array(result.rows[0].offset) * 1e3
+    (tmp_path / "qms.csv").write_text(f"bpm,x_mm,y_mm\nBPM1,{x + 0.05},{y}\nOTHER,0,0\n")
+    comparison = compare(result, tmp_path / "qms.csv")
+    assert comparison.table()["x_diff_um"].tolist() == pytest.approx([50])
+    assert "error bars apart: BPM1" in str(comparison)

@@ -1,0 +1,215 @@
+"""Faults in mid-run: the machine ends as it began, and no wrong number is ok."""
+
+import contextlib
+import errno
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels, wrongness
+
+from pbba_bluesky import Errors, Fault, InputError, MachineError, load_machine
+from pbba_bluesky.plans import align, restore
+from pbba_bluesky.records.journal import JournalWriter
+
+
+def watch_writes(session):
+    """After each write: the time, the strengths, the kicks, and the largest orbit change."""
+    simulation, log = session.simulation, []
+    write, start = simulation.write, simulation.readings(simulation.orbit())
+
+    def spy(pvs, values):
+        write(pvs, values)
+        change = np.abs(simulation.readings(simulation.orbit()) - start).max()
+        log.append((simulation.time, *simulation.state(), change))
+
+    simulation.write = spy
+    return log
+
+
+@pytest.mark.parametrize("start", [0, 45])
+@pytest.mark.parametrize("kind", ["nan", "invalid", "disconnected", "frozen", "stale", "noisy"])
+def test_failed_bpm_is_left_out(kind, start):
+    result = run(simulated("spear3", faults=[Fault(kind, "BPM_05_1", start)]), align)
+    assert list(not_ok(result)) == ["QF_05_1"]
+    assert any("BPM_05_1" in message for message in result.messages)
+    assert np.isnan(next(row for row in result.rows if not row.ok).offset).all()
+    assert_accurate(result)
+
+
+@pytest.mark.parametrize(
+    ("fault", "magnet", "status"),
+    [
+        (Fault("stuck", "QF_07_2"), "QF_07_2", "supply fault"),
+        (Fault("rejecting", "QF_07_2", 30), "QF_07_2", "supply fault"),
+        (Fault("unpowered", "QF_07_2"), "QF_07_2", "no response"),
+        (Fault("gain", "BPM_05_1"), "QF_05_1", "disagrees"),
+    ],
+)
+def test_failed_magnet_or_reversed_bpm_costs_only_its_own_offset(fault, magnet, status):
+    result = run(simulated("spear3", "tracking", seed=2, faults=[fault]), align)
+    assert list(not_ok(result)) == [magnet]
+    assert status in not_ok(result)[magnet]
+    assert not result.ok
+    assert_accurate(result)
+
+
+@pytest.mark.parametrize("kind", ["stuck", "rejecting", "unpowered"])
+def test_failed_corrector_is_named_and_the_run_goes_on(kind):
+    result = run(simulated("spear3", faults=[Fault(kind, "VCM_03_1")]), align)
+    assert any("VCM_03_1" in message for message in result.messages)
+    assert len(not_ok(result)) <= 3
+    assert_accurate(result)
+
+
+def test_wrong_corrector_gains_are_found_by_small_steps():
+    gains = {"HCM_09_5": -1, "HCM_14_1": -1, "VCM_05_2": 3, "VCM_11_4": 0.4}
+    session = simulated("spear3", "tracking", seed=4, errors=Errors(corrector_gains=gains))
+    log = watch_writes(session)
+    result = run(session, align)
+    assert result.ok
+    assert_accurate(result)
+    assert all(name in " ".join(result.messages) for name in gains)
+    assert max(entry[3] for entry in log) < 3e-3
+
+
+def test_tripped_supply_stops_the_run_and_keeps_the_record_open(ring):
+    session = simulated(ring, faults=[Fault("tripped", "QF3", 20, 500)])
+    before = dict(session.simulation.settings)
+    with pytest.raises(MachineError, match="NOT RESTORED: QF3 is at 0"):
+        session.RE(align(session.rig))
+    assert session.simulation.settings == before
+    assert session.result().restored is False
+    session.simulation.sleep(500)
+    session.RE(restore(session.rig))
+    assert not session.rig.ledger.pending()
+
+
+@pytest.mark.parametrize("kind", ["low_current", "interlock"])
+@pytest.mark.parametrize("start", [8, 17, 29, 50])
+def test_modulation_comes_off_while_the_permit_is_lost(ring, kind, start):
+    session = simulated(ring, faults=[Fault(kind, "", start, start + 100)])
+    strengths = session.simulation.state()[0]
+    log = watch_writes(session)
+    result = run(session, align)
+    assert not [entry for entry in log if start + 1 < entry[0] < start + 100]
+    assert ([entry for entry in log if entry[0] <= start + 1][-1][1] == strengths).all()
+    assert not [p for p in result.estimator.points if start <= p.beam_time < start + 100]
+    assert result.ok
+    assert_accurate(result)
+
+
+def test_waiting_for_beam_has_a_limit(tmp_path):
+    path = small_ring(tmp_path, "[beam]\nmax_wait_s = 40")
+    session = simulated(path, faults=[Fault("low_current", start=45)])
+    before = dict(session.simulation.settings)
+    with pytest.raises(MachineError, match="After 40 s, still the beam current SIM:CURRENT"):
+        session.RE(align(session.rig))
+    assert session.simulation.settings == before
+
+
+@pytest.mark.parametrize(
+    ("fault", "named"),
+    [
+        (Fault("interlock"), "SIM:FEEDBACK:ON"),
+        (Fault("low_current"), "SIM:CURRENT"),
+        (Fault("disconnected", "VC2"), "VC2:SP, .*VC2:RB"),
+    ],
+)
+def test_unfit_machine_is_refused_before_any_write(ring, fault, named):
+    session = simulated(ring, faults=[fault])
+    log = watch_writes(session)
+    with pytest.raises(MachineError, match=named):
+        session.RE(align(session.rig))
+    assert not log
+
+
+def test_wrong_scale_is_refused(ring):
+    session = simulated(with_channels(ring))
+    session.simulation.write([session.machine.magnets["QF3"].setpoint_pv], [40.0])
+    with pytest.raises(InputError, match=r"channels.csv, line \d+: QF3 with scale"):
+        session.RE(align(session.rig))
+
+
+@pytest.mark.parametrize("limit", ["max_orbit_change_mm = 0.7", "max_kick_change_mrad = 0.25"])
+def test_steps_keep_to_the_limits(tmp_path, limit):
+    session = simulated(small_ring(tmp_path, f"[limits]\n{limit}"))
+    limits, kicks = session.machine.limits, session.simulation.state()[1]
+    log = watch_writes(session)
+    result = run(session, align)
+    assert max(entry[3] for entry in log) <= limits.max_orbit_change_mm * 1e-3
+    assert max(np.abs(e[2] - kicks).max() for e in log) <= limits.max_kick_change_mrad * 1.000001e-3
+    assert any("limits" in status for status in not_ok(result).values())
+    assert_accurate(result)
+
+
+def test_setpoint_changed_by_someone_else_ends_the_run(ring):
+    session = simulated(ring)
+    before, pv = dict(session.simulation.settings), session.machine.magnets["QD4"].setpoint_pv
+
+    def meddle(message):
+        if message.obj is session.rig.orbit and 20 < session.simulation.time < 30:
+            session.simulation.write([pv], [79.0])
+
+    session.RE.msg_hook = meddle
+    with pytest.raises(MachineError, match=f"{pv} changed in mid-run"):
+        session.RE(align(session.rig))
+    assert session.simulation.settings == before
+
+
+@pytest.mark.parametrize("after", [0, 2, 30])
+def test_full_disk_restores_the_machine_and_loses_nothing(ring, monkeypatch, tmp_path, after):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    write, count = JournalWriter.write, iter(range(10**6))
+
+    def write_until_full(self, name, document):
+        if "rescued" not in str(self._path) and next(count) >= after:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(self, name, document)
+
+    monkeypatch.setattr(JournalWriter, "write", write_until_full)
+    session = simulated(ring, catalog=tmp_path / "catalog")
+    before = dict(session.simulation.settings)
+    with pytest.raises(MachineError, match="No space left"):
+        session.RE(align(session.rig))
+    assert session.simulation.settings == before
+    rescued = [path.read_text() for path in tmp_path.glob("pbba-rescued-*/journals/*.jsonl")]
+    assert [text.count("\n") > after for text in rescued] == [True] * bool(after)
+
+
+def faults_of(kinds, devices, lasts):
+    def build(kind, device, start, duration):
+        return Fault(kind, device, start, start + duration)
+
+    parts = map(st.sampled_from, (kinds, devices, range(1, 110), lasts))
+    return st.builds(build, *parts)
+
+
+FAULTS = st.one_of(
+    faults_of(["stuck", "rejecting", "tripped", "disconnected"], ["QF3", "QD8", "HC2", "VC9"], [5, 60, 900]),
+    faults_of(["nan", "frozen", "stale", "noisy", "disconnected"], ["BPM1", "BPM6", "BPM11"], [3, 40, 9000]),
+    faults_of(["low_current", "interlock", "offline"], [""], [2, 20, 900]),
+)
+
+
+@pytest.fixture(scope="module")
+def machine(tmp_path_factory):
+    return load_machine(small_ring(tmp_path_factory.mktemp("ring"), cells=9))
+
+
+@settings(max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@given(faults=st.lists(FAULTS, min_size=1, max_size=3), seed=st.integers(0, 1000))
+def test_mixed_faults(machine, faults, seed):
+    session = simulated(machine, seed=seed, faults=faults)
+    before = dict(session.simulation.settings)
+    with contextlib.suppress(MachineError):
+        session.RE(align(session.rig))
+    result = session.result()
+    assert result.restored == (not session.rig.ledger.pending())
+    if not result.restored:
+        session.simulation.faults.clear()
+        session.RE(restore(session.rig))
+    assert session.simulation.settings == before
+    if any(row.ok for row in result.rows):
+        assert np.abs(wrongness(result)[1]).max() < 5

@@ -1,0 +1,196 @@
+"""The main plan, interrupted at every message, from non-zero setpoints."""
+
+import asyncio
+import contextlib
+
+import numpy as np
+import pytest
+from bluesky.preprocessors import msg_mutator
+from bluesky.utils import Msg, RunEngineInterrupted
+from support import assert_accurate, run, simulated, small_ring
+
+from pbba_bluesky import MachineError
+from pbba_bluesky.plans import align, restore
+from pbba_bluesky.records.analysis import split_streams
+from pbba_bluesky.simulation.truth import true_offsets, twin_of
+
+PARTS = 2  # of the message indices, so that test workers can share them
+OPTIONS = {"groups": [["QF1", "QD6"], ["QF3", "QD10"]], "both_sides": False, "averages": 1}
+
+
+class Bench:
+    """One session, used over and over: each run must leave it as it was."""
+
+    def __init__(self, folder):
+        self.session = simulated(small_ring(folder))
+        self.engine, self.simulation = self.session.RE, self.session.simulation
+        self.start, self.strengths = dict(self.simulation.settings), self.simulation.state()[0]
+        messages = []
+        self.engine.msg_hook = messages.append
+        result = run(self.session, align, **OPTIONS)
+        self.commands = [message.command for message in messages]
+        self.truth = true_offsets(twin_of(result), result)
+        assert all(self.simulation.state()[1].ravel())
+
+    def interrupt(self, index, request):
+        """Run until the engine takes `request`, made as message `index` is handled."""
+        seen = []
+
+        def hook(message):
+            seen.append(message)
+            if len(seen) == index + 1:
+                # These are what abort(), stop(), halt() and request_pause() send from a thread.
+                self.task = self.engine.loop.create_task(request())
+
+        self.engine.msg_hook = hook
+        self.rewind_noise()
+        with contextlib.suppress(RunEngineInterrupted):
+            self.engine(align(self.session.rig, **OPTIONS))
+        assert len(seen) > index
+
+    def rewind_noise(self):
+        """The same noise gives the same messages as the undisturbed run."""
+        self.simulation._noise = np.random.default_rng(self.simulation.seed).spawn(2)[1]
+        self.simulation.sleep(1)
+        self.session.recorder.runs.clear()
+
+    def assert_restored(self, index):
+        assert self.engine.state == "idle", index
+        assert self.simulation.settings == self.start, index
+        assert not self.session.rig.ledger.pending(), index
+
+    def assert_complete(self, index):
+        result = self.session.result()
+        assert result.ok, index
+        found, errors = np.array([(row.offset, row.error) for row in result.rows]).transpose(1, 2, 0)
+        assert np.abs((found - self.truth) / errors).max() < 5, index
+        assert errors.max() < 6e-6, index
+        streams = split_streams(self.session.recorder.runs[result.uid])[1]
+        readings = [event["bpm_x"].tobytes() for event in streams["readings"]]
+        assert len(set(readings)) == len(readings) == sum(e["count"] for e in streams["primary"]), index
+
+
+@pytest.fixture(scope="module")
+def bench(tmp_path_factory):
+    return Bench(tmp_path_factory.mktemp("ring"))
+
+
+@pytest.mark.parametrize("part", range(PARTS))
+@pytest.mark.parametrize("how", ["abort", "stop"])
+def test_abort_or_stop_at_every_message(bench, how, part):
+    request = {"abort": lambda: bench.engine._abort_coro(""), "stop": bench.engine._stop_coro}[how]
+    for index in range(part, len(bench.commands), PARTS):
+        bench.interrupt(index, request)
+        bench.assert_restored(index)
+
+
+@pytest.mark.parametrize("part", range(PARTS))
+def test_pause_and_resume_at_every_message(bench, part):
+    for index in range(part, len(bench.commands) - 1, PARTS):
+        bench.interrupt(index, bench.engine._request_pause_coro)
+        assert bench.engine.state == "paused", index
+        assert (bench.simulation.state()[0] == bench.strengths).all(), index
+        bench.engine.resume()
+        bench.assert_restored(index)
+        bench.assert_complete(index)
+
+
+@pytest.mark.parametrize("part", range(PARTS))
+def test_failing_device_at_every_message(bench, part):
+    class Broken:
+        name, parent = "broken", None
+
+        def set(self, value):
+            raise ZeroDivisionError
+
+    bench.engine.msg_hook = None
+    for index in range(part, len(bench.commands), PARTS):
+        countdown = iter(range(index, -(10**6), -1))
+        bench.rewind_noise()
+
+        def fail_once(message, countdown=countdown):
+            return message if next(countdown) else Msg("set", Broken(), 0)
+
+        with pytest.raises(ZeroDivisionError):
+            bench.engine(msg_mutator(align(bench.session.rig, **OPTIONS), fail_once))
+        bench.engine.rewindable = True
+        bench.assert_restored(index)
+
+
+def modulated_moment(bench):
+    """The index of a message at which a group is modulated and the beam is steered."""
+    return [i for i, command in enumerate(bench.commands) if command == "wait"][-2]
+
+
+def test_suspender_takes_the_modulation_off(bench):
+    seen = []
+
+    async def waiting():
+        seen.append(bench.simulation.state()[0])
+        await asyncio.sleep(0)
+
+    async def suspend():
+        seen.append(bench.simulation.state()[0])
+        bench.engine.request_suspend(waiting)
+
+    bench.interrupt(modulated_moment(bench), suspend)
+    assert (seen[0] != bench.strengths).any()
+    assert (seen[1] == bench.strengths).all()
+    bench.assert_restored("suspend")
+    bench.assert_complete("suspend")
+
+
+def test_halt_moves_nothing_more_and_restore_puts_all_back(bench):
+    bench.interrupt(modulated_moment(bench), bench.engine._halt_coro)
+    assert (bench.simulation.state()[0] != bench.strengths).any()
+    assert bench.session.result().restored is None
+    bench.engine.msg_hook = None
+    with pytest.raises(MachineError, match="pbba restore"):
+        bench.engine(align(bench.session.rig))
+    bench.engine(restore(bench.session.rig))
+    bench.assert_restored("halt")
+
+
+def test_paused_run_holds_the_machine(bench):
+    from bluesky import RunEngine
+
+    bench.interrupt(modulated_moment(bench), bench.engine._request_pause_coro)
+    with pytest.raises(MachineError, match="Another run holds"):
+        RunEngine()(align(bench.session.rig))
+    bench.engine.abort()
+    bench.assert_restored("pause, then abort")
+
+
+@pytest.mark.parametrize("geometry", ["ring", "line"])
+def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
+    sparse = '[elements]\ndisabled = ["[HV]C[258]", "[HV]C11"]' * (geometry == "line")
+    session = simulated(small_ring(tmp_path, sparse, geometry=geometry))
+    whole = run(session, align)
+    half = session.simulation.time + 0.7 * whole.beam_time
+
+    def fail_late(message):
+        if message.command == "checkpoint" and session.simulation.time > half:
+            raise ZeroDivisionError
+        return message
+
+    from bluesky.preprocessors import plan_mutator
+
+    def failing(message):
+        def plan():
+            yield fail_late(message)
+
+        return (plan(), None) if message.command == "checkpoint" else (None, None)
+
+    with pytest.raises(ZeroDivisionError):
+        session.RE(plan_mutator(align(session.rig), failing))
+    cut = session.result()
+    assert not cut.ok
+    assert any(row.ok for row in cut.rows) or geometry == "ring"
+    resumed = run(session, align, resume=cut.uid)
+    merged = run(session, align, "QF3", resume=resumed.uid)
+    for result in (resumed, merged):
+        assert result.ok
+        assert [row.bpm for row in result.rows if row.ok] == [r.bpm for r in whole.rows if r.ok]
+        assert_accurate(result)
+    assert merged.design.shares(0).keys() == {"QF3"}
+    assert merged.beam_time < whole.beam_time

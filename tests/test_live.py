@@ -1,0 +1,156 @@
+"""The real Channel Access client against `pbba ioc`, on loopback."""
+
+import json
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from support import PBBA, run, simulated, small_ring, stop, wait_until
+
+from pbba_bluesky import InputError, MachineError, analyse, compare, open_session
+from pbba_bluesky.plans import align
+from pbba_bluesky.records.catalog import Catalog
+
+
+class Ioc:
+    def __init__(self, folder, *options):
+        self.source, self.file = small_ring(folder), folder / "ioc/machine.toml"
+        self.command = [*PBBA, "ioc", self.source, "--out", self.file.parent, "--model", "linear"]
+        self.command += ["--speed", "25", *options]
+        self.start()
+        self.session = open_session(self.file, live=True, yes=True, progress=False)
+        self.mover = self.session.rig.supplies.mover
+        wait_until(lambda: not self.session.rig.missing_pvs()[0])
+        self.initial = self.setpoints()
+
+    def start(self):
+        self.process = subprocess.Popen(self.command, stdout=subprocess.PIPE, text=True)
+        assert "Serving" in self.process.stdout.readline()
+
+    def setpoints(self):
+        return self.mover.read()[0]
+
+    def is_steered_and_modulated(self):
+        moved = self.setpoints() != self.initial
+        return moved[self.mover.is_magnet].any() and moved[~self.mover.is_magnet].any()
+
+    def is_restored(self):
+        return (self.setpoints() == self.initial).all()
+
+    def align_in_another_process(self):
+        command = [*PBBA, "align", self.file, "--live", "--yes", "--iterations", "50", "--out", "out"]
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        self.client = process
+        wait_until(self.is_steered_and_modulated)
+        return process
+
+
+@pytest.fixture
+def serve(tmp_path, repeater, unfiled):
+    started = []
+
+    def start(*options):
+        started.append(Ioc(tmp_path, *options))
+        return started[-1]
+
+    yield start
+    for ioc in started:
+        for process in (getattr(ioc, "client", None), ioc.process):
+            if process is not None and process.poll() is None:
+                stop(process)
+
+
+def test_live_run_finds_what_the_dry_run_finds_and_applies_it(serve, pbba, tmp_path):
+    ioc = serve()
+    status, output = pbba("align", ioc.file, "--live")
+    assert (status, "--yes" in output, "Group 1" in output) == (2, True, True)
+    assert pbba("align", ioc.file, "--live", "--yes", "--out", "a")[0] == 0
+    assert ioc.is_restored()
+    dry = run(simulated(ioc.source), align)
+    comparison = compare(dry, "a/offsets.csv")
+    assert len(comparison.bpms) == 12
+    assert np.abs(comparison.difference / comparison.error).max() < 5
+
+    pbba("align", ioc.file, "--model", "linear", "--out", "dry")
+    assert "from a simulation" in pbba("apply", ioc.file, "dry/offsets.csv", "--live", "--yes")[1]
+    assert pbba("apply", ioc.file, "a/offsets.csv", "--live", "--yes")[0] == 0
+    ioc.session.RE(align(ioc.session.rig))
+    assert np.abs([row.offset for row in ioc.session.result().rows]).max() < 12e-6
+
+
+def test_faults_over_channel_access(serve):
+    faults = ["rejecting:QF3", "invalid:BPM6", "stale:BPM9", "gain:HC2"]
+    ioc = serve(*(word for fault in faults for word in ("--fault", fault)))
+    ioc.session.RE(align(ioc.session.rig))
+    result = ioc.session.result()
+    assert {row.magnet for row in result.rows if not row.ok} == {"QF3", "QD6", "QF9"}
+    assert "QF3 did not take the setpoint" in " ".join(result.messages)
+    assert "HC2 has a reversed sign" in " ".join(result.messages)
+    assert ioc.is_restored()
+
+
+def test_missing_pvs_and_wrong_units_are_named(serve):
+    ioc = serve()
+    table = ioc.file.with_name("channels.csv")
+    clean = table.read_text()
+    table.write_text(clean.replace("QF3:RB", "QF3:GONE").replace("VC1:SP", "VC1:LOST"))
+    session = open_session(ioc.file, live=True, yes=True)
+    with pytest.raises(MachineError, match=r"2 PVs do not connect: .*VC1:LOST, .*QF3:GONE"):
+        session.RE(align(session.rig))
+    table.write_text(clean.replace(",5e-05,", ",0.05,"))  # mrad taken for rad
+    session = open_session(ioc.file, live=True, yes=True)
+    with pytest.raises(InputError, match="line 2: HC1 with scale 0.05"):
+        session.RE(align(session.rig))
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_signal_restores_the_machine(serve, tmp_path, number):
+    ioc = serve()
+    process = ioc.align_in_another_process()
+    with pytest.raises(MachineError, match="Another run holds"):
+        ioc.session.RE(align(ioc.session.rig))
+    for _ in range(3):  # an impatient operator
+        process.send_signal(number)
+        time.sleep(0.05)
+    output = process.communicate(timeout=200)[0]
+    assert process.returncode == 1, output
+    assert "Traceback" not in output
+    assert ioc.is_restored()
+    assert json.loads((tmp_path / "out/summary.json").read_text())["restored"]
+
+
+def test_kill_9_then_restore(serve, pbba):
+    ioc = serve()
+    process = ioc.align_in_another_process()
+    process.kill()
+    process.wait()
+    assert not ioc.is_restored()
+    status, output = pbba("align", ioc.file, "--live", "--yes")
+    assert (status, "pbba restore" in output) == (1, True)
+    killed = analyse(Catalog().documents(-1))
+    assert killed.restored is None
+    assert killed.estimator.passes
+    assert pbba("restore", ioc.file, "--live", "--yes")[0] == 0
+    assert ioc.is_restored()
+    assert pbba("align", ioc.file, "--live", "--yes", "--resume", killed.uid)[0] == 0
+
+
+def test_ioc_restart(serve, pbba):
+    ioc = serve()
+
+    def restart(message):
+        if message.command == "checkpoint" and ioc.is_steered_and_modulated():
+            ioc.session.RE.msg_hook = None
+            ioc.process.kill()
+            ioc.process.wait()
+
+    ioc.session.RE.msg_hook = restart
+    with pytest.raises(MachineError, match="disconnected or invalid"):
+        ioc.session.RE(align(ioc.session.rig))
+    assert ioc.session.result().estimator.points
+    ioc.start()
+    wait_until(lambda: not ioc.session.rig.missing_pvs()[0])
+    assert pbba("restore", ioc.file, "--live", "--yes")[0] == 0
+    assert ioc.is_restored()

@@ -1,0 +1,106 @@
+"""The catalog, its journals, and what is rebuilt from them."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import run, simulated
+from tiled.queries import Key
+
+from pbba_bluesky import Fault, InputError, MachineError, analyse, load_machine, open_catalog
+from pbba_bluesky.cli import main
+from pbba_bluesky.plans import align
+from pbba_bluesky.records.catalog import Catalog
+from pbba_bluesky.records.ledger import FileLedger
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path):
+    session = simulated(ring, catalog=tmp_path / "first", faults=[Fault("nan", "BPM4", 20)])
+    result = run(session, align, md={"shift": "owl"})
+    expected = result.table()
+    code = (
+        "import pbba_bluesky as p; db = p.open_catalog('first');"
+        "print(len(db[-1].table()), len(list(db(shift='owl'))), len(list(db(shift='day'))))"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert printed.stdout.split() == [str(len(result.estimator.points)), "1", "0"]
+
+    shutil.move(tmp_path / "first", tmp_path / "moved")
+    db = open_catalog(tmp_path / "moved")
+    assert len(db.v2.search(Key("start.machine") == "small")) == 1
+    assert analyse(db[-1]).table().equals(expected)
+
+    next((tmp_path / "moved/tiled/arrays" / result.uid).rglob("zarr.json")).unlink()
+    assert analyse(open_catalog(tmp_path / "moved")[-1]).table().equals(expected)
+    assert len(list((tmp_path / "moved").glob("tiled.set-aside-*"))) == 2
+
+    shutil.rmtree(tmp_path / "moved/journals")  # Tiled alone is enough, too
+    assert main(["report", result.uid[:8], "--catalog", "moved", "--out", "again"]) == 0
+    first = session.report(out="first-out").with_name("offsets.csv")
+    assert (tmp_path / "again/offsets.csv").read_text() == first.read_text()
+
+
+def test_journal_cut_in_mid_line_gives_the_run_up_to_there(ring, unfiled):
+    result = run(simulated(ring, catalog=None), align)
+    catalog = Catalog()
+    journal = catalog.journals / f"{result.uid}.jsonl"
+    content = journal.read_bytes()
+    journal.write_bytes(content[: content.rindex(b'"purpose"')])
+    cut = analyse(catalog.documents(-1))
+    assert len(cut.estimator.points) == len(result.estimator.points) - 1
+    assert (cut.ok, cut.restored, catalog.ending(result.uid)) == (False, None, "was cut off")
+
+
+def test_catalog_failure_does_not_fail_the_run(ring, monkeypatch):
+    def broken(*_):
+        raise RuntimeError("database is locked")
+
+    monkeypatch.setattr("pbba_bluesky.records.catalog.embedded_client", broken)
+    session = simulated(ring, catalog=None)
+    assert run(session, align).ok
+    assert "database is locked" in session.recorder.problem
+    assert analyse(Catalog().documents(-1)).ok
+
+
+def test_run_holds_what_is_needed_to_repeat_it(ring):
+    from pbba_bluesky import Errors
+
+    first = run(simulated(ring, seed=9), align, precision_um=3)
+    recorded = json.loads(first.start["simulation"])
+    again = simulated(
+        first.estimator.machine, recorded["model"], seed=recorded["seed"], errors=Errors(**recorded["errors"])
+    )
+    assert run(again, align, **first.start["plan_args"]).rows[0].offset == first.rows[0].offset
+    assert {"bluesky", "pbba-bluesky"} <= first.start["versions"].keys()
+
+
+def test_format_1_records_still_open(tmp_path):
+    """The files in stored/ are never regenerated: they stand for what users already have."""
+    shutil.copytree(STORED / "format1", tmp_path / "old")
+    machine = load_machine(tmp_path / "old/machine.toml")
+    result = analyse(Catalog(tmp_path / "old").documents(-1))
+    assert result.ok
+    assert main(["compare", result.uid, "old/offsets.csv", "--catalog", "old"]) == 0
+    from pbba_bluesky import compare
+
+    assert abs(compare(result, "old/offsets.csv").difference).max() < 1e-6
+    assert FileLedger(tmp_path / "old/restore", machine).pending()["SIM:QUADRUPOLE:1:QF1:SP"] == 80
+
+
+def test_newer_or_damaged_records_are_refused(ring, tmp_path):
+    with pytest.raises(InputError, match="newer"):
+        analyse([("start", {"uid": "u", "pbba_format": 2})])
+    (tmp_path / "record.json").write_text("{")
+    with pytest.raises(MachineError, match=r"record\.json cannot be read"):
+        FileLedger(tmp_path, load_machine(ring)).pending()
+
+
+def test_lock_holds_across_catalogs(ring, tmp_path):
+    one, other = (FileLedger(tmp_path / name, load_machine(ring)) for name in "ab")
+    with one.hold(), pytest.raises(MachineError, match="Another run holds small"), other.hold():
+        pass

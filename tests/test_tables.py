@@ -1,0 +1,126 @@
+"""Files as people save them, and the mistakes in them."""
+
+import csv
+import io
+
+import openpyxl
+import pytest
+from support import HEAD, small_ring, with_channels
+
+from pbba_bluesky import InputError, load_machine
+from pbba_bluesky.machines import tables
+
+
+def described(path):
+    machine = load_machine(path)
+    channels = [vars(channel) | {"where": ""} for channel in machine.channels]
+    return machine.lattice.elements, channels, machine.limits
+
+
+def rewritten(text, delimiter=",", change=lambda rows: rows):
+    rows = list(csv.reader(io.StringIO(text)))
+    rows = [row + [""] * (len(rows[0]) - len(row)) for row in rows]
+    output = io.StringIO()
+    csv.writer(output, delimiter=delimiter).writerows(change(rows))
+    return output.getvalue().encode()
+
+
+def workbook(text):
+    book, output = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet()
+    for row in csv.reader(io.StringIO(text)):
+        sheet.append([float(c) if c[:1].isdigit() or c[:1] == "-" else c for c in row])
+    book.save(output)
+    return output.getvalue()
+
+
+SAVED_AS = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without mark": lambda text: text.encode("utf-16-be"),
+    "code page": lambda text: ("Réglages µ\n" + text).encode("cp1252"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "decimal commas": lambda text: rewritten(text, ";").replace(b".", b","),
+    "tabs": lambda text: rewritten(text, "\t"),
+    "title and gaps": lambda text: ("My ring; v2\n\n" + text.replace("\n", "\n,,\n\n")).encode(),
+    "spaces": lambda text: text.replace(",", " , ").encode(),
+    "case": lambda text: rewritten(text, change=lambda r: [[c.upper() for c in r[0]], *r[1:]]),
+    "order and extras": lambda text: rewritten(text, change=lambda r: [["x", *c[::-1]] for c in r]),
+    "xlsx": workbook,
+}
+
+
+@pytest.mark.parametrize("name", ["lattice.csv", "channels.csv"])
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_table_reads_the_same_however_it_is_saved(ring, name, form):
+    clean, table = described(with_channels(ring)), ring.with_name(name)
+    table.write_bytes(SAVED_AS[form](table.read_text()))
+    assert described(ring) == clean
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_machine_file_reads_the_same_however_it_is_saved(ring, encoding):
+    clean = described(ring)
+    text = "# réglé\n" + ring.read_text().replace("geometry", "Geometry").replace("ring", "Ring")
+    ring.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert described(ring) == clean
+
+
+QF1 = "QF1,quadrupole,0.3,1.32"
+MISTAKES = [
+    ("small.toml", "energy_gev", "energy", r"small.toml, line 4: .*Did you mean energy_gev"),
+    ("small.toml", "1.0", "nan", r"line 4: energy_gev is nan"),
+    ("small.toml", "1.0", "1,0", r"line 4"),
+    ("small.toml", '"ring"', '"circle"', r"line 3: .*ring or line"),
+    ("small.toml", "lattice.csv", "gone.csv", r"line 5: .*gone.csv does not exist"),
+    ("small.toml", HEAD, HEAD + "max_tune_shift = 0.1", r"line 6: .*belongs under \[limits\]"),
+    ("small.toml", HEAD, HEAD + "[limits]\nmax_modulation = 4", r"line 7: .*0.04 means 4 %"),
+    ("small.toml", HEAD, HEAD + '[elements]\nbpms = ["PBM1"]', r"line 7: .*matches no element"),
+    ("small.toml", HEAD, HEAD + '[elements]\ndisabled = "VC*"', r"no vertical correctors"),
+    ("small.toml", HEAD, HEAD + '[elements]\ndisabled = "BPM*"', r"no BPMs"),
+    ("lattice.csv", QF1, "QF1,quadrupol,0.3,1.32", r"lattice.csv, line 5: .*Did you mean quadrupole"),
+    ("lattice.csv", QF1, "QF1,quadrupole,0.3,NaN", r"line 5: k1_per_m2 is 'NaN'"),
+    ("lattice.csv", QF1, "QF1,quadrupole,0.3,", r"line 5: k1_per_m2 is empty"),
+    ("lattice.csv", QF1, 'QF1,quadrupole,0.3,"1,320"', r"line 5: .*decimals or thousands"),
+    ("lattice.csv", QF1, "QF1,quadrupole,0.3,40", r"lattice is unstable"),
+    ("lattice.csv", "QF3,", "QF1,", r"QF1 is a duplicate of .*line 5"),
+    ("lattice.csv", "length_m", "lenght_m", r"lacks length_m. Did you mean lenght_m"),
+    ("channels.csv", "QF3,", "QF33,", r"line \d+: QF33 is not in the lattice. Did you mean QF3"),
+    ("channels.csv", "HC2,", "HC1,", r"line 7: HC1 as hcorrector is a duplicate"),
+    ("channels.csv", "2:HC2:SP", "1:HC1:SP", r"line 7: .*HC1:SP is a duplicate"),
+    ("channels.csv", "-100.0,100.0", "100.0,-100.0", r"line 2: HC1 has low 100, not below high"),
+    ("channels.csv", "5e-05", "0", r"line 2: the scale of HC1 is 0"),
+    ("channels.csv", "0.002", "0,002", r"line 2: 10 values stand under 9 columns"),
+]
+
+
+@pytest.mark.parametrize(("name", "old", "new", "message"), MISTAKES)
+def test_mistake_gets_one_message_and_status_2(ring, pbba, name, old, new, message):
+    import re
+
+    path = with_channels(ring).with_name(name)
+    path.write_text(path.read_text().replace(old, new, 1))
+    before = sorted(ring.parent.rglob("*"))
+    status, output = pbba("align", ring)
+    assert status == 2
+    assert output.count("\n") == 1
+    assert re.search(message, output)
+    assert sorted(ring.parent.rglob("*")) == before
+
+
+def test_name_in_an_unknown_code_page_is_not_guessed(ring):
+    table = ring.with_name("lattice.csv")
+    table.write_bytes(table.read_text().replace("QF1,", "QÄ1,").encode("cp1252"))
+    with pytest.raises(InputError, match=r"line 5: .*Save the file as UTF-8"):
+        load_machine(ring)
+
+
+def test_size_limits(tmp_path):
+    path = small_ring(tmp_path)
+    (tmp_path / "lattice.csv").write_text("D,drift,1,0\n" * (tables.MAX_ROWS + 1))
+    with pytest.raises(InputError, match="more than 200000 rows"):
+        load_machine(path)
+    path.write_text("#" * 1_000_001)
+    with pytest.raises(InputError, match="limit is 1 MB"):
+        load_machine(path)
