@@ -1,11 +1,12 @@
 """Holding a machine for one run, and putting its setpoints back whatever happens."""
 
+import asyncio
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
-from bluesky.utils import Msg, RunEngineControlException
+from bluesky.utils import Msg, RunEngineControlException, short_uid
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
@@ -33,9 +34,26 @@ def exclusively(rig: Rig, plan: Plan[T]) -> Plan[T]:
     return result
 
 
+def finish(message: Msg) -> Plan[None]:
+    """Send a `set` or `trigger`, and wait until it is done or interrupted.
+
+    A plain `wait` that is interrupted makes the RunEngine print a traceback when the status ends.
+    """
+    group = short_uid()
+    status = yield message._replace(kwargs={"group": group})
+
+    async def done() -> None:
+        while not status.done:
+            await asyncio.sleep(0.005)
+
+    if not status.done:
+        yield from bps.wait_for([done])
+    yield from bps.wait(group)
+
+
 def move(held: HeldSupplies, request: Move) -> Plan[dict[int, str] | None]:
     """The supplies that failed, or None if the move was cut short."""
-    yield from bps.abs_set(held, request, wait=True)
+    yield from finish(Msg("set", held, request))
     return held.failed
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import bluesky.plan_stubs as bps
 import numpy as np
+from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import PLANES, Array
 from pbba_bluesky.core.grouping import prune
@@ -13,7 +14,7 @@ from pbba_bluesky.core.stepper import WEAKEST_GAIN
 from pbba_bluesky.devices.held import Move
 from pbba_bluesky.exceptions import MachineError, listing
 
-from .custody import move
+from .custody import finish, move
 from .experiment import Experiment
 from .recording import Plan
 
@@ -88,7 +89,7 @@ def wait_for_beam(run: Experiment, label: Label, problem: str) -> Plan[None]:
                 "Resume the run once that is mended, or raise max_wait_s under [beam]."
             )
         yield from bps.checkpoint()
-        yield from bps.trigger(rig.permit, wait=True)
+        yield from finish(Msg("trigger", rig.permit))
 
 
 def review_devices(run: Experiment) -> Plan[None]:
@@ -100,21 +101,28 @@ def review_devices(run: Experiment) -> Plan[None]:
     if estimator.health.good.mean() < 0.5:
         raise MachineError("More than half of the BPMs have failed. The run cannot go on.")
     _rest_idle_supplies(run, estimator.registrable)
-    for plane, (names, fit) in enumerate(zip(machine.correctors, estimator.gain_fits)):
-        far = np.abs(fit.gains - 1) > _FAR_GAIN + 3 * fit.errors
-        for index in np.flatnonzero(far & ~run.correctors_out[plane]):
+    if not run.setup.method.endswith("response"):  # those do not trust the optics
+        yield from _review_correctors(run)
+
+
+def _review_correctors(run: Experiment) -> Plan[None]:
+    for plane, (names, fit) in enumerate(zip(run.rig.machine.correctors, run.estimator.gain_fits)):
+        far = (np.abs(fit.gains - 1) > _FAR_GAIN + 3 * fit.errors) & ~run.correctors_out[plane]
+        if far.sum() > max(4, len(names) / 2):
+            text = f"Most correctors in {PLANES[plane]} are off the model: check scales and optics."
+            yield from run.note("", text)
+            continue
+        for index in np.flatnonzero(far):
             name, gain = names[index], fit.gains[index]
+            what = "has a reversed sign" if gain < -WEAKEST_GAIN else "has a gain far off"
             if abs(gain) + 2 * fit.errors[index] < WEAKEST_GAIN:
                 run.correctors_out[plane, index] = True
                 yield from run.note(name, f"{name} hardly moves the beam, and is left out.")
                 yield from _leave_out_unsteerable(run)
-            elif (name, PLANES[plane]) not in run.told:
-                run.told.add((name, PLANES[plane]))
-                what = "has a reversed sign" if gain < -WEAKEST_GAIN else "has a gain far off"
-                yield from run.note(
-                    name,
-                    f"{name} {what} (about {gain:+.1f} in {PLANES[plane]}). This is allowed for.",
-                )
+            elif (name, what) not in run.told:
+                run.told.add((name, what))
+                figure = f"about {gain:+.1f} in {PLANES[plane]}"
+                yield from run.note(name, f"{name} {what} ({figure}). This is allowed for.")
 
 
 def _rest_idle_supplies(run: Experiment, useful: Array) -> None:

@@ -25,6 +25,7 @@ def measure_ios_response(
     knobs: str = "combined",
     step_um: float = 150.0,
     averages: int = 4,
+    calibration: Any = None,
     yes: bool = False,
     md: dict[str, Any] | None = None,
     **planning: Any,
@@ -47,7 +48,7 @@ def measure_ios_response(
         raise InputError(f"knobs is {knobs!r}. Use 'combined' or 'correctors'.")
     arguments = {"knobs": knobs, "step_um": step_um, "averages": averages}
     request = Request(
-        "measure_ios_response", "ios_response", {"magnets": magnets, **planning}, arguments
+        "measure_ios_response", "ios_response", {"magnets": magnets, **planning}, arguments, calibration
     )
 
     def method(run: Experiment) -> Plan[None]:

@@ -2,6 +2,7 @@
 
 import bluesky.plan_stubs as bps
 import numpy as np
+from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.core.points import Label, Point
@@ -9,7 +10,7 @@ from pbba_bluesky.core.streams import point_event
 from pbba_bluesky.devices.held import Move
 from pbba_bluesky.exceptions import MachineError
 
-from .custody import move
+from .custody import finish, move
 from .experiment import Experiment
 from .faults import check_supplies, leave_out_supplies, review_devices, wait_for_beam
 from .recording import Plan
@@ -39,7 +40,7 @@ def take_point(run: Experiment, label: Label, kicks: Array, count: int) -> Plan[
         return None
     if not (yield from go_to(run, label, kicks)):
         return None
-    yield from bps.abs_set(rig.orbit, count, wait=True)
+    yield from finish(Msg("set", rig.orbit, count))
     samples = rig.bpms.samples
     problem = rig.permit.problem() or rig.permit.last_problem
     if run.epoch != epoch:

@@ -6,10 +6,15 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from pbba_bluesky import load_machine
+from pbba_bluesky.machines.writer import write_channels
+from pbba_bluesky.simulation.truth import true_offsets, twin_of
 
 ROOT = Path(__file__).parents[1]
 PBBA = [sys.executable, "-m", "pbba_bluesky"]
@@ -29,28 +34,35 @@ def lacking(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
-def small_ring(folder, extra="", cells=6, geometry="ring", multipoles=False):
-    """A FODO lattice with a BPM and two correctors at every quadrupole."""
+def small_ring(folder, extra="", cells=6, geometry="ring", multipoles=False, corrector_gap=0.2):
+    """A FODO lattice with a BPM and two correctors at every quadrupole.
+
+    A `corrector_gap` of 1.2 m makes the steering nearly degenerate.
+    """
     rows = [TABLE_HEADER]
     angle = math.pi / cells * (geometry == "ring")
     for i in range(1, 2 * cells + 1):
         name, k1 = (f"QF{i}", 1.32) if i % 2 else (f"QD{i}", -1.18)
-        rows += [f"HC{i},hcorrector,0,0", f"VC{i},vcorrector,0,0", "D,drift,1.2,0"]
-        rows += [f"{name},quadrupole,0.3,{k1}", "D,drift,0.1,0", f"BPM{i},bpm,0,0", "D,drift,0.1,0"]
+        correctors = [f"HC{i},hcorrector,0,0", f"VC{i},vcorrector,0,0"]
+        rows += [*correctors, f"D,drift,{corrector_gap},0", f"{name},quadrupole,0.3,{k1}"]
+        rows += ["D,drift,0.1,0", f"BPM{i},bpm,0,0", "D,drift,0.1,0"]
         if multipoles:
             rows += [f"S{i},sextupole,0.1,0,{20 * k1}" if i % 2 else f"O{i},octupole,0.1,0,0,0,4e4"]
-        rows += [f"B{i},dipole,1.6,0,0,{angle}", "D,drift,0.2,0"]
+        rows += [f"B{i},dipole,1.6,0,0,{angle}", f"D,drift,{1.4 - corrector_gap:.2f},0"]
     folder.mkdir(exist_ok=True)
     (folder / "lattice.csv").write_text("\n".join(rows) + "\n")
     (folder / "small.toml").write_text(HEAD.replace("ring", geometry) + extra)
     return folder / "small.toml"
 
 
+def paper_ring():
+    """SPEAR3 with room for the paper's ±4 %, which shifts this lattice's tune by 0.041."""
+    machine = load_machine("spear3")
+    return replace(machine, limits=replace(machine.limits, max_tune_shift=0.05))
+
+
 def with_channels(path, edit=lambda text: text):
     """Give a machine file a complete channel table, passed through `edit`."""
-    from pbba_bluesky import load_machine
-    from pbba_bluesky.machines.writer import write_channels
-
     table = path.with_name("channels.csv")
     write_channels(load_machine(path), table)
     table.write_text(edit(table.read_text()))
@@ -59,7 +71,7 @@ def with_channels(path, edit=lambda text: text):
 
 
 def simulated(machine, model="linear", **options):
-    from pbba_bluesky import open_session
+    from pbba_bluesky import open_session  # loads Ophyd, which must wait for conftest's settings
 
     options = {"catalog": False, "progress": False} | options
     return open_session(machine, model=model, **options)
@@ -75,8 +87,6 @@ def run(session, plan, *arguments, **options):
 
 def wrongness(result):
     """Found minus true for the ok rows: in µm, and in error bars."""
-    from pbba_bluesky.simulation.truth import true_offsets, twin_of
-
     ok = [row.ok for row in result.rows]
     found, errors = np.array([(r.offset, r.error) for r in result.rows if r.ok]).transpose(1, 2, 0)
     difference = found - true_offsets(twin_of(result), result)[:, ok]

@@ -8,7 +8,7 @@ from bluesky import RunEngine
 from bluesky.callbacks import LiveTable
 from bluesky.callbacks.best_effort import BestEffortCallback
 from bluesky.simulators import summarize_plan
-from support import assert_accurate, not_ok, run, simulated, small_ring, wrongness
+from support import assert_accurate, not_ok, paper_ring, run, simulated, small_ring, wrongness
 
 from pbba_bluesky import Errors, InputError, analyse, seed_study
 from pbba_bluesky.arrays import rms
@@ -46,7 +46,7 @@ def test_few_magnets_are_registered_parallel_to_the_starting_orbit():
 
 
 def test_paper_group_converges_and_can_keep_its_orbit():
-    session = simulated("spear3", "tracking", errors=Errors.only(magnet_shift=200e-6))
+    session = simulated(paper_ring(), "tracking", errors=Errors.only(magnet_shift=200e-6))
     strengths = session.simulation.state()[0]
     session.RE(align_group(session.rig, **PAPER, modulation=0.04, iterations=3, keep_orbit=True))
     magnets = session.result().design.magnets

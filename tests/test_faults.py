@@ -5,7 +5,7 @@ import errno
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels, wrongness
 
@@ -195,10 +195,10 @@ FAULTS = st.one_of(
 
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
-    return load_machine(small_ring(tmp_path_factory.mktemp("ring"), cells=9))
+    return load_machine(small_ring(tmp_path_factory.mktemp("ring"), cells=9, corrector_gap=1.2))
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=40, derandomize=True, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
 @given(faults=st.lists(FAULTS, min_size=1, max_size=3), seed=st.integers(0, 1000))
 def test_mixed_faults(machine, faults, seed):
     session = simulated(machine, seed=seed, faults=faults)

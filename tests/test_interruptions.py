@@ -29,6 +29,7 @@ class Bench:
         self.engine.msg_hook = messages.append
         result = run(self.session, align, **OPTIONS)
         self.commands = [message.command for message in messages]
+        self.usual_error = np.linalg.norm([row.error for row in result.rows])
         self.truth = true_offsets(twin_of(result), result)
         assert all(self.simulation.state()[1].ravel())
 
@@ -64,7 +65,7 @@ class Bench:
         assert result.ok, index
         found, errors = np.array([(row.offset, row.error) for row in result.rows]).transpose(1, 2, 0)
         assert np.abs((found - self.truth) / errors).max() < 5, index
-        assert errors.max() < 6e-6, index
+        assert np.linalg.norm(errors) < 1.3 * self.usual_error, index
         streams = split_streams(self.session.recorder.runs[result.uid])[1]
         readings = [event["bpm_x"].tobytes() for event in streams["readings"]]
         assert len(set(readings)) == len(readings) == sum(e["count"] for e in streams["primary"]), index
@@ -166,23 +167,14 @@ def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
     sparse = '[elements]\ndisabled = ["[HV]C[258]", "[HV]C11"]' * (geometry == "line")
     session = simulated(small_ring(tmp_path, sparse, geometry=geometry))
     whole = run(session, align)
-    half = session.simulation.time + 0.7 * whole.beam_time
+    late = session.simulation.time + 0.6 * whole.beam_time
 
-    def fail_late(message):
-        if message.command == "checkpoint" and session.simulation.time > half:
+    def fail(name, document):
+        if name == "event" and "purpose" in document["data"] and session.simulation.time > late:
             raise ZeroDivisionError
-        return message
-
-    from bluesky.preprocessors import plan_mutator
-
-    def failing(message):
-        def plan():
-            yield fail_late(message)
-
-        return (plan(), None) if message.command == "checkpoint" else (None, None)
 
     with pytest.raises(ZeroDivisionError):
-        session.RE(plan_mutator(align(session.rig), failing))
+        session.RE(align(session.rig, iterations=3), fail)
     cut = session.result()
     assert not cut.ok
     assert any(row.ok for row in cut.rows) or geometry == "ring"

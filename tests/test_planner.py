@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
+from support import assert_accurate, not_ok, paper_ring, run, simulated, small_ring, with_channels
 
 from pbba_bluesky import InputError, load_machine, plan_alignment
 from pbba_bluesky.core.modulation import tune_shift
@@ -44,7 +44,7 @@ def test_more_precision_takes_more_time():
 
 def test_patterns():
     def shares(magnets, pattern, modulation):
-        design = plan_alignment("spear3", groups=[magnets], pattern=pattern, modulation=modulation)
+        design = plan_alignment(paper_ring(), groups=[magnets], pattern=pattern, modulation=modulation)
         return design.shares(0)
 
     assert list(shares(PAPER_GROUP, "alternating", 0.04).values()) == [0.04, -0.04] * 7

@@ -45,7 +45,7 @@ def start():
 def test_queued_alignment_runs_into_a_tiled_server(ring, tmp_path, monkeypatch, start):
     if not shutil.which("redis-server"):
         lacking("redis-server is not installed")
-    from bluesky_queueserver import zmq_single_request
+    from bluesky_queueserver.manager.comms import zmq_single_request
 
     redis, tiled, control = (free_port() for _ in range(3))
     url, address = f"http://127.0.0.1:{tiled}", f"tcp://127.0.0.1:{control}"

@@ -71,6 +71,7 @@ def build_parser() -> Parser:
     add("--orbit", action="store_true", help="the orbit response, for --calibration")
     add("--knobs", choices=("combined", "correctors"), help="what to turn (default: combined)")
     add("--averages", type=int, metavar="N", help="readings per point")
+    add("--calibration", metavar="TABLE|UID", help="gains from an orbit response, for the knobs")
 
     add = command("calibrate", "fit BPM and corrector gains to an orbit response", _machine)
     add("table", metavar="TABLE", help="in mm per hardware unit")

@@ -44,7 +44,7 @@ def align(arguments: Namespace) -> bool:
 
 
 def response(arguments: Namespace) -> bool:
-    own = options.given(arguments, "averages", "knobs") | options.planning(arguments)
+    own = options.given(arguments, "averages", "knobs", "calibration") | options.planning(arguments)
     if arguments.orbit and own.keys() - {"averages"}:
         raise InputError(
             "--orbit moves every corrector and no magnet; it takes no planning options."

@@ -1,7 +1,7 @@
 """From a run's points to the magnets' centres. A running plan and a later analysis share it."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .design import Design
 from .fitting import MODEL_ERROR, WIDEST_OFFSET, Fit, fit_shift
 from .gains import GainFit
 from .health import BpmHealth
+from .kicks import KickEstimate
 from .points import Point, Shift
 from .response import Response, ShiftModel
 from .strays import MOST_BPMS, StrayFit
@@ -37,6 +38,7 @@ class Estimator:
         # What a kick moves each BPM by, more than the magnet beside it.
         self.lever = response.at_bpms[:, self.bpm_of] - response.at_magnets
         self.at_own_bpms = response.at_magnets + self.lever * design.paired[:, None]
+        self._noise_at: dict[Point, Array] = {}
         self._steps: list[tuple[Array, Array, Array]] = []
         refit = design.order == 1 and len(machine.bpms) <= MOST_BPMS
         self._model = ShiftModel(machine, design)
@@ -48,6 +50,7 @@ class Estimator:
         point = replace(point, orbit=point.orbit / gains, scatter=point.scatter / np.abs(gains))
         self.points.append(point)
         self.health.add(point)
+        self._noise_at[point] = self.health.noise.copy()
         self._follow_health()
         if point.modulated:
             self._add_modulated(point)
@@ -78,10 +81,7 @@ class Estimator:
         return np.where(self.health.good, point.orbit - self.points[0].orbit, np.nan)
 
     def actual_kicks(self, point: Point) -> Array:
-        """The kicks that explain the point's orbit, whatever gains and optics did to its settings."""
-        kicks = self.gains * point.kicks
-        excess = self.orbit_change(point) - apply(self.response.at_bpms, kicks)
-        return kicks + apply(self.explainer, np.nan_to_num(excess))
+        return self.kick_estimate(point).kicks(self.gains * point.kicks)
 
     def position(self, point: Point) -> Array:
         """The beam's position in each magnet: its BPM's, less the slope that steering added."""
@@ -122,10 +122,11 @@ class Estimator:
         self.gain_fits = [GainFit(*both) for both in zip(self.response.at_bpms, self._good)]
         for step in self._steps:
             self._learn(*step)
-        seen = self.response.at_bpms * self._good[..., None]
-        normal = seen.transpose(0, 2, 1) @ seen
-        ridge = 1e-4 * np.square(self.response.at_bpms).mean() * np.eye(normal.shape[1])
-        self.explainer = np.linalg.solve(normal + ridge, seen.transpose(0, 2, 1))
+        self.kick_estimate = lru_cache(maxsize=16)(self._estimate_kicks)
+
+    def _estimate_kicks(self, point: Point) -> KickEstimate:
+        change = self.orbit_change(point)
+        return KickEstimate(self.response.at_bpms, point.kicks, change, self._noise_at[point])
 
     def _follow_health(self) -> None:
         if (self.health.good != self._good).any():

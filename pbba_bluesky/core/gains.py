@@ -7,7 +7,7 @@ from pbba_bluesky.arrays import Array
 
 from .fitting import BPM_GAIN_ERROR
 
-_OPTICS_ERROR = 0.15  # of an orbit change, spread over the machine as stray kicks
+OPTICS_ERROR = 0.15  # of an orbit change, spread over the machine as stray kicks
 _USUAL_GAIN_ERROR = 0.08
 _MOST_STEPS = 40
 
@@ -40,7 +40,7 @@ class GainFit:
         self.steps += 1
         change = change[self._good]
         own = variance[self._good] + BPM_GAIN_ERROR**2 * (change**2 + size**2)
-        root = np.linalg.cholesky((_OPTICS_ERROR * size) ** 2 * self._strays + np.diag(own))
+        root = np.linalg.cholesky((OPTICS_ERROR * size) ** 2 * self._strays + np.diag(own))
         design = scipy.linalg.solve_triangular(root, self._response * step, lower=True)
         excess = scipy.linalg.solve_triangular(root, change - self._response @ step, lower=True)
         self._normal += design.T @ design

@@ -1,6 +1,7 @@
 """Responses from a run's readings, in place of the model's."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pbba_bluesky.arrays import Array
 from .estimator import Estimator
 from .response import Response
 
-_WEAKEST_MODE = 0.01
+_WEAKEST_MODE = 1e-3
 
 
 def measured_response(estimator: Estimator) -> Response:
@@ -32,14 +33,16 @@ def measured_response(estimator: Estimator) -> Response:
         orbits.append(_changes([shift.baseline.orbit for shift in shifts]))
         positions.append(moved)
     knobs, at_bpms, at_magnets = (np.concatenate(p, axis=-1) for p in (kicks, orbits, positions))
-    size = np.maximum(np.linalg.norm(knobs, axis=1, keepdims=True), 1e-300)
-    basis, values, _ = np.linalg.svd(knobs / size, full_matrices=False)
+    # Combinations of knobs that hardly moved the orbit tell of nothing but noise.
+    _, values, combinations = np.linalg.svd(np.nan_to_num(at_bpms), full_matrices=False)
+    telling = combinations.transpose(0, 2, 1) * (values > _WEAKEST_MODE * values[:, :1])[:, None]
+    knobs = knobs @ telling
     return replace(
         model,
         ios=ios,
-        at_bpms=_corrected(model.at_bpms, knobs / size, at_bpms / size),
-        at_magnets=_corrected(model.at_magnets, knobs / size, at_magnets / size),
-        knobs=basis * (values > _WEAKEST_MODE * values[:, :1])[:, None],
+        at_bpms=_corrected(model.at_bpms, knobs, at_bpms @ telling, 1e-9),
+        at_magnets=_corrected(model.at_magnets, knobs, at_magnets @ telling, 1e-9),
+        knobs=knobs,
     )
 
 
@@ -47,7 +50,7 @@ def measured_orbit_response(estimator: Estimator) -> Array:
     """Orbit (plane, BPM) per kick setting (plane, corrector); NaN where it was not measured."""
     points = [point for point in estimator.baselines if point.label.purpose == "knob"]
     result = np.full((*estimator.health.good.shape, *estimator.points[0].kicks.shape), np.nan)
-    for plus, minus in zip(points, points[1:]):
+    for plus, minus in pairwise(points):
         opposite = plus.kicks.any() and np.allclose(plus.kicks, -minus.kicks, rtol=1e-6, atol=0)
         if opposite and plus.epoch == minus.epoch:
             plane, corrector = np.argwhere(plus.kicks)[0]
@@ -60,7 +63,7 @@ def _changes(values: list[Array]) -> Array:
     return np.stack([value - values[0] for value in values[1:]], axis=-1)
 
 
-def _corrected(model: Array, inputs: Array, outputs: Array) -> Array:
+def _corrected(model: Array, inputs: Array, outputs: Array, weakest: float = _WEAKEST_MODE) -> Array:
     """The matrix nearest to `model` that turns the inputs into the outputs."""
     excess = np.nan_to_num(outputs - model @ inputs)
-    return np.asarray(model + excess @ np.linalg.pinv(inputs, _WEAKEST_MODE))
+    return np.asarray(model + excess @ np.linalg.pinv(inputs, weakest))

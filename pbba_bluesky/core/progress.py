@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Progress:
             for p in self.passes
         ]
         count = 0
-        for (before, _), (after, noise) in zip(sizes, sizes[1:]):
+        for (before, _), (after, noise) in pairwise(sizes):
             count = count + 1 if after > max(1.2 * before, 10 * noise) else 0
         return count
 

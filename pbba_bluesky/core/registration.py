@@ -5,12 +5,12 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, apply, rms
 
 from .estimator import Estimator
-from .fitting import BPM_GAIN_ERROR, MODEL_ERROR
 from .optics import optics_of
 from .points import Shift
 from .response import allowed_correctors
 from .steering import steering_matrix
 
+_LEVER_ERROR = 0.03
 _SURVEY_ERROR = 100 * MICRO  # how far neighbouring magnets are usually out of line
 
 
@@ -24,6 +24,7 @@ def register(
     design, response = estimator.design, estimator.response
     offset = estimator.points[0].orbit[:, estimator.bpm_of] + centres
     kicks = np.zeros_like(estimator.points[0].kicks)
+    sensitivity = estimator.lever  # of the offsets to an error in the actual kicks
     if centred.any():
         allowed = allowed_correctors(estimator.machine, design.correctors)
         steering = steering_matrix(response, centred, allowed, as_seen_by=estimator.at_own_bpms)
@@ -31,16 +32,17 @@ def register(
         modelled = apply(response.at_magnets, estimator.actual_kicks(last))
         kicks = apply(steering, np.nan_to_num(modelled + centres - estimator.position(last)))
         offset = offset + apply(estimator.lever, kicks)
+        if design.together:  # then only kicks that leave the centres alone are calculated away
+            sensitivity = sensitivity - sensitivity @ steering @ response.at_magnets
         mixing = np.eye(len(centred)) + estimator.lever @ steering
         error = np.sqrt(apply(mixing**2, np.nan_to_num(error) ** 2))
     calculated = np.zeros_like(offset)
     latest = {shift.label.group: shift for shift in estimator.shifts.values()}
-    passed_on = (estimator.lever @ estimator.explainer) ** 2
     for shift in latest.values() if design.order == 1 else ():
-        rest = kicks - estimator.actual_kicks(shift.baseline)
-        from_optics = MODEL_ERROR * apply(estimator.lever, rest)
-        from_gains = apply(passed_on, (BPM_GAIN_ERROR * apply(response.at_bpms, rest)) ** 2)
-        calculated[:, shift.moved] = (from_optics**2 + from_gains)[:, shift.moved]
+        rest = apply(estimator.lever, kicks - estimator.actual_kicks(shift.baseline))
+        estimate = estimator.kick_estimate(shift.baseline)
+        calculated[:, shift.moved] = (_LEVER_ERROR * rest[:, shift.moved]) ** 2
+        calculated[:, shift.moved] += estimate.variance(sensitivity[:, shift.moved])
     thickness = _thick_lens_variance(estimator, centres, latest)
     return offset, np.sqrt(error**2 + calculated + thickness)
 
