@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .arrays import MICRO, PLANES, rms
+from .core.result import Result
 from .exceptions import InputError, MachineError
 from .machines.description import Machine
 from .machines.loader import load_machine
@@ -91,8 +92,12 @@ def _one_seed(
         except MachineError as error:
             if not session.recorder.runs:
                 return {"seed": seed, "failure": str(error)}
-        result = session.result()
-        distance = miss(twin_of(result), result)
+        return {"seed": seed, **score(session.result())}
+
+
+def score(result: Result) -> dict[str, Any]:
+    """How a simulated run did, against the truth."""
+    distance = miss(twin_of(result), result)
     bars = np.array([row.error for row in result.rows if row.ok]).reshape(-1, 2).T
     figures = {
         "miss_{}_um": distance / MICRO,
@@ -100,7 +105,6 @@ def _one_seed(
         "pull_{}": distance / bars,
     }
     return {
-        "seed": seed,
         "bpms": len(result.rows),
         "ok": bars.shape[1],
         **{

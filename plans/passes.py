@@ -88,9 +88,10 @@ def steer(
 
 
 def walk(run: Experiment, kicks: Array, averages: int) -> Plan[None]:
-    """Go to kick settings in safe steps, without aiming at any position."""
+    """Go to kicks in safe steps, without aiming at any position or trusting learned gains."""
+    wanted = kicks / run.estimator.response.corrector_gains
     for _ in range(_MOST_STEPS):
-        change = np.where(run.correctors_out, 0, kicks - run.baseline.kicks)
+        change = np.where(run.correctors_out, 0, wanted - run.baseline.kicks)
         settings, whole = run.stepper.cut(run.baseline, change)
         yield from take_baseline(run, settings, averages if whole else 1)
         if whole:

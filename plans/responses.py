@@ -48,7 +48,11 @@ def measure_ios_response(
         raise InputError(f"knobs is {knobs!r}. Use 'combined' or 'correctors'.")
     arguments = {"knobs": knobs, "step_um": step_um, "averages": averages}
     request = Request(
-        "measure_ios_response", "ios_response", {"magnets": magnets, **planning}, arguments, calibration
+        "measure_ios_response",
+        "ios_response",
+        {"magnets": magnets, **planning},
+        arguments,
+        calibration,
     )
 
     def method(run: Experiment) -> Plan[None]:

@@ -62,7 +62,7 @@ def test_one_iteration_is_not_ok_and_its_error_bars_say_why():
 
 
 def test_error_bars_from_repeats(ring):
-    result = run(simulated(ring, errors=Errors(bpm_noise=2e-6)), align, repeats=8, averages=1)
+    result = run(simulated(ring, errors=Errors(bpm_noise=2e-6)), align, repeats=20, averages=1)
     scatter = rms(np.array([row.scatter for row in result.rows]).T)
     predicted = rms(result.estimator.passes[-1].noise)
     assert scatter == pytest.approx(predicted, rel=0.35)
@@ -132,7 +132,9 @@ def test_approach_and_precycling_undo_hysteresis(tmp_path):
         return np.abs(session.simulation.state()[0] / before - 1).max(), result
 
     assert remanence("plain", "")[0] > 0.003
-    left, result = remanence("careful", '[moves]\napproach = "below"\nprecycles = 1\nramp_steps = 3')
+    left, result = remanence(
+        "careful", '[moves]\napproach = "below"\nprecycles = 1\nramp_steps = 3'
+    )
     assert left < 1e-12
     assert result.ok
     assert_accurate(result)

@@ -50,7 +50,9 @@ def test_offset_that_does_not_take_rolls_all_back(measured):
     session, _, table = measured
     simulation, pv = session.simulation, session.rig.bpms.channels[2].offset_pv
     before, write = dict(simulation.settings), simulation.write
-    simulation.write = lambda pvs, values: write(pvs, [0 if p == pv else v for p, v in zip(pvs, values)])
+    simulation.write = lambda pvs, values: write(
+        pvs, [0 if p == pv else v for p, v in zip(pvs, values)]
+    )
     with pytest.raises(MachineError, match="BPM3 did not take"):
         session.RE(apply_offsets(session.rig, table))
     assert simulation.settings == before

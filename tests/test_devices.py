@@ -20,8 +20,13 @@ def test_vector_set_counts_beam_time_without_sleeping(ring):
 def test_members_work_in_ordinary_plans(ring):
     session, events, descriptors = simulated(ring), [], []
     rig = session.rig
-    plan = bp.rel_scan([rig.bpms, rig.bpms["BPM3"], rig.quadrupoles], rig.hcorrectors["HC1"], 0, 1e-4, 3)
-    session.RE(plan, {"event": lambda _, d: events.append(d), "descriptor": lambda _, d: descriptors.append(d)})
+    plan = bp.rel_scan(
+        [rig.bpms, rig.bpms["BPM3"], rig.quadrupoles], rig.hcorrectors["HC1"], 0, 1e-4, 3
+    )
+    session.RE(
+        plan,
+        {"event": lambda _, d: events.append(d), "descriptor": lambda _, d: descriptors.append(d)},
+    )
     readings = [event["data"]["bpms_BPM3_x"] for event in events]
     assert abs(readings[2] - readings[0]) > 50e-6
     assert events[2]["data"]["bpms_x"][2] == pytest.approx(readings[2], abs=2e-6)
@@ -31,7 +36,12 @@ def test_members_work_in_ordinary_plans(ring):
 
 @pytest.mark.parametrize(
     ("value", "message"),
-    [({"QF1": 9.0}, "limits"), ({"QF1": np.nan}, "limits"), ([1.0], "12 values"), ({"QF": 1}, "Did")],
+    [
+        ({"QF1": 9.0}, "limits"),
+        ({"QF1": np.nan}, "limits"),
+        ([1.0], "12 values"),
+        ({"QF": 1}, "Did"),
+    ],
 )
 def test_bad_values_write_nothing(ring, value, message):
     session = simulated(ring)

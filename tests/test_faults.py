@@ -187,8 +187,16 @@ def faults_of(kinds, devices, lasts):
 
 
 FAULTS = st.one_of(
-    faults_of(["stuck", "rejecting", "tripped", "disconnected"], ["QF3", "QD8", "HC2", "VC9"], [5, 60, 900]),
-    faults_of(["nan", "frozen", "stale", "noisy", "disconnected"], ["BPM1", "BPM6", "BPM11"], [3, 40, 9000]),
+    faults_of(
+        ["stuck", "rejecting", "tripped", "disconnected"],
+        ["QF3", "QD8", "HC2", "VC9"],
+        [5, 60, 900],
+    ),
+    faults_of(
+        ["nan", "frozen", "stale", "noisy", "disconnected"],
+        ["BPM1", "BPM6", "BPM11"],
+        [3, 40, 9000],
+    ),
     faults_of(["low_current", "interlock", "offline"], [""], [2, 20, 900]),
 )
 
@@ -198,7 +206,14 @@ def machine(tmp_path_factory):
     return load_machine(small_ring(tmp_path_factory.mktemp("ring"), cells=9, corrector_gap=1.2))
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
 @given(faults=st.lists(FAULTS, min_size=1, max_size=3), seed=st.integers(0, 1000))
 def test_mixed_faults(machine, faults, seed):
     session = simulated(machine, seed=seed, faults=faults)

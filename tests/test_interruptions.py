@@ -63,12 +63,16 @@ class Bench:
     def assert_complete(self, index):
         result = self.session.result()
         assert result.ok, index
-        found, errors = np.array([(row.offset, row.error) for row in result.rows]).transpose(1, 2, 0)
+        found, errors = np.array([(row.offset, row.error) for row in result.rows]).transpose(
+            1, 2, 0
+        )
         assert np.abs((found - self.truth) / errors).max() < 5, index
         assert np.linalg.norm(errors) < 1.3 * self.usual_error, index
         streams = split_streams(self.session.recorder.runs[result.uid])[1]
         readings = [event["bpm_x"].tobytes() for event in streams["readings"]]
-        assert len(set(readings)) == len(readings) == sum(e["count"] for e in streams["primary"]), index
+        assert len(set(readings)) == len(readings) == sum(e["count"] for e in streams["primary"]), (
+            index
+        )
 
 
 @pytest.fixture(scope="module")
@@ -183,6 +187,6 @@ def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
     for result in (resumed, merged):
         assert result.ok
         assert [row.bpm for row in result.rows if row.ok] == [r.bpm for r in whole.rows if r.ok]
-        assert_accurate(result)
+        assert_accurate(result, within_um=3 * whole.rms_error.max() * 1e6)
     assert merged.design.shares(0).keys() == {"QF3"}
     assert merged.beam_time < whole.beam_time

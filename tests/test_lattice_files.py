@@ -57,7 +57,11 @@ def test_at_formats_with_periods_slices_markers_and_radiation(tmp_path, pbba, su
         *(half, at.Marker("BPM"), half, at.Drift("D", 0.4), at.Sextupole("S", 0.2, 2.0)),
         *(at.Dipole("B", 1.6, np.pi / 6), at.Drift("D", 1), at.Quadrupole("QD", 0.3, -1.18)),
         *(at.Marker("BPM"), at.Drift("D", 0.3), at.Sextupole("S", 0.2, -2.0)),
-        *(at.Dipole("B", 1.6, np.pi / 6), at.Drift("D", 1), at.RFCavity("RF", 0, 1e5, 5e8, 13, 1e9)),
+        *(
+            at.Dipole("B", 1.6, np.pi / 6),
+            at.Drift("D", 1),
+            at.RFCavity("RF", 0, 1e5, 5e8, 13, 1e9),
+        ),
     ]
     source = at.Lattice([e.deepcopy() for e in cell], energy=1e9, periodicity=6)
     tunes = source.disable_6d(copy=True).get_tune(get_integer=True)

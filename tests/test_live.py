@@ -18,7 +18,7 @@ class Ioc:
     def __init__(self, folder, *options):
         self.source, self.file = small_ring(folder), folder / "ioc/machine.toml"
         self.command = [*PBBA, "ioc", self.source, "--out", self.file.parent, "--model", "linear"]
-        self.command += ["--speed", "25", *options]
+        self.command += ["--speed", "40", "--error", "bpm_noise=0.05e-6", *options]
         self.start()
         self.session = open_session(self.file, live=True, yes=True, progress=False)
         self.mover = self.session.rig.supplies.mover
@@ -40,8 +40,20 @@ class Ioc:
         return (self.setpoints() == self.initial).all()
 
     def align_in_another_process(self):
-        command = [*PBBA, "align", self.file, "--live", "--yes", "--iterations", "50", "--out", "out"]
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        command = [
+            *PBBA,
+            "align",
+            self.file,
+            "--live",
+            "--yes",
+            "--iterations",
+            "50",
+            "--out",
+            "out",
+        ]
+        process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
         self.client = process
         wait_until(self.is_steered_and_modulated)
         return process

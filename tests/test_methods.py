@@ -18,6 +18,7 @@ from pbba_bluesky.plans import (
     optimise,
 )
 from pbba_bluesky.records.analysis import split_streams
+from pbba_bluesky.simulation.truth import true_offsets
 
 FEW = ["QF1", "QD6"]
 
@@ -62,9 +63,12 @@ def test_measured_ios_response_works_where_the_model_does_not(ring, knobs):
     uid = run(session, measure_ios_response, knobs=knobs).uid
     result = run(session, align, response=uid)
     assert result.ok
-    first, second = (rms(p.residual, None) for p in result.estimator.passes[:2])
-    assert second < 0.1 * first
-    assert rms(trusting.estimator.passes[1].residual, None) > 2 * second
+    assert not result.messages
+    assert result.rms_error.max() < 3e-6 < trusting.rms_error.max()
+    error = np.array([row.offset for row in result.rows]).T - true_offsets(
+        session.simulation, result
+    )
+    assert rms(error).max() < 4e-6
 
 
 def test_stored_response_of_another_machine_is_refused(ring, unfiled):
@@ -117,7 +121,7 @@ def test_built_in_optimisers(ring, optimiser):
     assert len(values) == 60
     assert min(values) < 0.25 * values[0]
     assert result.ok
-    assert_accurate(result)
+    assert_accurate(result, within_um=8)
 
 
 def test_own_optimiser_is_kept_within_limits(ring):

@@ -44,7 +44,9 @@ def test_more_precision_takes_more_time():
 
 def test_patterns():
     def shares(magnets, pattern, modulation):
-        design = plan_alignment(paper_ring(), groups=[magnets], pattern=pattern, modulation=modulation)
+        design = plan_alignment(
+            paper_ring(), groups=[magnets], pattern=pattern, modulation=modulation
+        )
         return design.shares(0)
 
     assert list(shares(PAPER_GROUP, "alternating", 0.04).values()) == [0.04, -0.04] * 7

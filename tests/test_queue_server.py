@@ -74,8 +74,15 @@ def test_queued_alignment_runs_into_a_tiled_server(ring, tmp_path, monkeypatch, 
     assert ask("environment_open")["success"]
     try:
         wait_until(settled(worker_environment_exists=True))
-        item = {"item_type": "plan", "name": "align", "args": ["rig"], "kwargs": {"magnets": ["QF*"], "precision_um": 3}}
-        added = wait_until(lambda: ask("queue_item_add", item=item, user="test", user_group="primary"))
+        item = {
+            "item_type": "plan",
+            "name": "align",
+            "args": ["rig"],
+            "kwargs": {"magnets": ["QF*"], "precision_um": 3},
+        }
+        added = wait_until(
+            lambda: ask("queue_item_add", item=item, user="test", user_group="primary")
+        )
         assert added["success"], added["msg"]
         assert ask("queue_start")["success"]
         wait_until(settled(items_in_history=1))

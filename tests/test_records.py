@@ -27,7 +27,9 @@ def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path
         "import pbba_bluesky as p; db = p.open_catalog('first');"
         "print(len(db[-1].table()), len(list(db(shift='owl'))), len(list(db(shift='day'))))"
     )
-    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    printed = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert printed.stdout.split() == [str(len(result.estimator.points)), "1", "0"]
 
     shutil.move(tmp_path / "first", tmp_path / "moved")
@@ -73,7 +75,10 @@ def test_run_holds_what_is_needed_to_repeat_it(ring):
     first = run(simulated(ring, seed=9), align, precision_um=3)
     recorded = json.loads(first.start["simulation"])
     again = simulated(
-        first.estimator.machine, recorded["model"], seed=recorded["seed"], errors=Errors(**recorded["errors"])
+        first.estimator.machine,
+        recorded["model"],
+        seed=recorded["seed"],
+        errors=Errors(**recorded["errors"]),
     )
     assert run(again, align, **first.start["plan_args"]).rows[0].offset == first.rows[0].offset
     assert {"bluesky", "pbba-bluesky"} <= first.start["versions"].keys()

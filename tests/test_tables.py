@@ -79,7 +79,12 @@ MISTAKES = [
     ("small.toml", HEAD, HEAD + '[elements]\nbpms = ["PBM1"]', r"line 7: .*matches no element"),
     ("small.toml", HEAD, HEAD + '[elements]\ndisabled = "VC*"', r"no vertical correctors"),
     ("small.toml", HEAD, HEAD + '[elements]\ndisabled = "BPM*"', r"no BPMs"),
-    ("lattice.csv", QF1, "QF1,quadrupol,0.3,1.32", r"lattice.csv, line 5: .*Did you mean quadrupole"),
+    (
+        "lattice.csv",
+        QF1,
+        "QF1,quadrupol,0.3,1.32",
+        r"lattice.csv, line 5: .*Did you mean quadrupole",
+    ),
     ("lattice.csv", QF1, "QF1,quadrupole,0.3,NaN", r"line 5: k1_per_m2 is 'NaN'"),
     ("lattice.csv", QF1, "QF1,quadrupole,0.3,", r"line 5: k1_per_m2 is empty"),
     ("lattice.csv", QF1, 'QF1,quadrupole,0.3,"1,320"', r"line 5: .*decimals or thousands"),

@@ -101,11 +101,9 @@ def calibrated(machine: Machine, response: Response, calibration: Calibration) -
         values = padded([[f.get(name, 1.0) for name in n] for f, n in zip(found, names)], 1.0)
         return np.where(np.abs(values) < _DEAD, 1.0, values)
 
-    kicks = gains_of(calibration.corrector_gains, machine.correctors)[:, None]
     return replace(
         response,
-        at_bpms=response.at_bpms * kicks,
-        at_magnets=response.at_magnets * kicks,
+        corrector_gains=gains_of(calibration.corrector_gains, machine.correctors),
         bpm_gains=gains_of(calibration.bpm_gains, (machine.bpms,) * 2),
     )
 

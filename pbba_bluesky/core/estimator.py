@@ -62,8 +62,8 @@ class Estimator:
 
     @property
     def gains(self) -> Array:
-        """Each corrector's actual kick per kick in `response`."""
-        return np.array([fit.gains for fit in self.gain_fits])
+        """Each corrector's actual kick per setting."""
+        return np.array([fit.gains for fit in self.gain_fits]) * self.response.corrector_gains
 
     @property
     def sighted(self) -> Array:
@@ -126,7 +126,8 @@ class Estimator:
 
     def _estimate_kicks(self, point: Point) -> KickEstimate:
         change = self.orbit_change(point)
-        return KickEstimate(self.response.at_bpms, point.kicks, change, self._noise_at[point])
+        kicks = point.kicks * self.response.corrector_gains
+        return KickEstimate(self.response.at_bpms, kicks, change, self._noise_at[point])
 
     def _follow_health(self) -> None:
         if (self.health.good != self._good).any():
@@ -140,7 +141,8 @@ class Estimator:
     def _add_baseline(self, point: Point) -> None:
         if self.baselines and (last := self.baselines[-1]).epoch == point.epoch:
             variance = self.health.variance(last) + self.health.variance(point)
-            self._steps.append((point.kicks - last.kicks, point.orbit - last.orbit, variance))
+            step = (point.kicks - last.kicks) * self.response.corrector_gains
+            self._steps.append((step, point.orbit - last.orbit, variance))
             self._learn(*self._steps[-1])
         self.baselines.append(point)
 

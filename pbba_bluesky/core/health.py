@@ -10,8 +10,6 @@ from .points import Point
 
 _NOISE_FLOOR = 1e-10
 _TOO_NOISY = 20  # times the median
-# A few readings tell little of one BPM, so its noise is drawn towards that of the others.
-_PRIOR_DEGREES = 4
 
 
 class BpmHealth:
@@ -59,7 +57,11 @@ class BpmHealth:
         noisy = own > max(_TOO_NOISY**2 * median, (2 * MICRO) ** 2)
         self._reject(noisy, "is very noisy")
         common = own[good & (own <= 9 * median)].mean()
-        pooled = (self._squares[plane] + _PRIOR_DEGREES * common) / (self._degrees + _PRIOR_DEGREES)
+        # A few readings tell little of one BPM, so its noise is drawn towards that of the others:
+        # the more, the less the BPMs differ beyond chance.
+        differences = (own[good] / max(common, _NOISE_FLOOR**2)).var() - 2 / max(self._degrees, 1)
+        prior = np.clip(2 / max(differences, 1e-9), 2, 50)
+        pooled = (self._squares[plane] + prior * common) / (self._degrees + prior)
         self.noise[plane] = np.maximum(np.sqrt(pooled), _NOISE_FLOOR)
 
     def _find_frozen(self, plane: int, good: Array) -> None:

@@ -29,7 +29,7 @@ def measured_response(estimator: Estimator) -> Response:
             moved = _changes([estimator.position(shift.baseline) for shift in shifts])
             induced = _changes([shift.value for shift in shifts])
             ios[..., members] = _corrected(ios[..., members], moved[:, members], induced)
-        kicks.append(_changes([shift.baseline.kicks for shift in shifts]))
+        kicks.append(_changes([shift.baseline.kicks * model.corrector_gains for shift in shifts]))
         orbits.append(_changes([shift.baseline.orbit for shift in shifts]))
         positions.append(moved)
     knobs, at_bpms, at_magnets = (np.concatenate(p, axis=-1) for p in (kicks, orbits, positions))
@@ -63,7 +63,9 @@ def _changes(values: list[Array]) -> Array:
     return np.stack([value - values[0] for value in values[1:]], axis=-1)
 
 
-def _corrected(model: Array, inputs: Array, outputs: Array, weakest: float = _WEAKEST_MODE) -> Array:
+def _corrected(
+    model: Array, inputs: Array, outputs: Array, weakest: float = _WEAKEST_MODE
+) -> Array:
     """The matrix nearest to `model` that turns the inputs into the outputs."""
     excess = np.nan_to_num(outputs - model @ inputs)
     return np.asarray(model + excess @ np.linalg.pinv(inputs, weakest))

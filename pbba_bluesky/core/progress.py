@@ -13,6 +13,7 @@ from .centres import RESPONDS, Pass
 from .estimator import Estimator
 
 _SILENT_PASSES = 4  # after which a magnet that shows no effect is given up
+_LAST_STEP = 8  # about the most by which one pass reduces the error
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Progress:
         if not centres.settled(precision)[:, members].all():
             return False
         noise, unconverged = rms(centres.noise[:, members]), rms(centres.unconverged[:, members])
-        if (unconverged > np.maximum(1.5 * noise, precision / 4)).any():
+        if (unconverged > max(1.5 * noise.max(), precision / 4)).any():
             return False
         exhausted = sum(np.nanmax(p.count) >= MAX_AVERAGES for p in self.passes) >= 2
         precise = rms(centres.error[:, members]).max() <= 1.15 * precision
@@ -72,10 +73,9 @@ class Progress:
             return 1
         now = rms(estimator.centres.error[:, members])
         single = rms(self._single_reading_noise[:, members])
-        model = estimator.centres.model_error[:, 0] * now
         wanted = estimator.design.precision
-        if (model > 1.5 * wanted).any():  # it cannot be the last pass
-            needed = (single / np.maximum(model, 3 * wanted)) ** 2
+        if now.max() > _LAST_STEP * wanted:  # the next pass will hardly be the last
+            needed = (single / np.maximum(now / _LAST_STEP, 2 * wanted)) ** 2
         else:
             needed = (single / wanted) ** 2 * np.clip(1.4 - (wanted / now) ** 2, 0.3, 1.2)
         return int(np.clip(math.ceil(np.nan_to_num(needed).max()), 1, MAX_AVERAGES))

@@ -19,9 +19,10 @@ class Response:
     """For M BPMs, N magnets and K correctors, in SI units."""
 
     ios: Array  # (2, M, N): induced shift per (beam − centre)ⁿ, when the magnet's group moves
-    at_bpms: Array  # (2, M, K): orbit per kick setting
+    at_bpms: Array  # (2, M, K): orbit per kick
     at_magnets: Array  # (2, N, K)
     bpm_gains: Array  # (2, M): readings are divided by these
+    corrector_gains: Array  # (2, K): kick per setting, as far as known before the run
     knobs: Array | None = None  # (2, K, J): the only kick patterns to use
     crosstalk: Array | None = None  # (groups, 2 bump axes, 2, M): see `bumps.crosstalk`
 
@@ -75,6 +76,7 @@ def model_response(machine: Machine, design: Design) -> Response:
         corrector_response(machine, machine.bpms),
         corrector_response(machine, design.magnets),
         np.ones((2, len(machine.bpms))),
+        np.ones(allowed_correctors(machine).shape),
     )
 
 

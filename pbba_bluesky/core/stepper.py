@@ -80,9 +80,10 @@ class Stepper:
         fraction = np.minimum(1, (room / np.maximum(np.abs(moved), 1e-300)).min(axis=1))
         tune = np.abs(self._tune_rates @ actual[0, : self._tune_rates.shape[1]]).max()
         fraction[0] = min(fraction[0], self._tune_limit / max(tune, 1e-300))
+        nominal = change * estimator.response.corrector_gains
         for plane, fit in enumerate(estimator.gain_fits):
             allowed = self.orbit_limit * (_LATER_RISK if fit.steps else _FIRST_RISK)
-            fraction[plane] = min(fraction[plane], allowed / max(fit.risk(change[plane]), 1e-300))
+            fraction[plane] = min(fraction[plane], allowed / max(fit.risk(nominal[plane]), 1e-300))
         return now.kicks + fraction[:, None] * change, bool((fraction >= 1).all())
 
     @property

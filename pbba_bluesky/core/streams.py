@@ -31,7 +31,11 @@ def from_setup_event(data: Mapping[str, Any]) -> tuple[Estimator, Setup]:
     def arrays(*keys: str) -> dict[str, Any]:
         return {key: np.array(data[key], float) for key in keys if key in data}
 
-    response = Response(**arrays("ios", "at_bpms", "at_magnets", "bpm_gains", "knobs", "crosstalk"))
+    response = Response(
+        **arrays(
+            "ios", "at_bpms", "at_magnets", "bpm_gains", "corrector_gains", "knobs", "crosstalk"
+        )
+    )
     setup = Setup(
         data["method"],
         repeats=int(data["repeats"]),

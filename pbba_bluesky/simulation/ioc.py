@@ -1,9 +1,11 @@
 """The virtual accelerator as an EPICS IOC, in real time, for rehearsing live runs."""
 
 import asyncio
+import logging
 import math
 import os
 import signal
+import socket
 import time
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +20,8 @@ def serve(accelerator: VirtualAccelerator, interface: str, ready: Callable[[int]
     if interface.startswith("127."):  # beacons would otherwise be broadcast
         os.environ["EPICS_CAS_BEACON_ADDR_LIST"] = interface
         os.environ["EPICS_CAS_AUTO_BEACON_ADDR_LIST"] = "NO"
+        # Without a CA repeater nobody takes them, which is harmless.
+        logging.getLogger("caproto.ctx").addFilter(lambda entry: "beacon" not in str(entry.msg))
     asyncio.run(_serve(accelerator, interface, ready))
 
 
@@ -25,7 +29,7 @@ async def _serve(
     accelerator: VirtualAccelerator, interface: str, ready: Callable[[int], None]
 ) -> None:
     from caproto import AlarmSeverity, AlarmStatus, ChannelDouble
-    from caproto.asyncio.server import start_server
+    from caproto.asyncio.server import Context
 
     machine = accelerator.machine
     sampled = {channel.readback_pv for channel in machine.with_role("bpm_x", "bpm_y")}
@@ -52,6 +56,11 @@ async def _serve(
             if self.pv in accelerator.settings and math.isfinite(value):
                 accelerator.write([self.pv], [value])
             return accelerator.settings.get(self.pv, self.value)
+
+    class Server(Context):
+        async def server_accept_loop(self, sock: socket.socket) -> None:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each read takes 40 ms
+            await super().server_accept_loop(sock)
 
     values, stamps = accelerator.read(names)
     channels = {pv: Channel(pv, value) for pv, value in zip(names, values.tolist())}
@@ -80,9 +89,7 @@ async def _serve(
                     shown[pv] = stamp
                     await channel.write(channel.value if broken else value, verify_value=False)
 
-    server = asyncio.ensure_future(
-        start_server(channels, interfaces=[interface], startup_hook=publish)
-    )
+    server = asyncio.ensure_future(Server(channels, [interface]).run(startup_hook=publish))
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, server.cancel)
     await asyncio.wait([server])

@@ -1,7 +1,7 @@
 """What only a simulation can know: the true offsets, and how near a result comes to them."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -75,13 +75,20 @@ def miss(accelerator: VirtualAccelerator, result: Result) -> Array:
     found = np.array([row.offset for row in rows]).reshape(-1, 2).T
     if not rows or {row.magnet for row in rows} != set(result.centred):
         return found - true_offsets(accelerator, result)[:, ok]
-    bpms = [accelerator.machine.bpms.index(row.bpm) for row in rows]
+    return miss_after_correction(accelerator, {row.magnet: row.bpm for row in rows}, found)
+
+
+def miss_after_correction(
+    accelerator: VirtualAccelerator, pairs: Mapping[str, str], offsets: Array
+) -> Array:
+    """Beam minus centre in each magnet, once the orbit is corrected onto its BPM's offset."""
+    names = list(pairs.values())
+    bpms = [accelerator.machine.bpms.index(name) for name in names]
     gains = accelerator.beam.imperfections.bpm_gains[:, bpms]
-    names = [row.bpm for row in rows]
     orbit = _steered(
-        accelerator, names, names, lambda o: (accelerator.readings(o)[:, bpms] - found) / gains
+        accelerator, names, names, lambda o: (accelerator.readings(o)[:, bpms] - offsets) / gains
     )
-    return distance_from_centres(accelerator, [row.magnet for row in rows], orbit)
+    return distance_from_centres(accelerator, list(pairs), orbit)
 
 
 def _steered(

@@ -1,0 +1,56 @@
+"""What the benchmarks share."""
+
+import logging
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import pandas
+from threadpoolctl import threadpool_limits
+
+from pbba_bluesky import load_machine, open_session
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.session import Session
+
+
+def dry(machine: Any, **options: Any) -> Session:
+    return open_session(machine, catalog=False, progress=False, plots=False, **options)
+
+
+def with_limits(machine: Any, **limits: float) -> Machine:
+    loaded = load_machine(machine)
+    return replace(loaded, limits=replace(loaded.limits, **limits))
+
+
+def over_seeds(job: Callable[[int], Any], seeds: Iterable[int]) -> list[Any]:
+    with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=_quiet_worker) as pool:
+        return list(pool.map(job, seeds))
+
+
+def summarise(title: str, rows: Any) -> None:
+    """One line for a seed study: rms over all seeds, with the worst seed in brackets."""
+    table = pandas.DataFrame(rows)
+
+    def both(name: str, worst: bool = False) -> str:
+        columns = table[[name.format(plane) for plane in "xy"]]
+        text = "{:.2f} / {:.2f}".format(*np.sqrt((columns**2).mean()))
+        return text + (" [{:.2f} / {:.2f}]".format(*columns.max()) if worst else "")
+
+    times = (
+        f"{table[n].mean():.0f} [{table[n].max():.0f}] s" for n in ("beam_time_s", "move_time_s")
+    )
+    print(
+        f"{title}: {len(table)} seeds, {table['ok'].sum():.0f} of {table['bpms'].sum():.0f} ok; "
+        f"miss {both('miss_{}_um', True)} µm; pull {both('pull_{}')}; "
+        "beam time {}, moves {}".format(*times),
+        *(f"\n  failed: {text}" for text in table["failure"] if text),
+        flush=True,
+    )
+
+
+def _quiet_worker() -> None:
+    threadpool_limits(1)
+    logging.getLogger("pbba_bluesky").setLevel(logging.ERROR)

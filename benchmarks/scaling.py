@@ -1,0 +1,72 @@
+"""Computing time and memory of planning and a dry run on the linear model, against ring size."""
+
+import math
+import resource
+import subprocess
+import sys
+import time
+
+import numpy as np
+from scipy.optimize import fsolve
+
+from pbba_bluesky import open_session
+from pbba_bluesky.core.optics import compute_optics
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.machines.lattice import Element, numbered
+from pbba_bluesky.machines.roles import assign_channels
+from pbba_bluesky.plans import align
+from pbba_bluesky.studies import score
+
+SIZES = (100, 200, 500, 1000)
+
+
+def fodo_ring(bpms: int) -> Machine:
+    """A BPM and two correctors at every quadrupole; about 90° a cell."""
+
+    def cell(gradients: np.ndarray) -> list[Element]:
+        return [
+            element
+            for k1 in gradients
+            for element in (
+                Element("C", "corrector"),
+                Element("D", "drift", 0.2),
+                Element("Q", "quadrupole", 0.4, float(k1)),
+                Element("D", "drift", 0.1),
+                Element("BPM", "bpm"),
+                Element("B", "dipole", 4.0, angle=2 * math.pi / bpms),
+                Element("D", "drift", 0.3),
+            )
+        ]
+
+    def phase_error(gradients: np.ndarray) -> np.ndarray:
+        lattice = numbered(cell(gradients))
+        tunes = compute_optics(lattice, True, lattice.column("k1")).tunes * bpms / 2
+        return tunes - (bpms // 8 + np.array([0.2, -0.7]))
+
+    lattice = numbered(cell(fsolve(phase_error, [0.7, -0.7])) * (bpms // 2))
+    return Machine(f"fodo{bpms}", "ring", 3.0, lattice, assign_channels(lattice, {})[0])
+
+
+def measure(bpms: int) -> None:
+    machine = fodo_ring(bpms)
+    began = time.perf_counter()
+    session = open_session(machine, model="linear", catalog=False, progress=False, plots=False)
+    session.RE(align(session.rig))
+    ran = time.perf_counter()
+    result = session.result()
+    analysed = time.perf_counter()
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
+    figures = score(result)
+    print(
+        f"{bpms} BPMs: plan and run {ran - began:.1f} s, analysis {analysed - ran:.1f} s, "
+        f"{memory:.2f} GB; {figures['ok']} ok, miss {figures['miss_x_um']:.1f} / "
+        f"{figures['miss_y_um']:.1f} µm, beam time {figures['beam_time_s']:.0f} s"
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        measure(int(sys.argv[1]))
+    else:
+        for size in SIZES:  # a process each, so that peak memory is its own
+            subprocess.run([sys.executable, __file__, str(size)], check=True)
