@@ -95,12 +95,15 @@ class BpmGroup(Device):
             signal.put(float(values[0]) if self._only else values)
 
     def _collect(self, count: int, give_up: Callable[[], bool]) -> Array | None:
-        """A sample is a value with a new time stamp; the IOC's clock need not agree with ours."""
+        """A sample is a new value, or a new time stamp a whole period later.
+
+        Stamps are compared only with each other: the IOC's clock need not agree with ours.
+        """
         control, timing = self._control, self._machine.timing
         patience = 3 * timing.orbit_read_s + 1
         samples = np.full((count, len(self._pvs)), np.nan)
         taken = np.zeros(len(self._pvs), int)
-        values, stamps = control.read(self._pvs)
+        last, stamps = control.read(self._pvs)
         heard = np.full(len(self._pvs), control.now())
         while True:
             quiet = control.now() - heard
@@ -114,11 +117,13 @@ class BpmGroup(Device):
             if give_up():
                 return None
             values, new = control.read(self._pvs)
-            fresh = (new != stamps) & np.isfinite(new) & np.isfinite(stamps)
+            due = control.now() - heard >= 0.9 * timing.orbit_read_s
+            fresh = (np.abs(values - last) > 0) | ((np.abs(new - stamps) > 0) & due)
             wanted = np.flatnonzero(fresh & (taken < count))
             samples[taken[wanted], wanted] = values[wanted]
             taken[wanted] += 1
-            heard[fresh], stamps = control.now(), np.where(np.isfinite(new), new, stamps)
+            heard[fresh] = control.now()
+            last, stamps = np.where(fresh | np.isnan(stamps), (values, new), (last, stamps))
         # BPMs that have fallen silent are not waited for again, unless that is most of them.
         self._laggards = (taken < count) & ((taken < count).mean() <= 0.5)
         return np.reshape(samples * self._scale, (count, 2, -1))

@@ -14,6 +14,7 @@ from pbba_bluesky.machines.lattice import ORDERS
 from .control import ControlSystem
 
 _REWRITE_EVERY = 1.0
+_IOC_RESTART = 30.0  # a restore waits at least this long for PVs that have gone
 
 
 class Mover:
@@ -83,8 +84,9 @@ class Mover:
             if give_up():
                 return None
             self._write(goal, written)
-            watched = wanted if goal is targets else written.copy()
-            watched[list(failed)] = False
+            watched = (wanted if goal is targets else written).copy()
+            if goal is not targets:  # those that failed on the way get one more chance, at the end
+                watched[list(failed)] = False
             # In mid-ramp a supply may lag by one increment.
             slack = np.where(np.isinf(self._increment) | (goal is targets), 0, self._increment)
             if goal is not targets and settle < self._settle[written].max():
@@ -95,10 +97,7 @@ class Mover:
                 return None
             if late and not insist:
                 return late
-            failed |= late
-        if failed and insist:  # they may have caught up since
-            again = np.isin(np.arange(len(targets)), list(failed))
-            return self._wait(targets, again, np.where(unverified, np.inf, 0), 0, give_up, True)
+            failed = late if goal is targets else failed | late
         return failed
 
     def _path(
@@ -148,12 +147,11 @@ class Mover:
             waited = control.now() - began
             if not late.any() and waited >= settle - 1e-9:
                 return {}
-            if late.any() and waited >= max(timeout, settle):
+            gone = insist and np.isnan(setpoints[late]).any()
+            if late.any() and waited >= max(timeout, settle, _IOC_RESTART * gone):
                 return {
-                    int(i): self._complaint(
-                        i, goal[i], setpoints[i], readbacks[i], taken[i], waited
-                    )
-                    for i in np.flatnonzero(late)
+                    i: self._complaint(i, goal[i], setpoints[i], readbacks[i], taken[i], waited)
+                    for i in np.flatnonzero(late).tolist()
                 }
             if give_up():
                 return None

@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 from bluesky import RunEngine
 
-from . import plans
+import pbba_bluesky.plans as plans
+
 from .core.result import Result
 from .devices import Rig
 from .devices.channel_access import ChannelAccess
@@ -87,7 +88,7 @@ class Session:
         return analyse(self._catalog.documents(uid))
 
     def report(self, uid: str | int = -1, out: str | Path | None = None) -> Path:
-        """Write a run's `offsets.csv`, `summary.json` and `report.html`; gives the report's path."""
+        """Write `offsets.csv`, `summary.json` and `report.html`; gives the report's path."""
         from .outputs import write_outputs
 
         return write_outputs(self.result(uid), out)

@@ -12,7 +12,7 @@ from pbba_bluesky.core.result import earlier_centres
 from pbba_bluesky.devices import Rig
 
 from .experiment import Experiment
-from .faults import leave_out_unreachable
+from .faults import give_up_diverging, leave_out_unreachable
 from .guard import run_guarded
 from .passes import measure_pass, steer
 from .preparation import Request
@@ -118,7 +118,7 @@ def converge(
         if not remaining or (progress.converged and not iterations):
             break
         if progress.growth >= 2:
-            yield from run.note("", f"Iteration {run.iteration} diverges; its groups are given up.")
+            yield from give_up_diverging(run, progress.members)
             return
         targets = _or(progress.targets, guess)
         yield from leave_out_unreachable(run, stage, targets)

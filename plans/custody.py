@@ -58,7 +58,7 @@ def move(held: HeldSupplies, request: Move) -> Plan[dict[int, str] | None]:
 
 
 def put_back(held: HeldSupplies, targets: Array) -> Plan[tuple[dict[int, str], Exception | None]]:
-    """Finish a move through any pause, abort or stop. Gives its failures, and what it held off."""
+    """Finish a move through any pause, abort or stop; gives its failures and what it held off."""
     held_off = None
     for _ in range(_MOST_INTERRUPTIONS):
         try:
@@ -73,8 +73,9 @@ def put_back(held: HeldSupplies, targets: Array) -> Plan[tuple[dict[int, str], E
 
 def not_restored(failed: Mapping[int, str], after: str = "") -> MachineError:
     return MachineError(
-        f"{after}NOT RESTORED: {' '.join(list(dict.fromkeys(failed.values()))[:20])} All other setpoints "
-        "are back. Once that is mended, run `pbba restore` (in Python, the plan `restore`)."
+        f"{after}NOT RESTORED: {' '.join(list(dict.fromkeys(failed.values()))[:20])} "
+        "All other setpoints are back. Once that is mended, run `pbba restore` "
+        "(in Python, the plan `restore`)."
     )
 
 

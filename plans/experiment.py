@@ -101,6 +101,7 @@ class Experiment:
     def note(self, device: str, text: str, status: str = "") -> Plan[None]:
         """Tell the user and the record, once. `status` becomes that of the device's row."""
         if (device, text) not in self.told:
+            if all(text != known for _, known in self.told):
+                log.warning("%s", text)
             self.told.add((device, text))
-            log.warning("%s", text)
             yield from self._notes.emit(device=device, text=text, status=status)

@@ -35,9 +35,9 @@ def check_supplies(run: Experiment, targets: Array) -> dict[int, str]:
             "An IOC may have restarted, or another program is writing. The run cannot go on."
         )
     return {
-        int(i): f"{mover.label(i)} has left its setpoint {targets[i]:.6g}: "
+        i: f"{mover.label(i)} has left its setpoint {targets[i]:.6g}: "
         f"{mover.readback_pvs[i]} is at {readbacks[i]:.6g}. Check the supply."
-        for i in np.flatnonzero(~mover.near(readbacks, targets) & ~held.astray)
+        for i in np.flatnonzero(~mover.near(readbacks, targets) & ~held.astray).tolist()
     }
 
 
@@ -45,7 +45,7 @@ def leave_out_supplies(run: Experiment, failed: Mapping[int, str]) -> Plan[None]
     """Go on without failed supplies, if they are where they last were and so do no harm."""
     run.disturbances += 1
     mover = run.rig.supplies.mover
-    if np.isnan(mover.read()).any(axis=0)[list(failed)].any():
+    if np.isnan(mover.read())[:, list(failed)].any():
         raise MachineError(
             f"{listing(failed.values(), 2)} An IOC may have restarted. The run cannot go on."
         )
@@ -136,7 +136,13 @@ def leave_out_unreachable(run: Experiment, stage: list[int], targets: Array) -> 
         index = run.stepper.unreachable(run.baseline, targets, members, ~run.correctors_out)
         if index is None or not members[index]:
             return
-        yield from _give_up(run, index, "cannot be steered within the kick and orbit limits")
+        yield from _give_up(run, index, "cannot be steered within the kick, orbit and tune limits")
+
+
+def give_up_diverging(run: Experiment, members: Array) -> Plan[None]:
+    text = f"Iteration {run.iteration} diverges. Check the optics, or use a measured response."
+    for name in np.array(run.design.magnets)[members].tolist():
+        yield from run.note(name, text, "diverged")
 
 
 def _leave_out_unsteerable(run: Experiment) -> Plan[None]:

@@ -86,26 +86,27 @@ def run_guarded(
 
 
 def _summary(run: Experiment, request: Request) -> str:
+    machine, lines = run.rig.machine, [str(run.design)]
     if request.method == "orbit_response":
-        return (
-            f"{run.rig.machine.name}: every corrector will be moved to both sides, one at a time."
-        )
-    longer = "" if request.method == "pbba" else f"\n{request.plan_name} takes longer than that."
-    return f"{run.design}{longer}"
+        lines = [f"{machine.name}: every corrector will be moved to both sides, one at a time."]
+    elif request.method != "pbba":
+        lines.append(f"That is the time of a plain alignment; {request.plan_name} takes longer.")
+    lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
+    if not machine.beam.current_pv:
+        lines.append("The beam current is NOT watched: [beam] names no current_pv.")
+    if not machine.beam.must_be_zero_pvs:
+        lines.append("Orbit feedback is NOT watched: [beam] has no must_be_zero_pvs. Turn it off.")
+    return "\n".join(lines)
 
 
 def _warm_up(run: Experiment) -> Plan[None]:
     """Leave out supplies that are off their setpoint, pre-cycle, and read the starting orbit."""
     mover = run.rig.supplies.mover
-    yield from mark_supplies(
-        run,
-        {
-            int(
-                i
-            ): f"{mover.label(i)} is not at its setpoint ({mover.readback_pvs[i]}), and is not used."
-            for i in np.flatnonzero(run.start.astray)
-        },
-    )
+    astray = {
+        i: f"{mover.label(i)} is off its setpoint ({mover.readback_pvs[i]}), and is not used."
+        for i in np.flatnonzero(run.start.astray).tolist()
+    }
+    yield from mark_supplies(run, astray)
     cycles = run.rig.machine.moves.precycles * (run.setup.method != "orbit_response")
     for group in list(run.design.groups) * cycles:
         for side in run.design.sides if run.shares(group) else ():

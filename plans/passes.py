@@ -63,7 +63,8 @@ def steer(
     """
     estimator, stepper = run.estimator, run.stepper
     damping, before, whole = 1.0, np.full(2, np.inf), False
-    for step in range(_MOST_STEPS):
+    steps = 0
+    for _ in range(_MOST_STEPS):
         members = run.steerable(stage, targets)
         if not members.any():
             return
@@ -81,10 +82,15 @@ def steer(
             return
         change = stepper.towards(run.baseline, error, members, ~run.correctors_out)
         kicks, whole = stepper.cut(run.baseline, damping * change)
+        if not whole and estimator.points[-1].modulated:
+            # Hysteresis leaves an orbit change of its own, which would swamp a small test step.
+            yield from take_baseline(run, run.kicks, 1)
+            continue
         epoch = run.epoch
         yield from take_baseline(run, kicks, 1)
         # A first step has large kicks that nearly cancel, and may well leave a larger wave.
-        before = size if step and run.epoch == epoch else np.full(2, np.inf)
+        before = size if steps and run.epoch == epoch else np.full(2, np.inf)
+        steps += 1
 
 
 def walk(run: Experiment, kicks: Array, averages: int) -> Plan[None]:

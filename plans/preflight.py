@@ -65,7 +65,7 @@ def inspect(rig: Rig) -> Start:
         if channel.setpoint_pv and not channel.low <= values[channel.setpoint_pv] <= channel.high:
             raise MachineError(
                 f"{channel.setpoint_pv} ({channel.element}) is at {values[channel.setpoint_pv]:g}, "
-                f"outside its limits {channel.low:g} to {channel.high:g}. Correct the one or the other."
+                f"outside its limits {channel.low:g} to {channel.high:g}. Check both."
             )
     check_permit(rig)
     if np.isnan(orbit).mean() > 0.5:

@@ -5,6 +5,7 @@ import numpy as np
 from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.core.health import mean_and_scatter
 from pbba_bluesky.core.points import Label, Point
 from pbba_bluesky.core.streams import point_event
 from pbba_bluesky.devices.held import Move
@@ -55,8 +56,7 @@ def take_point(run: Experiment, label: Label, kicks: Array, count: int) -> Plan[
     point = Point(
         label,
         epoch,
-        samples.mean(axis=0),
-        samples.std(axis=0, ddof=int(count > 1)),
+        *mean_and_scatter(samples),
         count,
         run.kicks,
         run.magnets_out.copy(),

@@ -33,13 +33,13 @@ def apply_offsets(
     wanted = np.array([change.old if undo else change.new for change in changes])
 
     def present() -> Array:
-        values = mover.read()[0][places]
+        values = mover.read()[0].take(places)
         if silent := [c.channel.offset_pv for c, v in zip(changes, values) if np.isnan(v)]:
             raise MachineError(f"These PVs are disconnected or invalid: {', '.join(silent)}.")
         check_untouched(changes, values * scales)
         return values
 
-    def held() -> Plan[str]:
+    def exclusive() -> Plan[str]:
         refuse_if_unrestored(rig)
         rig.missing_pvs()
         check_permit(rig, needs_beam=False)
@@ -49,10 +49,11 @@ def apply_offsets(
             lines.append(f"{name:<16} {role} {old:10.2f} {new - old:10.2f} {new:10.2f}")
         print("\n".join(lines), flush=True)
         yield from confirm(rig, f"{len(changes)} offset PVs will be set.", yes)
-        origin, final = np.full((2, len(mover.channels)), np.nan)
+        origin = np.full(len(mover.channels), np.nan)
         origin[places] = present()
+        final = origin.copy()
         final[places] = wanted / scales
-        final = np.where(mover.near(origin, final), origin, final)
+        np.copyto(final, origin, where=mover.near(origin, final))
 
         def body() -> Plan[Array]:
             pvs = {"offset_pvs": [change.channel.offset_pv for change in changes]}
@@ -62,13 +63,13 @@ def apply_offsets(
         document = start_document(rig, "apply_offsets", {"table": table, "undo": undo}, md)
         return (yield from recorded_run(rig, rig.offsets, origin, document, body))
 
-    return (yield from exclusively(rig, held()))
+    return (yield from exclusively(rig, exclusive()))
 
 
 def restore(rig: Rig, *, yes: bool = False, md: dict[str, Any] | None = None) -> Plan[None]:
     """Put back the setpoints that a halted or killed run left moved. It needs no beam."""
 
-    def held() -> Plan[None]:
+    def exclusive() -> Plan[None]:
         saved = rig.ledger.pending()
         if not saved:
             print(f"No run has left {rig.machine.name} disturbed: there is nothing to restore.")
@@ -81,7 +82,7 @@ def restore(rig: Rig, *, yes: bool = False, md: dict[str, Any] | None = None) ->
         moved = np.isfinite(targets) & (now != targets)
         lines = [
             f"{mover.setpoint_pvs[i]} ({mover.label(i)}): {now[i]:.8g} → {targets[i]:.8g}"
-            for i in np.flatnonzero(moved)
+            for i in np.flatnonzero(moved).tolist()
         ]
         yield from confirm(
             rig, "\n".join([*lines, f"{len(lines)} setpoints will be put back."]), yes
@@ -106,4 +107,4 @@ def restore(rig: Rig, *, yes: bool = False, md: dict[str, Any] | None = None) ->
         if held_off:
             raise held_off
 
-    yield from exclusively(rig, held())
+    yield from exclusively(rig, exclusive())

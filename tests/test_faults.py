@@ -63,6 +63,28 @@ def test_failed_corrector_is_named_and_the_run_goes_on(kind):
     assert_accurate(result)
 
 
+@pytest.mark.parametrize("spoil", ["coarse", "spikes"])
+def test_coarse_or_spiky_readings_cost_no_bpm(spoil):
+    session = simulated("spear3", errors=Errors(bpm_noise=0.2e-6 * (spoil == "spikes")))
+    readings, rng = session.simulation.beam.readings, np.random.default_rng(0)
+
+    def spoilt(orbit):
+        values = readings(orbit)
+        spikes = 50e-6 * (rng.random(values.shape) < 0.001)
+        return values.round(6) if spoil == "coarse" else values + spikes
+
+    session.simulation.beam.readings = spoilt
+    result = run(session, align)
+    assert result.ok
+    assert_accurate(result)
+
+
+def test_hysteresis_is_not_taken_for_wrong_gains():
+    result = run(simulated("spear3", errors=Errors(hysteresis=1e-3)), align)
+    assert result.ok
+    assert not result.messages
+
+
 def test_wrong_corrector_gains_are_found_by_small_steps():
     gains = {"HCM_09_5": -1, "HCM_14_1": -1, "VCM_05_2": 3, "VCM_11_4": 0.4}
     session = simulated("spear3", "tracking", seed=4, errors=Errors(corrector_gains=gains))

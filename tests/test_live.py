@@ -3,6 +3,7 @@
 import json
 import signal
 import subprocess
+import threading
 import time
 
 import numpy as np
@@ -113,7 +114,7 @@ def test_missing_pvs_and_wrong_units_are_named(serve):
         session.RE(align(session.rig))
     table.write_text(clean.replace(",5e-05,", ",0.05,"))  # mrad taken for rad
     session = open_session(ioc.file, live=True, yes=True)
-    with pytest.raises(InputError, match="line 2: HC1 with scale 0.05"):
+    with pytest.raises(InputError, match=r"line 2: HC1 with scale 0\.05"):
         session.RE(align(session.rig))
 
 
@@ -149,7 +150,7 @@ def test_kill_9_then_restore(serve, pbba):
     assert pbba("align", ioc.file, "--live", "--yes", "--resume", killed.uid)[0] == 0
 
 
-def test_ioc_restart(serve, pbba):
+def test_ioc_restart_with_other_setpoints(serve):
     ioc = serve()
 
     def restart(message):
@@ -157,12 +158,12 @@ def test_ioc_restart(serve, pbba):
             ioc.session.RE.msg_hook = None
             ioc.process.kill()
             ioc.process.wait()
+            ioc.command += ["--seed", "1"]
+            threading.Timer(3, ioc.start).start()
 
     ioc.session.RE.msg_hook = restart
     with pytest.raises(MachineError, match="disconnected or invalid"):
         ioc.session.RE(align(ioc.session.rig))
     assert ioc.session.result().estimator.points
-    ioc.start()
-    wait_until(lambda: not ioc.session.rig.missing_pvs()[0])
-    assert pbba("restore", ioc.file, "--live", "--yes")[0] == 0
+    assert ioc.session.result().restored
     assert ioc.is_restored()

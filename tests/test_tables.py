@@ -90,7 +90,7 @@ MISTAKES = [
     ("lattice.csv", QF1, 'QF1,quadrupole,0.3,"1,320"', r"line 5: .*decimals or thousands"),
     ("lattice.csv", QF1, "QF1,quadrupole,0.3,40", r"lattice is unstable"),
     ("lattice.csv", "QF3,", "QF1,", r"QF1 is a duplicate of .*line 5"),
-    ("lattice.csv", "length_m", "lenght_m", r"lacks length_m. Did you mean lenght_m"),
+    ("lattice.csv", "length_m", "lenght_m", r"lacks length_m. Is it misspelt as lenght_m"),
     ("channels.csv", "QF3,", "QF33,", r"line \d+: QF33 is not in the lattice. Did you mean QF3"),
     ("channels.csv", "HC2,", "HC1,", r"line 7: HC1 as hcorrector is a duplicate"),
     ("channels.csv", "2:HC2:SP", "1:HC1:SP", r"line 7: .*HC1:SP is a duplicate"),

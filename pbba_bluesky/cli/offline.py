@@ -101,7 +101,7 @@ def ioc(arguments: Namespace) -> bool:
     quicker = {name: getattr(machine.timing, name) / arguments.speed for name in names}
     timeout = machine.timing.move_timeout_s
     quicker["move_timeout_s"] = max(timeout / arguments.speed, min(timeout, 3.0))
-    # Under its own name and PVs, a rehearsal can neither reach the real machine nor be applied to it.
+    # With its own name and PVs, a rehearsal cannot reach the real machine or be applied to it.
     machine = replace(
         machine.with_pv_prefix("PBBA:"),
         name=f"{machine.name}-rehearsal",
@@ -121,7 +121,7 @@ def ioc(arguments: Namespace) -> bool:
     def ready(count: int) -> None:
         port = os.environ.get("EPICS_CA_SERVER_PORT")
         print(
-            f"Serving {count} PVs of {machine.name} on {arguments.interface}. In another terminal:\n"
+            f"Serving {count} PVs of {machine.name} on {arguments.interface}. To use them:\n"
             f"  export EPICS_CA_ADDR_LIST={arguments.interface} EPICS_CA_AUTO_ADDR_LIST=NO"
             f"{f' EPICS_CA_SERVER_PORT={port}' if port else ''}\n"
             f"  pbba align {path} --live",

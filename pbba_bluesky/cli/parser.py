@@ -14,7 +14,7 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="pbba",
         description="Parallel beam-based alignment. Without --live, commands use a simulation.",
-        epilog="Try: pbba align spear3. Exit status: 0 done, 1 failed or partly failed, 2 bad input.",
+        epilog="Try: pbba align spear3. Exit status: 0 done, 1 (partly) failed, 2 bad input.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

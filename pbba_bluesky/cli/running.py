@@ -14,7 +14,8 @@ from typing import Any
 from bluesky import RunEngine
 from bluesky.utils import RunEngineInterrupted
 
-from pbba_bluesky import plans
+import pbba_bluesky.plans as plans
+from pbba_bluesky.core.offsets import changes_for, read_offsets
 from pbba_bluesky.exceptions import InputError, MachineError
 from pbba_bluesky.machines.loader import load_machine
 from pbba_bluesky.session import Session, open_session
@@ -55,6 +56,10 @@ def response(arguments: Namespace) -> bool:
 
 def apply(arguments: Namespace) -> bool:
     session = _session(arguments)
+    if session.simulation is not None:  # a preview begins where the measurement did
+        changes = changes_for(session.machine, read_offsets(arguments.table), live=False)
+        values = [(c.new if arguments.undo else c.old) / c.channel.scale for c in changes]
+        session.simulation.write([c.channel.offset_pv for c in changes], values)
     if not _execute(
         session, plans.apply_offsets(session.rig, arguments.table, undo=arguments.undo)
     ):
@@ -131,7 +136,7 @@ def _execute(session: Session, plan: Any) -> bool:
 
 @contextlib.contextmanager
 def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
-    """Ctrl-C, SIGTERM and a hang-up abort the plan, once; nothing but kill -9 cuts its restore short."""
+    """Ctrl-C, SIGTERM and a hang-up abort the plan, once; they never cut its restore short."""
     asked = threading.Event()
 
     def abort() -> None:

@@ -58,8 +58,8 @@ def bow_tie_centres(estimator: Estimator) -> Centres:
         for plane, tie in enumerate(both):
             value[plane, member], error[plane, member] = tie.centre, tie.error
             agreeing[plane, member] = 2 * tie.trusted
-    none = 0 * error
-    return Centres(value, error, none, none, agreeing, agreeing.any(axis=0), np.zeros((2, 1)))
+    none, evidence = 0 * error, np.where(agreeing.any(axis=0), np.inf, 0)
+    return Centres(value, error, none, none, agreeing, evidence, np.zeros((2, 1)))
 
 
 def _fit(

@@ -124,4 +124,5 @@ def combination_sign(order: int, bump_sign: int) -> int:
 
 def _steering(machine: Machine, design: Design, response: Response, group: int) -> Array:
     allowed = allowed_correctors(machine, design.correctors)
-    return steering_matrix(response, design.in_stage([group]), allowed, design.modes)
+    magnets, rates = design.in_stage([group]), feed_down_tunes(machine)
+    return steering_matrix(response, magnets, allowed, design.modes, tune_rates=rates)

@@ -42,7 +42,8 @@ class Candidates:
         sides = (1, -1) if both_sides else (1,)
         members = [Member(name, self.pairs[name], NO_GROUP, 0.0) for name in self.carried]
         why: dict[str, str] = {}
-        spreads, tunes = [], []
+        spreads: list[Array] = []
+        tunes: list[list[float]] = []
         for supplies in groups:
             shares, spread = self._screen(list(supplies), sides, together, why)
             for name, share in shares.items():

@@ -48,13 +48,17 @@ class Centres:
     unconverged: Array
     floor: Array
     agreeing: Array  # how many passes in a row agree
-    responded: Array  # (N,): whether modulating the magnet was ever seen to move the orbit
+    evidence: Array  # (N,): χ² for the magnet having an effect; negative speaks against it
     model_error: Array  # (2, 1)
 
     @property
     def error(self) -> Array:
         """The part of the error that more passes would reduce."""
         return np.hypot(self.noise, self.unconverged)
+
+    @property
+    def responded(self) -> Array:
+        return self.evidence > RESPONDS**2
 
     def settled(self, precision: float) -> Array:
         small = self.unconverged <= np.maximum(2 * self.noise, 1.5 * precision)
@@ -90,8 +94,8 @@ def pool(passes: Sequence[Pass], magnets: int) -> Centres:
         )
         value, noise, exposure, floor = np.where(seen, pooled, (value, noise, exposure, floor))
         agreeing = np.where(local > 0.3, 0, agreeing) + seen
-    responded = _responded(passes, model_error, magnets)
-    return Centres(value, noise, rate * exposure, floor, agreeing, responded, model_error)
+    evidence = _evidence(passes, model_error, magnets)
+    return Centres(value, noise, rate * exposure, floor, agreeing, evidence, model_error)
 
 
 def leak(residual: Array, noise: Array) -> Array:
@@ -99,10 +103,10 @@ def leak(residual: Array, noise: Array) -> Array:
     return noise * rms(residual / noise, axis=None)
 
 
-def _responded(passes: Sequence[Pass], model_error: Array, magnets: int) -> Array:
-    """Whether "the centre stays put" fits the passes far better than "the magnet has no effect"."""
+def _evidence(passes: Sequence[Pass], model_error: Array, magnets: int) -> Array:
+    """How much better "the centre stays put" fits the passes than "the magnet has no effect"."""
     if not passes:
-        return np.zeros(magnets, bool)
+        return np.zeros(magnets)
     centre, effect, noise, misfit, stray = np.array(
         [(p.centre, p.effect, p.noise, p.misfit, p.leak) for p in passes]
     ).transpose(1, 0, 2, 3)
@@ -110,7 +114,7 @@ def _responded(passes: Sequence[Pass], model_error: Array, magnets: int) -> Arra
     if_live = 1 / (1 / if_dead + (model_error * effect) ** 2)
     mean = np.nansum(if_live * centre, axis=0) / (np.nansum(if_live, axis=0) + 1e-300)
     gain = if_dead * effect**2 - if_live * (centre - mean) ** 2
-    return np.nansum(gain, axis=(0, 1)) > RESPONDS**2
+    return np.asarray(np.nansum(gain, axis=(0, 1)))
 
 
 def _model_error(before: Array, jump: Array, noise: Array, exposure: Array) -> Array:

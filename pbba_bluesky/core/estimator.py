@@ -47,6 +47,8 @@ class Estimator:
 
     def add(self, point: Point) -> None:
         gains = self.response.bpm_gains
+        if self.points:
+            self.health.find_resolution(point.orbit - self.points[-1].orbit * gains)
         point = replace(point, orbit=point.orbit / gains, scatter=point.scatter / np.abs(gains))
         self.points.append(point)
         self.health.add(point)
@@ -102,7 +104,7 @@ class Estimator:
         return pool(self.passes, len(self.design.members))
 
     def induced_shifts(self, iteration: int) -> Array:
-        """One pass's shifts, as planes by groups (and bump axes) by BPMs; NaN where those are out."""
+        """One pass's shifts: planes by groups (and bump axes) by BPMs; NaN at failed BPMs."""
         shifts = [
             np.where(self.health.good, self._combined(part), np.nan)
             for (number, _, _), shift in self.shifts.items()

@@ -29,9 +29,10 @@ class GainFit:
         count = at_bpms.shape[1]
         self._normal, self._projection = np.zeros((count, count)), np.zeros(count)
         self.steps = 0
-        self.gains = np.ones(count)
-        self.errors = np.ones(count)
-        self._doubt, self._open_minded = np.eye(count), np.ones(count)
+        self.gains: Array = np.ones(count)
+        self.errors: Array = np.ones(count)
+        self._open_minded: Array = np.ones(count)
+        self._doubt: Array = np.eye(count)
 
     def add(self, step: Array, change: Array, variance: Array, size: float) -> None:
         """`size` is the rms orbit change in both planes, which coupling mixes."""
@@ -54,10 +55,10 @@ class GainFit:
         return float(np.sqrt((np.abs((effect @ self._doubt * effect).sum(axis=1)) + bias**2).max()))
 
     def _solve(self) -> None:
-        weights = np.ones(len(self.gains))
+        weights: Array = np.ones(len(self.gains))
         self._doubt = np.linalg.inv(self._normal + np.diag(weights))
         self._open_minded = 1 + self._doubt @ self._projection
-        error = np.full(len(weights), np.median(self._open_minded - 1))
+        error: Array = np.full(len(weights), np.median(self._open_minded - 1))
         for _ in range(6):  # Student's t with four degrees of freedom, by reweighting
             common = np.median(error)
             weights = 5 / (4 * _USUAL_GAIN_ERROR**2 + (error - common) ** 2)

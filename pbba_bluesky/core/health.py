@@ -9,11 +9,25 @@ from pbba_bluesky.arrays import MICRO, Array
 from .points import Point
 
 _NOISE_FLOOR = 1e-10
+_SPIKE = 10
 _TOO_NOISY = 20  # times the median
 
 
+def mean_and_scatter(samples: Array) -> tuple[Array, Array]:
+    """Of readings stacked along the first axis, leaving out lone spikes."""
+    count = len(samples)
+    kept = np.ones(samples.shape, bool)
+    if count >= 3:
+        distance = np.nan_to_num(np.abs(samples - np.median(samples, axis=0)))
+        usual = np.median(np.nan_to_num(samples.std(axis=0)), axis=-1, keepdims=True)
+        # Measured against the BPM's second worst reading, so that real noise is not trimmed.
+        kept = distance <= _SPIKE * np.maximum(np.sort(distance, axis=0)[-2], usual) + MICRO
+    mean = samples.mean(axis=0, where=kept)
+    return mean, samples.std(axis=0, where=kept, ddof=int(count > 1))
+
+
 class BpmHealth:
-    """Learns from points. A BPM that has failed once, in either plane, stays out for the whole run."""
+    """Learns from points. A BPM that fails once, in either plane, is out for the whole run."""
 
     def __init__(self, count: int, is_ring: bool) -> None:
         self.reasons = np.full(count, "", dtype=object)
@@ -21,6 +35,8 @@ class BpmHealth:
         self._is_ring = is_ring
         self._squares = np.zeros((2, count))
         self._degrees = 0
+        self._was_loud = np.zeros((2, count), bool)
+        self._resolution = 0.0
         self._recent: deque[Array] = deque(maxlen=3)
         self._outliers = np.zeros((2, count))
         self._fits = 0
@@ -31,7 +47,13 @@ class BpmHealth:
 
     def add(self, point: Point) -> None:
         self._reject(~np.isfinite(point.orbit), "gives no valid reading")
-        self._squares += np.nan_to_num(point.scatter) ** 2 * (point.count - 1)
+        scatter = np.nan_to_num(point.scatter)
+        usual = np.median(scatter, axis=1, keepdims=True)
+        loud = scatter > np.maximum(_TOO_NOISY * usual, 2 * MICRO)
+        # Once, in a few readings, may be a spike; `variance` then keeps that point from counting.
+        self._reject(loud & (self._was_loud | (point.count > 3)), "is very noisy")
+        self._was_loud |= loud
+        self._squares += np.where(loud, usual, scatter) ** 2 * (point.count - 1)
         self._degrees += point.count - 1
         self._recent.append(point.orbit)
         for plane, good in enumerate(self.good):
@@ -42,7 +64,18 @@ class BpmHealth:
     def variance(self, point: Point) -> Array:
         """Of the point's mean orbit. A burst of noise counts for that point in full."""
         burst = np.nan_to_num(point.scatter) > 4 * self.noise
-        return np.where(burst, point.scatter, self.noise) ** 2 / point.count
+        return (
+            np.where(burst, point.scatter, self.noise) ** 2 / point.count + self._resolution**2 / 12
+        )
+
+    def find_resolution(self, change: Array) -> None:
+        """Readings in steps wider than their noise have an error that no scatter shows."""
+        sizes = np.abs(change[np.isfinite(change)])
+        gaps = np.diff(np.sort(np.append(sizes, 0)))
+        if (gaps := gaps[gaps > _NOISE_FLOOR]).size > 3:
+            steps = sizes / gaps.min()
+            if np.abs(steps - steps.round()).max() < 0.01:
+                self._resolution = min(self._resolution or np.inf, float(gaps.min()))
 
     def add_outliers(self, outliers: Array) -> None:
         """Note the BPMs that one fit rejected; those that most fits reject are wrong."""
@@ -54,8 +87,6 @@ class BpmHealth:
     def _update_noise(self, plane: int, good: Array) -> None:
         own = self._squares[plane] / max(self._degrees, 1)
         median = np.median(own[good])
-        noisy = own > max(_TOO_NOISY**2 * median, (2 * MICRO) ** 2)
-        self._reject(noisy, "is very noisy")
         common = own[good & (own <= 9 * median)].mean()
         # A few readings tell little of one BPM, so its noise is drawn towards that of the others:
         # the more, the less the BPMs differ beyond chance.
@@ -69,9 +100,10 @@ class BpmHealth:
         lively = self._is_ring or np.median(self.noise[plane][good]) > _NOISE_FLOOR
         if len(self._recent) < 3 or not lively:
             return
-        repeats = np.diff([orbit[plane] for orbit in self._recent], axis=0) == 0
-        if (repeats[:, good].mean(axis=1) < 0.25).all():
-            self._reject(repeats.all(axis=0), "is frozen")
+        changes = np.abs(np.diff([orbit[plane] for orbit in self._recent], axis=0))
+        typical = np.quantile(changes[:, good], 0.25, axis=1)
+        if (typical > 10 * self._resolution).all():
+            self._reject((changes == 0).all(axis=0), "is frozen")
 
     def _reject(self, which: Array, reason: str) -> None:
         self.reasons[np.atleast_2d(which).any(axis=0) & self.good[0]] = reason

@@ -59,12 +59,8 @@ def objection(machine: Machine, shares: Mapping[str, float], cautious: bool = Fa
                 f"shifts the {PLANES[shift.argmax()]} tune by {shift.max():.3f}, "
                 f"past max_tune_shift = {machine.limits.max_tune_shift:g}"
             )
-        cell = np.floor(2 * nominal.tunes)
-        before, after = (
-            np.minimum(2 * tunes - cell, cell + 1 - 2 * tunes)
-            for tunes in (nominal.tunes, optics.tunes)
-        )
-        if (after < before / 2).any():
+        moved = np.array([nominal.tunes - optics.tunes, optics.tunes - nominal.tunes])
+        if (moved > nominal.resonance_gaps / 2).any():
             return "takes a tune too near to an integer or half-integer"
     return ""
 

@@ -40,6 +40,12 @@ class Optics:
     def beta(self) -> Array:
         return np.abs(self.floquet) ** 2
 
+    @property
+    def resonance_gaps(self) -> Array:
+        """How far each tune can fall (row 0) and rise (row 1) before an integer or half-integer."""
+        above = self.tunes % 0.5
+        return np.array([above, 0.5 - above]) if self.is_ring else np.full((2, 2), np.inf)
+
     def response(self, observers: Array, sources: Array, across: str = "") -> Array:
         """Orbit at the observers per kick at the sources, in m/rad; both are element indices.
 

@@ -217,7 +217,7 @@ def _immovable(
 
 
 def _own_shares(group: Sequence[Supply], pattern: Mapping[str, float]) -> dict[str, float]:
-    shares = {}
+    shares: dict[str, float] = {}
     for supply in group:
         given = [pattern[name] for name in supply if name in pattern]
         if not given:

@@ -12,7 +12,7 @@ from .candidates import MAX_AVERAGES
 from .centres import RESPONDS, Pass
 from .estimator import Estimator
 
-_SILENT_PASSES = 4  # after which a magnet that shows no effect is given up
+_SILENT_PASSES = 4  # from here on, a magnet is given up once the evidence is against it
 _LAST_STEP = 8  # about the most by which one pass reduces the error
 
 
@@ -39,7 +39,8 @@ class Progress:
     def converged(self) -> bool:
         """Whether what is left is noise, and the noise is as low as was asked or can be had."""
         centres, precision = self.estimator.centres, self.estimator.design.precision
-        members = self.members & (centres.responded | (len(self.passes) < _SILENT_PASSES))
+        dead = (centres.evidence < -(RESPONDS**2)) & (len(self.passes) >= _SILENT_PASSES)
+        members = self.members & ~dead
         if not members.any():
             return True
         if not centres.settled(precision)[:, members].all():
@@ -101,6 +102,7 @@ class Progress:
         nudge = RESPONDS * expected + 4 * np.hypot(
             expected, np.minimum(centres.error, 3 * expected)
         )
+        nudge *= 2.0 ** max(len(self.passes) - 2, 0)
         clearer = nudge == nudge.min(axis=0)  # one plane is enough
         silent = self.members & ~centres.responded
         most = 1e-4 * self.estimator.machine.limits.max_orbit_change_mm

@@ -38,7 +38,7 @@ def register(
         error = np.sqrt(apply(mixing**2, np.nan_to_num(error) ** 2))
     calculated = np.zeros_like(offset)
     latest = {shift.label.group: shift for shift in estimator.shifts.values()}
-    for shift in latest.values() if design.order == 1 else ():
+    for shift in latest.values():
         rest = apply(estimator.lever, kicks - estimator.actual_kicks(shift.baseline))
         estimate = estimator.kick_estimate(shift.baseline)
         calculated[:, shift.moved] = (_LEVER_ERROR * rest[:, shift.moved]) ** 2

@@ -139,7 +139,7 @@ def centres_of(estimator: Estimator, setup: Setup) -> Centres:
         np.where(carried, 0, centres.unconverged),
         np.where(carried, 0, centres.floor),
         np.where(carried, 2, centres.agreeing),
-        carried | centres.responded,
+        np.where(carried, np.inf, centres.evidence),
         centres.model_error,
     )
 
@@ -164,7 +164,7 @@ def offset_rows(
         offset, error = register(estimator, centres.value, error, centred)
     gains = estimator.response.bpm_gains[:, estimator.bpm_of]
     offset, error = np.where(known, (offset * gains, error * np.abs(gains)), np.nan)
-    settled = centres.settled(design.precision).all(axis=0)
+    settled = np.logical_and(*centres.settled(design.precision))
     settings = dict(zip(estimator.machine.bpms, map(_pair, setup.bpm_settings.T)))
     rows = [Row(o.bpm, o.magnet, o.reason) for o in design.omissions if o.bpm and o.magnet]
     for i, member in enumerate(design.members):

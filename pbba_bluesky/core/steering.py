@@ -10,6 +10,7 @@ from .response import Response
 
 # A magnet cannot be steered if moving the beam by 100 µm in it alone takes more than 1 mrad.
 MAX_KICK_PER_METRE = 10.0
+_KICK_PER_TUNE = 0.1  # a tune shift of 0.01 is as unwelcome as a kick of 1 mrad
 
 
 def steering_matrix(
@@ -18,12 +19,14 @@ def steering_matrix(
     correctors: Array,
     modes: int | None = None,
     as_seen_by: Array | None = None,
+    tune_rates: Array | None = None,
 ) -> Array:
     """Kicks per displacement at the masked magnets, using the masked correctors: (2, K, N).
 
     The kicks and the orbit at all BPMs are kept small, so that steering a few magnets does not
-    send a wave through the rest of the machine. With `as_seen_by`, the response of the magnets'
-    own BPMs, they are instead the kicks that an orbit correction on those BPMs would choose.
+    send a wave through the rest of the machine; so is the tune shift, given `feed_down_tunes`.
+    With `as_seen_by`, the response of the magnets' own BPMs, they are instead the kicks that an
+    orbit correction on those BPMs would choose.
     """
     result = np.zeros(response.at_magnets.transpose(0, 2, 1).shape)
     for plane, usable in enumerate(correctors):
@@ -38,6 +41,9 @@ def steering_matrix(
         else:
             orbit = response.at_bpms[plane] @ knobs
             cost = np.eye(knobs.shape[1]) + 10 * orbit.T @ orbit / np.square(orbit).max()
+            if tune_rates is not None and plane == 0:
+                tunes = _KICK_PER_TUNE * tune_rates @ knobs[: tune_rates.shape[1]]
+                cost += tunes.T @ tunes
             knobs = knobs @ np.linalg.inv(np.linalg.cholesky(cost)).T
         left, values, right = np.linalg.svd(response.at_magnets[plane][magnets] @ knobs, False)
         kicks = knobs @ right.T

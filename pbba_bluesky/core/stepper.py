@@ -5,6 +5,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array, apply
 
 from .estimator import Estimator
+from .optics import optics_of
 from .points import Point
 from .steering import feed_down_tunes, steering_matrix
 
@@ -20,7 +21,8 @@ class Stepper:
         self._estimator, self.lowest, self.highest = estimator, lowest, highest
         limits = estimator.machine.limits
         self.orbit_limit = limits.max_orbit_change_mm * 1e-3
-        self._tune_limit = limits.max_tune_shift
+        gaps = optics_of(estimator.machine).resonance_gaps
+        self._tune_fall, self._tune_rise = np.minimum(limits.max_tune_shift, gaps / 2)
         self._tune_rates = feed_down_tunes(estimator.machine)
         self._matrices: dict[bytes, Array] = {}
 
@@ -31,7 +33,9 @@ class Stepper:
             estimator, design = self._estimator, self._estimator.design
             whole_ring = design.together and design.reference == "centres"
             seen_by = estimator.at_own_bpms if whole_ring else None
-            matrix = steering_matrix(estimator.response, magnets, correctors, design.modes, seen_by)
+            matrix = steering_matrix(
+                estimator.response, magnets, correctors, design.modes, seen_by, self._tune_rates
+            )
             self._matrices = {key: matrix}
         return self._matrices[key]
 
@@ -65,6 +69,10 @@ class Stepper:
             plane, bpm = np.unravel_index(orbit.argmax(), orbit.shape)
             pull = response.at_bpms[plane, bpm] @ self.matrix(magnets, correctors)[plane]
             return int(np.abs(pull * np.nan_to_num(targets[plane])).argmax())
+        tunes = self._tunes(now.kicks * self.gains + actual)
+        if (past := np.maximum(tunes - self._tune_rise, -tunes - self._tune_fall)).max() > 0:
+            pull = self._tunes(self.matrix(magnets, correctors))[past.argmax()]
+            return int((np.sign(tunes[past.argmax()]) * pull * np.nan_to_num(targets[0])).argmax())
         left = np.abs(error - apply(response.at_magnets, actual)).max(axis=0) * magnets
         short = left.max() > 10 * estimator.design.precision and not estimator.design.modes
         return int(left.argmax()) if short else None
@@ -78,13 +86,20 @@ class Stepper:
         so_far = np.nan_to_num(estimator.orbit_change(now))
         room = np.maximum(_ORBIT_SHARE * self.orbit_limit - np.sign(moved) * so_far, 0)
         fraction = np.minimum(1, (room / np.maximum(np.abs(moved), 1e-300)).min(axis=1))
-        tune = np.abs(self._tune_rates @ actual[0, : self._tune_rates.shape[1]]).max()
-        fraction[0] = min(fraction[0], self._tune_limit / max(tune, 1e-300))
+        so_far, tunes = self._tunes(now.kicks * self.gains), self._tunes(actual)
+        room = np.where(tunes > 0, self._tune_rise - so_far, self._tune_fall + so_far).clip(0)
+        fraction[0] = min(
+            fraction[0], (room / np.maximum(np.abs(tunes), 1e-300))[tunes != 0].min(initial=1)
+        )
         nominal = change * estimator.response.corrector_gains
         for plane, fit in enumerate(estimator.gain_fits):
             allowed = self.orbit_limit * (_LATER_RISK if fit.steps else _FIRST_RISK)
             fraction[plane] = min(fraction[plane], allowed / max(fit.risk(nominal[plane]), 1e-300))
         return now.kicks + fraction[:, None] * change, bool((fraction >= 1).all())
+
+    def _tunes(self, kicks: Array) -> Array:
+        """The shift that the model expects from the orbit in the sextupoles."""
+        return np.asarray(self._tune_rates @ kicks[0, : self._tune_rates.shape[1]])
 
     @property
     def gains(self) -> Array:

@@ -114,3 +114,8 @@ def _check_sharing(row: Row, new: Channel, column: str, first_column: str, first
             f"{getattr(new, column)} is a duplicate: {first.element} has it as {first_column} "
             f"({first.where}). Only magnets of one kind, in series on a supply, can share PVs."
         )
+    if (new.low, new.high) != (first.low, first.high):
+        raise row.error(
+            f"{new.element} is on the supply of {first.element} ({first.where}), but has other "
+            "limits. Give both the supply's low and high."
+        )

@@ -63,7 +63,8 @@ def _findings(machine: Machine, turns: float) -> list[str]:
     tunes = "{:.3f} (x), {:.3f} (y)".format(*optics_of(machine).tunes)
     kind = "tunes" if machine.is_ring else "phase advance in turns"
     lines = [
-        f"A {machine.geometry} of {lattice.length:.3f} m that bends by {360 * turns:.1f}°; {kind} {tunes}."
+        f"A {machine.geometry} of {lattice.length:.3f} m that bends by {360 * turns:.1f}°; "
+        f"{kind} {tunes}."
     ]
     for role in ("bpm_x", "quadrupole", "sextupole", "octupole", *CORRECTOR_ROLES):
         families = Counter(

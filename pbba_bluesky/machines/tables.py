@@ -105,9 +105,10 @@ def read_table(path: str | Path, required: Sequence[str]) -> Table:
             if len(wanted & set(keys)) > len(wanted & set(closest)):
                 closest = keys
     missing = [name for name in required if column_key(name) not in closest]
+    hint = nearest(missing[0], set(closest) - wanted).replace("Did you mean", "Is it misspelt as")
     raise InputError(
-        f"{path}: the header lacks {', '.join(missing)}.{nearest(missing[0], set(closest) - wanted)}"
-        f" It must name the columns {', '.join(required)}."
+        f"{path}: the header lacks {', '.join(missing)}.{hint} "
+        f"It must name the columns {', '.join(required)}."
     )
 
 

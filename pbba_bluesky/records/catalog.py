@@ -69,10 +69,10 @@ class Catalog:
 
     def starts(self) -> list[dict[str, Any]]:
         """Every run's start document, oldest first."""
-        found = {}
+        found: dict[str, dict[str, Any]] = {}
         for path in self._journal_paths():
             try:
-                found |= {path.stem: doc for _, doc in [next(read_journal(path))]}
+                found[path.stem] = next(read_journal(path))[1]
             except (InputError, StopIteration):
                 log.warning("%s cannot be read, and is passed over.", path)
         filed = {path.name for path in self._store.glob("filed/*")}

@@ -17,7 +17,7 @@ _OPEN: dict[Path, tuple[Any, int]] = {}  # client, and the identity of its datab
 
 
 def embedded_client(folder: Path, rebuild: bool = False) -> Any:
-    """A client of the store in `folder`. One that is moved or damaged is set aside, and begun anew."""
+    """A client of the store in `folder`. A moved or damaged one is set aside and begun anew."""
     folder = folder.resolve()
     database = folder / "catalog.db"
     if folder.exists() and (reason := "a rebuild was asked for" if rebuild else _damage(folder)):

@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, padded
+from pbba_bluesky.core.optics import optics_of
 from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
@@ -94,8 +95,9 @@ class VirtualAccelerator:
     def __repr__(self) -> str:
         errors = self.errors
         return (
-            f"Simulating {self.machine.name} ({self.model}, seed {self.seed}): magnet shifts "
-            f"{errors.magnet_shift / MICRO:.3g} µm, BPM offsets {errors.bpm_offset / MICRO:.3g} µm, "
+            f"Simulating {self.machine.name} ({self.model}, seed {self.seed}): "
+            f"magnet shifts {errors.magnet_shift / MICRO:.3g} µm, "
+            f"BPM offsets {errors.bpm_offset / MICRO:.3g} µm, "
             f"noise {errors.bpm_noise / MICRO:.3g} µm."
         )
 
@@ -211,13 +213,14 @@ class VirtualAccelerator:
             for role, plane in zip(CORRECTOR_ROLES, kicks)
             for c, kick in zip(self.machine.with_role(role), plane)
         )
-        return within and bool(np.abs(self.beam.tune_error).max() < _MAX_TUNE_ERROR)
+        most = np.minimum(_MAX_TUNE_ERROR, optics_of(self.machine).resonance_gaps.min(axis=0) / 4)
+        return within and bool((np.abs(self.beam.tune_error) < most).all())
 
     def _start_supplies(self, kicks: Array) -> None:
         magnets = list(self.machine.magnets.values())
         for channel, strength in zip(magnets, self.machine.strengths):
             self.settings.setdefault(channel.setpoint_pv, strength / channel.scale)
-        # Magnets in series start at the lattice's strengths, even if their scales disagree a little.
+        # Magnets in series start at the lattice's strengths, even if their scales disagree.
         given = np.array([self.settings[c.setpoint_pv] * c.scale for c in magnets])
         self._series = np.where(given == 0, 1, self.machine.strengths / np.where(given, given, 1))
         for channels, plane in zip(self._correctors, kicks):
@@ -234,7 +237,7 @@ class VirtualAccelerator:
 
     def active(self, *kinds: str) -> dict[str, Fault]:
         """The faults of these kinds that hold now, by each PV of their devices."""
-        found = {}
+        found: dict[str, Fault] = {}
         for fault in self.faults:
             if fault.kind in kinds and fault.start <= self.time < fault.end:
                 owned = [pv for pv, owner in self._owners.items() if owner.element == fault.device]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -138,4 +139,7 @@ def _at_element(source: Element, steers: bool, shift: Array, roll: float) -> Any
     return element
 
 
-MODELS = {"tracking": TrackingModel, "linear": LinearModel}
+MODELS: dict[str, Callable[[Machine, Imperfections], Model]] = {
+    "tracking": TrackingModel,
+    "linear": LinearModel,
+}

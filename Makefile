@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+# The pinned versions are those tested on Python 3.11; other Pythons take what fits them.
+PINS := $(shell $(PYTHON) -c "import sys; print('-c constraints.txt' * (sys.version_info[:2] == (3, 11)))")
+# Tests run side by side, and small matrices gain nothing from more threads.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint install redis
+
+demo: install
+	$(BIN)/pbba align spear3 --out pbba-results/demo
+
+test: lint redis
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal
+
+# mypy must see devices/ and plans/ where they are installed: inside the package.
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed && cp -R pbba_bluesky build/typed/
+	cp -R devices plans build/typed/pbba_bluesky/
+	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p pbba_bluesky
+
+install: $(VENV)/.installed
+
+# The queue server's test needs Redis, and skips without it.
+redis:
+	@command -v redis-server >/dev/null \
+	  || { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq redis-server; } \
+	  || echo "redis-server could not be installed; install it to test the queue server."
+
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c "import sys; sys.exit('Python 3.11 or later is needed: make PYTHON=python3.11' if sys.version_info < (3, 11) else 0)"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install -q $(PINS) -e .
+	touch $@
+
+$(VENV)/.test: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install -q $(PINS) -e ".[test]"
+	touch $@ $(VENV)/.installed
