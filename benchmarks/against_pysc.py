@@ -1,6 +1,7 @@
 """pySC's bow-tie on our simulated SPEAR3 in commissioning, beside `align`. Needs `.[benchmark]`."""
 
 import argparse
+import logging
 import time
 from functools import partial
 from typing import Any
@@ -19,6 +20,8 @@ from pbba_bluesky.core.response import corrector_response
 from pbba_bluesky.plans import align, bowtie
 from pbba_bluesky.simulation.truth import miss_after_correction
 from pbba_bluesky.studies import score
+
+logging.getLogger().setLevel(logging.WARNING)  # importing pySC turns on every library's log
 
 MODES: dict[str, dict[str, Any]] = {
     "default": {},

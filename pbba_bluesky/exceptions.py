@@ -12,10 +12,10 @@ class MachineError(RuntimeError):
     """The machine, or the storage for its records, does not allow the work to start or go on."""
 
 
-def nearest(name: str, known: Iterable[str]) -> str:
+def nearest(name: str, known: Iterable[str], likeness: float = 0.4) -> str:
     """A sentence that suggests the known name closest to `name`, or nothing."""
     by_fold = {candidate.casefold(): candidate for candidate in known}
-    close = get_close_matches(name.casefold()[:200], by_fold, n=1, cutoff=0.4)
+    close = get_close_matches(name.casefold()[:200], by_fold, n=1, cutoff=likeness)
     return f" Did you mean {by_fold[close[0]]}?" if close else ""
 
 

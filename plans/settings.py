@@ -26,7 +26,8 @@ def apply_offsets(
     The new offset is the one at measuring time plus the reading found, so applying twice changes
     nothing. The plan refuses if an offset is at neither value. `undo` goes back to the old ones.
     """
-    changes = changes_for(rig.machine, read_offsets(table), live=rig.simulation is None)
+    entries = read_offsets(table)
+    changes = changes_for(rig.machine, entries, live=rig.simulation is None)
     mover = rig.offsets.mover
     places = [mover.index[change.channel.offset_pv] for change in changes]
     scales = np.array([change.channel.scale for change in changes])
@@ -47,6 +48,7 @@ def apply_offsets(
         for change, old, new in zip(changes, present() * scales / MICRO, wanted / MICRO):
             name, role = change.channel.element, change.channel.role
             lines.append(f"{name:<16} {role} {old:10.2f} {new - old:10.2f} {new:10.2f}")
+        lines += [f"{e.row.bpm} is left alone: {e.row.status}" for e in entries if not e.row.ok]
         print("\n".join(lines), flush=True)
         yield from confirm(rig, f"{len(changes)} offset PVs will be set.", yes)
         origin = np.full(len(mover.channels), np.nan)

@@ -10,7 +10,7 @@ from bluesky.callbacks.best_effort import BestEffortCallback
 from bluesky.simulators import summarize_plan
 from support import assert_accurate, not_ok, paper_ring, run, simulated, small_ring, wrongness
 
-from pbba_bluesky import Errors, InputError, analyse, seed_study
+from pbba_bluesky import Errors, Fault, InputError, analyse, seed_study
 from pbba_bluesky.arrays import rms
 from pbba_bluesky.plans import align, align_group, correct_ios, guarded, measure_ios, modulate
 from pbba_bluesky.simulation.truth import distance_from_centres
@@ -69,8 +69,6 @@ def test_error_bars_from_repeats(ring):
 
 
 def test_error_bars_follow_unequal_noise(ring):
-    from pbba_bluesky import Fault
-
     faults = [Fault("noisy", f"BPM{i}", value=1.5e-6) for i in (2, 7, 8)]
     pulls = [wrongness(run(simulated(ring, seed=s, faults=faults), align))[1] for s in range(6)]
     assert 0.7 < rms(np.hstack(pulls), None) < 1.4

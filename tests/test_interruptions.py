@@ -5,6 +5,7 @@ import contextlib
 
 import numpy as np
 import pytest
+from bluesky import RunEngine
 from bluesky.preprocessors import msg_mutator
 from bluesky.utils import Msg, RunEngineInterrupted
 from support import assert_accurate, run, simulated, small_ring
@@ -157,8 +158,6 @@ def test_halt_moves_nothing_more_and_restore_puts_all_back(bench):
 
 
 def test_paused_run_holds_the_machine(bench):
-    from bluesky import RunEngine
-
     bench.interrupt(modulated_moment(bench), bench.engine._request_pause_coro)
     with pytest.raises(MachineError, match="Another run holds"):
         RunEngine()(align(bench.session.rig))

@@ -10,7 +10,16 @@ import pytest
 from support import run, simulated
 from tiled.queries import Key
 
-from pbba_bluesky import Fault, InputError, MachineError, analyse, load_machine, open_catalog
+from pbba_bluesky import (
+    Errors,
+    Fault,
+    InputError,
+    MachineError,
+    analyse,
+    compare,
+    load_machine,
+    open_catalog,
+)
 from pbba_bluesky.cli import main
 from pbba_bluesky.plans import align
 from pbba_bluesky.records.catalog import Catalog
@@ -70,8 +79,6 @@ def test_catalog_failure_does_not_fail_the_run(ring, monkeypatch):
 
 
 def test_run_holds_what_is_needed_to_repeat_it(ring):
-    from pbba_bluesky import Errors
-
     first = run(simulated(ring, seed=9), align, precision_um=3)
     recorded = json.loads(first.start["simulation"])
     again = simulated(
@@ -91,8 +98,6 @@ def test_format_1_records_still_open(tmp_path):
     result = analyse(Catalog(tmp_path / "old").documents(-1))
     assert result.ok
     assert main(["compare", result.uid, "old/offsets.csv", "--catalog", "old"]) == 0
-    from pbba_bluesky import compare
-
     assert abs(compare(result, "old/offsets.csv").difference).max() < 1e-6
     assert FileLedger(tmp_path / "old/restore", machine).pending()["SIM:QUADRUPOLE:1:QF1:SP"] == 80
 

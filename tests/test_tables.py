@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 
 import openpyxl
 import pytest
@@ -91,6 +92,8 @@ MISTAKES = [
     ("lattice.csv", QF1, "QF1,quadrupole,0.3,40", r"lattice is unstable"),
     ("lattice.csv", "QF3,", "QF1,", r"QF1 is a duplicate of .*line 5"),
     ("lattice.csv", "length_m", "lenght_m", r"lacks length_m. Is it misspelt as lenght_m"),
+    ("lattice.csv", "k3_per_m4", "k3_per_m", r"line 1: column k3_per_m is unknown. Did you mean"),
+    ("channels.csv", "HC1:SP", "HC1 SP", r"line 2: .*without spaces"),
     ("channels.csv", "QF3,", "QF33,", r"line \d+: QF33 is not in the lattice. Did you mean QF3"),
     ("channels.csv", "HC2,", "HC1,", r"line 7: HC1 as hcorrector is a duplicate"),
     ("channels.csv", "2:HC2:SP", "1:HC1:SP", r"line 7: .*HC1:SP is a duplicate"),
@@ -102,8 +105,6 @@ MISTAKES = [
 
 @pytest.mark.parametrize(("name", "old", "new", "message"), MISTAKES)
 def test_mistake_gets_one_message_and_status_2(ring, pbba, name, old, new, message):
-    import re
-
     path = with_channels(ring).with_name(name)
     path.write_text(path.read_text().replace(old, new, 1))
     before = sorted(ring.parent.rglob("*"))

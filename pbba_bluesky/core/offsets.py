@@ -46,7 +46,7 @@ def read_offsets(path: str | Path) -> list[Entry]:
         bpm = source.text("bpm", required=True)
         if bpm in entries:
             raise source.error(f"{bpm} is a duplicate of {entries[bpm].source.where}. Remove one.")
-        status = source.text("status") if table.has("status") else OK
+        status = source.text("status", required=True) if table.has("status") else OK
         ok = status.lower() == OK
         offset, error, setting = (
             tuple(source.number(f"{p}_{part}{unit}", default) * _UNITS[unit] for p in PLANES)

@@ -49,7 +49,8 @@ def read_channels(path: Path, lattice: Lattice) -> list[Channel]:
     """The filled rows of a channel table. Rows without any PV are still to be filled in."""
     channels: dict[tuple[str, str], Channel] = {}
     users: dict[str, tuple[str, Channel]] = {}
-    for row in read_table(path, ["element", "role", "setpoint_pv", "readback_pv", "scale"]).rows:
+    required = ["element", "role", "setpoint_pv", "readback_pv", "scale"]
+    for row in read_table(path, required, HEADER).rows:
         name, role = _element_and_role(row, lattice)
         if not any(row.text(column) for column in PV_COLUMNS):
             continue
@@ -60,6 +61,8 @@ def read_channels(path: Path, lattice: Lattice) -> list[Channel]:
         channel = channels[name, role] = _channel(row, name, role)
         for column in PV_COLUMNS:
             if pv := getattr(channel, column):
+                if not re.fullmatch(r"[!-~]+", pv):
+                    raise row.error(f"{column} is {pv!r}. A PV's name is ASCII, without spaces.")
                 _check_sharing(row, channel, column, *users.setdefault(pv, (column, channel)))
     return list(channels.values())
 

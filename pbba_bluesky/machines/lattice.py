@@ -137,7 +137,7 @@ def numbered(elements: Sequence[Element]) -> Lattice:
 
 def read_element_table(path: Path) -> Lattice:
     """A lattice from a table with a row per element."""
-    table = read_table(path, ["name", "kind", "length_m", "k1_per_m2"])
+    table = read_table(path, ["name", "kind", "length_m", "k1_per_m2"], list(COLUMNS.values()))
     elements = []
     first: dict[str, tuple[str, str]] = {}
     for row in table.rows:

@@ -18,6 +18,7 @@ from .text import MAX_FILE_BYTES, decode, read_bytes, unknown_encoding
 
 MAX_ROWS = 200_000
 _HEADER_WITHIN = 50
+_MISSPELT = 0.8  # the likeness from which an unknown column is taken for a slip
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
@@ -82,8 +83,11 @@ def column_key(name: str) -> str:
     return re.sub(r"\s+", "_", name.strip().casefold().removeprefix("'"))
 
 
-def read_table(path: str | Path, required: Sequence[str]) -> Table:
-    """The rows below the first line that names all the `required` columns."""
+def read_table(path: str | Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
+    """The rows below the first line that names all the `required` columns.
+
+    Other columns are passed over, unless one looks like an `optional` column that is absent.
+    """
     path = Path(path)
     content = read_bytes(path)
     certain = True
@@ -98,14 +102,20 @@ def read_table(path: str | Path, required: Sequence[str]) -> Table:
     wanted = {column_key(name) for name in required}
     for lines in candidates:
         head = list(islice(lines, _HEADER_WITHIN))
-        for position, (_, cells) in enumerate(head):
+        for position, (line, cells) in enumerate(head):
             keys = [column_key(str(cell)) for cell in cells]
             if wanted <= set(keys):
+                absent, unknown = set(optional) - set(keys), set(keys) - wanted - set(optional)
+                for key in sorted(unknown):
+                    if hint := nearest(key, absent, _MISSPELT):
+                        raise InputError(f"{path}, line {line}: column {key} is unknown.{hint}")
                 return _table(path, [*head[position:], *lines], certain)
             if len(wanted & set(keys)) > len(wanted & set(closest)):
                 closest = keys
     missing = [name for name in required if column_key(name) not in closest]
-    hint = nearest(missing[0], set(closest) - wanted).replace("Did you mean", "Is it misspelt as")
+    hint = nearest(missing[0], set(closest) - wanted, _MISSPELT).replace(
+        "Did you mean", "Is it misspelt as"
+    )
     raise InputError(
         f"{path}: the header lacks {', '.join(missing)}.{hint} "
         f"It must name the columns {', '.join(required)}."
