@@ -20,6 +20,8 @@ from .mover import Mover
 
 log = logging.getLogger(__name__)
 
+_IOC_RESTART = 30.0  # how long a restore waits for PVs that have gone
+
 
 class BeamPermit:
     """Whether beam current and interlocks allow measuring. `trigger` waits a second."""
@@ -112,7 +114,13 @@ class HeldSupplies:
     def _move(self, move: Move, give_up: Callable[[], bool]) -> dict[int, str] | None:
         began = self._control.now()
         try:
-            return self.mover.move(move.targets, give_up, move.insist, self.astray)
+            failed = self.mover.move(move.targets, give_up, move.insist, self.astray)
+            # An IOC that restarts may come back late, or with other setpoints: try once more.
+            if failed and move.insist:
+                answered = self.mover.await_answer(list(failed), _IOC_RESTART, give_up)
+                if answered or give_up():
+                    return self.mover.move(move.targets, give_up, move.insist, self.astray)
+            return failed
         except (
             Exception
         ) as error:  # whatever the control layer throws, the plan must get to restore

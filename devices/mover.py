@@ -14,7 +14,6 @@ from pbba_bluesky.machines.lattice import ORDERS
 from .control import ControlSystem
 
 _REWRITE_EVERY = 1.0
-_IOC_RESTART = 30.0  # a restore waits at least this long for PVs that have gone
 
 
 class Mover:
@@ -100,6 +99,17 @@ class Mover:
             failed = late if goal is targets else failed | late
         return failed
 
+    def await_answer(
+        self, supplies: list[int], seconds: float, give_up: Callable[[], bool]
+    ) -> bool:
+        """Whether these supplies answer within the time."""
+        began = self._control.now()
+        while np.isnan(self.read())[:, supplies].any():
+            if self._control.now() - began >= seconds or give_up():
+                return False
+            self._control.sleep(self._control.poll_interval)
+        return True
+
     def _path(
         self, start: Array, targets: Array, moving: Array
     ) -> Iterable[tuple[Array, Array, float]]:
@@ -147,8 +157,7 @@ class Mover:
             waited = control.now() - began
             if not late.any() and waited >= settle - 1e-9:
                 return {}
-            gone = insist and np.isnan(setpoints[late]).any()
-            if late.any() and waited >= max(timeout, settle, _IOC_RESTART * gone):
+            if late.any() and waited >= max(timeout, settle):
                 return {
                     i: self._complaint(i, goal[i], setpoints[i], readbacks[i], taken[i], waited)
                     for i in np.flatnonzero(late).tolist()

@@ -62,10 +62,11 @@ def test_one_iteration_is_not_ok_and_its_error_bars_say_why():
 
 
 def test_error_bars_from_repeats(ring):
-    result = run(simulated(ring, errors=Errors(bpm_noise=2e-6)), align, repeats=20, averages=1)
-    scatter = rms(np.array([row.scatter for row in result.rows]).T)
-    predicted = rms(result.estimator.passes[-1].noise)
-    assert scatter == pytest.approx(predicted, rel=0.35)
+    sessions = (simulated(ring, seed=seed, errors=Errors(bpm_noise=2e-6)) for seed in range(4))
+    results = [run(session, align, repeats=10, averages=2) for session in sessions]
+    scatter = rms(np.array([row.scatter for result in results for row in result.rows]).T)
+    predicted = rms(np.hstack([result.estimator.passes[-1].noise for result in results]))
+    assert scatter == pytest.approx(predicted, rel=0.25)
 
 
 def test_error_bars_follow_unequal_noise(ring):

@@ -170,7 +170,7 @@ def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
     sparse = '[elements]\ndisabled = ["[HV]C[258]", "[HV]C11"]' * (geometry == "line")
     session = simulated(small_ring(tmp_path, sparse, geometry=geometry))
     whole = run(session, align)
-    late = session.simulation.time + 0.6 * whole.beam_time
+    late = session.simulation.time + 0.4 * whole.beam_time
 
     def fail(name, document):
         if name == "event" and "purpose" in document["data"] and session.simulation.time > late:

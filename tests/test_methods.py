@@ -18,7 +18,7 @@ from pbba_bluesky.plans import (
     optimise,
 )
 from pbba_bluesky.records.analysis import split_streams
-from pbba_bluesky.simulation.truth import true_offsets
+from pbba_bluesky.simulation.truth import distance_from_centres
 
 FEW = ["QF1", "QD6"]
 
@@ -61,14 +61,15 @@ def test_measured_ios_response_works_where_the_model_does_not(ring, knobs):
     beam.imperfections.gradients[:] *= 1.14
     trusting = run(session, align)
     uid = run(session, measure_ios_response, knobs=knobs).uid
-    result = run(session, align, response=uid)
+    session.RE(align(session.rig, response=uid, keep_orbit=True))
+    result, simulation = session.result(), session.simulation
     assert result.ok
     assert not result.messages
     assert result.rms_error.max() < 3e-6 < trusting.rms_error.max()
-    error = np.array([row.offset for row in result.rows]).T - true_offsets(
-        session.simulation, result
+    assert (
+        rms(distance_from_centres(simulation, result.design.magnets, simulation.orbit())).max()
+        < 5e-6
     )
-    assert rms(error).max() < 4e-6
 
 
 def test_stored_response_of_another_machine_is_refused(ring, unfiled):

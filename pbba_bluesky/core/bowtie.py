@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.arrays import MICRO, Array, rms
 
 from .centres import Centres
 from .estimator import Estimator
@@ -41,6 +41,8 @@ def bow_ties(estimator: Estimator) -> dict[int, list[BowTie]]:
         bpm = estimator.bpm_of[member]
         positions = np.array([estimator.position(shift.baseline)[:, member] for shift in scan])
         readings = np.array([shift.baseline.orbit[:, bpm] for shift in scan])
+        if (np.ptp(positions, axis=0) < MICRO).any():  # the steering did not scan
+            continue
         values = np.array([shift.value for shift in scan])
         variance = np.mean([shift.variance for shift in scan], axis=0) / len(scan)
         result[member] = [
@@ -80,7 +82,10 @@ def _fit(
             break
         used[misses.argmax()] = False
     spread = max(1.0, float(rms(misses[used])))
-    error = np.sqrt(spread**2 / steepness + variance[bpm] / 2)
+    # Sextupoles bend the lines; how far that moves the crossing is part of the error.
+    curved = np.polyfit(from_middle / np.sqrt(lever), scaled[:, used], 2)[-1]
+    bend = slopes[used] @ (curved - middles[used]) / steepness
+    error = np.sqrt(spread**2 / steepness + variance[bpm] / 2 + bend**2)
     sloping = rms(slopes[used]) * np.sqrt(lever / len(positions)) > 2
     trusted = bool(sloping and abs(step) <= np.abs(from_middle).max())
     crossing = readings.mean() + step * (from_middle @ readings) / lever

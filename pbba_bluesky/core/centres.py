@@ -11,6 +11,7 @@ from .fitting import MODEL_ERROR
 
 _DISAGREES = 4.0
 _PRIOR_MAGNETS = 2
+_COUPLING = 0.3  # the other plane's share in a plane's model error
 RESPONDS = 4.2
 
 
@@ -99,8 +100,9 @@ def pool(passes: Sequence[Pass], magnets: int) -> Centres:
 
 
 def leak(residual: Array, noise: Array) -> Array:
-    """A group's typical residual in both planes, weighted as each magnet's fit amplifies errors."""
-    return noise * rms(residual / noise, axis=None)
+    """A group's typical residual, weighted as each magnet's fit amplifies errors."""
+    typical = rms(residual / noise)[:, None]
+    return np.asarray(noise * np.hypot(typical, _COUPLING * typical[::-1]))
 
 
 def _evidence(passes: Sequence[Pass], model_error: Array, magnets: int) -> Array:

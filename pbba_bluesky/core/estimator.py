@@ -40,7 +40,8 @@ class Estimator:
         self.at_own_bpms = response.at_magnets + self.lever * design.paired[:, None]
         self._noise_at: dict[Point, Array] = {}
         self._steps: list[tuple[Array, Array, Array]] = []
-        refit = design.order == 1 and len(machine.bpms) <= MOST_BPMS
+        # A measured response has the real optics in it, and errors of another kind.
+        refit = design.order == 1 and len(machine.bpms) <= MOST_BPMS and response.knobs is None
         self._model = ShiftModel(machine, design)
         self._strays = StrayFit(machine, design, self._model) if refit else None
         self._start_over()
