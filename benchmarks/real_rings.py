@@ -33,8 +33,8 @@ def ring(name: str) -> Machine:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=10, help="half as many for default errors")
     seeds = parser.parse_args().seeds
     summarise("ESRF-EBS, stated errors", seed_study(ring("ESRF-EBS"), seeds, errors=EBS_ERRORS))
     for name in RINGS:
-        summarise(name, seed_study(ring(name), seeds))
+        summarise(name, seed_study(ring(name), max(seeds // 2, 1)))

@@ -44,7 +44,7 @@ class Mover:
         )
         increments = _safe_increments(machine) if steers.any() else {}
         self._increment = np.array([increments.get(pv, math.inf) for pv in first])
-        self.commanded = np.full(len(first), np.nan)
+        self._written = np.full(len(first), np.nan)
 
     def read(self) -> tuple[Array, Array]:
         """Fresh setpoints and readbacks."""
@@ -74,9 +74,10 @@ class Mover:
         """
         start = self.read()[0]
         wanted = np.isfinite(targets)
-        echoed = (self.commanded == targets) & self.near(start, targets, exact=True) & (not insist)
-        moving = wanted & (start != targets) & ~echoed
-        self.commanded = np.where(wanted, targets, self.commanded)
+        echoed = (self._written == targets) & self.near(start, targets, exact=True) & (not insist)
+        # An earlier write may still be on its way, however right the setpoint looks now.
+        in_flight = np.abs(self._written - targets) > 0
+        moving = wanted & (((start != targets) & ~echoed) | in_flight)
         start = np.where(np.isfinite(start), start, targets)
         failed: dict[int, str] = {}
         for goal, written, settle in self._path(start, targets, moving):
@@ -134,6 +135,7 @@ class Mover:
     def _write(self, values: Array, which: Array) -> None:
         if which.any():
             pvs = [self.setpoint_pvs[i] for i in np.flatnonzero(which)]
+            self._written[which] = values[which]
             self._control.write(pvs, values[which].tolist())
 
     def _wait(

@@ -71,7 +71,8 @@ def put_back(held: HeldSupplies, targets: Array) -> Plan[tuple[dict[int, str], E
     return {0: "The move was interrupted again and again."}, held_off
 
 
-def not_restored(failed: Mapping[int, str], after: str = "") -> MachineError:
+def not_restored(failed: Mapping[int, str], cause: str = "") -> MachineError:
+    after = f"{cause}. " if cause else ""
     return MachineError(
         f"{after}NOT RESTORED: {' '.join(list(dict.fromkeys(failed.values()))[:20])} "
         "All other setpoints are back. Once that is mended, run `pbba restore` "
@@ -129,7 +130,7 @@ def recorded_run(
         held.origin = None
     error = error or held_off
     if failed:
-        error = not_restored(failed, f"The run {_ending(error)}. " if error else "")
+        error = not_restored(failed, str(error or "").rstrip("."))
     else:
         rig.ledger.close()
     try:

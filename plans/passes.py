@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.arrays import Array, apply, rms
 from pbba_bluesky.core.bumps import BUMPS, displacement
 from pbba_bluesky.core.points import Label
 from pbba_bluesky.exceptions import MachineError
@@ -82,7 +82,8 @@ def steer(
             return
         change = stepper.towards(run.baseline, error, members, ~run.correctors_out)
         kicks, whole = stepper.cut(run.baseline, damping * change)
-        if not whole and estimator.points[-1].modulated:
+        moved = rms(apply(estimator.response.at_bpms, kicks - run.baseline.kicks), None)
+        if not whole and moved < 2 * estimator.remanence:
             # Hysteresis leaves an orbit change of its own, which would swamp a small test step.
             yield from take_baseline(run, run.kicks, 1)
             continue

@@ -12,12 +12,14 @@ from .bumps import BUMPS, combination_sign
 from .centres import Centres, Pass, leak, pool
 from .design import Design
 from .fitting import MODEL_ERROR, WIDEST_OFFSET, Fit, fit_shift
-from .gains import GainFit
+from .gains import OPTICS_ERROR, GainFit
 from .health import BpmHealth
 from .kicks import KickEstimate
 from .points import Point, Shift
 from .response import Response, ShiftModel
 from .strays import MOST_BPMS, StrayFit
+
+_REMANENCE = 0.05  # of an induced shift
 
 
 class Estimator:
@@ -39,7 +41,7 @@ class Estimator:
         self.lever = response.at_bpms[:, self.bpm_of] - response.at_magnets
         self.at_own_bpms = response.at_magnets + self.lever * design.paired[:, None]
         self._noise_at: dict[Point, Array] = {}
-        self._steps: list[tuple[Array, Array, Array]] = []
+        self._steps: list[tuple[Array, Array, Array, float]] = []
         # A measured response has the real optics in it, and errors of another kind.
         refit = design.order == 1 and len(machine.bpms) <= MOST_BPMS and response.knobs is None
         self._model = ShiftModel(machine, design)
@@ -47,7 +49,7 @@ class Estimator:
         self._start_over()
 
     def add(self, point: Point) -> None:
-        gains = self.response.bpm_gains
+        gains, remanence = self.response.bpm_gains, self.remanence
         if self.points:
             self.health.find_resolution(point.orbit - self.points[-1].orbit * gains)
         point = replace(point, orbit=point.orbit / gains, scatter=point.scatter / np.abs(gains))
@@ -59,7 +61,7 @@ class Estimator:
             self._add_modulated(point)
             self._follow_health()
         else:
-            self._add_baseline(point)
+            self._add_baseline(point, remanence)
         vars(self).pop("passes", None)
         vars(self).pop("centres", None)
 
@@ -78,6 +80,14 @@ class Estimator:
         """Which members can still give an offset: their BPM and their supply work."""
         out = self.points[-1].magnets_out if self.points else False
         return self.sighted.all(axis=0) & np.logical_not(out)
+
+    @property
+    def remanence(self) -> float:
+        """The rms orbit change that hysteresis may leave, if the latest point is modulated."""
+        if not (self.points and self.points[-1].modulated):
+            return 0.0
+        shift = self.orbit_change(self.points[-1]) - self.orbit_change(self.baselines[-1])
+        return _REMANENCE * float(rms(shift, None))
 
     def orbit_change(self, point: Point) -> Array:
         """From the starting orbit; NaN at BPMs that are out."""
@@ -136,16 +146,16 @@ class Estimator:
         if (self.health.good != self._good).any():
             self._start_over()
 
-    def _learn(self, step: Array, change: Array, variance: Array) -> None:
-        size = float(rms(np.where(self._good, change, np.nan), None))
+    def _learn(self, step: Array, change: Array, variance: Array, remanence: float) -> None:
+        size = float(rms(np.where(self._good, change, np.nan), None)) + remanence / OPTICS_ERROR
         for plane, fit in enumerate(self.gain_fits):
             fit.add(step[plane], change[plane], variance[plane], size)
 
-    def _add_baseline(self, point: Point) -> None:
+    def _add_baseline(self, point: Point, remanence: float) -> None:
         if self.baselines and (last := self.baselines[-1]).epoch == point.epoch:
             variance = self.health.variance(last) + self.health.variance(point)
             step = (point.kicks - last.kicks) * self.response.corrector_gains
-            self._steps.append((step, point.orbit - last.orbit, variance))
+            self._steps.append((step, point.orbit - last.orbit, variance, remanence))
             self._learn(*self._steps[-1])
         self.baselines.append(point)
 
