@@ -13,6 +13,7 @@ from .centres import RESPONDS, Pass
 from .estimator import Estimator
 
 _SILENT_PASSES = 4  # from here on, a magnet is given up once the evidence is against it
+_NUDGED_AT_ONCE = 0.15
 _LAST_STEP = 8  # about the most by which one pass reduces the error
 
 
@@ -102,9 +103,14 @@ class Progress:
         nudge = RESPONDS * expected + 4 * np.hypot(
             expected, np.minimum(centres.error, 3 * expected)
         )
-        nudge *= 2.0 ** max(len(self.passes) - 2, 0)
         clearer = nudge == nudge.min(axis=0)  # one plane is enough
         silent = self.members & ~centres.responded
+        if len(self.passes) > 1:
+            # Many nudges at once drown each other in stray kicks: take turns, and push harder.
+            waiting = np.flatnonzero(silent)
+            turns = math.ceil(len(waiting) / max(_NUDGED_AT_ONCE * self.members.sum(), 3))
+            silent = np.isin(np.arange(len(silent)), waiting[:: max(turns, 1)])
+            nudge *= 2.0 if len(self.passes) > 2 else 1.0
         most = 1e-4 * self.estimator.machine.limits.max_orbit_change_mm
         return centres.value + np.where(silent & clearer, np.minimum(nudge, most), 0)
 
