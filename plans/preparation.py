@@ -20,7 +20,7 @@ from pbba_bluesky.core.offsets import SAME_SETTING
 from pbba_bluesky.core.pairing import find_magnets
 from pbba_bluesky.core.planner import make_design, plan_alignment
 from pbba_bluesky.core.response import Response, model_response
-from pbba_bluesky.core.result import Result, Setup, centres_of
+from pbba_bluesky.core.result import ALIGNMENTS, Result, Setup, centres_of
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.exceptions import InputError, nearest
 
@@ -125,8 +125,7 @@ def _calibration(rig: Rig, start: Start, given: str | Path | Calibration) -> Cal
 
 
 def _resumable(rig: Rig, start: Start, uid: str) -> Result:
-    methods = ("pbba", "bowtie", "optimise")
-    result = _stored(rig, start, uid, methods, "the run to resume")
+    result = _stored(rig, start, uid, ALIGNMENTS, "the run to resume")
     estimator, why = result.estimator, ""
     if rig.simulation:
         then, now = (json.loads(text) for text in (result.start["simulation"], rig.simulation()))

@@ -86,6 +86,11 @@ class Design:
         """The sets of groups that are steered together, in the order of work."""
         return [list(self.groups)] if self.together else [[group] for group in self.groups]
 
+    @property
+    def on_all_centres(self) -> bool:
+        """Whether the run steers onto the very orbit on which its offsets are defined."""
+        return self.together and self.reference == "centres"
+
     def in_stage(self, stage: list[int]) -> Array:
         """Which members the beam is steered for during a stage."""
         return self.steered & (self.together | np.isin(self.group_of, stage))

@@ -57,8 +57,7 @@ def _thick_lens_variance(estimator: Estimator, centres: Array, latest: dict[int,
     machine, design = estimator.machine, estimator.design
     lattice, optics = machine.lattice, optics_of(machine)
     wave = rms(centres)[:, None]
-    on_centres = design.together and design.reference == "centres"
-    if on_centres:
+    if design.on_all_centres:
         wave = np.minimum(wave, _SURVEY_ERROR)
     variance = np.zeros_like(centres)
     for group, shift in latest.items():
@@ -70,7 +69,7 @@ def _thick_lens_variance(estimator: Estimator, centres: Array, latest: dict[int,
         leak = np.linalg.pinv(optics.response(bpms, sites) * change, 1e-6)
         leak = leak @ (optics.response(bpms, sites, across="sources") * change / 12)
         rise = wave * np.abs(optics.floquet_change / optics.floquet)[:, sites]  # x′·L
-        if design.order == 1 and not on_centres:
+        if design.order == 1 and not design.on_all_centres:
             for plane, kicks in enumerate(estimator.actual_kicks(shift.baseline)):
                 correctors = lattice.sites(machine.correctors[plane])
                 steered = optics.response(sites, correctors, across="observers")[plane]

@@ -15,6 +15,7 @@ from .estimator import Estimator
 from .registration import register
 
 OK = "ok"
+ALIGNMENTS = ("pbba", "bowtie", "optimise")  # the methods that give offsets
 _LARGEST_ERROR = 200 * MICRO
 _UNKNOWN = (np.nan, np.nan)
 

@@ -31,8 +31,7 @@ class Stepper:
         key = magnets.tobytes() + correctors.tobytes()
         if key not in self._matrices:
             estimator, design = self._estimator, self._estimator.design
-            whole_ring = design.together and design.reference == "centres"
-            seen_by = estimator.at_own_bpms if whole_ring else None
+            seen_by = estimator.at_own_bpms if design.on_all_centres else None
             matrix = steering_matrix(
                 estimator.response, magnets, correctors, design.modes, seen_by, self._tune_rates
             )

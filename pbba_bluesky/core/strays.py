@@ -37,7 +37,7 @@ class StrayFit:
         self._model = model
         # Where the beam is in all quadrupoles tells roughly where it is in the sextupoles.
         self._interpolation = None
-        if design.together and design.reference == "centres":
+        if design.on_all_centres:
             inverse = np.linalg.pinv(corrector_response(machine, design.magnets), 1e-4)
             self._interpolation = corrector_response(machine, names) @ inverse
 

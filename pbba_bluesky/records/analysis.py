@@ -6,13 +6,11 @@ from typing import Any
 
 from event_model import unpack_event_page
 
-from pbba_bluesky.core.result import Result, offset_rows
+from pbba_bluesky.core.result import ALIGNMENTS, Result, offset_rows
 from pbba_bluesky.core.streams import FORMAT, from_point_event, from_setup_event
 from pbba_bluesky.exceptions import InputError
 
 from .journal import Document
-
-ALIGNMENTS = ("pbba", "bowtie", "optimise")
 
 
 def analyse(run: Any) -> Result:

@@ -11,10 +11,10 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
 from pbba_bluesky.core.offsets import read_offsets
 from pbba_bluesky.core.pairing import as_patterns
-from pbba_bluesky.core.result import Result, Row
+from pbba_bluesky.core.result import ALIGNMENTS, Result, Row
 from pbba_bluesky.exceptions import InputError, listing
 
-from .analysis import ALIGNMENTS, analyse
+from .analysis import analyse
 from .catalog import Catalog
 
 DISAGREES = 4.0  # combined standard deviations
