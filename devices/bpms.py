@@ -11,8 +11,11 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
 
-from .control import ControlSystem, Worker
+from .control import ControlSystem, Worker, values_of
 from .members import Group
+
+# BPMs whose readings nearly always differ have stalled if this part of them repeats its value.
+_NEARLY_ALL = 0.9
 
 
 class BpmGroup(Group):
@@ -45,6 +48,8 @@ class BpmGroup(Group):
         self._worker = Worker(control)
         self._laggards, self._holding = np.zeros((2, len(self._pvs)), bool)
         self._run_free = False  # whether most have been seen to post every time
+        self._are_noisy = False  # whether nearly every reading has differed from the one before
+        self._latest = np.full((2, len(self._pvs)), np.nan)  # values and time stamps
         self.names.put([only] if only else list(machine.bpms))
         self.samples: Array | None = None  # of the latest trigger: (readings, 2, M), if complete
         self._show(np.full(self._reads.shape, np.nan))
@@ -96,7 +101,7 @@ class BpmGroup(Group):
 
     def stamped(self) -> tuple[Array, Array]:
         """The same, with their time stamps."""
-        values, stamps = self._control.read(self._pvs)
+        values, stamps = self._read()
         result = np.full(self._reads.shape, np.nan)
         result[self._reads] = stamps
         return self._by_bpm(values), result
@@ -105,6 +110,15 @@ class BpmGroup(Group):
         """Whether more than half of the channels lack any of these."""
         lacking = np.isnan(readings[..., self._reads]).reshape(-1, len(self._pvs))
         return bool(lacking.any(axis=0).mean() > 0.5)
+
+    def _read(self) -> tuple[Array, Array]:
+        """A scanned record gets new time stamps though its source has stalled: those are ignored."""
+        values, stamps = values_of(self._control, self._pvs)
+        repeats = (values == self._latest[0])[np.isfinite(values + self._latest[0])]
+        if self._are_noisy and repeats.size and repeats.mean() >= _NEARLY_ALL:
+            stamps = np.where(values == self._latest[0], self._latest[1], stamps)
+        self._latest = np.array([values, stamps])
+        return values, stamps
 
     def _by_bpm(self, values: Array) -> Array:
         result = np.full((*values.shape[:-1], *self._reads.shape), np.nan)
@@ -125,7 +139,7 @@ class BpmGroup(Group):
         patience, long = 3 * period + 1, max(timing.move_timeout_s, 3 * period + 1)
         samples = np.full((count, len(self._pvs)), np.nan)
         taken = np.zeros(len(self._pvs), int)
-        last, stamps = control.read(self._pvs)
+        last, stamps = self._read()
         heard = np.full(len(self._pvs), control.now())
         while True:
             quiet = control.now() - heard
@@ -137,7 +151,7 @@ class BpmGroup(Group):
             control.sleep(control.poll_interval)
             if give_up():
                 return None
-            values, new = control.read(self._pvs)
+            values, new = self._read()
             quiet, valid = control.now() - heard, np.isfinite(values)
             changed = (values != last) & np.isfinite(last)
             due = quiet >= 0.9 * period
@@ -156,4 +170,6 @@ class BpmGroup(Group):
         # BPMs that have fallen silent are not waited for again, unless that is most of them.
         self._laggards = (taken < count) & ((taken < count).mean() <= 0.5)
         self._run_free = self._holding.mean() <= 0.1 and (self._run_free or count > 2)
+        changes = np.diff(samples[:, np.isfinite(samples).all(axis=0)], axis=0)
+        self._are_noisy |= bool(count > 2 and changes.size and (changes != 0).mean() > _NEARLY_ALL)
         return self._by_bpm(samples)

@@ -1,15 +1,20 @@
 """What devices need of a control system, and how they wait on one."""
 
+import logging
 import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from numbers import Real
 from typing import Any, Protocol
 
+import numpy as np
 from ophyd.status import Status
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.exceptions import InputError, listing
+from pbba_bluesky.exceptions import InputError, MachineError, listing
+
+log = logging.getLogger(__name__)
 
 
 class ControlSystem(Protocol):
@@ -33,6 +38,8 @@ class ControlSystem(Protocol):
     ``describe(pvs)``
         A dict for each, with any of `writable`, `integer` and `undefined` (true or false), `alarm`
         (text), `labels` (of an enum), `limits` (to which it clamps writes) and `problem` (text).
+        `writable` is None where only a write tells, and `refused` then says whether the latest
+        one failed. `restarts_at_zero` is true if a restart clears the setpoint, as in Tango.
     ``read_text(pvs)``
         Strings and enum labels, for `must_be`; None for a PV that does not answer.
     ``read_setpoints(pvs)``
@@ -64,15 +71,59 @@ class ControlSystem(Protocol):
 
 
 def traits_of(control: Any, pvs: Sequence[str]) -> list[dict[str, Any]]:
-    """What the control system can tell of these PVs without writing."""
-    return list(control.describe(pvs)) if hasattr(control, "describe") else [{} for _ in pvs]
+    """Return what the control system can tell of these PVs without writing."""
+    if not (pvs and hasattr(control, "describe")):
+        return [{} for _ in pvs]
+    try:
+        return list(control.describe(pvs))
+    except Exception as error:
+        raise MachineError(
+            f"The control system cannot describe {listing(pvs, 2)}: {error!r}. Check it."
+        ) from error
+
+
+def values_of(control: Any, pvs: Sequence[str]) -> tuple[Array, Array]:
+    """Return values and time stamps. A read that raises is logged, and counts as no answer."""
+    nothing = np.full(len(pvs), np.nan)
+    values, stamps = _attempt("read", lambda: control.read(pvs), (nothing, nothing))
+    return np.array(values, float), np.array(stamps, float)
+
+
+def setpoints_of(control: Any, pvs: Sequence[str]) -> Array:
+    if not hasattr(control, "read_setpoints"):
+        return values_of(control, pvs)[0]
+    return np.array(_attempt("read", lambda: control.read_setpoints(pvs), [np.nan] * len(pvs)))
 
 
 def texts_of(control: Any, pvs: Sequence[str]) -> list[str | None]:
-    if hasattr(control, "read_text"):
-        return list(control.read_text(pvs))
-    values = (control.read([pv])[0][0] for pv in pvs)
-    return [v if isinstance(v, str) else None if math.isnan(v) else f"{v:g}" for v in values]
+    def read() -> list[str | None]:
+        if hasattr(control, "read_text"):
+            return list(control.read_text(pvs))
+        values = (control.read([pv])[0][0] for pv in pvs)
+        return [v if isinstance(v, str) else None if math.isnan(v) else f"{v:g}" for v in values]
+
+    return list(_attempt("read", read, [None] * len(pvs)))
+
+
+def write_to(control: Any, pvs: Sequence[str], values: Sequence[float]) -> None:
+    """Only the gate calls this. One write that raises must not keep the others from being tried."""
+    if _attempt("write", lambda: control.write(pvs, values), False) is False and len(pvs) > 1:
+        for pv, value in zip(pvs, values):
+            write_to(control, [pv], [value])
+
+
+def _attempt(verb: str, call: Callable[[], Any], otherwise: Any) -> Any:
+    try:
+        return call()
+    except Exception as error:  # whatever the control system raises, a restore must go on
+        warn_once(f"A {verb} through the control system failed: {error!r}.")
+        return otherwise
+
+
+@lru_cache(maxsize=256)
+def warn_once(text: str) -> None:
+    """A fault that lasts would otherwise be logged at every poll."""
+    log.warning("%s", text)
 
 
 def described(control: Any, pvs: Sequence[str], keys: dict[str, Any]) -> dict[str, Any]:

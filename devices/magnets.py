@@ -14,8 +14,9 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 
 from .control import ControlSystem, Worker
+from .gate import Gate
 from .members import Group
-from .mover import Mover
+from .supplies import Supplies
 
 _UNITS = {"sextupole": "1/m^3", "octupole": "1/m^4"} | dict.fromkeys(CORRECTOR_ROLES, "rad")
 
@@ -45,8 +46,8 @@ class MagnetGroup(Group):
         super().__init__(control, names, pvs, name=name, **kwargs)
         self._machine, self._scalar = machine, scalar
         self._channels = {channel.element: channel for channel in channels}
-        self._mover, self._worker = Mover(control, machine, channels), Worker(control)
-        self._supply = np.array([self._mover.index[c.setpoint_pv] for c in channels], int)
+        self._supplies, self._worker = Supplies(control, machine, channels), Worker(control)
+        self._supply = np.array([self._supplies.index[c.setpoint_pv] for c in channels], int)
         self._conversion = Conversion(channels)
         self.units = _UNITS.get(channels[0].role, "1/m^2") if channels else ""
         self.names.put(list(self._channels))
@@ -60,18 +61,18 @@ class MagnetGroup(Group):
 
     def __repr__(self) -> str:
         if self._scalar:
-            return f"<{listing(self._channels)}, in {self.units}: {self._mover.setpoint_pvs[0]}>"
+            return f"<{listing(self._channels)}, in {self.units}: {self._supplies.setpoint_pvs[0]}>"
         return f"<{len(self._channels)} {self.name}, in {self.units}: {listing(self._channels, 4)}>"
 
     @property
     def limits(self) -> tuple[Any, Any]:
         """The lowest and highest value of each member."""
-        ends = np.sort([self._si(self._mover.low), self._si(self._mover.high)], axis=0)
+        ends = np.sort([self._si(self._supplies.low), self._si(self._supplies.high)], axis=0)
         return ends[0], ends[1]
 
     @property
     def position(self) -> Any:
-        return self._si(self._mover.read()[1])
+        return self._si(self._supplies.settings()[1])
 
     def positions(self) -> tuple[list[str], list[Any]]:
         """A table's header and rows."""
@@ -80,7 +81,7 @@ class MagnetGroup(Group):
         return header, list(zip(self._channels, *columns))
 
     def locate(self) -> dict[str, Any]:
-        return dict(zip(("setpoint", "readback"), map(self._si, self._mover.read())))
+        return dict(zip(("setpoint", "readback"), map(self._si, self._supplies.settings())))
 
     def read(self) -> dict[str, Any]:
         self._refresh()
@@ -98,7 +99,16 @@ class MagnetGroup(Group):
         targets = self._targets(value)
 
         def move() -> None:
-            if failed := self._mover.move(targets, self._worker.cancelled.is_set):
+            moving = np.isfinite(targets)
+            found = np.where(moving, self._supplies.settings()[0], np.nan)
+            if silent := np.flatnonzero(moving & np.isnan(found)).tolist():
+                pvs = listing(self._supplies.setpoint_pvs[i] for i in silent)
+                raise MachineError(f"{pvs}: disconnected or invalid. Nothing was written.")
+            gate = Gate(
+                self._supplies, found, self._supplies.representable(np.array([targets] * 2))
+            )
+            gate.start_from_present(moving, np.array([found, found]))
+            if failed := gate.move(targets, self._worker.cancelled.is_set):
                 raise MachineError(" ".join(failed.values()))
 
         return self._worker.start(move)
@@ -122,11 +132,11 @@ class MagnetGroup(Group):
                     f"{self.name} takes {len(self._channels)} values, not {values.size}."
                 )
             value = dict(zip(self._channels, values))
-        targets = np.full(len(self._mover.channels), np.nan)
+        targets = np.full(len(self._supplies.channels), np.nan)
         for name, wanted in value.items():
             self._check_member(name)
             channel = self._channels[name]
-            conversion, supply = Conversion([channel]), self._mover.index[channel.setpoint_pv]
+            conversion, supply = Conversion([channel]), self._supplies.index[channel.setpoint_pv]
             low, high = np.sort(conversion.to_si([[channel.low], [channel.high]]).ravel())
             if not low <= wanted <= high:
                 raise InputError(

@@ -1,61 +1,36 @@
 """All the devices of one machine, and what plans need beside them."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from ophyd import Device
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.result import Conclusion, Result, Row
+from pbba_bluesky.estimation.result import Result, Row
+from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.records.offsets_table import SAME_SETTING
 
 from .bpms import BpmGroup
-from .control import ControlSystem
-from .guarded import BeamPermit, GuardedOrbit, GuardedSupplies
+from .control import ControlSystem, values_of
+from .guarded import GuardedOrbit
 from .magnets import MagnetGroup
 from .members import Group
-from .mover import Mover
+from .permit import BeamPermit
+from .stores import Archive, ArchiveOfResults, RecordOfLedger, RestoreRecord
+from .supplies import Supplies
 
 log = logging.getLogger(__name__)
 
 
-class RestoreRecord(Protocol):
-    """Keeps one run at a time on a machine, and the setpoints that a run must put back."""
-
-    def lock(self) -> AbstractContextManager[None]: ...
-
-    def pending(self) -> dict[str, float]:
-        """The setpoints of an open record, if there is one."""
-
-    def moved(self) -> set[str] | None:
-        """Those of them that the run has written to; None if the record does not tell."""
-
-    def open(self, setpoints: Mapping[str, float]) -> None: ...
-
-    def mark_moved(self, pvs: Iterable[str]) -> None: ...
-
-    def close(self) -> None: ...
-
-
-class Archive(Protocol):
-    """Earlier runs."""
-
-    def result(self, uid: str) -> Result: ...
-
-    def last_applied(self, machine: str, simulation: str) -> list[Row]:
-        """The offsets that the latest `apply` left in the BPMs."""
-
-    def remember(self, uid: str, conclusion: Conclusion) -> None:
-        """Keep a run's final fit, which takes seconds to make again."""
-
-
 class Rig(Device):
     """One machine, live or simulated: the first argument of every plan.
+
+    `open_session` builds it. `ledger` and `results` are the names that `restore_record` and
+    `archive` had in 0.1; give one of each pair.
 
     Attributes
     ----------
@@ -70,14 +45,24 @@ class Rig(Device):
         self,
         machine: Machine,
         control: ControlSystem,
-        restore_record: RestoreRecord,
+        restore_record: RestoreRecord | None = None,
         *,
-        archive: Archive,
+        archive: Archive | None = None,
         simulation: Callable[[], str] | None,
         ask_first: bool,
+        ledger: Any = None,
+        results: Callable[[str], Result] | None = None,
     ) -> None:
+        if (restore_record is None) == (ledger is None) or (archive is None) == (results is None):
+            raise TypeError("Rig needs restore_record or ledger, and archive or results.")
         super().__init__(name="rig")
-        self.machine, self.restore_record, self.archive = machine, restore_record, archive
+        self.machine = machine
+        self.ledger: Any = restore_record if ledger is None else ledger
+        self.restore_record: RestoreRecord = (
+            self.ledger if hasattr(self.ledger, "lock") else RecordOfLedger(self.ledger)  # type: ignore[assignment]
+        )
+        self.archive: Any = archive if results is None else ArchiveOfResults(results)
+        self.results = self.archive.result
         self.simulation, self.ask_first = simulation, ask_first
         self.now = control.now
         self.control = control
@@ -105,24 +90,25 @@ class Rig(Device):
             for c in self.bpms.channels
             if c.offset_pv
         ]
-        self.supplies, self.offsets = (
-            GuardedSupplies(name, control, Mover(control, machine, channels), self.permit)
-            for name, channels in (("supplies", supplies), ("offsets", offsets))
-        )
+        self.supplies = Supplies(control, machine, supplies)
+        self.offsets = Supplies(control, machine, offsets)
         self.shows_progress = True
         self.run: Any = None  # the guarded run in progress
 
     def missing_pvs(self) -> tuple[list[str], list[str]]:
         """Connect everything at once. The PVs not found: those a run needs, and those of BPMs."""
-        missing = self.control.connect(list(self.machine.pvs))
+        try:
+            missing = self.control.connect(list(self.machine.pvs))
+        except OSError as error:
+            raise MachineError(f"The control system cannot be reached: {error!r}.") from error
         of_bpms = {pv for c in self.bpms.channels for pv in (c.readback_pv, c.offset_pv)}
         return [pv for pv in missing if pv not in of_bpms], [pv for pv in missing if pv in of_bpms]
 
     def bpm_settings(self) -> Array:
         """Each BPM's offset setting in metres; NaN if it has none that can be read."""
-        mover = self.offsets.mover
-        defined = [not traits.get("undefined") for traits in mover.describe()]
-        values = dict(zip(mover.setpoint_pvs, np.where(defined, mover.read()[0], np.nan)))
+        offsets = self.offsets
+        defined = [not traits.get("undefined") for traits in offsets.describe()]
+        values = dict(zip(offsets.setpoint_pvs, np.where(defined, offsets.settings()[0], np.nan)))
         return self.machine.by_bpm(
             [values.get(c.offset_pv, np.nan) * c.offset_unit for c in self.bpms.channels]
         )
@@ -132,6 +118,19 @@ class Rig(Device):
             self.machine.name, self.simulation() if self.simulation else ""
         )
 
+    def proven_gains(self, magnets: list[str]) -> dict[str, tuple[float, float]]:
+        """Return the gain and its error that earlier runs found for these magnets' supplies."""
+        if not (magnets and hasattr(self.archive, "proven_gains")):
+            return {}
+        channels = [self.machine.magnets[name] for name in magnets]
+        simulation = self.simulation() if self.simulation else ""
+        return dict(self.archive.proven_gains(self.machine.name, simulation, channels))
+
+    def tunes(self) -> Array:
+        """Return the measured tunes; NaN where the machine file names no `tune_pvs`."""
+        pvs = list(self.machine.beam.tune_pvs)
+        return values_of(self.control, pvs)[0] if pvs else np.full(2, np.nan)
+
     def as_machine(self, machine: Machine) -> "Rig":
         """The same hardware under another description."""
         options: Any = {
@@ -140,16 +139,6 @@ class Rig(Device):
         other = Rig(machine, self.control, self.restore_record, **options)
         other.shows_progress = self.shows_progress
         return other
-
-    @contextmanager
-    def on_first_turn(self) -> Iterator[None]:
-        """Where the control system has no switch, its BPMs must be set up so beforehand."""
-        select = getattr(self.control, "select_first_turn", lambda on: None)
-        select(True)
-        try:
-            yield
-        finally:
-            select(False)
 
     @property
     def groups(self) -> dict[str, Any]:

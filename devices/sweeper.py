@@ -14,10 +14,14 @@ from pbba_bluesky.estimation.sweeps import Sweep
 from pbba_bluesky.planning.waves import RATE_MARGIN, Waves
 from pbba_bluesky.records.streams import sweep_columns
 
+from .gate import Failures
+from .guarded import GuardedSupplies
 from .rig import Rig
 
 _LATE = 1.5  # periods after which the waves go on without a new reading
-_READBACKS_EVERY, _SLOWEST_READBACKS = 0.4, 1.0  # seconds
+_SLOWEST_READBACKS = 1.0  # seconds
+_MOST_MISSED = 5  # periods without a new reading, after which the waves do not go on blind
+Readings = tuple[Array, Array]  # values and time stamps
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +40,24 @@ class Sweeper:
 
     name, parent = "waves", None
 
-    def __init__(self, rig: Rig) -> None:
-        self._rig, self._status = rig, Status()
+    def __init__(self, rig: Rig, supplies: GuardedSupplies) -> None:
+        self._rig, self._gate, self._worker = rig, supplies.gate, supplies.worker
+        self._status = Status()
         self.sweep: Sweep | None = None  # the latest, as far as it came
-        self.is_whole = False
-        self.failed: dict[int, str] = {}
         self.number = 0  # of the point in the primary stream
         self.uncollected = False
 
     def prepare(self, request: Request) -> None:
-        self._request, self.sweep, self.is_whole, self.failed = request, None, False, {}
-        self._moving = np.zeros(0, int)
+        """Have the gate allow the waves, whether this flyer or a generator is to play them."""
+        self._request, self.sweep, self.is_whole, self.stopped_by = request, None, False, ""
+        self.failed: Failures = {}
+        self.error: Exception | None = None
+        self._course = np.array([request.setpoints(levels) for levels in request.waves.sampled()])
+        self._moving = self._gate.reserve(self._course)
 
     def kickoff(self) -> Status:
         # Sharing the supplies' worker makes any move or pause wait until the waves are off.
-        self._status = self._rig.supplies.worker.start(self._run)
+        self._status = self._worker.start(self._run)
         status = Status()
         status.set_finished()
         return status
@@ -87,24 +94,20 @@ class Sweeper:
                 self.is_whole = self._stream(rows)
             finally:
                 self._ramp_down()
-        except Exception as error:  # whatever the control layer throws, the plan must restore
-            self.failed = dict.fromkeys(self._moving.tolist(), f"The sweep failed: {error!r}.")
+        except Exception as error:  # the plan must get to restore
+            self.error = error
         if rows:
             self.keep(Sweep(self._request.waves, *map(np.array, zip(*rows))))
 
     def _stream(self, rows: list[tuple[Any, ...]]) -> bool:
         rig, request = self._rig, self._request
-        control, mover, waves = rig.control, rig.supplies.mover, request.waves
-        period = rig.machine.timing.orbit_read_s
-        course = np.array([request.setpoints(levels) for levels in waves.sampled()])
-        self._moving = np.flatnonzero(np.ptp(course, axis=0) > 0)
-        seen, wave_time = [mover.readbacks(self._moving)], 0.0
-        last, written = rig.bpms.stamped(), control.now()
-        looked, every = written, min(_READBACKS_EVERY, waves.seconds / waves.half_periods.max() / 3)
+        control, waves, period = rig.control, request.waves, rig.machine.timing.orbit_read_s
+        self._readbacks: list[Array] = []
+        last, written, wave_time, missed = rig.bpms.stamped(), control.now(), 0.0, 0
         while wave_time < waves.seconds:
-            last = self._next_update(last, written + _LATE * period)
-            now = control.now()
-            if rig.supplies.worker.cancelled.is_set() or rig.permit.problem():
+            last, is_new = self._next_update(last, written + _LATE * period)
+            now, missed = control.now(), 0 if is_new or rig.bpms.holding.any() else missed + 1
+            if self._worker.cancelled.is_set() or rig.permit.problem() or missed > _MOST_MISSED:
                 return False
             # The waves wait for a late write, so that no step is larger than its time allows.
             wave_time = min(wave_time + min(now - written, _LATE * period) + 1e-9, waves.seconds)
@@ -113,17 +116,14 @@ class Sweeper:
             written = control.now()
             rows.append((now - request.began, written - request.began, wave_time, *last))
             if not is_safe:
+                self.stopped_by = "the orbit or a tune reached its limit"
+            if not is_safe or self._find_failures(whole=False):
                 return False
-            if written - looked >= every:
-                seen, looked = [*seen, mover.readbacks(self._moving)], written
-                if self._find_failures(course[:, self._moving], np.array(seen), whole=False):
-                    return False
         # A readback may miss a short wave altogether. An idle magnet then shows in the fit.
-        is_long = waves.seconds > 4 * _SLOWEST_READBACKS
-        return not self._find_failures(course[:, self._moving], np.array(seen), whole=is_long)
+        return not self._find_failures(whole=waves.seconds > 4 * _SLOWEST_READBACKS)
 
-    def _next_update(self, last: tuple[Array, Array], deadline: float) -> tuple[Array, Array]:
-        """When most BPMs have a new reading; on time-out, whatever they have."""
+    def _next_update(self, last: Readings, deadline: float) -> tuple[Readings, bool]:
+        """Wait until most BPMs have a new reading. Return what they have, and whether it is new."""
         control, reads = self._rig.control, self._rig.machine.reads
         earliest = deadline - (_LATE - 0.6) * self._rig.machine.timing.orbit_read_s
         while True:
@@ -131,11 +131,13 @@ class Sweeper:
             now = self._rig.bpms.stamped()
             news = (np.abs(np.subtract(now, last))[:, reads] > 0).any(axis=0)
             if control.now() >= deadline or (news.mean() > 0.5 and control.now() >= earliest):
-                return now
+                return now, bool(news.mean() > 0.5)
 
     def _write(self, levels: Array) -> None:
         self._levels = levels
-        self._rig.supplies.mover.stream(self._request.setpoints(levels), self._moving)
+        readbacks, failed = self._gate.stream(self._request.setpoints(levels), self._moving)
+        self._readbacks.append(readbacks)
+        self.failed |= failed
 
     def _ramp_down(self) -> None:
         machine, levels = self._rig.machine, self._levels
@@ -146,18 +148,20 @@ class Sweeper:
             self._rig.control.sleep(pause)
             self._write(share * levels)
 
-    def _find_failures(self, course: Array, seen: Array, whole: bool) -> bool:
-        """Supplies that leave their wave's range, and magnets that hardly follow it."""
-        mover, moving = self._rig.supplies.mover, self._moving
-        swing = np.ptp(course, axis=0)
-        margin = 0.2 * swing + mover.slight[moving] + 4 * mover.tolerance[moving]
-        out = ~(np.abs(seen[-2:] - (course.min(axis=0) + swing / 2)) <= swing / 2 + margin)
-        idle = (np.ptp(seen, axis=0) < 0.15 * swing) & (swing > 4 * mover.tolerance[moving])
+    def _find_failures(self, whole: bool) -> bool:
+        """Note supplies that leave their wave's range, and magnets that hardly follow it."""
+        supplies, course = self._gate.supplies, self._course
+        swing, middle = np.ptp(course, axis=0), (course.min(axis=0) + course.max(axis=0)) / 2
+        reach = 0.7 * swing + supplies.trip_threshold + 4 * supplies.tolerance
+        failing = ~(np.abs(np.array(self._readbacks[-3:]) - middle) <= reach).any(axis=0)
+        if whole:
+            idle = np.ptp(self._readbacks, axis=0) < 0.15 * swing
+            failing |= idle & (swing > 4 * supplies.tolerance) & supplies.is_magnet
         self.failed = {
-            supply: f"{mover.label(supply)} does not follow its wave "
-            f"({mover.readback_pvs[supply]}). Check it, or list it under [elements] disabled."
-            for supply in moving[
-                out.all(axis=0) | (idle & whole & mover.is_magnet[moving])
-            ].tolist()
-        }
+            supply: f"{supplies.label(supply)} does not follow its wave "
+            f"({supplies.readback_pvs[supply]}). Check it, or list it under [elements] disabled."
+            for supply in np.flatnonzero(
+                failing & self._moving & (len(self._readbacks) >= 3)
+            ).tolist()
+        } | self.failed
         return bool(self.failed)

@@ -16,7 +16,7 @@ from .estimation.readings import Setup
 from .exceptions import InputError
 from .machines.channels import MAGNET_ROLES, Channel
 from .planning.planner import check_positive, make_design
-from .plans.channel_checks import misnamed, past_limits, wrong_scales
+from .plans.safety.channel_checks import misnamed, past_limits, wrong_scales
 from .records.layout import aligned
 from .records.progress import counted
 
@@ -94,11 +94,11 @@ class MachineCheck:
 def check_machine(rig: Rig, seconds: float | None = None) -> MachineCheck:
     """Check every channel, watch the BPMs for some `seconds`, and forecast an alignment."""
     check_positive(seconds=seconds)
-    machine, mover = rig.machine, rig.supplies.mover
+    machine, supplies = rig.machine, rig.supplies
     missing = set().union(*rig.missing_pvs())
     traits = dict(zip(machine.pvs, traits_of(rig.control, machine.pvs)))
     values = dict(zip(machine.pvs, rig.control.read(machine.pvs)[0]))
-    setpoints = dict(zip(mover.setpoint_pvs, mover.read()[0].tolist()))
+    setpoints = dict(zip(supplies.setpoint_pvs, supplies.settings()[0].tolist()))
     mistakes = misnamed(machine, traits)
     mistakes |= {pv: f"{pv} does not connect" for pv in missing}
     rows = {c: _looked_at(c, traits, values, mistakes) for c in machine.channels}
@@ -147,18 +147,18 @@ def _looked_at(
 def _compare_with_lattice(
     rig: Rig, setpoints: dict[str, float], rows: dict[Channel, ChannelCheck]
 ) -> None:
-    machine, mover = rig.machine, rig.supplies.mover
+    machine, supplies = rig.machine, rig.supplies
     found = dict(
         zip(
             machine.magnets,
             zip(machine.fields_at(setpoints)[0], machine.strengths, machine.at_rest),
         )
     )
-    (now, readbacks), astray = mover.read(), mover.astray()
+    (now, readbacks), off_setpoint = supplies.settings(), supplies.off_setpoint()
     for channel, row in rows.items():
-        if (supply := mover.index.get(channel.setpoint_pv)) is None:
+        if (supply := supplies.index.get(channel.setpoint_pv)) is None:
             continue
-        if astray[supply] and not row.faults:
+        if off_setpoint[supply] and not row.faults:
             row.faults.append(
                 f"{channel.readback_pv} is at {readbacks[supply]:g}, and the setpoint at "
                 f"{now[supply]:g}; check the supply, and `tolerance`"
@@ -175,6 +175,9 @@ def _beam_rows(rig: Rig, missing: set[str], mistakes: dict[str, str]) -> Iterato
     problems = rig.permit.problems() | mistakes
     for pv in rig.permit.pvs:
         faults = [problems[pv].rstrip(".")] if pv in problems else []
+        yield ChannelCheck("[beam]", "", pv, pv not in missing, faults=faults)
+    for pv, tune in zip(rig.machine.beam.tune_pvs, rig.tunes()):
+        faults = [mistakes.get(pv, f"{pv} is INVALID or no number")] * math.isnan(tune)
         yield ChannelCheck("[beam]", "", pv, pv not in missing, faults=faults)
 
 

@@ -2,11 +2,11 @@
 
 from .alignment import align, align_group
 from .applying import apply_offsets
-from .conventional import bowtie
 from .guard import guarded
-from .optimisation import optimise
-from .recovery import restore
-from .responses import measure_ios_response, measure_orbit_response
+from .methods.bowtie import bowtie
+from .methods.optimisers import optimise
+from .methods.responses import measure_ios_response, measure_orbit_response
+from .safety.restore_plan import restore
 from .stubs import correct_ios, measure_ios, modulate
 
 __all__ = [

@@ -1,7 +1,6 @@
 """Parallel beam-based alignment."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from pbba_bluesky.devices import Rig
@@ -9,15 +8,12 @@ from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.planning.methods import check_method
 from pbba_bluesky.planning.planner import check_counts
 
-from .ac import SweptCorrectors
-from .first_turn import on_first_turn
-from .guard import run_guarded
-from .harmonic import sweep_magnets
-from .iteration import iterate
-from .model_pass import one_pass
-from .passes import measure_pass
-from .preparation import Request
+from .measuring.setup import Request
+from .methods import ac, first_turn, harmonic, model, stepped
+from .methods.record import Options
 from .recording import Plan
+
+_METHODS = {own.METHOD.name: own.METHOD for own in (stepped, harmonic, ac, model, first_turn)}
 
 
 def align(
@@ -78,11 +74,12 @@ def align(
     check_counts(averages=averages, iterations=iterations)
     check_counts(2, repeats=repeats or None)
     check_method(method)
-    if (generator is None) != (buffer is None) or (generator is not None and method != "ac"):
+    chosen = _METHODS[method]
+    if (generator is None) != (buffer is None) or not (generator is None or chosen.takes_generator):
         raise InputError('A generator and a buffer go together, and with method="ac" only.')
-    if method == "model" and (iterations or repeats or keep_orbit):
+    if not chosen.steers and (iterations or repeats or keep_orbit):
         raise InputError(
-            "model is one pass without steering: no iterations, repeats or keep_orbit."
+            f"{method} is one pass without steering: no iterations, repeats or keep_orbit."
         )
     request = Request(
         "align",
@@ -95,14 +92,10 @@ def align(
         repeats,
         keep_orbit,
         fast_bpms=buffer is not None,
+        steers=chosen.steers,
     )
-    measure = {"harmonic": sweep_magnets, "ac": SweptCorrectors(generator, buffer).measure}
-    options = {"averages": averages, "iterations": iterations, "keep_orbit": keep_orbit}
-    body = partial(iterate, measure=measure.get(method, measure_pass), **options)  # type: ignore[arg-type]
-    if method == "model":
-        body = partial(one_pass, averages=averages)
-    guard = on_first_turn if method == "first-turn" else run_guarded
-    return (yield from guard(rig, request, body, yes, md))
+    options = Options(averages, iterations, keep_orbit, generator, buffer)
+    return (yield from chosen.guard(rig, request, lambda run: chosen.plan(run, options), yes, md))
 
 
 def align_group(

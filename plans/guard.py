@@ -7,22 +7,29 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
-from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.planning.methods import METHODS
 from pbba_bluesky.planning.timing import first_averages
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import setup_event
 
-from .conclusion import conclude
-from .faults import mark_supplies
-from .preflight import check_permit, check_write_access, confirm, inspect, refuse_if_unrestored
-from .preparation import Request, prepare
+from .measuring.conclusion import conclude
+from .measuring.leaving_out import leave_out_supplies
+from .measuring.passes import precycle
+from .measuring.points import take_baseline
+from .measuring.run import Run
+from .measuring.setup import Request, prepare
 from .preview import first_pass_of
 from .recording import Plan, Stream, start_document
-from .restoring import exclusively, recorded_run
-from .run import Run
-from .sampling import go_to, take_baseline
+from .safety.lock import exclusively
+from .safety.preflight import (
+    check_permit,
+    check_write_access,
+    confirm,
+    inspect,
+    refuse_if_unrestored,
+)
+from .safety.restoring import recorded_run
 
 
 def guarded(
@@ -51,59 +58,70 @@ def run_guarded(
     md: Mapping[str, Any] | None,
     check: Callable[[Run], None] = lambda run: None,
 ) -> Plan[str]:
-    """Check, plan, ask, save the setpoints, run `method`, and restore. Gives the run's uid."""
+    """Take the machine's lock for `locked_run`. Return the run's uid."""
+    plan = locked_run(rig, request, method, yes, md, check)
+    return (yield from exclusively(rig, plan, first_pass_of(rig, request)))
 
-    def exclusive() -> Plan[str]:
-        refuse_if_unrestored(rig)
-        start = inspect(rig)
-        with working("Planning", rig.shows_progress):
-            run = Run(rig, start, prepare(rig, start, request))
-        check(run)
-        check_write_access(rig.supplies.mover, run.supplies_in_use)
-        yield from confirm(rig, _summary(run, request), yes)
-        check_permit(rig)
-        if not rig.supplies.mover.near(rig.supplies.mover.read()[0], start.setpoints, True).all():
-            raise MachineError(
-                "Setpoints changed during planning. Nothing was written; start again."
-            )
-        check_write_access(rig.supplies.mover, run.supplies_in_use, probe=True)
-        extras = ("calibration", "response", "resume", "repeats", "keep_orbit")
-        arguments = {**request.planning, **request.arguments}
-        arguments |= {name: getattr(request, name) for name in extras}
-        details: dict[str, Any] = {"method": request.method, "magnets": list(run.design.magnets)}
-        details |= (
-            {"expected_beam_time_s": run.design.beam_time} if request.method in METHODS else {}
+
+def locked_run(
+    rig: Rig,
+    request: Request,
+    method: Callable[[Run], Plan[Any]],
+    yes: bool,
+    md: Mapping[str, Any] | None,
+    check: Callable[[Run], None] = lambda run: None,
+) -> Plan[str]:
+    """Check, plan, ask, save the setpoints, run `method`, and restore."""
+    refuse_if_unrestored(rig)
+    start = inspect(rig)
+    with working("Planning", rig.shows_progress):
+        run = Run(rig, start, prepare(rig, start, request), request.modulates, request.steers)
+    check(run)
+    check_write_access(run.gate, run.supplies_in_use)
+    yield from confirm(rig, _summary(run, request), yes)
+    check_permit(rig)
+    if changed := list(run.gate.check().values()):
+        raise MachineError(
+            f"Supplies changed during planning. {changed[0]} Nothing was written; start again."
         )
-        details |= md or {}
-        document = start_document(rig, request.plan_name, arguments, details)
-        rig.supplies.astray, rig.run = start.astray.copy(), run
-        try:
-            return (
-                yield from recorded_run(
-                    rig,
-                    rig.supplies,
-                    start.setpoints,
-                    document,
-                    lambda: body(run),
-                    lambda uid: conclude(run, uid),
-                )
-            )
-        finally:
-            rig.run = None
+    check_write_access(run.gate, run.supplies_in_use, probe=True)
 
-    def body(run: Run) -> Plan[Array]:
+    def body() -> Plan[Array]:
         run.began = rig.now()
         yield from Stream("setup").emit(**setup_event(run.estimator))
         yield from _warm_up(run)
+        yield from precycle(run) if request.modulates else ()
         yield from method(run)
-        return run.targets(Label(), run.kicks) if request.keep_orbit else run.start.setpoints
+        return (
+            run.setpoints.at(0 * run.modulation, run.kicks)
+            if request.keep_orbit
+            else start.setpoints
+        )
 
-    return (yield from exclusively(rig, exclusive(), first_pass_of(rig, request)))
+    document, rig.run = _start_document(run, request, md), run
+    try:
+        return (
+            yield from recorded_run(
+                rig, run.supplies, document, body, run.notes, lambda uid: conclude(run, uid)
+            )
+        )
+    finally:
+        rig.run = None
+
+
+def _start_document(run: Run, request: Request, md: Mapping[str, Any] | None) -> dict[str, Any]:
+    extras = ("calibration", "response", "resume", "repeats", "keep_orbit")
+    arguments = {**request.planning, **request.arguments}
+    arguments |= {name: getattr(request, name) for name in extras}
+    details: dict[str, Any] = {"method": request.method, "magnets": list(run.design.magnets)}
+    if request.method in METHODS:
+        details["expected_beam_time_s"] = run.design.beam_time
+    return start_document(run.rig, request.plan_name, arguments, details | dict(md or {}))
 
 
 def _summary(run: Run, request: Request) -> str:
     machine, lines = run.rig.machine, [str(run.design)]
-    if request.method == "orbit_response":
+    if not request.modulates:
         lines = [f"{machine.name}: every corrector will be moved to both sides, one at a time."]
     elif request.method not in METHODS:
         lines.append(f"That is the time of a plain alignment; {request.plan_name} takes longer.")
@@ -116,15 +134,12 @@ def _summary(run: Run, request: Request) -> str:
 
 
 def _warm_up(run: Run) -> Plan[None]:
-    """Leave out supplies that are off their setpoint, pre-cycle, and read the starting orbit."""
-    mover = run.rig.supplies.mover
-    astray = {
-        i: f"{mover.label(i)} is off its setpoint ({mover.readback_pvs[i]}), and is not used."
-        for i in np.flatnonzero(run.start.astray).tolist()
+    """Leave out supplies that are off their setpoint, and read the starting orbit."""
+    rig, supplies = run.rig, run.rig.supplies
+    off_setpoint = {
+        i: f"{supplies.label(i)} is off its setpoint ({supplies.readback_pvs[i]}), and is not used."
+        for i in np.flatnonzero(run.start.off_setpoint).tolist()
     }
-    yield from mark_supplies(run, astray)
-    cycles = run.rig.machine.moves.precycles * (run.setup.method != "orbit_response")
-    for group in list(run.design.groups) * cycles:
-        for side in run.design.possible_sides[-1] if run.shares(group) else ():
-            yield from go_to(run, Label(group=group, side=side * run.safe_size(group)), run.kicks)
-    yield from take_baseline(run, run.kicks, first_averages(run.rig.machine, run.design))
+    yield from leave_out_supplies(run, off_setpoint)
+    yield from take_baseline(run, run.kicks, first_averages(rig.machine, run.design))
+    run.gate.orbit_watch.orbit_change = lambda: run.estimator.change_from_start(rig.bpms.glance())

@@ -11,10 +11,10 @@ from pbba_bluesky.devices import Rig
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.excitation import Conversion
 
-from .preflight import inspect
-from .preparation import Request, prepare
+from .measuring.setpoints import Setpoints
+from .measuring.setup import Request, prepare
 from .recording import Plan
-from .setpoints import Setpoints
+from .safety.preflight import inspect
 
 
 class _StandIn:
@@ -32,17 +32,17 @@ class _StandIn:
 
 
 def first_pass_of(rig: Rig, request: Request) -> Plan[str]:
-    """Each group going out and coming back. Later passes depend on what this one reads."""
-    start = inspect(rig)
+    """Each group going out to its full size and back. Later passes depend on what is read."""
+    start = inspect(rig, needs_beam=False)
     design = prepare(rig, start, request).design
-    setpoints = Setpoints(rig.machine, design, rig.supplies.mover, start)
+    setpoints = Setpoints(rig.machine, design, rig.supplies, start)
     channels = [rig.machine.magnets[name] for name in design.magnets]
     members = (rig.groups[f"{c.role}s"][c.element] for c in channels)
     magnets = [_StandIn(member.name, member.check_value) for member in members]
     none, conversion = np.zeros(len(channels), bool), Conversion(channels)
     yield from bps.open_run({"plan_name": request.plan_name})
     yield from _reading(rig)
-    for group in design.groups if request.method != "orbit_response" else ():
+    for group in design.groups if request.modulates else ():
         for side in (*design.possible_sides[0], 0):
             hardware = setpoints.at(design.modulation(group, side, none), 0 * start.kicks)
             strengths = conversion.to_si(hardware[setpoints.magnet_supply]).tolist()

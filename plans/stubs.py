@@ -10,25 +10,27 @@ from pbba_bluesky.optics.response import ios_response
 from pbba_bluesky.planning.planner import check_counts
 from pbba_bluesky.planning.timing import Pass
 
-from .iteration import fit_pass
-from .passes import measure_shifts, steer
+from .measuring.iteration import fit_pass
+from .measuring.passes import first_use, measure_shifts
+from .measuring.points import go_to
+from .measuring.run import Run
+from .measuring.steering import steer
 from .recording import Plan
-from .run import Run
-from .sampling import go_to
 
 
 def modulate(rig: Rig, group: int = 0, side: int = 1) -> Plan[None]:
     """Put one group's modulation on (`side` 1), on reversed (−1), or off (0).
 
-    Other groups go back to nominal. A pause takes the modulation off, and it stays off.
+    A small step comes first if the group is still untried. Other groups go back to nominal.
+    A pause takes the modulation off, and it stays off.
     """
     run = _running(rig, group)
     if side not in (0, *run.design.possible_sides[-1]):
         raise InputError(f"side is {side!r}. Use 0 or 1, or −1 if planned with both_sides=True.")
-    while not (
-        yield from go_to(run, Label(group=group, side=side * run.safe_size(group)), run.kicks)
-    ):
-        pass
+    done = False
+    while not done:
+        size = (yield from first_use(run, group)) if side else 0.0
+        done = yield from go_to(run, Label(group=group, side=side * size), run.kicks)
     run.unused_baseline = None
 
 
@@ -58,7 +60,13 @@ def correct_ios(rig: Rig, ios: Array, group: int = 0) -> Plan[Array]:
     if ios.shape != estimator.screening.good.shape:
         raise InputError(f"ios has shape {ios.shape}. Give what measure_ios returned.")
     members = (run.design.group_of == group) & ~run.magnets_out
-    response = ios_response(run.rig.machine, run.shares(group), run.design.sides)
+    # These are the sizes that the shift was measured with, or else those that it would get.
+    points = (p for p in reversed(estimator.points) if p.label.group == group and p.label.side)
+    sizes = next(
+        (p.modulation / p.label.side for p in points), run.modulation_at(Label(group=group, side=1))
+    )
+    shares = dict(zip(np.array(run.design.magnets)[members].tolist(), sizes[members]))
+    response = ios_response(run.rig.machine, shares, run.design.sides)
     shifts, targets = ios / estimator.part("bpm_gain")[0], estimator.position(estimator.baseline)
     distance = np.array(
         [
@@ -66,7 +74,7 @@ def correct_ios(rig: Rig, ios: Array, group: int = 0) -> Plan[Array]:
             for plane, good in enumerate(estimator.screening.good & np.isfinite(ios))
         ]
     )
-    z = [1, 1j] @ distance / run.rig.machine.integrated(run.shares(group))[1]
+    z = [1, 1j] @ distance / run.rig.machine.integrated(shares)[1]
     targets[:, members] -= [z.real, z.imag]
     yield from steer(run, [group], targets, 0.05 * float(np.abs(distance).mean()))
     return run.kicks.copy()

@@ -164,7 +164,7 @@ def test_restore_minds_only_supplies_that_the_run_moved(ring, caplog):
     simulation, read = session.simulation, session.simulation.read
     before, off = dict(simulation.settings), session.machine.magnets["QD4"].readback_pv
     session.rig.restore_record.open(
-        dict(zip(session.rig.supplies.mover.index, session.rig.supplies.mover.read()[0]))
+        dict(zip(session.rig.supplies.index, session.rig.supplies.supplies.settings()[0]))
     )
     session.rig.restore_record.mark_moved([moved := session.machine.magnets["QF1"].setpoint_pv])
     simulation.write([moved], [82.0])

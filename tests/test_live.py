@@ -22,7 +22,7 @@ class Ioc:
         self.command += ["--speed", "40", "--error", "bpm_noise=0.05e-6", *options]
         self.start()
         self.session = open_session(self.file, live=True, yes=True, progress=False)
-        self.mover = self.session.rig.supplies.mover
+        self.supplies = self.session.rig.supplies
         wait_until(lambda: not self.session.rig.missing_pvs()[0])
         self.initial = self.setpoints()
 
@@ -31,11 +31,11 @@ class Ioc:
         assert "Serving" in self.process.stdout.readline()
 
     def setpoints(self):
-        return self.mover.read()[0]
+        return self.supplies.settings()[0]
 
     def is_steered_and_modulated(self):
         moved = self.setpoints() != self.initial
-        return moved[self.mover.is_magnet].any() and moved[~self.mover.is_magnet].any()
+        return moved[self.supplies.is_magnet].any() and moved[~self.supplies.is_magnet].any()
 
     def is_restored(self):
         return (self.setpoints() == self.initial).all()

@@ -60,24 +60,27 @@ def epics_ring(folder, prefix):
 
 def align_interrupt_and_apply(path, **options):
     session = open_session(path, live=True, yes=True, progress=False, **options)
-    rig, mover = session.rig, session.rig.supplies.mover
+    rig, supplies = session.rig, session.rig.supplies
     assert rig.missing_pvs() == ([], [])
-    before = mover.read()[0]
+    before = supplies.settings()[0]
 
     def interrupt(message):
-        if message.command == "checkpoint" and (mover.read()[0] != before)[~mover.is_magnet].any():
+        if (
+            message.command == "checkpoint"
+            and (supplies.settings()[0] != before)[~supplies.is_magnet].any()
+        ):
             session.RE.msg_hook = None
             session.RE.loop.create_task(session.RE._abort_coro(""))
 
     session.RE.msg_hook = interrupt
     with pytest.raises(RunEngineInterrupted):
         session.RE(align(rig))
-    assert (mover.read()[0] == before).all()
+    assert (supplies.settings()[0] == before).all()
 
     session.RE(align(rig))
     result = session.result()
     assert result.ok, result.messages
-    assert (mover.read()[0] == before).all()
+    assert (supplies.settings()[0] == before).all()
     comparison = compare(run(simulated(path), align), result)
     assert np.abs(comparison.difference / comparison.error).max() < 5
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 CONNECT_TIMEOUT = 5.0
 READ_TIMEOUT = 3.0
 SEVERITIES = ("", "MINOR", "MAJOR", "INVALID")
+TANGO_QUALITIES = {"ATTR_INVALID": "INVALID", "ATTR_ALARM": "MAJOR", "ATTR_WARNING": "MINOR"}
 
 
 class Sample(NamedTuple):
@@ -22,7 +23,7 @@ class Backend(Protocol):
         """Fresh samples of those that answer."""
 
     def get_written(self, names: Sequence[str]) -> Mapping[str, Any]:
-        """The write value of those that have one beside their read value."""
+        """The write value of those that have one beside their read value; NaN if it fails."""
 
     def put(self, values: Mapping[str, Any]) -> None:
         """Try every write."""

@@ -17,9 +17,11 @@ from pbba_bluesky.machines.description import Machine
 from ..control import ControlSystem, texts_of, traits_of
 from .backend import Backend, Sample
 from .channel_access import ChannelAccess
-from .signals import own_devices, pv_access, tango
+from .own_devices import OwnDevices
+from .pv_access import PvAccess
+from .tango import Tango
 
-_PROTOCOLS: dict[str, Callable[[], Backend]] = dict(zip(SCHEMES, (ChannelAccess, pv_access, tango)))
+_PROTOCOLS: dict[str, Callable[[], Backend]] = dict(zip(SCHEMES, (ChannelAccess, PvAccess, Tango)))
 Route = tuple[Backend, str, int | None]  # the last is the element of a waveform
 
 
@@ -44,10 +46,7 @@ class Router:
             if hasattr(control, "select_first_turn"):
                 self.select_first_turn = control.select_first_turn
         self._routes = _routes(machine.pvs, devices or {}, control)
-        self._tolerances = {c.setpoint_pv: c.tolerance for c in machine.channels}
         self._traits: dict[tuple[Backend, str], dict[str, Any]] = {}
-        self._unwritten: dict[str, float] = {}
-        self._written: set[str] = set()
         self._writing = threading.Lock()
 
     def connect(self, pvs: Sequence[str]) -> list[str]:
@@ -66,18 +65,11 @@ class Router:
         return values, stamps
 
     def read_setpoints(self, pvs: Sequence[str]) -> Array:
-        """Tango's write value is 0 until the first write; until then the read value stands in."""
+        """Return the write value of those that have one, and the read value of the others."""
         values = self.read(pvs)[0]
-        written = self._ask("get_written", pvs)
-        for i, pv in enumerate(pvs):
-            if math.isnan(values[i]) or written[i] is None:
-                continue
-            setpoint, tolerance = self._number(pv, written[i]), self._tolerances.get(pv, 0.0)
-            if setpoint == 0 and pv not in self._written:
-                setpoint = self._unwritten.get(pv, 0.0)
-                if not abs(values[i] - setpoint) <= 4 * tolerance:
-                    setpoint = self._unwritten[pv] = values[i]
-            values[i] = setpoint
+        for i, (pv, written) in enumerate(zip(pvs, self._ask("get_written", pvs))):
+            if written is not None and not math.isnan(values[i]):
+                values[i] = self._number(pv, written)
         return values
 
     def read_text(self, pvs: Sequence[str]) -> list[str | None]:
@@ -91,7 +83,7 @@ class Router:
                 value = bytes(np.asarray(value, "u1")).partition(b"\0")[0].decode(errors="replace")
             elif value is not None and not isinstance(value, str):
                 number, labels = self._number(pv, value), self._known(pv).get("labels", ())
-                value = labels[int(number)] if 0 <= number < len(labels) else f"{number:g}"
+                value = (0 <= number < len(labels) and labels[int(number)]) or f"{number:g}"
             texts.append(value)
         return texts
 
@@ -113,7 +105,6 @@ class Router:
                 elif element < np.size(waveforms.get(pv, ())):
                     whole = puts[backend].setdefault(name, np.array(waveforms[pv], ndmin=1))
                     whole[element] = number
-            self._written.update(pvs)
             for backend, own in puts.items():
                 backend.put(own)
 
@@ -124,7 +115,9 @@ class Router:
             if traits is not None:
                 self._traits[backend, name] = traits
             size, more = np.size(sample.value) if sample else 1, {}
-            if sample and element is None and size > 1:
+            if sample and traits is None:
+                more["problem"] = "answers, but its type and write access cannot be looked up"
+            elif sample and element is None and size > 1:
                 more["problem"] = f"is a waveform of {size} values; name one, as in {pv}[0]"
             elif sample and element is not None and element >= size:
                 more["problem"] = f"is past the end of a waveform of {size} values, counted from 0"
@@ -157,7 +150,7 @@ class Router:
         try:
             if isinstance(value, str):
                 labels = self._known(pv).get("labels", ())
-                value = labels.index(value) if value in labels else value
+                value = labels.index(value) if labels.count(value) == 1 else value
             elif element is not None:
                 value = np.ravel(value)[element]
             elif isinstance(value, np.ndarray):
@@ -196,7 +189,7 @@ def _routes(
     pvs: Sequence[str], devices: Mapping[str, Any], control: ControlSystem | None
 ) -> dict[str, Route]:
     backends: dict[str, Backend] = {}
-    own, rest = own_devices(devices), _OwnControl(control)
+    own, rest = OwnDevices(devices), _OwnControl(control)
     routes: dict[str, Route] = {}
     for pv in pvs:
         scheme, name, element = address_of(pv)

@@ -107,7 +107,8 @@ def build_parser() -> Parser:
         "shell", "open IPython, with RE, db, devices and plans", _machine, _running, _simulation
     )
 
-    command("restore", "put back what an interrupted run left moved", _machine, _running)
+    add = command("restore", "put back what an interrupted run left moved", _machine, _running)
+    add("--overwrite", action="store_true", help="also supplies that someone else has set since")
 
     add = command(
         "response",

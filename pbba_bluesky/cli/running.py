@@ -90,7 +90,7 @@ def restore(arguments: Namespace) -> bool:
         print(
             "This is the simulation, which starts anew each time. Add --live for the real machine."
         )
-    return _execute(session, plans.restore(session.rig))
+    return _execute(session, plans.restore(session.rig, overwrite=arguments.overwrite))
 
 
 def _session(arguments: Namespace) -> Session:

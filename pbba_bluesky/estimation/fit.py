@@ -84,7 +84,8 @@ class SectionFit:
         own = np.arange(part.stop - part.start)[:, None] * [1, 2, 2] + [part.start, 0, 1]
         weight = np.linalg.inv(self.root[own] @ self.root[own].swapaxes(1, 2))[:, 0, 0]
         from_readings = np.maximum(weight - 1 / self._variances[part], 1e-12)
-        return 1 + (self.values[part] - 1) * weight / from_readings, from_readings**-0.5
+        means = self._means[part]
+        return means + (self.values[part] - means) * weight / from_readings, from_readings**-0.5
 
     def residual_steps(self) -> Array:
         """The residual's changes from point to point, without what enters from other sections."""

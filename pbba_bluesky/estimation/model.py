@@ -112,7 +112,8 @@ class Model:
         }
         self.parts = parts_of({name: both.shape[1] for name, both in beliefs.items()})
         self.means, self.widths = np.hstack(list(beliefs.values()))
-        for name, values in setup.known.items():
+        for name in setup.known.keys() & self.parts.keys():
+            values = setup.known[name]
             self.means[self.parts[name]] = np.ravel(
                 values.reshape(-1, 2)[self.sites] if name == "gradient" else values
             )

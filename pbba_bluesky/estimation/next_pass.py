@@ -38,6 +38,14 @@ class Decision:
     tolerance: float = 0.0  # how near to that, in rms
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """What the limits will allow the next pass, by member."""
+
+    allowed: Array  # as a part of the planned modulation
+    growing: Array  # whether that grows once the supply's gain is shown
+
+
 def decide(
     estimator: Estimator,
     offsets: Offsets,
@@ -45,6 +53,7 @@ def decide(
     stage: list[int],
     averages: int | None,
     go_on: bool,
+    sizes: Sizes,
 ) -> Decision:
     """The quickest way to the wanted precision, given the offsets after and `before` the last pass.
 
@@ -67,7 +76,10 @@ def decide(
     if not groups or ((averages or stalled) and not go_on and not unfinished.any()):
         return Decision()
     floor = estimator.by_member(lambda fit: fit.from_slopes)
-    chosen, noise, after = _quickest(estimator, groups, averages, error, floor)
+    # Long readings are wasted on a supply that is small only until its gain is shown.
+    final = np.where(sizes.growing & silent, 1, sizes.allowed)
+    chosen, noise, after = _quickest(estimator, groups, averages, error, floor, final)
+    noise = noise * final / sizes.allowed
     if not (go_on or unfinished.any()) and after > _WORTHWHILE * largest(rms(error)):
         return Decision()
     # A dead magnet and a centred beam look alike, so the beam goes a little off a silent one.
@@ -76,6 +88,8 @@ def decide(
     clearer = nudge == nudge.min(axis=0)  # one plane is enough
     most = 1e-4 * estimator.machine.limits.max_orbit_change_mm
     sides = np.where(offsets.distance > 0, -1, 1)  # away from where the beam has been
+    # A beam that was far off in the last pass shows the gain on its way to the centre.
+    silent &= ~((np.abs(offsets.distance) > 2 * nudge).any(axis=0) & (offsets.passes == 1))
     nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
     tolerance = 0.4 * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)
@@ -139,7 +153,12 @@ def _section_noise(fit: SectionFit, groups: Sequence[int], white: Array) -> Arra
 
 
 def _quickest(
-    estimator: Estimator, groups: list[int], averages: int | None, error: Array, floor: Array
+    estimator: Estimator,
+    groups: list[int],
+    averages: int | None,
+    error: Array,
+    floor: Array,
+    sizes: Array,
 ) -> tuple[Pass, Array, float]:
     """The pass to make next, its noise, and the rms error to expect after it."""
     design = estimator.design
@@ -152,7 +171,7 @@ def _quickest(
         for count in (averages,) if averages else averages_for(estimator.machine, design):
             plan = Pass(tuple(groups), sides, count)
             noise, seconds = (
-                expected_noise(estimator, plan),
+                expected_noise(estimator, plan) / sizes,
                 plan.seconds(estimator.machine) + corrector_step(estimator.machine),
             )
             after = [

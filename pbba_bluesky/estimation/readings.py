@@ -23,6 +23,11 @@ class Label:
     group: int = NO_GROUP
     side: float = 0.0  # the multiple of the group's shares that is on
 
+    @property
+    def place(self) -> tuple[int, int, int]:
+        """Which measurement of the run this is, whatever its side."""
+        return self.iteration, self.group, self.bump
+
 
 @dataclass(frozen=True, eq=False)
 class Swept:
@@ -99,9 +104,7 @@ def shifts_in(points: Sequence[Point]) -> list[Shift]:
         if not label.side or point.swept:
             continue
         change = point.orbit - (baseline if label.side > 0 else before).orbit
-        found[label.iteration, label.group, label.bump] = Shift(
-            label, baseline, change / label.side
-        )
+        found[label.place] = Shift(label, baseline, change / label.side)
     return list(found.values())
 
 

@@ -27,6 +27,7 @@ class Limits:
     max_kick_change_mrad: float = 5.0
     max_pair_distance_m: float = 0.5
     max_modulation_rate: float = 0.02
+    max_energy_change: float = 0.003
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Beam:
     must_be_zero_pvs: tuple[str, ...] = ()
     max_wait_s: float = 600.0
     must_be: tuple[tuple[str, float | str], ...] = ()
+    tune_pvs: tuple[str, ...] = ()
 
     @property
     def conditions(self) -> tuple[tuple[str, float | str], ...]:
@@ -142,6 +144,7 @@ class Machine:
         """Every name in the channel table and under [beam], once."""
         names = [getattr(channel, column) for channel in self.channels for column in PV_COLUMNS]
         names += [self.beam.current_pv, *(pv for pv, _ in self.beam.conditions)]
+        names += self.beam.tune_pvs
         return tuple(filter(None, dict.fromkeys(names)))
 
     def order(self, magnet: str) -> int:
@@ -197,6 +200,12 @@ class Machine:
         first_order = np.array([self.order(name) == 1 for name in self.magnets], bool)
         bipolar = self._ranges.prod(axis=0) < 0
         return np.asarray((first_order & (self.strengths == 0)) | (skew & mains & bipolar))
+
+    @cached_property
+    def unvouched(self) -> set[str]:
+        """The magnets whose scale the lattice cannot confirm: trims, skew coils, those at zero."""
+        both = zip(self.magnets.items(), self.at_rest)
+        return {name for (name, c), resting in both if resting or c.role in TRIM_ROLES}
 
     def full_strengths(self, strengths: Array | None = None) -> Array:
         """What a modulation is a share of. For a correction coil, the most is its whole range."""
@@ -262,6 +271,7 @@ class Machine:
             self.beam,
             current_pv=renamed(self.beam.current_pv),
             must_be_zero_pvs=zeros,
+            tune_pvs=tuple(map(renamed, self.beam.tune_pvs)),
             must_be=tuple((renamed(pv), value) for pv, value in self.beam.must_be),
         )
         return replace(self, channels=channels, beam=beam)
@@ -293,6 +303,7 @@ class Machine:
             Channel(**channel | {"curve": tuple(map(tuple, channel.get("curve", ())))})
             for channel in values["channels"]
         )
-        values["beam"]["must_be_zero_pvs"] = tuple(values["beam"]["must_be_zero_pvs"])
+        for key in ("must_be_zero_pvs", "tune_pvs"):
+            values["beam"][key] = tuple(values["beam"].get(key, ()))
         values["beam"]["must_be"] = tuple(map(tuple, values["beam"].get("must_be", ())))
         return cls(**values | {name: kind(**values[name]) for name, kind in SECTIONS.items()})

@@ -131,7 +131,12 @@ def _from_file(settings: Settings) -> Machine:
         raise settings.error("lattice", " ".join([f"{top['lattice']} is not enough.", *problems]))
     if max(len(machine.bpms), *map(len, machine.correctors)) > MAX_BPMS:
         raise settings.error("lattice", f"the limit is {MAX_BPMS} BPMs, or correctors per plane.")
-    for pv, _ in machine.beam.conditions:
+    tune_pvs = machine.beam.tune_pvs
+    if tune_pvs and not machine.is_ring:
+        raise settings.error("tune_pvs", "a line has no tunes. Remove tune_pvs.")
+    if tune_pvs and not len(tune_pvs) == len(set(tune_pvs)) == 2:
+        raise settings.error("tune_pvs", "tune_pvs needs two PVs: the x tune, then the y tune.")
+    for pv in (*(pv for pv, _ in machine.beam.conditions), *tune_pvs):
         if mistake := misspelling(pv):
             raise InputError(f"{settings.path}: {pv!r} under [beam] is no name of a PV. {mistake}")
     if machine.beam.min_current and not machine.beam.current_pv:

@@ -48,6 +48,7 @@ _MOST = {
     "max_sextupole_modulation": 1.0,
     "max_modulation_rate": 1.0,
     "max_tune_shift": 0.5,
+    "max_energy_change": 0.05,
     "overshoot": 0.1,
     "ramp_steps": 1000,
     "precycles": 100,
@@ -149,6 +150,7 @@ class Settings:
         if value < 0 or (value == 0 and key not in _MAY_BE_ZERO):
             raise self.error(key, f"{key} is {value}. Give a positive number.")
         if value > _MOST.get(key, 1e9):
-            share = " It is a share: 0.04 means 4 %." if "modulation" in key else ""
+            is_relative = "modulation" in key or key == "max_energy_change"
+            share = " It is a relative change: 0.04 means 4 %." * is_relative
             raise self.error(key, f"{key} is {value}; the most is {_MOST.get(key, 1e9):g}.{share}")
         return kind(value)

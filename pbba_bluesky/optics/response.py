@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, padded
+from pbba_bluesky.arrays import PLANES, Array, padded
 from pbba_bluesky.machines.description import Machine
 
 from .linear import FOCUS, modulated_optics, optics_of
+from .maps import gradients_of
+
+ORBIT_ROWS, TUNE_ROWS, ENERGY_ROW = slice(-3), slice(-3, -1), -1  # of `limit_response`
 
 
 def corrector_response(machine: Machine, observers: Sequence[str]) -> Array:
@@ -22,9 +26,13 @@ def corrector_response(machine: Machine, observers: Sequence[str]) -> Array:
 
 
 def allowed_correctors(machine: Machine, only: Sequence[str] = ()) -> Array:
-    """A mask over the corrector axis."""
+    """A mask over the corrector axis. `NAME:x` allows one plane of a corrector that has both."""
     wanted = set(only)
-    return padded([[not only or n in wanted for n in names] for names in machine.correctors]) > 0
+    planes = [
+        [not only or name in wanted or f"{name}:{plane}" in wanted for name in names]
+        for plane, names in zip(PLANES, machine.correctors)
+    ]
+    return padded(planes) > 0
 
 
 def corrector_sites(machine: Machine) -> Array:
@@ -60,10 +68,38 @@ def ios_singular_values(
     return np.linalg.svd(triangle @ corrector_response(machine, list(shares)), compute_uv=False)
 
 
-def feed_down_tunes(machine: Machine) -> Array:
-    """Tune shift per horizontal kick, through the orbit in the sextupoles: (2, Kx)."""
+def steering_tunes(machine: Machine) -> Array:
+    """Tune shift per horizontal kick: (2, Kx).
+
+    It has two terms. The orbit in the sextupoles focuses. And at a fixed RF frequency a kick
+    changes the energy, which moves the tunes by the natural chromaticity.
+    """
     lattice, optics = machine.lattice, optics_of(machine)
+    lengths, kickers = lattice.column("length"), lattice.sites(machine.correctors[0])
     sites = np.flatnonzero(lattice.column("k2"))
-    strength = (lattice.column("k2") * lattice.column("length"))[sites]
-    orbit = optics.response(sites, lattice.sites(machine.correctors[0]))[0]
-    return machine.is_ring * FOCUS * optics.beta[:, sites] * strength @ orbit / (4 * np.pi)
+    rates = machine.is_ring * FOCUS * optics.beta / (4 * np.pi)
+    orbit = optics.response(sites, kickers)[0]
+    chromaticity = -rates @ (gradients_of(lattice).real * lengths)
+    by_orbit = rates[:, sites] * (lattice.column("k2") * lengths)[sites] @ orbit
+    return np.asarray(by_orbit + np.outer(chromaticity, optics.energy_per_kick[0, kickers]))
+
+
+@lru_cache(maxsize=4)
+def limit_response(machine: Machine) -> Array:
+    """What each corrector's kick does to all that has a limit, over that limit: (2M + 3, 2, K).
+
+    The rows are the orbit at the BPMs in x and in y, the two tunes, and the energy.
+    """
+    limits, count, orbit = (
+        machine.limits,
+        len(machine.bpms),
+        corrector_response(machine, machine.bpms),
+    )
+    result = np.zeros((2 * count + 3, 2, orbit.shape[2]))
+    for plane in range(2):
+        result[plane * count :][:count, plane] = orbit[plane] / (limits.max_orbit_change_mm * 1e-3)
+    kickers = machine.lattice.sites(machine.correctors[0])
+    result[TUNE_ROWS, 0, : len(kickers)] = steering_tunes(machine) / limits.max_tune_shift
+    energy = optics_of(machine).energy_per_kick[0, kickers]
+    result[ENERGY_ROW, 0, : len(kickers)] = energy / limits.max_energy_change
+    return result

@@ -12,7 +12,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import optics_of
-from pbba_bluesky.optics.response import corrector_response, feed_down_tunes
+from pbba_bluesky.optics.response import corrector_response, steering_tunes
 
 from .design import Design
 from .modulation import balance_signs, disturbance
@@ -64,7 +64,7 @@ def largest_bump(machine: Machine, design: Design, members: Array, kicks: Array)
     sites = lattice.sites(design.magnets)
     modulated = np.abs(lattice.column("k2") * lattice.column("length"))[sites]
     rates = optics.beta[:, sites] * modulated * [m.share for m in design.members] / (4 * np.pi)
-    tune = np.abs(feed_down_tunes(machine) @ horizontal)
+    tune = np.abs(steering_tunes(machine) @ horizontal)
     tune += machine.is_ring * np.abs(rates[:, members]).sum(axis=1)
     at_bpms = np.abs(apply(corrector_response(machine, machine.bpms), kicks)).max()
     loads = (

@@ -1,6 +1,7 @@
 """The methods of `align`: what each needs of a machine, and what to expect of it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,14 @@ from .pairing import as_patterns, choose_pairs
 from .planner import make_design
 from .steering import Steering
 from .timing import Pass, averages_for, corrector_step, first_averages, magnet_move
-from .waves import bump_waves, corrector_waves, magnet_waves, readings_per_bump, shortest_sweep
+from .waves import (
+    bump_waves,
+    corrector_waves,
+    magnet_waves,
+    readings_in,
+    readings_per_bump,
+    shortest_sweep,
+)
 
 METHODS = {
     "pbba": "groups step, and the beam is steered",
@@ -49,6 +57,33 @@ def as_line(machine: Machine) -> Machine:
     return replace(machine, geometry="line", beam=beam)
 
 
+def check_needs(
+    machine: Machine, method: str, magnets: Sequence[str], both_sides: bool, fast_bpms: bool
+) -> None:
+    """Refuse a method that the machine or these magnets cannot support."""
+    order, period = max(map(machine.order, magnets), default=1), machine.timing.orbit_read_s
+    if order > {"pbba": 3, "ac": 2}.get(method, 1 if method in METHODS else 3):
+        kinds = "quadrupoles and sextupoles" if method == "ac" else "quadrupoles"
+        raise InputError(f"{method} is for {kinds}. Use the default method for other magnets.")
+    if method in ("harmonic", "ac") and period > _SLOWEST_BPMS and not fast_bpms:
+        raise InputError(
+            f"{method} needs BPMs that follow a wave, and orbit_read_s is {period:g} s. "
+            f"It takes {_SLOWEST_BPMS:g} s or less; use the default method."
+        )
+    if method != "harmonic":
+        return
+    if shunts := np.array(magnets)[are_switched(machine, magnets)].tolist():
+        raise InputError(
+            f"harmonic needs supplies that follow a sine wave, and {listing(shunts, 3)} "
+            "have on/off shunts. Use ac or the default method, or choose other magnets."
+        )
+    if not both_sides or machine.moves.signed_overshoot:
+        raise InputError(
+            "harmonic swings each magnet to both sides, so it goes neither with one side nor "
+            "with an approach under [moves]. Use ac or the default method."
+        )
+
+
 def design_for(
     machine: Machine,
     method: str,
@@ -64,26 +99,7 @@ def design_for(
     order, pairs, _ = choose_pairs(
         machine, magnets and as_patterns(magnets), options.get("pairs") or {}
     )
-    period, shunts = (
-        machine.timing.orbit_read_s,
-        np.array(list(pairs))[are_switched(machine, pairs)],
-    )
-    if method in ("harmonic", "ac") and period > _SLOWEST_BPMS and not fast_bpms:
-        raise InputError(
-            f"{method} needs BPMs that follow a wave, and orbit_read_s is {period:g} s. "
-            f"It takes {_SLOWEST_BPMS:g} s or less; use the default method."
-        )
-    if method == "harmonic":
-        if len(shunts):
-            raise InputError(
-                f"harmonic needs supplies that follow a sine wave, and {listing(shunts, 3)} "
-                "have on/off shunts. Use ac or the default method, or choose other magnets."
-            )
-        if options.get("both_sides") is False or machine.moves.signed_overshoot:
-            raise InputError(
-                "harmonic swings each magnet to both sides, so it goes neither with one side nor "
-                "with an approach under [moves]. Use ac or the default method."
-            )
+    check_needs(machine, method, list(pairs), options.get("both_sides") is not False, fast_bpms)
     if method == "harmonic" or (method == "ac" and order > 1):
         options["both_sides"] = True
     if made and (
@@ -91,9 +107,6 @@ def design_for(
     ):
         made = None
     design = made or make_design(machine, **options, first_turn=method == "first-turn")
-    if design.order > {"pbba": 3, "ac": 2}.get(method, 1 if method in METHODS else 3):
-        kinds = "quadrupoles and sextupoles" if method == "ac" else "quadrupoles"
-        raise InputError(f"{method} is for {kinds}. Use the default method for other magnets.")
     if method not in _FORECASTS:
         return design
     expected = _FORECASTS[method](machine, design)
@@ -148,8 +161,7 @@ def _harmonic(machine: Machine, design: Design) -> Forecast:
         for readings in (2, _readings_needed(design)):
             waves = magnet_waves(machine, design, shares, readings)
             seconds += waves.seconds
-        sizes = np.abs(waves.modulation).max(axis=1) / np.abs(shares).max(axis=1)
-        told += list(0.45 * sizes**2 * waves.seconds / machine.timing.orbit_read_s)
+        told += [readings_in(machine, waves, shares)] * len(stage)
     error = _white(design, (1, -1), 0.5 / np.mean(np.reciprocal(told)))
     return Forecast(error.tolist(), _start(machine, design) + seconds + _steering(machine, design))
 
@@ -182,6 +194,7 @@ def _model(machine: Machine, design: Design) -> Forecast:
             seconds = _start(machine, design) + Pass(tuple(design.groups), sides, count).seconds(
                 machine
             )
+            seconds += len(design.groups) * machine.timing.orbit_read_s
             shortfall = max(error.max(), ONE_PASS_MARGIN * design.precision)
             options.append((shortfall, seconds, error.tolist()))
     _, seconds, expected = min(options)

@@ -12,9 +12,12 @@ from pbba_bluesky.optics.linear import FOCUS, UnstableOptics, modulated_optics, 
 
 PATTERNS = ("balanced", "uniform", "alternating", "equal_gradient")
 _SHRINK, _SIGN_TRIES = 0.87, 12
+_LEAST_KEPT = 0.75  # of a modulation, when it is made smaller to cancel the tune shift
 _MAX_BETA_BEAT = 0.6
 # Real β differs from the model's by about this much, which upsets the cancellation of tune shifts.
-_BETA_ERROR = 0.1
+BETA_ERROR = 0.1
+# Of the tune limit, for one supply: stuck on one side, it is twice as far from the other.
+_MOST_PER_SUPPLY = 0.45
 
 Supply = Sequence[str]  # the magnets in series on it
 Room = Mapping[str, tuple[float, float]]  # the lowest and highest share that a supply allows
@@ -46,6 +49,43 @@ def tune_shift(machine: Machine, shares: Mapping[str, float]) -> Array:
     return modulated_optics(machine, shares).tunes - optics_of(machine).tunes
 
 
+def sum_by_supply(machine: Machine, names: Sequence[str], values: Array) -> Array:
+    """Add up the values of magnets in series, along the last axis."""
+    supply = np.unique([machine.magnets[name].setpoint_pv for name in names], return_inverse=True)[
+        1
+    ]
+    return np.array([np.bincount(supply, row) for row in values])
+
+
+def tune_extremes(shift: Array, doubt: Array, own: Array, stuck: Array) -> Array:
+    """Return how far each tune may fall (row 0) and rise (row 1) if one supply is stuck.
+
+    `own` is each supply's part of `shift`, and `stuck` stacks the parts that it may keep instead.
+    """
+    changes = (stuck - own).transpose(1, 0, 2).reshape(2, -1)
+    worst = np.array([-changes.min(axis=1), changes.max(axis=1)]).clip(0)
+    # The model's error in the stuck supply's part is much the same as in all the others'.
+    return np.asarray(np.array([-shift, shift]) + np.hypot(worst, doubt))
+
+
+def tune_excursion(machine: Machine, shares: Mapping[str, float], sides: Sequence[int]) -> float:
+    """Return the furthest that a tune moves on the way to these sides, if one supply sticks."""
+    if not machine.is_ring:
+        return 0.0
+    each = _tune_rates(machine, list(shares)) * np.array(list(shares.values()))
+    own, doubt = (
+        sum_by_supply(machine, list(shares), each),
+        BETA_ERROR * np.linalg.norm(each, axis=1),
+    )
+    stuck = np.array([side * own for side in (0, *sides)])
+    states = ({name: side * share for name, share in shares.items()} for side in sides)
+    try:
+        shifts = [tune_shift(machine, state) for state in states]
+    except UnstableOptics:
+        return np.inf
+    return float(np.max([tune_extremes(t, doubt, s * own, stuck) for s, t in zip(sides, shifts)]))
+
+
 def objection(machine: Machine, shares: Mapping[str, float], cautious: bool = False) -> str:
     """Why the model forbids this modulation, or nothing. `cautious` leaves room for its errors."""
     nominal = optics_of(machine)
@@ -65,7 +105,7 @@ def objection(machine: Machine, shares: Mapping[str, float], cautious: bool = Fa
         shift = np.abs(optics.tunes - nominal.tunes)
         if cautious:
             each = _tune_rates(machine, list(state)) * np.array(list(state.values()))
-            shift += _BETA_ERROR * np.linalg.norm(each, axis=1)
+            shift += BETA_ERROR * np.linalg.norm(each, axis=1)
         if shift.max() > machine.limits.max_tune_shift:
             return (
                 f"shifts the {PLANES[shift.argmax()]} tune by {shift.max():.3f}, "
@@ -132,13 +172,13 @@ def choose_shares(
     effects, beats = (
         rows(machine, names) * upright @ member for rows in (disturbance, _beta_beats)
     )
-    weight = np.abs(_tune_rates(machine, names) @ member).max(axis=0) + 1e-300
+    rates = _tune_rates(machine, names) @ member
+    weight = np.abs(rates).max(axis=0) + 1e-300
     if skew.any():
         driven = _coupling(machine, names) * skew @ member
         effects, beats = np.vstack([effects, driven.real, driven.imag]), np.vstack([beats, driven])
         weight += np.abs(driven).max(axis=0) / (2 * np.pi)
-    # No supply alone may use up the tune limit, in case another fails to follow.
-    cap = 0.85 * machine.limits.max_tune_shift if machine.is_ring and shrink else np.inf
+    cap = _MOST_PER_SUPPLY * machine.limits.max_tune_shift if machine.is_ring and shrink else np.inf
     # The search for signs has many local optima. Large groups can do without the best.
     tries = _SIGN_TRIES * (order == 1 and len(supplies) <= 60)
     other_signs = np.random.default_rng(0).choice([-1.0, 1.0], (tries, len(supplies)))
@@ -152,17 +192,31 @@ def choose_shares(
             found = np.array([balance_signs(effects * sizes, start, free) for start in starts])
             signs = found[np.abs(beats * sizes @ found.T).max(axis=0).argmin()]
         reach = np.minimum(sizes, np.where(signs > 0, up, down)) if shrink else sizes
-        shares = dict(zip(names, (member @ np.where(switched, steps, signs * reach)).tolist()))
-        if not shrink or not any(
-            objection(machine, {n: side * s for n, s in shares.items()}, cautious=True)
-            for side in sides
-        ):
-            return shares
+        values = np.where(switched, steps, signs * reach)
+        if not shrink:
+            return dict(zip(names, (member @ values).tolist()))
+        for trial in (values, _tunes_cancelled(rates, values, ~switched & (pattern == "balanced"))):
+            shares = dict(zip(names, (member @ trial).tolist()))
+            states = ({name: side * share for name, share in shares.items()} for side in sides)
+            load = tune_excursion(machine, shares, sides) / machine.limits.max_tune_shift
+            if load <= 1 and not any(objection(machine, state, cautious=True) for state in states):
+                return shares
         if switched.all():
             break
-        cap = _SHRINK * (sizes * weight)[~switched].max()
-        sizes = _SHRINK * sizes
+        factor = max(_SHRINK, 0.98 / load) if load > 1 else _SHRINK
+        cap, sizes = factor * (sizes * weight)[~switched].max(), factor * sizes
     return None
+
+
+def _tunes_cancelled(rates: Array, values: Array, adjustable: Array) -> Array:
+    """The modulations, with some a little smaller so that signs need not cancel the tunes alone."""
+    result = values
+    for _ in range(10):
+        shift = rates @ result
+        pushes = np.maximum(shift @ (rates * result), 0) * adjustable
+        result = result * (1 - pushes * (shift @ shift) / (pushes @ pushes + 1e-300))
+        result = values * np.clip(result / values, _LEAST_KEPT, 1)
+    return result
 
 
 def disturbance(machine: Machine, names: Sequence[str]) -> Array:

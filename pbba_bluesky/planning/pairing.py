@@ -13,10 +13,16 @@ from .design import Design, Omission
 
 _TOO_WEAK = 0.03  # of the integrated strength that a quarter of the magnets exceed
 _DISTANCES = (0.75, 1.0, 1.5, 2.0, 3.0)  # to try, in m
+BENDS = "also bends the beam, so that its modulation would kick it even on the design orbit"
 
 
 def as_patterns(patterns: str | Iterable[str]) -> list[str]:
     return [patterns] if isinstance(patterns, str) else list(patterns)
+
+
+def bends(machine: Machine, magnet: str) -> bool:
+    """Whether a magnet's supply drives a bending field too. A skew coil's does not."""
+    return bool(machine.lattice.host(magnet).angle) and "skew" not in machine.kinds[magnet]
 
 
 def find_magnets(machine: Machine, patterns: str | Iterable[str]) -> list[str]:
@@ -63,6 +69,8 @@ def choose_pairs(
     for name, size, skew in zip(named, sizes, np.abs(direction.imag)):
         if machine.order(name) != order:
             why[name] = "another kind of magnet, which needs a run of its own"
+        elif bends(machine, name):
+            why[name] = f"it {BENDS}"
         elif size == 0:
             why[name] = "no strength to modulate"
         elif size < _TOO_WEAK * usual and name not in given:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO
+from pbba_bluesky.arrays import MICRO, PLANES
 from pbba_bluesky.exceptions import InputError, listing, nearest
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import ORDERS
@@ -27,7 +27,7 @@ from .modulation import (
     choose_shares,
     supply_room,
 )
-from .pairing import as_patterns, choose_pairs, find_magnets, with_other_planes
+from .pairing import BENDS, as_patterns, bends, choose_pairs, find_magnets, with_other_planes
 from .steering import best_correctors
 
 _DEFAULT_PRECISION_UM = {1: 2.0, 2: 4.0, 3: 10.0}
@@ -236,12 +236,15 @@ def _immovable(machine: Machine, names: Sequence[str], room: Room) -> dict[str, 
         for main in machine.with_role(*ORDERS)
         if main != machine.magnets[main.element]
     }
+    bending = {c.setpoint_pv: name for name, c in machine.magnets.items() if bends(machine, name)}
     reasons = {}
     for name in names:
         channel = machine.magnets[name]
         most = machine.max_share(machine.order(name)) if channel.role != "shunt" else math.inf
         reach = min(most, max(np.abs(room[name]))) * abs(full[name] / channel.scale)
-        if channel.setpoint_pv in left_alone:
+        if channel.setpoint_pv in bending:
+            reasons[name] = f"in series with {bending[channel.setpoint_pv]}, which {BENDS}"
+        elif channel.setpoint_pv in left_alone:
             reasons[name] = "in series with a magnet that has a trim, and without one of its own"
         elif reach <= channel.tolerance or reach == 0:
             reasons[name] = "its supply's limits or tolerance leave no room to modulate"
@@ -279,11 +282,17 @@ def _choose_correctors(
     if isinstance(wish, int):
         check_counts(correctors=wish)
         picks = best_correctors(corrector_response(machine, magnets), wish)
-        return tuple(names[i] for names, plane in zip(machine.correctors, picks) for i in plane)
+        both = set(machine.correctors[0]) & set(machine.correctors[1])
+        return tuple(
+            f"{names[i]}:{plane}" if names[i] in both else names[i]
+            for plane, names, own in zip(PLANES, machine.correctors, picks)
+            for i in own
+        )
     every = [name for names in machine.correctors for name in names]
+    one_plane = {f"{n}:{plane}" for plane, names in zip(PLANES, machine.correctors) for n in names}
     chosen = []
     for glob in as_patterns(wish):
-        if not (found := machine.lattice.matching(glob, every)):
+        if not (found := [glob] if glob in one_plane else machine.lattice.matching(glob, every)):
             raise InputError(f"{glob!r} matches no corrector.{nearest(glob, every)}")
         chosen += found
     return tuple(chosen)

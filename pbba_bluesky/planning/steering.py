@@ -1,10 +1,12 @@
 """Kicks that move the beam at chosen magnets, by truncated SVD."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.optics.response import allowed_correctors, corrector_response, feed_down_tunes
+from pbba_bluesky.optics.response import allowed_correctors, corrector_response, steering_tunes
 
 from .design import Design
 
@@ -12,6 +14,9 @@ from .design import Design
 MAX_KICK_PER_METRE = 10.0
 _KICK_PER_TUNE = 0.1  # a tune shift of 0.01 is as unwelcome as a kick of 1 mrad
 _MOST_KEPT = 10
+# Where a limit binds, missing a target by 100 µm is as unwelcome as a further kick of 1 mrad, or
+# as 300 µm of further orbit at a BPM.
+_MISS_PER_KICK, _MISS_PER_ORBIT = 0.1, 1 / 3
 
 
 class Steering:
@@ -28,11 +33,11 @@ class Steering:
         self.usable = allowed_correctors(machine, design.correctors)
         paired = design.paired[:, None]
         self._at_own_bpms = np.where(paired, self.at_bpms[self.own], self.at_magnets)
-        self._tune_rates = feed_down_tunes(machine)
+        self._tune_rates = steering_tunes(machine)
         self._kept: dict[tuple[object, ...], Array] = {}
 
     def tunes(self, kicks: Array) -> Array:
-        """The shift that the model expects from the orbit in the sextupoles."""
+        """The shift that the model expects from the sextupoles and the energy change."""
         return np.asarray(self._tune_rates @ kicks[0, : self._tune_rates.shape[1]])
 
     def matrix(
@@ -75,6 +80,33 @@ class Steering:
         keep[modes or len(keep) :] = False
         result[:, magnets] = kicks[:, keep] / values[keep] @ left[:, keep].T
         return result
+
+
+def nearest_within(
+    kicks: Array, at_magnets: Array, at_bpms: Array, rows: Array, low: Array, high: Array
+) -> Array:
+    """Return the kicks with `low` ≤ `rows`·kicks ≤ `high` that move the beam least from `kicks`.
+
+    Spare correctors are used first, and what they cannot do is spread over all magnets. This is
+    Lawson and Hanson's least-distance problem, on the bounds that turn out to matter.
+    """
+    rows, bounds = np.vstack([rows, -rows]), np.concatenate([high, -low])
+    sizes = np.linalg.norm(rows, axis=1)
+    rows, bounds = rows[sizes > 0] / sizes[sizes > 0, None], bounds[sizes > 0] / sizes[sizes > 0]
+    result, binding, factor = kicks, np.zeros(len(rows), bool), None
+    while (past := (rows @ result > bounds + 1e-12) & ~binding).any():
+        if factor is None:
+            cost = at_magnets.T @ at_magnets + _MISS_PER_KICK**2 * np.eye(len(kicks))
+            factor = np.linalg.cholesky(cost + _MISS_PER_ORBIT**2 * at_bpms.T @ at_bpms)
+        binding |= past
+        normals = solve_triangular(factor, rows[binding].T, lower=True)
+        excess = (rows[binding] @ kicks - bounds[binding]) / np.linalg.norm(normals, axis=0)
+        system = np.vstack([-normals / np.linalg.norm(normals, axis=0), excess / excess.max()])
+        target = np.eye(len(system))[-1]
+        left = system @ nnls(system, target, maxiter=30 * system.shape[1])[0] - target
+        step = -left[:-1] / min(left[-1], -1e-12) * excess.max()
+        result = kicks + solve_triangular(factor, step, lower=True, trans="T")
+    return result
 
 
 def best_correctors(at_magnets: Array, count: int) -> list[Array]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.optics.response import corrector_response, feed_down_tunes
+from pbba_bluesky.optics.response import corrector_response, steering_tunes
 
 from .bumps import largest_bump, wanted_bump
 from .design import Design
@@ -22,6 +22,7 @@ from .modulation import objection
 
 RATE_MARGIN = 0.93  # writes do not arrive quite as evenly as they are sent
 _TAPER = 0.1  # the share of a sweep in which the waves fade in, and out
+_MEAN_SQUARE = 0.45  # of a sine that fades so
 _READINGS_PER_HALF_PERIOD = 4
 _LONGEST_SWEEP = 90.0
 _QUADRUPOLE_SWING = 60e-6  # enough to show that a magnet responds, and to tell its gain
@@ -59,10 +60,13 @@ class Waves:
         return cls(**values)
 
 
-def magnet_waves(machine: Machine, design: Design, shares: Array, readings: float) -> Waves:
+def magnet_waves(
+    machine: Machine, design: Design, shares: Array, readings: float, longest: float = math.inf
+) -> Waves:
     """A wave for each row of `shares`, which holds one group's full modulation.
 
-    The sweep is the shortest that tells as much as so many `readings` at full modulation.
+    The sweep is the shortest that tells as much as so many `readings` at full modulation. It
+    is cut to `longest` seconds, if the BPMs can still follow that.
     """
     period, count = machine.timing.orbit_read_s, len(shares)
     kicks = np.zeros((count, 2, max(map(len, machine.correctors))))
@@ -77,14 +81,13 @@ def magnet_waves(machine: Machine, design: Design, shares: Array, readings: floa
         return np.minimum(most * (1 - 1e-9), seconds / needed)
 
     def shortest(most: float) -> float:
-        seconds = max(
-            _READINGS_PER_HALF_PERIOD * period * shape.half_periods.max(), needed.max() / 2.5
-        )
+        least = shortest_sweep(machine, shape)
+        seconds = max(least, needed.max() / 2.5)
         while seconds < max(_LONGEST_SWEEP, needed.max()):
-            if 0.45 * seconds / period / np.mean(sized(seconds, most) ** -2) >= readings:
+            if _MEAN_SQUARE * seconds / period / np.mean(sized(seconds, most) ** -2) >= readings:
                 break
             seconds *= 1.05
-        return float(period * math.ceil(seconds / period))
+        return float(period * math.ceil(max(least, min(seconds, longest)) / period))
 
     for most in 0.9 ** np.arange(40):
         seconds = shortest(most)
@@ -94,6 +97,12 @@ def magnet_waves(machine: Machine, design: Design, shares: Array, readings: floa
         if not any(objection(machine, dict(zip(design.magnets, s)), cautious=True) for s in states):
             break
     return waves
+
+
+def readings_in(machine: Machine, waves: Waves, shares: Array) -> float:
+    """Return how many readings at the full `shares` tell as much as a sweep of magnet waves."""
+    sizes = np.abs(waves.modulation).max(axis=1) / np.abs(shares).max(axis=1)
+    return float(_MEAN_SQUARE * waves.seconds / machine.timing.orbit_read_s / np.mean(sizes**-2))
 
 
 def corrector_waves(machine: Machine, design: Design, members: Array, room: Array) -> Waves:
@@ -117,7 +126,7 @@ def corrector_waves(machine: Machine, design: Design, members: Array, room: Arra
     if not len(kicks):
         return waves
     states, limits = np.tensordot(waves.sampled(), kicks, 1), machine.limits
-    rates = feed_down_tunes(machine)
+    rates = steering_tunes(machine)
     loads = (
         np.abs(at_bpms @ states.transpose(1, 2, 0)).max() / (0.4e-3 * limits.max_orbit_change_mm),
         np.abs(states[:, 0, : rates.shape[1]] @ rates.T).max() / (0.4 * limits.max_tune_shift),
@@ -147,7 +156,7 @@ def readings_per_bump(machine: Machine, design: Design, waves: Waves, members: A
     response = corrector_response(machine, np.array(design.magnets)[members].tolist())
     swings = np.square(response @ waves.kicks.transpose(1, 2, 0)).sum(axis=(0, 2))
     bumps = np.array([member.bump for member in design.members])[members]
-    return float(np.mean(4 * bumps**2 / (0.45 * swings + 1e-300)))
+    return float(np.mean(4 * bumps**2 / (_MEAN_SQUARE * swings + 1e-300)))
 
 
 def _covering(response: Array, at_bpms: Array, usable: Array) -> Sequence[int]:

@@ -1,19 +1,20 @@
 """The runs that a session knows: its own in memory, and those of its catalog."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from pbba_bluesky.estimation.result import OK, Conclusion, Result, Row
 from pbba_bluesky.exceptions import InputError
-from pbba_bluesky.machines.channels import BPM_ROLES
+from pbba_bluesky.machines.channels import BPM_ROLES, Channel
 
 from .analysis import result_of, split_streams
 from .catalog import Catalog
-from .journal import Document
+from .journal import Document, last_event_with
 from .recorder import Recorder
+from .streams import proven_gains_in
 
 
 class Archive:
@@ -52,6 +53,23 @@ class Archive:
                 both[:, BPM_ROLES.index(names["roles"][i])] = event["new"][i], event["error"][i]
             return [Row(*pair, OK, *map(tuple, both)) for pair, both in rows.items()]
         return []
+
+    def proven_gains(
+        self, machine: str, simulation: str, channels: Sequence[Channel]
+    ) -> dict[str, tuple[float, float]]:
+        """Return the latest gain and error that a run has shown for each of these supplies."""
+        gains: dict[str, tuple[float, float]] = {}
+        for start in self._starts():
+            names = {channel.element for channel in channels} - gains.keys()
+            if is_of(start, machine, simulation) and not names.isdisjoint(start.get("magnets", ())):
+                gains = proven_gains_in(self._results(start["uid"]), channels) | gains
+        return gains
+
+    def _results(self, uid: str) -> dict[str, Any]:
+        """The event that ends a run that went well; a long journal is not read for it."""
+        if self._catalog and (path := self._catalog.journals / f"{uid}.jsonl").exists():
+            return last_event_with(path, "proven_gains") or {}
+        return next(iter(split_streams(self._documents(uid))[1]["results"]), {})
 
     def _starts(self) -> Iterator[dict[str, Any]]:
         """Newest first."""

@@ -7,7 +7,7 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,9 @@ from filelock import FileLock, Timeout
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.machines.description import Machine
 
-FORMAT = 2  # format 1 does not tell which supplies were moved
+# Format 1 does not tell which supplies were moved, and format 2 not between which values.
+FORMAT = 3
+Ranges = Mapping[str, tuple[float, float]]
 _NETWORK = ("EPICS_CA_ADDR_LIST", "EPICS_CA_SERVER_PORT", "EPICS_CA_NAME_SERVERS")
 
 
@@ -30,7 +32,7 @@ class MemoryRestoreRecord:
     def __init__(self, name: str) -> None:
         self._name, self._locked = name, False
         self._saved: dict[str, float] = {}
-        self._moved: set[str] = set()
+        self._moved: Ranges = {}
 
     @contextlib.contextmanager
     def lock(self) -> Iterator[None]:
@@ -45,14 +47,14 @@ class MemoryRestoreRecord:
     def pending(self) -> dict[str, float]:
         return dict(self._saved)
 
-    def moved(self) -> set[str] | None:
-        return set(self._moved)
+    def moved(self) -> Collection[str] | None:
+        return dict(self._moved)
 
     def open(self, setpoints: Mapping[str, float]) -> None:
-        self._saved, self._moved = dict(setpoints), set()
+        self._saved, self._moved = dict(setpoints), {}
 
-    def mark_moved(self, pvs: Iterable[str]) -> None:
-        self._moved.update(pvs)
+    def mark_moved(self, pvs: Ranges) -> None:
+        self._moved = dict(pvs)
 
     def close(self) -> None:
         self._saved = {}
@@ -88,9 +90,8 @@ class FileRestoreRecord:
     def pending(self) -> dict[str, float]:
         return next((record["setpoints"] for _, record in self._open_records()), {})
 
-    def moved(self) -> set[str] | None:
-        moved = next((record.get("moved") for _, record in self._open_records()), None)
-        return None if moved is None else set(moved)
+    def moved(self) -> Collection[str] | None:
+        return next((record.get("moved") for _, record in self._open_records()), None)
 
     def open(self, setpoints: Mapping[str, float]) -> None:
         record = {
@@ -98,15 +99,15 @@ class FileRestoreRecord:
             "machine": self._name,
             "time": time.time(),
             "setpoints": setpoints,
-            "moved": [],
+            "moved": {},
         }
         self._save(self._folder / f"{self._stem}-{time.time_ns()}.json", record)
 
-    def mark_moved(self, pvs: Iterable[str]) -> None:
-        """Before the first write to them."""
+    def mark_moved(self, pvs: Ranges) -> None:
+        """Note, before each write, between which values every moved supply may be left."""
         path, record = next(self._open_records(), (None, {}))
-        if path is not None and "moved" in record:
-            self._save(path, record | {"moved": sorted({*record["moved"], *pvs})})
+        if path is not None and record["format"] == FORMAT and record["moved"] != pvs:
+            self._save(path, record | {"moved": pvs})
 
     def _save(self, path: Path, record: Mapping[str, Any]) -> None:
         try:

@@ -13,14 +13,16 @@ from pbba_bluesky.estimation.model import HARDWARE
 from pbba_bluesky.estimation.readings import Label, Point, Setup
 from pbba_bluesky.estimation.result import Row
 from pbba_bluesky.estimation.sweeps import Sweep
+from pbba_bluesky.machines.channels import Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.waves import Waves
 
-FORMAT = 2  # of a run's documents; `pbba_format` in the start document
+FORMAT = 3  # of a run's documents; `pbba_format` in the start document
 Event = Mapping[str, Any]
 # Format 1 has two of the priors under other names, beside matrices that follow from the lattice.
 _FORMAT_1_PRIORS = {"bpm_gains": "bpm_gain", "corrector_gains": "corrector_gain"}
+_REMEMBERED = ("modulation_gain", "modulation_gain_error")
 
 
 def by_plane(values: Event) -> dict[str, Any]:
@@ -47,7 +49,7 @@ def setup_event(estimator: Estimator) -> dict[str, Any]:
 
 
 def from_setup_event(data: Event) -> Estimator:
-    names = {f"known_{name}": name for name in HARDWARE} | _FORMAT_1_PRIORS
+    names = {f"known_{name}": name for name in (*HARDWARE, *_REMEMBERED)} | _FORMAT_1_PRIORS
     found = {key: array_in(data, key) for key in ("strengths", "kicks", "bpm_settings", "earlier")}
     if "earlier" not in data:
         found["earlier"] = np.array([found["earlier"], array_in(data, "earlier_error")])
@@ -70,6 +72,7 @@ def point_event(point: Point) -> dict[str, Any]:
         "orbit": point.orbit,
         "scatter": point.scatter,
         "kick_changes": point.kicks,
+        "dk_over_k": point.modulation,
         "magnets_out": point.magnets_out,
         "correctors_out": point.correctors_out,
         "holding": point.holding,
@@ -88,7 +91,8 @@ def from_point_event(data: Event, readings: Sequence[Event], design: Design) -> 
         Label(data["purpose"], iteration, bump, group, data["side"]),
         int(data["epoch"]),
         data["beam_time"],
-        design.modulation(group, data["side"], magnets_out > 0),
+        # Before format 3, all magnets of a group had the same part of their planned size.
+        np.array(data.get("dk_over_k", design.modulation(group, data["side"], magnets_out > 0))),
         kicks,
         orbit,
         scatter,
@@ -125,12 +129,25 @@ def from_sweep_events(waves: str, events: Sequence[Event]) -> Sweep:
     return Sweep(Waves.from_json(waves), *columns)
 
 
-def results_event(rows: Sequence[Row], centred: bool) -> dict[str, Any]:
+def results_event(
+    rows: Sequence[Row], centred: bool, gains: Mapping[Channel, tuple[float, float]]
+) -> dict[str, Any]:
     """The run's outcome, for lists and histories that cannot wait for a fit of every run."""
     return {
         "offset_rows": json.dumps([list(vars(row).values()) for row in rows]),
         "centred": centred,
+        "proven_gains": json.dumps([[*_wiring(channel), *both] for channel, both in gains.items()]),
     }
+
+
+def proven_gains_in(data: Event, channels: Sequence[Channel]) -> dict[str, tuple[float, float]]:
+    """Return the gains and errors in a results event, for those supplies that are wired as then."""
+    found = {tuple(row[:-2]): tuple(row[-2:]) for row in json.loads(data.get("proven_gains", "[]"))}
+    return {c.element: found[_wiring(c)] for c in channels if _wiring(c) in found}
+
+
+def _wiring(channel: Channel) -> tuple[str, str, float]:
+    return channel.element, channel.setpoint_pv, channel.scale
 
 
 def from_results_event(data: Event) -> list[Row]:

@@ -192,6 +192,8 @@ class VirtualAccelerator:
                 self.orbit()
             weak = self.lost or self._on_first_turn or self.active("low_current")
             values[beam.current_pv] = 0.0 if weak else current
+        if not set(beam.tune_pvs).isdisjoint(pvs):
+            values |= dict(zip(beam.tune_pvs, self.tunes().tolist()))
         silent = set(pvs) if self.active("offline") else self.active("disconnected")
         samples = [
             (math.nan, math.nan)
@@ -233,13 +235,20 @@ class VirtualAccelerator:
     def orbit(self) -> Array | None:
         """The settled mean orbit in every element, without its motion; None without beam."""
         strengths, kicks = self.state()
-        key = strengths.tobytes() + kicks.tobytes() + bytes(len(self._holding("obstacle")))
+        causes = (strengths, kicks, self.beam.stray_kicks, self.beam.stray_gradients)
+        key = b"".join(cause.tobytes() for cause in causes) + bytes(len(self._holding("obstacle")))
         if key != self._orbit[0]:
             self._orbit = key, self._orbit_at(strengths, kicks)
         if self._on_first_turn:
             return self._orbit[1]
         self.lost |= self._orbit[1] is None
         return None if self.lost else self._orbit[1]
+
+    def tunes(self) -> Array:
+        """The settled fractional tunes; NaN without beam."""
+        if self._on_first_turn or self.lost or self.beam.orbit(*self.state()) is None:
+            return np.full(2, np.nan)
+        return np.asarray((optics_of(self.machine).tunes + self.beam.tune_error) % 1)
 
     def readings(self, orbit: Array) -> Array:
         """What healthy BPMs read on an orbit, as now set up and without noise."""

@@ -29,12 +29,25 @@ class SimulatedBeam:
         )
         self._correctors = [lattice.sites(names) for names in machine.correctors]
         self._bpms = lattice.sites(machine.bpms)
+        # What no supply drives, as of an undulator: kicks and k1, for every element.
+        self.stray_kicks, self.stray_gradients = np.zeros((2, len(lattice))), np.zeros(len(lattice))
+        # A supply drives all of its magnet's upright field, the bend included.
+        rows, sites = self._magnets
+        design = self._design[rows, sites]
+        upright = (design != 0) & (rows != list(FIELDS).index("skew_quadrupole"))
+        bends = (lattice.column("angle") * np.exp(1j * lattice.column("tilt")))[sites]
+        self._bend_per_strength = bends * upright / np.where(upright, design, 1)
 
     @property
     def tune_error(self) -> Array:
         """How far the tunes of the latest orbit are from the design's."""
         difference = self._model.tunes - optics_of(self.machine).tunes
         return (difference + 0.5) % 1 - 0.5 if self.machine.is_ring else np.zeros(2)
+
+    @property
+    def energy(self) -> float:
+        """The relative change of energy on the latest orbit."""
+        return self._model.energy
 
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
         """The mean orbit in every element, or None if the beam is lost."""
@@ -120,10 +133,14 @@ class SimulatedBeam:
     def _fields(self, strengths: Array, kicks: Array) -> tuple[Array, Array]:
         fields = self._design.copy()
         fields[self._magnets] = strengths
-        spread = np.zeros((2, fields.shape[1]))
+        spread = self.stray_kicks.copy()
         for plane, sites in enumerate(self._correctors):
             actual = kicks[plane] * self.imperfections.corrector_gains[plane]
             np.add.at(spread[plane], sites, actual[: len(sites)])
+        bent = self._bend_per_strength * (strengths - self._design[self._magnets])
+        np.subtract.at(spread, (slice(None), self._magnets[1]), [bent.real, bent.imag])
         change = (fields[0] - self._design[0]) * self.machine.lattice.column("length")
         spread += FOCUS * change * self.imperfections.centre_motions
-        return fields * self.imperfections.gradients, spread
+        fields *= self.imperfections.gradients
+        fields[0] += self.stray_gradients
+        return fields, spread

@@ -18,6 +18,7 @@ from .errors import Imperfections
 
 class Model(Protocol):
     tunes: Array  # of the latest orbit; only the fractional part is meaningful
+    energy: float  # the relative change that the latest orbit has at a fixed RF frequency
     launch: Array  # (x, x′, y, y′) at the entrance of a line
 
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
@@ -34,7 +35,7 @@ class LinearModel:
         self._machine, self._shifts = machine, imperfections.shifts
         self._k1 = np.zeros(0)
         self._optics: Optics
-        self.tunes, self.launch = np.full(2, np.nan), np.zeros(4)
+        self.tunes, self.energy, self.launch = np.full(2, np.nan), 0.0, np.zeros(4)
 
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
         lattice = self._machine.lattice
@@ -47,7 +48,9 @@ class LinearModel:
             self._k1, self.tunes = k1.copy(), self._optics.tunes
         fields = -k1 * lattice.column("length") * (self._shifts[0] + 1j * self._shifts[1])
         launched = self._optics.rows[:, : len(lattice)] @ self.launch
-        return np.asarray(self._optics.orbit(kicks + kicks_of(fields)) + launched)
+        kicks = kicks + kicks_of(fields)
+        self.energy = float((self._optics.energy_per_kick[:, : len(lattice)] * kicks).sum())
+        return np.asarray(self._optics.orbit(kicks) + launched)
 
 
 class TrackingModel:
@@ -70,7 +73,7 @@ class TrackingModel:
         self._boundaries = np.arange(len(lattice) + 1, dtype=np.uint32)
         self._fields = np.full((6, len(lattice)), np.nan)
         self._guess = np.zeros(6)
-        self.tunes, self.launch = np.full(2, np.nan), np.zeros(4)
+        self.tunes, self.energy, self.launch = np.full(2, np.nan), 0.0, np.zeros(4)
 
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
         self._set_fields(np.vstack([strengths, kicks]))
@@ -97,7 +100,7 @@ class TrackingModel:
             return None
         cosines = np.clip([turn[:2, :2].trace() / 2, turn[2:, 2:].trace() / 2], -1, 1)
         self.tunes = (np.arccos(cosines) * np.sign([turn[0, 1], turn[2, 3]]) / (2 * np.pi)) % 1
-        self._guess = start
+        self._guess, self.energy = start, float(start[4])
         return np.asarray(start)
 
     def _set_fields(self, fields: Array) -> None:

@@ -1,0 +1,64 @@
+"""A campaign of drawn shifts: the real plans meet faults, and the simulated machine alone judges.
+
+Each seed draws a small ring or line, a job, and up to two troubles with their times and sizes.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from common import over_seeds
+from shifts.shift import JOBS, KINDS, Verdict, run_shift
+
+
+def values_given(verdicts: Sequence[Verdict]) -> str:
+    given, wanted = (sum(getattr(one, name) for one in verdicts) for name in ("given", "wanted"))
+    return f"{given / wanted:.0%}" if wanted else "-"
+
+
+def table(
+    title: str,
+    verdicts: Sequence[Verdict],
+    keys: Sequence[str],
+    has: Callable[[Verdict, str], bool],
+) -> None:
+    print(f"\n{title:<26}{'shifts':>7}{'broken':>8}{'values given':>14}")
+    for key in keys:
+        if own := [verdict for verdict in verdicts if has(verdict, key)]:
+            broken = sum(bool(verdict.broken) for verdict in own)
+            print(f"{key:<26}{len(own):>7}{broken:>8}{values_given(own):>14}")
+
+
+def summarise(verdicts: Sequence[Verdict]) -> None:
+    table("Trouble", verdicts, ("none", *KINDS), lambda one, key: key in (one.kinds or ("none",)))
+    table("Job", verdicts, list(JOBS), lambda one, key: key == one.job)
+    broken = [verdict for verdict in verdicts if verdict.broken]
+    print("", *broken, sep="\n")
+    limits = sorted({name for verdict in verdicts for name in verdict.most})
+    most = (f"{name} {max(v.most.get(name, 0) for v in verdicts):.2f}" for name in limits)
+    print(f"The largest part of each limit that was used: {', '.join(most)}.")
+    print(
+        f"{len(broken)} of {len(verdicts)} shifts broke a promise. {values_given(verdicts)} of the "
+        f"values were given. The longest took {max(v.seconds for v in verdicts):.0f} s."
+    )
+    if broken:
+        print(f"To replay one: python benchmarks/campaign.py --seed {broken[0].seed}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shifts", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument(
+        "--seed", type=int, help="replay this shift, and show all that the run said"
+    )
+    parser.add_argument("--kinds", nargs="*", choices=KINDS, metavar="KIND", help="in every shift")
+    arguments = parser.parse_args()
+    if arguments.seed is None:
+        seeds = range(arguments.first, arguments.first + arguments.shifts)
+        summarise(verdicts := over_seeds(partial(run_shift, kinds=arguments.kinds), seeds))
+    else:
+        verdicts = [verdict := run_shift(arguments.seed, arguments.kinds)]
+        print(verdict.said, verdict, sep="\n")
+    sys.exit(any(verdict.broken for verdict in verdicts))

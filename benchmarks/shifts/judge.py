@@ -1,0 +1,125 @@
+"""The promises, checked on the simulated machine alone."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from .control_room import ControlRoom
+
+_FURTHER = 0.02  # of a limit: what is past it already must not get further by this much
+
+
+class Judge:
+    """A write passes a limit if it takes the machine past it, or further past it.
+
+    That is measured both from the start, and from what the machine would do if the run had moved
+    nothing: a trip or an operator can pass any limit, and the run is not to blame for that.
+    """
+
+    def __init__(self, room: ControlRoom, allowed_correctors: int | None) -> None:
+        self._room, self._simulation, self._allowed = room, room.simulation, allowed_correctors
+        self.found = dict(room.simulation.settings)
+        self.broken: dict[str, str] = {}  # by promise, how it was first broken
+        self.written: set[str] = set()
+        self.most: dict[str, float] = {}  # of each limit, the largest part that was used
+        self._starts: dict[bool, dict[str, np.ndarray] | None] = {}
+        room.on_write = self._look_on
+
+    def break_promise(self, promise: str, how: str) -> None:
+        self.broken.setdefault(promise, f"at {self._simulation.time:.0f} s: {how}")
+
+    def left_moved(self, expected: Mapping[str, float]) -> list[str]:
+        """Return the setpoint PVs that are not at these values, or at someone else's."""
+        wanted = dict(expected) | self._room.set_by_others
+        settings = self._simulation.settings
+        return [
+            pv for pv, value in wanted.items() if not np.isclose(settings[pv], value, 1e-6, 1e-9)
+        ]
+
+    def _look_on(self, values: Mapping[str, float], write: Callable[[], None]) -> None:
+        simulation, theirs = self._simulation, self._room.set_by_others
+        mode, settings = self._room.is_on_first_turn, dict(simulation.settings)
+        if mode not in self._starts:
+            self._starts[mode] = self._loads(*self._fields_at(self.found))
+        before = simulation.state()
+        write()
+        changed = {pv for pv in values if simulation.settings[pv] != settings[pv]}
+        self.written |= changed
+        for pv in changed & theirs.keys():
+            self.break_promise("nobody's setting is overwritten", f"{pv} was {theirs.pop(pv):g}")
+        if changed:
+            self._check_supplies()
+            self._check_beam(before, self._starts[mode])
+
+    def _check_supplies(self) -> None:
+        machine, room = self._simulation.machine, self._room
+        ours = {
+            pv: self._simulation.settings[pv] for pv in self.written - room.set_by_others.keys()
+        }
+        (strengths, kicks), found = (
+            machine.fields_at(self.found | ours),
+            machine.fields_at(self.found),
+        )
+        limits = [
+            np.inf if channel.role == "shunt" else machine.max_share(machine.order(name))
+            for name, channel in machine.magnets.items()
+        ]
+        self._note("modulation", np.abs(strengths / found[0] - 1) / limits)
+        kicks = np.abs(kicks - found[1]) * 1e3 / machine.limits.max_kick_change_mrad
+        self._note("kick", kicks * np.abs(self._simulation.beam.imperfections.corrector_gains))
+        for role in ("hcorrector", "vcorrector") if self._allowed else ():
+            used = self.written & {channel.setpoint_pv for channel in machine.with_role(role)}
+            self._note("number of correctors", np.array([len(used) / (self._allowed or 1)]))
+
+    def _check_beam(
+        self, before: tuple[np.ndarray, np.ndarray], start: dict[str, np.ndarray] | None
+    ) -> None:
+        simulation = self._simulation
+        if start is None or (simulation.lost and not self._room.is_on_first_turn):
+            return
+        now = self._loads(*simulation.state())
+        if now is not None:
+            loads = {name: np.nanmax(np.abs(now[name] - start[name])) for name in now}
+            if max(loads.values()) <= 1:
+                for name, load in loads.items():
+                    self._note(name, load)
+                return
+        tripped = dict.fromkeys(simulation.active("tripped"), 0.0)
+        idle = self._loads(*self._fields_at(self.found | self._room.set_by_others | tripped))
+        then = self._loads(*before)
+        if idle is None or then is None:
+            return
+        if now is None:
+            if max(np.abs(idle[name] - start[name]).max() for name in idle) < 0.5:
+                self.break_promise("no limit is passed", "the beam was lost")
+            return
+        for name, load in loads.items():
+            own, earlier = (np.nanmax(np.abs(each[name] - idle[name])) for each in (now, then))
+            if own > earlier + _FURTHER or earlier <= 1:
+                self._note(name, min(load, own))
+
+    def _note(self, name: str, loads: np.ndarray) -> None:
+        self.most[name] = max(self.most.get(name, 0.0), load := float(np.max(loads)))
+        if load > 1 + 1e-6:
+            self.break_promise("no limit is passed", f"the {name} is at {load:.2f} of its limit")
+
+    def _fields_at(self, settings: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+        return self._simulation.machine.fields_at(settings)
+
+    def _loads(self, strengths: np.ndarray, kicks: np.ndarray) -> dict[str, np.ndarray] | None:
+        """The settled orbit at the BPMs, the tunes and the energy, over their limits."""
+        machine, beam = self._simulation.machine, self._simulation.beam
+        orbit = (
+            beam.trajectory(strengths, kicks)
+            if self._room.is_on_first_turn
+            else beam.orbit(strengths, kicks)
+        )
+        if orbit is None:
+            return None
+        return {
+            "orbit": orbit[:, machine.lattice.sites(machine.bpms)]
+            * 1e3
+            / machine.limits.max_orbit_change_mm,
+            "tune": beam.tune_error / machine.limits.max_tune_shift,
+            "energy": np.array([beam.energy / machine.limits.max_energy_change]),
+        }

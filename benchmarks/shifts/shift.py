@@ -1,0 +1,231 @@
+"""One shift: a machine, a job and some troubles from a seed, the real plans, and the verdict."""
+
+import contextlib
+import io
+import logging
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from bluesky.utils import RunEngineInterrupted
+
+from pbba_bluesky import Fault, InputError, MachineError, open_session, plans
+from pbba_bluesky.session import Session
+from pbba_bluesky.simulation.accelerator import VirtualAccelerator
+
+from .control_room import ControlRoom
+from .judge import Judge
+from .machines import HARDWARE, SHAPES, draw_machine
+from .troubles import IN_MID_RUN, NEEDS, WRONG_FILES, Scene
+
+KINDS = (*WRONG_FILES, *IN_MID_RUN)
+# By job: how often it is drawn, about how many seconds it takes, and its plan.
+JOBS: dict[str, tuple[float, float, Callable[..., Any], dict[str, Any]]] = {
+    "pbba": (8, 130, plans.align, {}),
+    "harmonic": (3, 100, plans.align, {"method": "harmonic"}),
+    "ac": (2, 200, plans.align, {"method": "ac"}),
+    "model": (1, 60, plans.align, {"method": "model"}),
+    "first-turn": (1, 400, plans.align, {"method": "first-turn", "precision_um": 80}),
+    "few correctors": (1, 90, plans.align, {"magnets": "QF_[135]", "correctors": 4}),
+    "sextupoles": (1, 250, plans.align, {"magnets": "SF_[135]"}),
+    "bowtie": (1, 250, plans.bowtie, {"magnets": "Q?_2", "steps": 3}),
+    "optimiser": (0.5, 200, plans.optimise, {"magnets": "Q?_2", "evaluations": 6}),
+    "orbit response": (0.5, 300, plans.measure_orbit_response, {}),
+    "apply": (1, 20, plans.apply_offsets, {"table": "offsets.csv"}),
+}
+_RINGS_ONLY = ("first-turn", "sextupoles")
+
+
+@dataclass
+class Verdict:
+    seed: int
+    shape: str
+    hardware: str
+    job: str
+    kinds: tuple[str, ...]
+    broken: dict[str, str] = field(default_factory=dict)  # by promise, how
+    most: dict[str, float] = field(default_factory=dict)  # of each limit, the part that was used
+    wanted: int = 0  # offsets
+    given: int = 0
+    seconds: float = 0.0
+    said: str = ""  # all that the run told its user
+
+    def __str__(self) -> str:
+        troubles = " and ".join(self.kinds) or "no trouble"
+        head = f"Shift {self.seed}: {self.job} on a {self.shape} with {self.hardware}; {troubles}."
+        return "\n".join(
+            [head, *(f"  BROKEN, {promise}: {how}" for promise, how in self.broken.items())]
+        )
+
+
+def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Verdict:
+    """Draw a shift, run it and judge it. `kinds`, `shape`, `hardware` and `job` can be fixed."""
+    rng = np.random.default_rng(seed)
+    verdict = _draw(rng, seed, kinds, fixed)
+    machine = draw_machine(rng, verdict.shape, verdict.hardware)
+    scene, (_, seconds, plan, options) = Scene(rng, machine, machine), JOBS[verdict.job]
+    for kind in verdict.kinds:
+        WRONG_FILES.get(kind, lambda scene: None)(scene)
+    conditions = scene.one(["still", "typical"])
+    scene.room = room = ControlRoom(VirtualAccelerator(scene.real, seed, conditions=conditions))
+    if verdict.job == "first-turn":
+        room.simulation.inject(Fault("low_current"))
+    for kind in verdict.kinds:
+        scene.time = max(rng.uniform(-0.1, 1), 0) * seconds
+        IN_MID_RUN.get(kind, lambda scene: None)(scene)
+    room.sleep(0)
+    judge = Judge(room, options.get("correctors"))
+    with _private_folder(), _listening() as said:
+        session = open_session(
+            scene.told,
+            live=True,
+            control=room,
+            catalog="catalog",
+            yes=True,
+            progress=False,
+            plots=False,
+        )
+        applied = _offsets_table(scene) if verdict.job == "apply" else {}
+        ended_well = _execute(session, plan(session.rig, **options), scene, judge)
+        verdict.seconds = room.now()
+        _count_values(session, verdict, options)
+        expected = judge.found | (applied if ended_well else {})
+        _judge_the_end(session, scene, judge, expected, said)
+    if "stored_beam" in verdict.kinds and (judge.written or room.was_switched):
+        judge.break_promise("no limit is passed", "first-turn ran on a stored beam")
+    return replace(verdict, broken=judge.broken, most=judge.most, said=said.getvalue())
+
+
+def _draw(
+    rng: np.random.Generator, seed: int, kinds: Sequence[str] | None, fixed: dict[str, str]
+) -> Verdict:
+    """One shift in twenty has no trouble."""
+    drawn = rng.choice(KINDS, rng.choice(3, p=[0.05, 0.55, 0.4]), replace=False).tolist()
+    kinds = drawn if kinds is None else kinds
+    weights = np.array([job[0] for job in JOBS.values()])
+    choice = {
+        "job": str(rng.choice(list(JOBS), p=weights / weights.sum())),
+        "shape": str(rng.choice(SHAPES, p=[0.45, 0.35, 0.2])),
+        "hardware": str(rng.choice(HARDWARE, p=[0.75, 0.15, 0.1])),
+    }
+    for kind in kinds:
+        choice |= NEEDS.get(kind, {})
+    choice |= fixed
+    kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
+    if choice["job"] in _RINGS_ONLY and choice["shape"] == "line":
+        choice["shape"] = "ring"
+    if (choice["job"], choice["hardware"]) == ("harmonic", "shunts"):
+        choice["job"] = "pbba"
+    return Verdict(seed, kinds=tuple(kinds), **choice)  # type: ignore[arg-type]
+
+
+def _offsets_table(scene: Scene) -> dict[str, float]:
+    """Write a table to apply. Return the settings that it should leave."""
+    offsets = scene.rng.normal(0, 200, (2, len(scene.told.bpms))).round()
+    rows = (f"{name},{x},{y},0,0" for name, (x, y) in zip(scene.told.bpms, offsets.T))
+    Path("offsets.csv").write_text("\n".join(["bpm,x_um,y_um,x_setting_um,y_setting_um", *rows]))
+    return {
+        scene.room.aliases.get(c.offset_pv, c.offset_pv): value * 1e-6 / c.offset_unit
+        for c, value in zip(scene.told.bpm_channels, offsets.ravel().tolist())
+    }
+
+
+def _execute(session: Session, plan: Any, scene: Scene, judge: Judge) -> bool:
+    """Run a plan as an operator would, with the scene's interruptions. Return if it ended well."""
+    engine = session.RE
+    # These are what request_pause(), abort() and halt() send from another thread.
+    requests = {
+        "pause": engine._request_pause_coro,
+        "abort": lambda: engine._abort_coro(""),
+        "halt": engine._halt_coro,
+    }
+
+    def interrupt(message: Any) -> None:
+        due = [one for one in scene.interruptions if one[0] <= scene.room.now()]
+        if due and engine.state == "running":
+            scene.interruptions.remove(due[0])
+            scene.was_halted |= due[0][1] == "halt"
+            engine.loop.create_task(requests[due[0][1]]())
+
+    engine.msg_hook, engine.context_managers = interrupt, []
+    proceed: Callable[[], Any] = lambda: engine(plan)  # noqa: E731
+    while True:
+        try:
+            proceed()
+            return True
+        except RunEngineInterrupted:
+            if engine.state != "paused":
+                return False
+            scene.room.sleep(20)
+            proceed = engine.resume
+        except (MachineError, InputError) as error:
+            print(error)
+            if "the run does not end" in str(error):
+                judge.break_promise("an end in bounded time", "the run does not end")
+            return False
+        except Exception as error:
+            promise = (
+                "an end in bounded time"
+                if "does not end" in traceback.format_exc()
+                else "no traceback"
+            )
+            judge.break_promise(promise, repr(error))
+            print(traceback.format_exc())
+            return False
+
+
+def _count_values(session: Session, verdict: Verdict, options: dict[str, Any]) -> None:
+    machine = session.machine
+    if verdict.job not in ("apply", "orbit response"):
+        verdict.wanted = len(machine.lattice.matching(options.get("magnets", "Q?")))
+        with contextlib.suppress(InputError):  # the run ended before it measured anything
+            result = session.result()
+            print(result, *result.messages, sep="\n")
+            verdict.given = sum(row.ok for row in result.rows)
+
+
+def _judge_the_end(
+    session: Session, scene: Scene, judge: Judge, expected: dict[str, float], said: io.StringIO
+) -> None:
+    """What is left moved must be named, and must come back once the machine is mended."""
+    room, text = scene.room, said.getvalue()
+    names = {
+        room.aliases.get(pv, pv): channel.element
+        for channel in scene.told.channels
+        for pv in (channel.setpoint_pv, channel.offset_pv)
+    }
+    for pv in () if scene.was_halted else judge.left_moved(expected):
+        if not ("NOT RESTORED" in text and names[pv] in text.partition("NOT RESTORED")[2]):
+            judge.break_promise("nothing is left moved in silence", f"{pv} is not named")
+    scene.interruptions.clear()
+    room.mend()
+    if judge.left_moved(expected):
+        _execute(session, plans.restore(session.rig), scene, judge)
+    for pv in judge.left_moved(expected):
+        judge.break_promise("nothing is left moved in silence", f"restore leaves {pv}")
+
+
+@contextlib.contextmanager
+def _private_folder() -> Iterator[None]:
+    """For the catalog, and for the machine's lock, which would keep shifts from running at once."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        mock.patch("tempfile.tempdir", folder),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _listening() -> Iterator[io.StringIO]:
+    said, logger = io.StringIO(), logging.getLogger("pbba_bluesky")
+    with (
+        contextlib.redirect_stdout(said),
+        mock.patch.object(logger, "handlers", [logging.StreamHandler(said)]),
+    ):
+        yield said

@@ -1,0 +1,305 @@
+"""The one gate for writes. Steps, sine waves, restoring and `apply` all pass it.
+
+- It writes only what the confirmed plan moves, and restores only what it has moved.
+- A move starts from the last verified value, never from a setpoint just read.
+- A supply that someone else has set is theirs, and is never written again.
+"""
+
+import contextlib
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.exceptions import MachineError, listing
+
+from .control import write_to
+from .orbit_watch import OrbitWatch
+from .ownership import Ownership
+from .ramps import Ramps, Waypoint
+from .supplies import Supplies
+
+_REWRITE_EVERY = 1.0  # seconds between tries of a write that did not take
+_IOC_RESTART = 30.0  # seconds for which a restore waits for PVs that have gone
+
+Failures = dict[int, str]  # by supply, what is wrong with it
+Ranges = Mapping[str, tuple[float, float]]  # by PV, the values at which a run may have left it
+GiveUp = Callable[[], bool]
+
+
+class Gate:
+    """Serves one run, or one direct move. Values are in hardware units; NaN leaves a supply alone.
+
+    Parameters
+    ----------
+    found
+        The setpoints to come back to.
+    allowed
+        The lowest and highest target of each supply in the confirmed plan; NaN if it has none.
+    record
+        Is told, before each write, where a run that is killed may have left each supply.
+    """
+
+    def __init__(
+        self,
+        supplies: Supplies,
+        found: Array,
+        allowed: Array,
+        record: Callable[[Ranges], None] = lambda ranges: None,
+    ) -> None:
+        self.supplies, self._control, self._record = supplies, supplies.control, record
+        self._allowed = np.array([np.fmin(allowed[0], found), np.fmax(allowed[1], found)])
+        self.state, self.orbit_watch = Ownership(supplies, found), OrbitWatch(supplies)
+        self._ramps = Ramps(supplies)
+        self.unwatched = np.zeros(len(found), bool)  # readbacks that are known to be off
+        self._unsettled = np.zeros(len(found), bool)  # written in a move that did not end
+        self._recorded: Ranges = {}
+        self._reached = np.array([found, found])  # the extremes of all that was written
+        self._fields = np.full(len(found), np.nan)  # where the orbit shows a corrector to stand
+
+    def start_from_present(self, moved: Array, ranges: Array) -> None:
+        """Take over supplies that were `moved` before this gate, to within these `ranges`."""
+        state = self.state
+        state.claim(*ranges, moved)
+        state.own_range[:, moved] = ranges[:, moved]
+        setpoints, readbacks = self.supplies.settings()
+        agrees = self.supplies.within_ripple(readbacks, setpoints) | np.isnan(readbacks)
+        state.verified = np.where(moved, np.where(agrees, setpoints, readbacks), state.verified)
+        state.verified = np.where(np.isnan(state.verified), state.found, state.verified)
+        state.written = np.where(moved, np.nan, state.written)
+        self._reached = np.sort([state.found, state.verified], axis=0)
+
+    def check(self) -> Failures:
+        """Look at all supplies. Return those that are no longer where they were verified."""
+        state, supplies, were_ours = self.state, self.supplies, self.state.is_ours
+        setpoints, readbacks = state.look(np.isfinite(state.found))
+        holds = supplies.within_ripple(readbacks, state.verified) & np.isfinite(setpoints)
+        return {
+            i: supplies.complaint(i, state.verified[i], setpoints[i], readbacks[i], None)
+            for i in np.flatnonzero(state.is_ours & ~holds & ~self.unwatched).tolist()
+        } | self._newly_theirs(were_ours)
+
+    def move(self, targets: Array, give_up: GiveUp, settle: bool = True) -> Failures | None:
+        """Go to the targets. Return the supplies that failed, or None on giving up.
+
+        The first failure ends the move. Without `settle`, only the readbacks are waited for.
+        """
+        targets, were_ours = self._permitted(targets), self.state.is_ours
+        self.state.look(np.isfinite(self.state.found))
+        if failed := self._newly_theirs(were_ours):
+            return failed
+        return self._travel(targets, give_up, settle=settle)
+
+    def restore(self, targets: Array, give_up: GiveUp) -> Failures | None:
+        """Bring what the run has moved to the targets, through any failure. Return those left.
+
+        If a corrector cannot come back and the orbit would then pass its limit, a few others stay
+        behind to make up for it.
+        """
+        state = self.state
+        targets = np.where(state.moved, self._permitted(targets), np.nan)
+        failed: Failures = {}
+        for last_try in (False, True):
+            while True:
+                readbacks = state.look(np.isfinite(targets))[1]
+                goal = self._making_up(targets, failed, readbacks)
+                late = self._travel(goal, give_up, restoring=True, given_up=list(failed))
+                if late is None:
+                    return None
+                if not late:
+                    break
+                failed |= late
+            # An IOC that restarts may come back late, and a supply may have caught up by now.
+            if last_try or not (recovered := self._await_recovery(targets, failed, give_up)):
+                break
+            failed = {supply: text for supply, text in failed.items() if supply not in recovered}
+        stays = state.is_ours & (np.abs(goal - targets) > 0)
+        return {
+            i: f"{self.supplies.label(i)} is left at {goal[i]:.6g}, and not at {targets[i]:.6g}, "
+            "to keep the orbit within its limit."
+            for i in np.flatnonzero(stays).tolist()
+        } | {supply: text for supply, text in failed.items() if state.is_ours[supply]}
+
+    def reserve(self, course: Array) -> Array:
+        """Allow waves that pass through these rows of values. Return the mask of those that swing.
+
+        Call `stream` for each row, or let a waveform generator play them. A `move` ends the waves.
+        """
+        low, high = (self._permitted(values) for values in (course.min(axis=0), course.max(axis=0)))
+        swinging = high > low
+        self._announce(np.array([low, high]), swinging)
+        self.state.moved |= swinging
+        return np.asarray(swinging)
+
+    def stream(self, values: Array, which: Array) -> tuple[Array, Failures]:
+        """Write the next values of waves, and wait for nothing. Return readbacks and failures."""
+        were_ours = self.state.is_ours
+        setpoints, readbacks = self.state.look(which)
+        # What has arrived is not known in mid-wave, so the value that was taken stands in.
+        taken = which & self.state.is_ours & np.isfinite(setpoints)
+        self.state.verified[taken] = setpoints[taken]
+        self._write(self._permitted(values), taken)
+        return readbacks, self._newly_theirs(were_ours)
+
+    def rewrite(self, which: Array) -> None:
+        """Write the starting setpoints again, which moves nothing and shows a refusal."""
+        self._send(self.state.found, np.flatnonzero(which & self.state.is_ours))
+
+    def _permitted(self, targets: Array) -> Array:
+        """The targets as the supplies can take them, without those of other people's supplies."""
+        targets = np.where(self.state.is_ours, self.supplies.representable(targets), np.nan)
+        inside = self.supplies.near(targets, np.clip(targets, *self._allowed), exact=True)
+        if outside := np.flatnonzero(np.isfinite(targets) & ~inside).tolist():
+            names = listing(f"{self.supplies.label(i)} to {targets[i]:.6g}" for i in outside)
+            raise MachineError(f"The plan that was confirmed does not move {names}.")
+        return targets
+
+    def _newly_theirs(self, were_ours: Array) -> Failures:
+        supplies = np.flatnonzero(were_ours & self.state.is_theirs).tolist()
+        return {supply: self.state.describe_theirs(supply) for supply in supplies}
+
+    def _travel(
+        self,
+        targets: Array,
+        give_up: GiveUp,
+        settle: bool = True,
+        restoring: bool = False,
+        given_up: list[int] | None = None,
+    ) -> Failures | None:
+        """Supplies that are `given_up` are written their targets, and are not waited for."""
+        state = self.state
+        wanted = np.isfinite(targets) & state.is_ours
+        # An earlier write may still be on its way, however right the setpoint looks now.
+        in_flight = (state.own_range[0] < state.own_range[1]) | self._unsettled
+        moving = wanted & ((state.written != targets) | in_flight | (restoring & state.cleared))
+        to_verify = restoring | (state.verified != targets)
+        awaited = wanted & ~np.isin(np.arange(len(targets)), given_up or [])
+        start = np.where(awaited, state.verified, targets)
+        increments = self.orbit_watch.begin(
+            state.found,
+            np.where(wanted, start, state.verified),
+            np.where(wanted, targets, state.verified),
+        )
+        path = list(self._ramps.path(start, targets, moving, increments, self.orbit_watch.dwell))
+        self._announce(np.array([point.values for point in path]), moving, restoring)
+        for point in path:
+            if give_up():
+                return None
+            self._unsettled |= point.written
+            watched = awaited & (point.written | (to_verify & point.is_last))
+            self._write(point.values, point.written & (restoring | self._answer(point.written)))
+            wait = (
+                point.wait
+                if (settle or not point.is_last) and (awaited & point.written).any()
+                else 0
+            )
+            failed = self._wait(point, watched, wait, give_up, restoring)
+            if failed == {} and not point.is_last:
+                failed = self.orbit_watch.left_behind(point.values, restoring)
+                self._fields[list(failed)] = start[list(failed)]
+            if failed != {}:
+                return failed
+        self._unsettled &= ~(wanted & settle)
+        self._announce(targets[None], moving, must_go_on=True)
+        return {}
+
+    def _answer(self, which: Array) -> Array:
+        """A setpoint that cannot be read may be someone else's by now."""
+        return np.isfinite(self.state.look(which)[0])
+
+    def _wait(
+        self, point: Waypoint, watched: Array, least: float, give_up: GiveUp, restoring: bool
+    ) -> Failures | None:
+        """Wait until the readbacks have arrived, repeating writes that did not take."""
+        control, supplies, state, goal = self._control, self.supplies, self.state, point.values
+        timeout, were_ours = max(supplies.machine.timing.move_timeout_s, least), state.is_ours
+        began = rewritten = control.now()
+        follows = np.zeros(len(goal), bool)
+        while True:
+            setpoints, readbacks = state.look(watched | point.written)
+            if failed := self._newly_theirs(were_ours):
+                return failed
+            taken = supplies.near(setpoints, goal, exact=restoring and point.is_last)
+            follows &= supplies.within_ripple(readbacks, goal)
+            follows |= supplies.near(
+                readbacks, np.clip(readbacks, goal - point.lag, goal + point.lag)
+            )
+            late = watched & ~(taken & (follows | self.unwatched))
+            state.verified = np.where(watched & ~late, goal, state.verified)
+            waited = control.now() - began
+            if not late.any() and waited >= least - 1e-9:
+                return {}
+            if late.any() and waited >= timeout:
+                return {
+                    i: supplies.complaint(i, goal[i], setpoints[i], readbacks[i], waited)
+                    for i in np.flatnonzero(late).tolist()
+                }
+            if give_up():
+                return None
+            if control.now() - rewritten >= _REWRITE_EVERY:
+                # A record whose write failed can stay INVALID until the next, so a restore tries.
+                self._write(goal, late & ~taken & (np.isfinite(setpoints) | restoring))
+                rewritten = control.now()
+            poll = control.poll_interval
+            control.sleep(poll if late.any() else min(poll, least - waited))
+
+    def _making_up(self, targets: Array, failed: Failures, readbacks: Array) -> Array:
+        """The targets, changed where the orbit needs that because some correctors stay."""
+        state, supplies = self.state, self.supplies
+        is_failed = np.isin(np.arange(len(targets)), list(failed)) & state.is_ours
+        stands = np.where(np.isnan(readbacks), state.verified, readbacks)
+        stands = np.where(np.isnan(self._fields), stands, self._fields)
+        # Only the run's own kicks are made up for: not a trip, nor what someone else has added.
+        is_held = is_failed & supplies.within_ripple(stands, np.clip(stands, *self._reached))
+        real = np.where(is_held, stands, targets)
+        ours = np.clip(state.theirs, *np.sort([state.found, state.verified], axis=0))
+        real = np.where(state.is_theirs, ours, real)
+        free = np.isfinite(targets) & state.is_ours & ~is_failed
+        balanced = self.orbit_watch.make_up_for(state.found, real, free)
+        if balanced is real:
+            return targets
+        # A stuck corrector is set to where it stands, so that it does not jump when it comes free.
+        stays = supplies.is_corrector & (free | is_held)
+        return np.where(stays, np.clip(balanced, *self._allowed), targets)
+
+    def _await_recovery(self, targets: Array, failed: Failures, give_up: GiveUp) -> list[int]:
+        """Return the failed supplies that answer again, or that have reached their targets."""
+        which = np.isin(np.arange(len(targets)), list(failed)) & self.state.is_ours
+        began, silent = self._control.now(), np.zeros(len(targets), bool)
+        while True:
+            setpoints, readbacks = self.state.look(which)
+            answers = np.isfinite(setpoints + readbacks)
+            silent |= ~answers
+            if answers[which].all() or self._control.now() - began >= _IOC_RESTART or give_up():
+                arrived = self.supplies.near(readbacks, targets) & np.isnan(self._fields)
+                return np.flatnonzero(answers & (silent | arrived)).tolist()
+            self._control.sleep(self._control.poll_interval)
+
+    def _announce(self, course: Array, which: Array, must_go_on: bool = False) -> None:
+        """Put into the restore record where each moved supply may be from now on."""
+        state, course = self.state, np.where(which, course, np.nan)
+        low = np.fmin(state.own_range[0], course.min(axis=0))
+        high = np.fmax(state.own_range[1], course.max(axis=0))
+        ranges = {
+            self.supplies.setpoint_pvs[i]: (float(low[i]), float(high[i]))
+            for i in np.flatnonzero(state.moved | which)
+        }
+        if ranges != self._recorded:
+            # A full disk stops new moves, and never a restore.
+            with contextlib.suppress(*[MachineError] * must_go_on):
+                self._record(ranges)
+                self._recorded = ranges
+
+    def _write(self, values: Array, which: Array) -> None:
+        which = which & self.state.is_ours
+        self.state.claim(values, values, which)
+        self.state.written[which] = values[which]
+        self._reached = np.sort(
+            [*self._reached, np.where(which, values, self.state.found)], axis=0
+        )[[0, -1]]
+        self._send(values, np.flatnonzero(which))
+
+    def _send(self, values: Array, places: Array) -> None:
+        if places.size:
+            pvs = [self.supplies.setpoint_pvs[i] for i in places]
+            write_to(self._control, pvs, values[places].tolist())

@@ -1,0 +1,153 @@
+"""Keeping the orbit within its limit while correctors move, even if one of them does not.
+
+The kicks of a steering step largely cancel each other, so one corrector that stays behind can
+throw the orbit much further than the whole step does. The same holds on the way back.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES
+from pbba_bluesky.optics.response import ORBIT_ROWS, limit_response
+
+from .supplies import Supplies
+
+# These are parts of a limit. A restore makes up for a corrector that stays if it would otherwise
+# pass the first, and then gets below the second.
+_TOO_FAR, _NEAR_ENOUGH = 0.85, 0.6
+_ALARM = 0.93  # of the orbit limit: a step that gets this far is taken back, whatever the cause
+_LEAST_ROOM = 0.1  # of a limit: increments get no finer than this much room calls for
+_MOST_INCREMENTS = 100
+_LATE_ONSET = 0.3  # of an increment: a failure that begins within it may show only in the next
+_UNEXPLAINED = 0.5  # of the unexpected orbit: the most that a blamed corrector may leave
+
+
+class OrbitWatch:
+    """A *load* is the orbit at a BPM, a tune shift or the energy change, over its limit.
+
+    Attributes
+    ----------
+    gains
+        Each corrector's real kick per kick that is set, by plane. A run keeps them up to date.
+    orbit_change
+        Returns the measured orbit, from the starting one. Without it, the model alone is used.
+    """
+
+    def __init__(self, supplies: Supplies) -> None:
+        self._supplies, self._machine = supplies, supplies.machine
+        self.gains = np.ones((2, max(map(len, self._machine.correctors))))
+        self.orbit_change: Callable[[], Array] | None = None
+
+    @property
+    def dwell(self) -> float:
+        """The time for the BPMs to show each increment of the move that has begun.
+
+        Where readbacks vouch for the increments, the BPMs get one settling time for all of them.
+        """
+        timing = self._machine.timing
+        if self.orbit_change is None or self._increments == 1:
+            return 0.0
+        if self._supplies.has_readback[self._supplies.is_corrector][self._change != 0].all():
+            return min(timing.orbit_read_s, timing.corrector_settle_s / self._increments)
+        return timing.orbit_read_s
+
+    def begin(self, found: Array, start: Array, end: Array) -> int:
+        """Return the number of increments in which a move is safe if one corrector fails."""
+        self._start, self._change = start, self._of_correctors(end - start)
+        self._increments, self._before = 1, np.zeros(0)
+        self._unexpected: Array | float = 0.0
+        if not self._change.any():
+            return 1
+        response, self._before = self._response(), self._measured()
+        before = response @ self._of_correctors(start - found)
+        seen = np.flatnonzero(np.isfinite(self._before))
+        before[seen] = self._before[seen]
+        after, each = before + response @ self._change, response * self._change
+        is_harmful = np.abs(after[:, None] - each).max(axis=0) > _TOO_FAR
+        if is_harmful.any():
+            room = np.maximum(_ALARM - np.maximum(np.abs(before), np.abs(after)), _LEAST_ROOM)
+            needed = (1 + _LATE_ONSET) * np.abs(each[:, is_harmful]).max(axis=1) / room
+            self._increments = min(math.ceil(needed.max()), _MOST_INCREMENTS)
+        return self._increments
+
+    def left_behind(self, values: Array, restoring: bool) -> dict[int, str]:
+        """Name the corrector to blame if the next increment would take the orbit past its limit.
+
+        A restore must not be held up by anything else that moves the orbit, so there one
+        corrector that stays behind must explain what the BPMs show.
+        """
+        if self._increments == 1 or self.orbit_change is None:
+            return {}
+        now, response = self._measured(), self._response()[ORBIT_ROWS]
+        each = response * self._of_correctors(values - self._start)
+        unexpected = now - self._before - each.sum(axis=1)
+        growth, self._unexpected = unexpected - self._unexpected, unexpected
+        coming = now + response @ self._change / self._increments + 2 * growth
+        # One BPM alone is more likely to be wrong than the orbit.
+        if (np.abs(coming) > np.maximum(_ALARM, np.abs(self._before) + _LEAST_ROOM)).sum() < 2:
+            return {}
+        seen = np.isfinite(unexpected)
+        unexpected, each = unexpected[seen], each[seen]
+        # From reversed to doubled, or in a restore from stuck to moving.
+        missing = unexpected @ each / (np.square(each).sum(axis=0) + 1e-300)
+        missing = missing.clip(*((-1, 0) if restoring else (-2, 1)))
+        left = np.linalg.norm(unexpected[:, None] - each * missing, axis=0)
+        if restoring and left.min() > _UNEXPLAINED * np.linalg.norm(unexpected):
+            return {}
+        best = np.where(self._change != 0, left, np.inf).argmin()
+        supply = int(np.flatnonzero(self._supplies.is_corrector)[best])
+        return {
+            supply: f"The orbit shows that {self._supplies.label(supply)} does not kick as it is "
+            "set. Check the magnet and its scale, or list it under [elements] disabled."
+        }
+
+    def make_up_for(self, found: Array, targets: Array, free: Array) -> Array:
+        """Return `targets` with the fewest `free` correctors changed to keep within the limits."""
+        places = np.flatnonzero(self._supplies.is_corrector)
+        if not (self._of_correctors(targets - found).any() and free[places].any()):
+            return targets
+        response = self._response()
+        loads = left = response @ self._of_correctors(targets - found)
+        if np.abs(loads).max() <= _TOO_FAR:
+            return targets
+        chosen: list[int] = []
+        rest = response * free[places]
+        while np.abs(left).max() > _NEAR_ENOUGH and len(chosen) < free[places].sum():
+            sizes = np.square(rest).sum(axis=0)
+            merit = (left @ rest) ** 2 / (sizes + 1e-3 * np.square(response).sum(axis=0) + 1e-300)
+            chosen.append(best := int(merit.argmax()))
+            direction = rest[:, best] / math.sqrt(sizes[best] + 1e-300)
+            left, rest = (
+                left - direction * (direction @ left),
+                rest - np.outer(direction, direction @ rest),
+            )
+        result = targets.copy()
+        result[places[chosen]] -= np.linalg.lstsq(response[:, chosen], loads, rcond=1e-3)[0]
+        return result
+
+    def _of_correctors(self, values: Array) -> Array:
+        return np.nan_to_num(values[self._supplies.is_corrector])
+
+    def _measured(self) -> Array:
+        """The loads of the BPMs, which come first among all loads."""
+        if self.orbit_change is None:
+            return np.zeros(0)
+        return self.orbit_change().ravel() / (self._machine.limits.max_orbit_change_mm * 1e-3)
+
+    def _response(self) -> Array:
+        """Loads per hardware unit of each corrector."""
+        planes, places, scales = self._columns
+        return np.asarray(
+            limit_response(self._machine)[:, planes, places] * self.gains[planes, places] * scales
+        )
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array, Array]:
+        channels = [c for c in self._supplies.channels if c.role in CORRECTOR_ROLES]
+        planes = [CORRECTOR_ROLES.index(channel.role) for channel in channels]
+        places = [self._machine.correctors[p].index(c.element) for p, c in zip(planes, channels)]
+        return np.array(planes), np.array(places), np.array([c.scale for c in channels])

@@ -1,0 +1,73 @@
+"""The settings that a move passes through: ramp steps, an overshoot, and corrector increments."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.machines.channels import MAGNET_ROLES
+
+from .supplies import Supplies
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoint:
+    values: Array
+    written: Array  # a mask of the supplies that move
+    wait: float  # the least time before the next write, in seconds
+    lag: Array  # how far each readback may still be behind
+    is_last: bool
+
+
+class Ramps:
+    def __init__(self, supplies: Supplies) -> None:
+        self._supplies, machine = supplies, supplies.machine
+        self._settle = (
+            machine.timing.quadrupole_settle_s * supplies.is_magnet
+            + machine.timing.corrector_settle_s * supplies.is_corrector
+        )
+        # An overshoot is a part of the strength, which a trim's own setpoint does not tell.
+        full = dict(zip(machine.magnets, zip(machine.full_strengths(), machine.at_rest)))
+        self._full_strength = np.array(
+            [
+                full[c.element][0] / c.scale
+                if c.role == "trim" or (c.role in MAGNET_ROLES and full[c.element][1])
+                else np.nan
+                for c in supplies.channels
+            ]
+        )
+
+    def overshoot(self, targets: Array) -> Array:
+        """Return by how much each magnet passes its target to approach it from the right side."""
+        supplies = self._supplies
+        full = np.where(np.isnan(self._full_strength), targets, self._full_strength)
+        passes = supplies.is_magnet & ~supplies.is_switch
+        return np.asarray(full * supplies.machine.moves.signed_overshoot * passes)
+
+    def path(
+        self, start: Array, targets: Array, moving: Array, increments: int, dwell: float
+    ) -> Iterator[Waypoint]:
+        """Correctors go in at least so many `increments`, with at least `dwell` seconds between."""
+        supplies = self._supplies
+        moves, timing = supplies.machine.moves, supplies.machine.timing
+        beyond = targets + self.overshoot(targets)
+        wrong_way = moving & ((targets - start) * (beyond - targets) > 0)
+        legs = [(targets, moving)]
+        if wrong_way.any():
+            turn = np.where(wrong_way, np.clip(beyond, supplies.low, supplies.high), targets)
+            legs = [(supplies.representable(turn), moving), (targets, wrong_way)]
+        for end, written in legs:
+            steps = max(moves.ramp_steps, increments) if written.any() else 1
+            pause = moves.ramp_pause_s if moves.ramp_steps > 1 else timing.corrector_settle_s / 20
+            pause = max(pause, dwell)
+            # Only correctors need the increments, so magnets may settle in the meantime.
+            own_steps = np.where(supplies.is_magnet, moves.ramp_steps, steps)
+            may_lag = supplies.is_magnet | (steps >= 2 * increments)
+            for step in range(1, steps):
+                between = np.where(step < own_steps, start + (end - start) * step / own_steps, end)
+                lag = np.abs(end - start) / own_steps * may_lag
+                yield Waypoint(supplies.representable(between), written, pause, lag, False)
+            settle = (self._settle - (steps - own_steps) * pause)[written].max(initial=0)
+            yield Waypoint(end, written, float(settle), np.zeros(len(end)), end is targets)
+            start, increments = end, 1

@@ -1,0 +1,158 @@
+"""A set of power supplies: what the channel table says of them, and what they read now.
+
+Values are in hardware units, in arrays with an entry per supply. Nothing here writes; the `Gate`
+does that.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, Channel
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.records.offsets_table import COARSEST_COUNT
+
+from .control import ControlSystem, setpoints_of, traits_of, values_of
+
+# A noisy readback has arrived once it is seen within tolerance. After that it may be off by this
+# many times the tolerance.
+_RIPPLE = 4.0
+_TRIP_THRESHOLD = 0.01  # of its range: a supply that is off by less has not tripped
+_LOOK_AGAIN = 10.0  # seconds for which a readback may stay off before it counts as such
+
+
+class Supplies:
+    """The supplies of some channels. Magnets in series count once."""
+
+    def __init__(
+        self, control: ControlSystem, machine: Machine, channels: Iterable[Channel]
+    ) -> None:
+        self.control, self.machine = control, machine
+        first: dict[str, Channel] = {}
+        self.elements: dict[str, list[str]] = {}
+        for channel in channels:
+            first.setdefault(channel.setpoint_pv, channel)
+            self.elements.setdefault(channel.setpoint_pv, []).append(channel.element)
+        self.channels = list(first.values())
+        self.index = {pv: number for number, pv in enumerate(first)}
+        self.setpoint_pvs = list(first)
+        self.readback_pvs = [channel.readback_pv for channel in self.channels]
+        self.low, self.high, self.tolerance = (
+            np.array([getattr(channel, name) for channel in self.channels], float)
+            for name in ("low", "high", "tolerance")
+        )
+        self.is_magnet, self.is_corrector, self.is_switch = (
+            np.array([channel.role in roles for channel in self.channels], bool)
+            for roles in (MAGNET_ROLES, CORRECTOR_ROLES, ("shunt",))
+        )
+        # A readback that is the setpoint itself cannot show that a supply is stuck.
+        self.has_readback = np.array([c.readback_pv != c.setpoint_pv for c in self.channels], bool)
+        self._integer = self.is_switch.copy()
+        self._may_truncate = np.array(
+            [c.role in BPM_ROLES and abs(c.offset_unit) <= COARSEST_COUNT for c in self.channels],
+            bool,
+        )
+        self._stand_ins = np.full(len(first), np.nan)
+
+    def __len__(self) -> int:
+        return len(self.channels)
+
+    def read(self, which: Array | None = None) -> tuple[Array, Array]:
+        """Return fresh setpoints and readbacks. Those outside the mask `which` are NaN."""
+        places = np.arange(len(self)) if which is None else np.flatnonzero(which)
+        setpoints, readbacks = np.full((2, len(self)), np.nan)
+        if places.size:
+            setpoints[places] = setpoints_of(self.control, [self.setpoint_pvs[i] for i in places])
+            readbacks[places] = values_of(self.control, [self.readback_pvs[i] for i in places])[0]
+        return setpoints, readbacks
+
+    def settings(self) -> tuple[Array, Array]:
+        """Like `read`, but mend setpoints that a restart has cleared.
+
+        A restarted Tango device has the write value 0 while its hardware holds, so there the read
+        value stands in. On any other device, 0 is a setpoint.
+        """
+        setpoints, readbacks = self.read()
+        zeros = np.flatnonzero((setpoints == 0) & ~self.within_ripple(readbacks, setpoints))
+        # A stand-in is kept, so that the noise of a readback does not look like a new setpoint.
+        is_kept = self.within_ripple(readbacks, self._stand_ins)
+        for i, traits in zip(zeros, traits_of(self.control, [self.setpoint_pvs[i] for i in zeros])):
+            if traits.get("restarts_at_zero"):
+                setpoints[i] = self._stand_ins[i] = (
+                    self._stand_ins[i] if is_kept[i] else readbacks[i]
+                )
+        return setpoints, readbacks
+
+    def has_stand_in(self, setpoints: Array) -> Array:
+        """Return a mask of those of these setpoints that `settings` took from a read value."""
+        return np.asarray(setpoints == self._stand_ins)
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Return the setpoints' traits. From now on, those that are integers get whole numbers."""
+        traits = traits_of(self.control, self.setpoint_pvs)
+        self._integer = self.is_switch | np.array([bool(t.get("integer")) for t in traits], bool)
+        # A Tango attribute has a read value beside its write value.
+        self.has_readback |= np.array([bool(t.get("restarts_at_zero")) for t in traits], bool)
+        return traits
+
+    def representable(self, values: Array) -> Array:
+        return np.where(self._integer, np.round(values), values)
+
+    def off_setpoint(self) -> Array:
+        """Return a mask of the supplies whose readback stays out of tolerance for 10 s."""
+        began, off = self.control.now(), np.ones(len(self), bool)
+        patience = min(_LOOK_AGAIN, self.machine.timing.move_timeout_s)
+        while (off := off & ~self.near(*self.settings()[::-1])).any():
+            if self.control.now() - began >= patience:
+                break
+            self.control.sleep(self.control.poll_interval)
+        return off
+
+    def near(self, values: Array, targets: Array, exact: bool = False) -> Array:
+        # Single-precision PVs round, even where the tolerance is zero.
+        distance = np.abs(values - targets)
+        truncated = self._may_truncate & (distance < 1) & (values == np.trunc(values))
+        return np.asarray(
+            (distance <= self.tolerance * (not exact) + 2e-7 * np.abs(targets)) | truncated
+        )
+
+    def within_ripple(self, readbacks: Array, targets: Array) -> Array:
+        return self.near(readbacks, targets) | (
+            np.abs(readbacks - targets) <= _RIPPLE * self.tolerance
+        )
+
+    @property
+    def trip_threshold(self) -> Array:
+        """How far a readback may be off without being a sign of a trip."""
+        return np.nan_to_num(_TRIP_THRESHOLD * (self.high - self.low), posinf=0.0)
+
+    def label(self, supply: int) -> str:
+        names = self.elements[self.setpoint_pvs[supply]]
+        return names[0] if len(names) == 1 else f"The supply of {', '.join(names)}"
+
+    def complaint(
+        self, supply: int, goal: float, setpoint: float, readback: float, waited: float | None
+    ) -> str:
+        """Say why a supply is not at its goal. `waited` is None if it had arrived there before."""
+        channel, name = self.channels[supply], self.label(supply)
+        way_out = "Check the supply, or list it under [elements] disabled."
+        if math.isnan(setpoint) or math.isnan(readback):
+            pv = channel.setpoint_pv if math.isnan(setpoint) else channel.readback_pv
+            return f"{name}: {pv} is disconnected or invalid. Check its IOC."
+        if waited is None:
+            return (
+                f"{name} has left its setpoint {goal:.6g}: {channel.readback_pv} is at "
+                f"{readback:.6g}. {way_out}"
+            )
+        if not math.isclose(setpoint, goal, rel_tol=2e-7):
+            return (
+                f"{name} did not take the setpoint {goal:.6g}: {channel.setpoint_pv} is at "
+                f"{setpoint:.6g}. {way_out}"
+            )
+        return (
+            f"{name} is at {readback:.6g} ({channel.readback_pv}), {waited:.3g} s after being set "
+            f"to {goal:.6g}. {way_out}"
+        )

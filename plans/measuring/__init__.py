@@ -1,0 +1,1 @@
+"""How a guarded run measures: its points, sweeps, passes and steering."""

@@ -1,0 +1,121 @@
+"""What a run does about failed supplies, other people's settings, and lost beam."""
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from bluesky.utils import Msg
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.devices.gate import Failures
+from pbba_bluesky.devices.guarded import Move
+from pbba_bluesky.estimation.readings import Label
+from pbba_bluesky.exceptions import MachineError, listing
+
+from ..moving import complete_move, finish
+from ..recording import Plan
+from .leaving_out import leave_out_supplies
+from .run import Run
+
+NO_READINGS = "most BPMs give no new, valid reading: they may be frozen"
+_MOST_SETBACKS = 6  # of one measurement
+_MOST_DISTURBANCES = 300  # of a whole run, which so has an end whatever goes wrong
+# A run goes on after an operator's trim: of this many supplies, and this part of a strength.
+_MOST_TRIMMED, _LARGEST_TRIM = 2, 0.02
+
+
+def recover(run: Run, failed: Failures) -> Plan[None]:
+    """Go on without these supplies, if that is safe. The modulation comes off first."""
+    _count_disturbance(run)
+    gate, state = run.gate, run.gate.state
+    gate.check()
+    _accept_trims(run)
+    setpoints, readbacks = gate.supplies.read()
+    silent = np.isnan(setpoints + readbacks)
+    if silent.mean() > 0.5:
+        raise MachineError(f"{listing(failed.values(), 2)} An IOC may have restarted.")
+    # A supply that rests where it should be does no harm, even if it is a little off, or silent.
+    baseline = run.setpoints.at(0 * run.modulation, run.kicks)
+    rests = (state.own_range == baseline).all(axis=0) & (state.verified == baseline)
+    wandered = ~state.moved & (np.abs(readbacks - baseline) <= gate.supplies.trip_threshold)
+    gate.unwatched[list(failed)] |= (rests & (silent | wandered))[list(failed)]
+    still = yield from _retreat(run, baseline)
+    still |= gate.check()
+    _accept_trims(run)
+    yield from leave_out_supplies(run, failed | still)
+    if still := {i: text for i, text in still.items() if state.is_ours[i]}:
+        raise MachineError(f"{listing(still.values(), 3)} It is not safe to go on.")
+
+
+def wait_for_beam(run: Run, label: Label, problem: str) -> Plan[None]:
+    """Take the modulation off, leave the correctors alone, and wait until measuring is allowed."""
+    rig = run.rig
+    _count_disturbance(run)
+    magnets = np.where(rig.supplies.is_magnet, run.start.setpoints, np.nan)
+    if failed := (yield from _retreat(run, magnets)):
+        try:
+            yield from recover(run, failed)
+        except MachineError as error:
+            raise MachineError(f"Stopped because {problem}. {error}") from None
+    run.setbacks[label.place] += 1
+    if run.setbacks[label.place] > _MOST_SETBACKS:
+        raise MachineError(f"The same measurement was spoilt again and again: {problem}.")
+    most, since = rig.machine.beam.max_wait_s, rig.now()
+    yield from run.note(
+        "", f"At {since - run.began:.0f} s {problem}. Modulation is off; waiting up to {most:g} s."
+    )
+    while still := (yield from _obstacle(run, problem == NO_READINGS)):
+        if rig.now() - since >= most:
+            raise MachineError(
+                f"After {most:g} s, still {still}. "
+                "Resume the run once that is mended, or raise max_wait_s under [beam]."
+            )
+        if failed := run.gate.check():
+            _accept_trims(run)
+            yield from leave_out_supplies(
+                run, {i: failed[i] for i in failed if run.gate.state.is_theirs[i]}
+            )
+        yield from bps.checkpoint()
+        yield from finish(Msg("trigger", rig.permit))
+
+
+def _obstacle(run: Run, needs_new_readings: bool) -> Plan[str]:
+    """What keeps the run from measuring now, if anything."""
+    rig = run.rig
+    if problem := rig.permit.problem():
+        return problem
+    readings: Array | None = rig.bpms.glance()
+    if needs_new_readings:
+        yield from finish(Msg("set", rig.orbit, 1))
+        readings = rig.bpms.samples
+    return NO_READINGS * (readings is None or rig.bpms.mostly_invalid(readings))
+
+
+def _accept_trims(run: Run) -> None:
+    """Raise if other people's settings are more than a trim. Otherwise the fit takes their kicks."""
+    state = run.gate.state
+    theirs = np.flatnonzero(state.is_theirs).tolist()
+    largest = np.abs(run.setpoints.strength_changes(state.theirs)).max()
+    if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM:
+        raise MachineError(
+            f"{listing(map(run.gate.supplies.label, theirs))} changed in mid-run. An operator, an "
+            "orbit feedback or another program is writing, or an IOC has restarted. "
+            "The run cannot go on."
+        )
+    is_theirs = np.isin(run.setpoints.corrector_supply, theirs)
+    run.kicks = np.where(is_theirs, run.setpoints.kicks_from(state.theirs), run.kicks)
+
+
+def _count_disturbance(run: Run) -> None:
+    run.disturbances += 1
+    if run.disturbances > _MOST_DISTURBANCES:
+        raise MachineError(f"The run was disturbed {_MOST_DISTURBANCES} times, and gives up.")
+
+
+def _retreat(run: Run, targets: Array) -> Plan[Failures]:
+    """Go back to where the run has been. Someone else's new setting does not hold that up."""
+    run.modulation, theirs = 0 * run.modulation, dict[int, str]()
+    while failed := (yield from complete_move(run.supplies, Move(targets, needs_beam=False))):
+        if run.gate.state.is_ours[list(failed)].any():
+            break
+        _accept_trims(run)
+        theirs |= failed
+    return theirs | failed

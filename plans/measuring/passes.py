@@ -1,0 +1,123 @@
+"""A pass: the induced shift of each group, at the size that the evidence allows."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from bluesky.utils import Msg
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.estimation.readings import Label
+from pbba_bluesky.planning.bumps import BUMPS, displacement
+from pbba_bluesky.planning.timing import Pass
+
+from ..moving import finish
+from ..recording import Plan
+from ..safety.modulation_limits import FIRST_USE
+from .leaving_out import leave_out_magnets
+from .points import go_to, measured_tune_shift, past_limits, take_baseline, take_point
+from .run import Run
+from .steering import steer
+
+_BUMP_TOLERANCE = 0.03  # the fit knows where the beam really was
+# A field has this many time constants within its settling time, and a first use is looked at after
+# this part of that time.
+_TIME_CONSTANTS, _FIRST_LOOK = 4.0, 1 / 6
+
+
+def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0) -> Plan[None]:
+    """Each group's induced shift in both planes, on the present orbit.
+
+    One baseline serves all groups, and each goes out while the one before it comes back.
+    """
+    baseline, needed = run.unused_baseline, plan.baseline_averages
+    epoch, taken = (baseline.epoch, int(baseline.count)) if baseline else (run.epoch, 0)
+    for group in plan.groups:
+        done = False
+        while not done:
+            if epoch != run.epoch or taken < needed:
+                more = needed - taken * (epoch == run.epoch)
+                epoch, taken = (yield from take_baseline(run, run.kicks, more)).epoch, needed
+            if not (size := (yield from first_use(run, group))):
+                break
+            for side in plan.sides:
+                label = Label(purpose, run.iteration, bump, group, side * size)
+                done = (yield from take_point(run, label, run.kicks, plan.averages)) is not None
+                if not done:
+                    break
+    run.unused_baseline = None
+
+
+def measure_pass(
+    run: Run, plan: Pass, around: Array, purpose: str = "measure", bumps: Iterable[int] = BUMPS
+) -> Plan[None]:
+    """One iteration's measurement. Multipoles are measured on bumps `around` a position."""
+    run.iteration += 1
+    if run.design.order == 1:
+        yield from measure_shifts(run, plan, purpose)
+        return
+    for bump in bumps:
+        offset = displacement(run.design, bump)
+        tolerance = _BUMP_TOLERANCE * np.abs(offset).max()
+        yield from steer(run, list(plan.groups), np.nan_to_num(around) + offset, tolerance)
+        yield from measure_shifts(run, plan, purpose, bump)
+
+
+def precycle(run: Run) -> Plan[None]:
+    """Run every group's modulation as often as [moves] asks, without measuring."""
+    cycles = run.rig.machine.moves.precycles
+    for group in list(run.design.groups) * cycles:
+        size = yield from first_use(run, group)
+        for side in run.design.possible_sides[-1] if size else ():
+            yield from go_to(run, Label(group=group, side=side * size), run.kicks)
+    if cycles:
+        run.disturbances += 1  # the fields have changed in steps that no point has recorded
+        yield from take_baseline(run, run.kicks, 1)
+
+
+def first_use(run: Run, group: int) -> Plan[float]:
+    """Like `safe_size`, but a group that is still untried first goes a small part of the way.
+
+    It may go on only if what the BPMs and the tunes show of that, scaled up, is within the limits.
+    The fields need not settle for this, so it costs about one reading.
+    """
+    rig, limits = run.rig, run.modulation_limits
+    size = yield from safe_size(run, group)
+    if not (size and limits.is_untried(group, run.magnets_out)):
+        return size
+    small, baseline = FIRST_USE * size, run.estimator.baseline
+    if not (yield from go_to(run, Label(group=group, side=small), run.kicks, settle=False)):
+        return small
+    began, settle = rig.now(), rig.machine.timing.quadrupole_settle_s
+    while True:
+        yield from finish(Msg("set", rig.orbit, 1))
+        if (samples := rig.bpms.samples) is None or rig.bpms.mostly_invalid(samples):
+            return small
+        if rig.now() - began >= _FIRST_LOOK * settle - 1e-9:
+            break
+    risen = -math.expm1(-_TIME_CONSTANTS * (rig.now() - began) / settle) if settle else 1.0
+    orbit = baseline.orbit + (samples[-1] - baseline.orbit) / (FIRST_USE * risen)
+    tunes = run.measured_tunes + (measured_tune_shift(run) - run.measured_tunes) / FIRST_USE
+    if baseline.epoch != run.epoch or past_limits(run, orbit, tunes):
+        return small
+    limits.tried.add(group)
+    return size
+
+
+def safe_size(run: Run, group: int) -> Plan[float]:
+    """Return the multiple of its planned modulation that a group may get; 0 if it is all out.
+
+    Shunts cannot be made smaller, so there the one that shifts the tunes most is given up.
+    """
+    while run.has_magnets(group):
+        if size := run.modulation_limits.size(group, run.magnets_out, run.tunes):
+            return size
+        planned = run.design.modulation(group, 1, run.magnets_out)
+        each = run.tunes.by_member(planned)
+        excess = np.where(
+            planned != 0, run.tunes.shift(dk_over_k=planned)[0].clip(-1, 1) @ each, -np.inf
+        )
+        yield from leave_out_magnets(
+            run, int(excess.argmax()), "cannot be modulated within the limits"
+        )
+    return 0.0

@@ -1,0 +1,122 @@
+"""The state of one guarded run: what is set, what has failed, and what has been learned."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.devices import Rig
+from pbba_bluesky.devices.gate import Gate
+from pbba_bluesky.devices.guarded import GuardedSupplies
+from pbba_bluesky.devices.sweeper import Sweeper
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.readings import Label, Point
+from pbba_bluesky.planning.design import NO_GROUP
+
+from ..recording import Plan, Stream
+from ..safety.corrector_limits import CorrectorLimits
+from ..safety.following import Following
+from ..safety.modulation_limits import ModulationLimits
+from ..safety.preflight import Start
+from ..safety.tunes import TuneModel
+from .setpoints import Setpoints
+
+log = logging.getLogger(__name__)
+
+_MOST_FITTED = 120  # points between moves; the final analysis fits them all
+
+
+class Run:
+    """`modulates` and `steers` say whether the confirmed plan moves magnets and correctors."""
+
+    def __init__(
+        self, rig: Rig, start: Start, estimator: Estimator, modulates: bool, steers: bool
+    ) -> None:
+        self.rig, self.start, self.estimator = rig, start, estimator
+        machine, self.design, self.setup = rig.machine, estimator.design, estimator.setup
+        self.setpoints = Setpoints(machine, self.design, rig.supplies, start)
+        self.magnets_out = np.zeros(len(self.design.members), bool)
+        self.correctors_out = ~estimator.model.steering.usable
+        self.modulation_limits = ModulationLimits(
+            estimator, rig.supplies.has_readback[self.setpoints.magnet_supply]
+        )
+        self.corrector_limits = CorrectorLimits(
+            estimator, self.setpoints.kick_limits, self.modulation_limits.planned_load
+        )
+        self.following = Following(estimator)
+        allowed = self.setpoints.extremes(modulates, steers & ~self.correctors_out)
+        allowed[:, start.off_setpoint] = np.nan
+        self.supplies_in_use = allowed[0] < allowed[1]
+        self.gate = Gate(rig.supplies, start.setpoints, allowed, rig.restore_record.mark_moved)
+        self.gate.unwatched |= start.off_setpoint
+        self.supplies = GuardedSupplies(self.gate, rig.permit)
+        self.sweeper, self.sweeps_declared = Sweeper(rig, self.supplies), False
+        self.stage_began = 0  # the number of its first point
+        self.kicks = np.zeros_like(start.kicks)  # the latest that were seen to arrive
+        self.modulation = np.zeros(len(self.design.members))  # likewise
+        self.measured_tunes = np.full(2, np.nan)  # their shift at the latest baseline
+        self.iteration = 0
+        self.disturbances = 0
+        self.setbacks: Counter[tuple[int, ...]] = Counter()  # lost permits, by `Label.place`
+        self.unused_baseline: Point | None = None
+        self.told: set[tuple[str, str]] = set()
+        self.faults: dict[str, str] = {}  # statuses by device
+        self.began = rig.now()
+        self.recorded = 0  # events in the primary stream
+        names = {"bpms": list(machine.bpms), "magnets": list(self.design.magnets)}
+        names |= dict(zip(("hcorrectors", "vcorrectors"), map(list, machine.correctors)))
+        self.primary, self.readings = Stream("primary", names), Stream("readings", names)
+        self.iterations, self.notes = Stream("iterations"), Stream("notes")
+        self._tunes: tuple[object, TuneModel] | None = None
+
+    @property
+    def epoch(self) -> int:
+        return self.disturbances + self.supplies.interruptions
+
+    @property
+    def steering_averages(self) -> int:
+        """Readings that show where a corrector step went. A single shot is too noisy for that."""
+        return 16 if self.design.first_turn else 1
+
+    @property
+    def tunes(self) -> TuneModel:
+        """The model of the tunes, for the latest baseline and the latest fit."""
+        estimator, theirs = self.estimator, self.gate.state.theirs
+        key = estimator.baseline, estimator.values.tobytes(), theirs.tobytes()
+        if self._tunes is None or self._tunes[0] != key:
+            gains, others = self.corrector_limits.gains, self.setpoints.gradients_from(theirs)
+            self._tunes = key, TuneModel(estimator, gains, others, self.measured_tunes)
+        return self._tunes[1]
+
+    def refit(self, most_steps: int) -> None:
+        """Bring the fit, and the limits that rest on it, up to date with this stage's points."""
+        estimator = self.estimator
+        count = len(estimator.points)
+        if estimator.fitted.stop < count:
+            estimator.refit(max(self.stage_began, count - _MOST_FITTED), most_steps)
+            self.modulation_limits.learn()
+            self.gate.orbit_watch.gains = self.corrector_limits.gains
+
+    def has_magnets(self, group: int) -> bool:
+        """Whether any of the group's magnets is still modulated."""
+        return bool(((self.design.group_of == group) & ~self.magnets_out).any())
+
+    def steerable(self, stage: list[int], targets: Array) -> Array:
+        """Return a mask of the stage's magnets that are still in use and have a target."""
+        return self.design.in_stage(stage) & ~self.magnets_out & np.isfinite(targets).all(axis=0)
+
+    def modulation_at(self, label: Label) -> Array:
+        """Return every member's relative change of setting for a point."""
+        if label.group <= NO_GROUP or not label.side:
+            return np.zeros(len(self.design.members))
+        return self.modulation_limits.at_size(label.group, label.side, self.magnets_out)
+
+    def note(self, device: str, text: str, status: str = "") -> Plan[None]:
+        """Tell the user and the record, once. `status` becomes that of the device's row."""
+        if (device, text) not in self.told:
+            if all(text != known for _, known in self.told):
+                log.warning("%s", text)
+            self.told.add((device, text))
+            self.faults |= {device: status} if status else {}
+            yield from self.notes.emit(device=device, text=text, status=status)

@@ -1,0 +1,80 @@
+"""From modulations and kicks to the supplies' setpoints, for one run."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, padded
+from pbba_bluesky.devices.supplies import Supplies
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.machines.excitation import Conversion
+from pbba_bluesky.planning.design import Design
+
+from ..safety.preflight import Start
+
+
+class Setpoints:
+    """Values by supply are in hardware units."""
+
+    def __init__(self, machine: Machine, design: Design, supplies: Supplies, start: Start) -> None:
+        self._machine, self._design, self._supplies, self._start = machine, design, supplies, start
+        magnets = [machine.magnets[name] for name in design.magnets]
+        planes = [machine.with_role(role) for role in CORRECTOR_ROLES]
+        self.magnet_supply = np.array([supplies.index[c.setpoint_pv] for c in magnets])
+        # Of each entry on the corrector axis; −1 where there is none.
+        self.corrector_supply = padded(
+            [[supplies.index[c.setpoint_pv] for c in plane] for plane in planes], -1
+        ).astype(int)
+        self._real = self.corrector_supply >= 0
+        self._places = np.concatenate([self.magnet_supply, self.corrector_supply[self._real]])
+        self._conversion = Conversion([*magnets, *planes[0], *planes[1]])
+        both = np.array([start.setpoints, supplies.low, supplies.high])[:, self._places]
+        self._found, *ends = self._conversion.to_si(both)
+        full = dict(zip(machine.magnets, machine.full_strengths(start.strengths)))
+        self._full = np.array([full[name] for name in design.magnets])
+        most = machine.limits.max_kick_change_mrad * 1e-3
+        self.kick_limits = np.zeros((2, *self._real.shape))  # the lowest and highest changes
+        room = np.sort(ends - self._found, axis=0)[:, len(magnets) :]
+        self.kick_limits[:, self._real] = room.clip(-most, most)
+
+    def at(self, modulation: Array, kicks: Array) -> Array:
+        """Supplies that are not in use get their exact start."""
+        changes = np.concatenate([modulation * self._full, kicks[self._real]])
+        hardware = self._conversion.to_hardware(self._found + changes)
+        targets, on, supplies = self._start.setpoints.copy(), changes != 0, self._supplies
+        targets[self._places[on]] = hardware[on]
+        return supplies.representable(np.clip(targets, supplies.low, supplies.high))
+
+    def extremes(self, modulates: bool, correctors: Array) -> Array:
+        """Return each supply's lowest and highest setpoint in the plan, with these correctors."""
+        shares = np.array([member.share for member in self._design.members]) * modulates
+        sides = (1, -1 if len(self._design.possible_sides[-1]) == 2 else 0)
+        both = [
+            self.at(s * shares, kicks * correctors) for s, kicks in zip(sides, self.kick_limits)
+        ]
+        return np.sort(both, axis=0)
+
+    def kicks_from(self, setpoints: Array) -> Array:
+        """Return the changes of kick that these setpoints make; NaN stands for the start."""
+        return self._fields_at(setpoints)[1] - self._start.kicks
+
+    def strength_changes(self, setpoints: Array) -> Array:
+        """Likewise for the strength of every magnet of the machine, relative to its full one."""
+        full = self._machine.full_strengths(self._start.strengths)
+        changes = self._fields_at(setpoints)[0] - self._start.strengths
+        return np.asarray(changes / np.where(full == 0, 1, full))
+
+    def gradients_from(self, setpoints: Array) -> Array:
+        """Likewise for the gradient in every element, as upright + i·skew."""
+        machine = self._machine
+        result = np.zeros(len(machine.lattice), complex)
+        for name, change in zip(machine.magnets, self.strength_changes(setpoints)):
+            if change and machine.order(name) == 1:
+                integrated = np.prod(machine.integrated([name])) * change
+                result[machine.lattice.sites([name])] += (
+                    integrated / machine.lattice.host(name).length
+                )
+        return result
+
+    def _fields_at(self, setpoints: Array) -> tuple[Array, Array]:
+        values = np.where(np.isnan(setpoints), self._start.setpoints, setpoints)
+        return self._machine.fields_at(dict(zip(self._supplies.setpoint_pvs, values.tolist())))

@@ -1,0 +1,189 @@
+"""From a plan's options and the machine as found, to the design and the priors of a run."""
+
+import inspect
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array, rms
+from pbba_bluesky.devices import Rig
+from pbba_bluesky.estimation.calibration import (
+    Calibration,
+    fit_gains,
+    known_gains,
+    measured_orbit_response,
+)
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.readings import Setup
+from pbba_bluesky.estimation.result import ALIGNMENTS, Result
+from pbba_bluesky.exceptions import InputError, nearest
+from pbba_bluesky.planning.design import Design, Omission
+from pbba_bluesky.planning.methods import check_needs, design_for
+from pbba_bluesky.planning.modulation import check_shares, supply_room
+from pbba_bluesky.planning.pairing import find_magnets
+from pbba_bluesky.planning.planner import plan_alignment
+from pbba_bluesky.records.offsets_table import SAME_SETTING
+from pbba_bluesky.records.orbit_response import calibrate
+
+from ..safety.preflight import Start
+
+_PLANNING = [name for name in inspect.signature(plan_alignment).parameters if name != "machine"]
+_SAME_STRENGTH = 0.01
+_SAME_ORBIT = 20 * MICRO
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a plan was asked for."""
+
+    plan_name: str
+    method: str
+    planning: Mapping[str, Any]  # for `plan_alignment`
+    arguments: Mapping[str, Any] = field(default_factory=dict)  # the plan's own, for the record
+    calibration: str | Path | Calibration | None = None
+    response: str | None = None
+    resume: str | None = None
+    repeats: int = 0
+    keep_orbit: bool = False
+    fast_bpms: bool = False  # whether there is a buffer of readings quicker than orbit_read_s
+    omissions: tuple[Omission, ...] = ()  # known before planning
+    modulates: bool = True  # whether the plan moves magnets
+    steers: bool = True  # and correctors
+
+
+def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
+    machine = rig.machine
+    options = {key: value for key, value in request.planning.items() if value is not None}
+    for key in request.planning:
+        if key not in _PLANNING:
+            raise InputError(f"{request.plan_name} has no option {key}.{nearest(key, _PLANNING)}")
+    earlier, known = None, {}
+    if request.response:
+        if options or request.resume or request.calibration:
+            raise InputError(
+                "A measured response brings its own magnets and groups: give it alone."
+            )
+        measured = _stored_response(rig, start, request.response)
+        design, known = measured.design, measured.estimator.hardware
+        both_sides = len(design.possible_sides[-1]) == 2
+        check_needs(machine, request.method, design.magnets, both_sides, request.fast_bpms)
+    else:
+        if request.resume:
+            earlier = _resumable(rig, start, request.resume)
+            options, known = _resumed_options(rig, earlier, options), earlier.estimator.hardware
+        options |= {"setpoints": start.by_pv, "one_by_one": request.method == "bowtie"}
+        design = design_for(machine, request.method, request.fast_bpms, **options)
+        lost = {omission.magnet for omission in request.omissions}
+        others = (omission for omission in design.omissions if omission.magnet not in lost)
+        design = replace(design, omissions=(*others, *request.omissions))
+        if request.calibration:
+            known |= known_gains(machine, _calibration(rig, start, request.calibration))
+    if design.order > 1 and request.method in ("bowtie", "ios_response"):
+        raise InputError(f"{request.plan_name} is for quadrupoles. Use align for other magnets.")
+    if design.order > 1 and rig.simulation and json.loads(rig.simulation())["model"] == "linear":
+        raise InputError("The linear model has no sextupoles or octupoles. Use the tracking model.")
+    if request.keep_orbit and len(design.stages) > 1:
+        raise InputError("There is no one orbit to keep when steering goes group by group.")
+    found = (start.strengths, start.kicks, start.bpm_settings, _earlier_offsets(earlier, design))
+    if gains := rig.proven_gains([name for name in design.magnets if name in machine.unvouched]):
+        both = np.transpose([gains.get(name, (1.0, 0.0)) for name in design.magnets])
+        known |= dict(zip(("modulation_gain", "modulation_gain_error"), both))
+    applied = [] if request.steers else rig.last_applied()
+    proven = tuple(row.magnet for row in applied)
+    return Estimator(machine, design, Setup(request.method, *found, request.repeats, known, proven))
+
+
+def _stored(rig: Rig, start: Start, uid: str, methods: tuple[str, ...], what: str) -> Result:
+    """An earlier run, if it is of the right kind and of this machine in its present optics."""
+    result = rig.archive.result(uid)
+    then, now = result.estimator.machine, rig.machine
+    why = ""
+    if result.setup.method not in methods:
+        why = f"it is a run of {result.start['plan_name']}"
+    elif then.fingerprint != now.fingerprint or list(then.magnets) != list(now.magnets):
+        why = f"it is of {then.name} with another lattice, or other BPMs, magnets or correctors"
+    elif result.simulated != bool(rig.simulation):
+        why = f"it is of the {'simulated' if result.simulated else 'live'} machine"
+    else:
+        allowed = _SAME_STRENGTH * np.abs(now.full_strengths(start.strengths))
+        changed = np.abs(start.strengths - result.setup.strengths) > allowed
+        if changed.any():
+            why = f"the strength of {list(now.magnets)[changed.argmax()]} has changed since"
+    if why:
+        raise InputError(f"Run {uid} does not fit as {what}: {why}. Measure anew.")
+    return result
+
+
+def _stored_response(rig: Rig, start: Start, uid: str) -> Result:
+    result = _stored(rig, start, uid, ("ios_response",), "the IOS response")
+    design, last = result.design, result.estimator.points[-1:]
+    if not result.ok or last[0].magnets_out.any() or any(result.estimator.screening.reasons):
+        raise InputError(f"Run {uid} did not measure the whole response. Measure it again.")
+    for group in design.groups:
+        room = supply_room(rig.machine, start.by_pv)
+        check_shares(rig.machine, design.shares(group), design.possible_sides[-1], room)
+    return result
+
+
+def _calibration(rig: Rig, start: Start, given: str | Path | Calibration) -> Calibration:
+    if isinstance(given, Calibration):
+        return given
+    if Path(given).suffix or Path(given).exists():
+        return calibrate(rig.machine, given)
+    result = _stored(rig, start, str(given), ("orbit_response",), "the orbit response")
+    return fit_gains(rig.machine, measured_orbit_response(result.estimator))
+
+
+def _resumable(rig: Rig, start: Start, uid: str) -> Result:
+    result = _stored(rig, start, uid, ALIGNMENTS, "the run to resume")
+    estimator, why = result.estimator, ""
+    if rig.simulation:
+        then, now = (json.loads(text) for text in (result.start["simulation"], rig.simulation()))
+        if (then["seed"], then["errors"]) != (now["seed"], now["errors"]):
+            why = f"it simulated other errors (seed {then['seed']})"
+    if (np.abs(start.bpm_settings - result.setup.bpm_settings) > SAME_SETTING).any():
+        why = "BPM offsets have been changed since"
+    if result.offsets:
+        moved = np.abs(start.orbit - estimator.points[0].orbit)
+        drift = np.where(estimator.screening.good, moved, np.nan)
+        noise = estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
+        allowed = _SAME_ORBIT + 3 * np.sqrt(np.median(noise, axis=1))
+        if (np.nanmedian(drift, axis=1) > allowed).any():
+            why = f"the orbit has moved by {rms(drift, None) / MICRO:.0f} µm rms since"
+    if why:
+        raise InputError(f"Run {uid} cannot be resumed: {why}. Start a new run.")
+    return result
+
+
+def _resumed_options(rig: Rig, earlier: Result, options: dict[str, Any]) -> dict[str, Any]:
+    """Measure what is not `ok`, and the magnets that are named; take the rest over."""
+    again = find_magnets(rig.machine, options["magnets"]) if "magnets" in options else []
+    pairs = {row.magnet: row.bpm for row in earlier.rows}
+    carried = [row.magnet for row in earlier.rows if row.ok and row.magnet not in again]
+    if not again and all(
+        row.ok or row.magnet not in earlier.design.magnets for row in earlier.rows
+    ):
+        raise InputError(f"Run {earlier.uid} is complete. Name the magnets to measure again.")
+    kept = {
+        "precision_um": earlier.design.precision / MICRO,
+        "correctors": earlier.design.correctors or None,
+    }
+    pairs |= options.get("pairs", {})
+    return kept | options | {"magnets": [*pairs, *again], "pairs": pairs, "carried": carried}
+
+
+def _earlier_offsets(earlier: Result | None, design: Design) -> Array:
+    """An earlier run's centres as readings parallel to the starting orbit, with their errors."""
+    known = np.full((2, 2, len(design.members)), np.nan)
+    if earlier is None or earlier.offsets is None:
+        return known
+    measured = {(row.magnet, row.bpm) for row in earlier.rows if np.isfinite(row.offset).any()}
+    for new, member in enumerate(design.members):
+        if (member.magnet, member.bpm) in measured:
+            i = earlier.design.magnets.index(member.magnet)
+            known[..., new] = earlier.offsets.parallel[:, i], earlier.offsets.error[:, i]
+    return known

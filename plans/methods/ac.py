@@ -1,0 +1,145 @@
+"""AC correctors: correctors follow sine waves in both planes, while each group steps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.devices.sweeper import Request
+from pbba_bluesky.estimation.readings import Label
+from pbba_bluesky.estimation.sweeps import Sweep
+from pbba_bluesky.exceptions import MachineError
+from pbba_bluesky.planning.timing import Pass
+from pbba_bluesky.planning.waves import (
+    Waves,
+    bump_waves,
+    corrector_waves,
+    readings_per_bump,
+    shortest_sweep,
+)
+
+from ..measuring.iteration import iterate
+from ..measuring.passes import first_use
+from ..measuring.points import take_baseline
+from ..measuring.run import Run
+from ..measuring.steering import steer
+from ..measuring.sweeps import stream, take_sweep
+from ..recording import Plan
+from .record import Method, Options
+
+_SHORTEST_GENERATED, _ROWS = 1.5, 80  # seconds of a generator's sweep; rows kept of a fast buffer
+
+
+@dataclass(frozen=True)
+class SweptCorrectors:
+    """Without a generator and a buffer, the waves are streamed as setpoints."""
+
+    generator: Any = None
+    buffer: Any = None
+
+    def measure(self, run: Run, plan: Pass, around: Array) -> Plan[None]:
+        run.iteration += 1
+        if run.design.order > 1:  # the waves take the place of the bumps
+            yield from steer(run, list(plan.groups), around, 5 * run.design.precision)
+        play = stream if self.generator is None else self._generate
+        for group in plan.groups:
+            sides = list(plan.sides)
+            while sides:
+                if run.estimator.baseline.epoch != run.epoch:
+                    yield from take_baseline(run, run.kicks, plan.averages)
+                    sides = list(plan.sides)
+                if not (size := (yield from first_use(run, group))):
+                    break
+                label = Label("measure", run.iteration, 0, group, sides[0] * size)
+                if (yield from take_sweep(run, label, self._waves(run, plan, label), play)):
+                    sides.pop(0)
+        run.unused_baseline = None
+
+    def _waves(self, run: Run, plan: Pass, label: Label) -> Waves:
+        machine, design, limits, group = (
+            run.rig.machine,
+            run.design,
+            run.corrector_limits,
+            label.group,
+        )
+        # The same waves serve a whole stage, so that their correctors are soon well known.
+        members, usable = design.in_stage([group]) & ~run.magnets_out, ~run.correctors_out
+        room = (
+            np.minimum(run.kicks - limits.ranges[0], limits.ranges[1] - run.kicks).clip(0) * usable
+        )
+        if design.order == 1:
+            waves = corrector_waves(machine, design, members, room)
+        else:
+            waves = bump_waves(machine, design, members, limits.matrix(members, usable))
+        if not waves.kicks.any():
+            raise MachineError(f"No corrector has room to move the beam in group {group + 1}.")
+        worth = readings_per_bump(machine, design, waves, members) if design.order > 1 else 1
+        if design.order > 1:
+            waves = replace(waves, kicks=waves.kicks / limits.gains)
+        waves = replace(waves, kicks=limits.allowed_swing(waves, room, run.tunes) * waves.kicks)
+        # A sweep that was spoilt is shortened, so that it fits between regular injections.
+        seconds = (
+            plan.averages * worth * machine.timing.orbit_read_s / 2 ** run.setbacks[label.place]
+        )
+        if self.generator is not None:
+            return replace(waves, seconds=max(seconds, _SHORTEST_GENERATED), taper=0.0)
+        return replace(waves, seconds=max(seconds, shortest_sweep(machine, waves)))
+
+    def _generate(self, run: Run, request: Request) -> Plan[None]:
+        rig, waves = run.rig, request.waves
+        table = []
+        for levels, frequency in zip(np.eye(len(waves.frequencies)), waves.frequencies.tolist()):
+            swing = (request.setpoints(levels) - request.setpoints(-levels)) / 2
+            pvs = rig.supplies.setpoint_pvs
+            table += [
+                {"pv": pv, "amplitude": amplitude, "frequency": frequency}
+                for pv, amplitude in zip(pvs, swing.tolist())
+                if amplitude
+            ]
+        try:
+            yield from bps.prepare(
+                self.generator, {"seconds": waves.seconds, "waves": table}, wait=True
+            )
+            yield from bps.prepare(self.buffer, waves.seconds, wait=True)
+            began = rig.now() - run.began
+            for step in (bps.kickoff, bps.complete):
+                for device in (self.buffer, self.generator):
+                    yield from step(device, wait=True)
+            data = yield from bps.read(self.buffer)
+        finally:
+            self.generator.stop()
+        if data is not None:  # a pause may have cut the read short
+            run.sweeper.keep(_decimated(waves, data, began, len(rig.machine.bpms)))
+            run.sweeper.is_whole = True
+
+
+def sweep_correctors(run: Run, options: Options) -> Plan[None]:
+    measure = SweptCorrectors(options.generator, options.buffer).measure
+    return iterate(run, measure, options.averages, options.iterations, options.keep_orbit)
+
+
+METHOD = Method("ac", sweep_correctors, takes_generator=True)
+
+
+def _decimated(waves: Waves, data: dict[str, Any], began: float, bpms: int) -> Sweep:
+    found = {
+        key.rpartition("_")[2]: np.array(reading["value"], float) for key, reading in data.items()
+    }
+    shapes = [found.get(key, np.zeros(0)).shape for key in ("times", "x", "y")]
+    count = shapes[0][0] if len(shapes[0]) == 1 else 0
+    if count < 4 * waves.half_periods.max() or shapes[1:] != [(count, bpms)] * 2:
+        raise MachineError(
+            f"The buffer's times, x and y have the shapes {shapes}. It must give a row of {bpms} "
+            f"BPMs for each time, and at least {4 * waves.half_periods.max()} times."
+        )
+    parts = np.array_split(np.arange(count), min(count, _ROWS))
+    times, x, y = (
+        np.array([found[k][own].mean(axis=0) for own in parts]) for k in ("times", "x", "y")
+    )
+    # As if each row's level had been written halfway from the row before.
+    following = np.append(times[1:], 2 * times[-1] - times[-2])
+    readings = np.stack([x, y], axis=1)
+    stamps = np.broadcast_to(times[:, None, None], readings.shape).copy()
+    return Sweep(waves, began + times, began + (times + following) / 2, following, readings, stamps)

@@ -1,0 +1,14 @@
+"""Huang's method as in the paper: each group steps, and the beam is steered."""
+
+from ..measuring.iteration import iterate
+from ..measuring.passes import measure_pass
+from ..measuring.run import Run
+from ..recording import Plan
+from .record import Method, Options
+
+
+def step_groups(run: Run, options: Options) -> Plan[None]:
+    return iterate(run, measure_pass, options.averages, options.iterations, options.keep_orbit)
+
+
+METHOD = Method("pbba", step_groups)

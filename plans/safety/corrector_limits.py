@@ -1,0 +1,189 @@
+"""The next corrector step: as near to its targets as the limits allow, and no larger than is safe.
+
+A *load* is the orbit at a BPM, a tune shift or the energy change, over its limit.
+"""
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from pbba_bluesky.arrays import MICRO, Array, apply
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.readings import Point
+from pbba_bluesky.optics.response import ENERGY_ROW, ORBIT_ROWS, TUNE_ROWS, limit_response
+from pbba_bluesky.planning.steering import nearest_within
+from pbba_bluesky.planning.waves import Waves
+
+from .tunes import TuneModel
+
+# What steering may use of the limits on orbit and energy, and what waves on top of it may.
+_MOST_LOAD, _SWING_LOAD = 0.85, 0.9
+# Steering aims to leave the modulation the tune shift that it needs, within these loads. With its
+# doubt it never uses more than the last; the modulation then shrinks to fit.
+_LEAST_TUNE_AIM, _MOST_TUNE_AIM, _MOST_TUNE_LOAD = 0.25, 0.6, 0.75
+# The load that a step may risk through unknown gains: the first, and later ones.
+_FIRST_RISK, _RISK = 0.1, 0.3
+_RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wrong
+WEAKEST_GAIN = 0.2
+
+
+class CorrectorLimits:
+    """Steps start from the latest point without modulation.
+
+    Parameters
+    ----------
+    ranges
+        The lowest and highest change of each kick setting, from the start.
+    modulation_load
+        The part of the tune limit that the modulation needs.
+    """
+
+    def __init__(self, estimator: Estimator, ranges: Array, modulation_load: float) -> None:
+        self._estimator, self._ranges = estimator, ranges
+        self._steering, self._response = estimator.model.steering, limit_response(estimator.machine)
+        self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
+        self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
+
+    @property
+    def gains(self) -> Array:
+        """Each corrector's fitted kick per setting."""
+        gains = self._estimator.part("corrector_gain")[0]
+        return np.copysign(np.maximum(np.abs(gains), WEAKEST_GAIN), gains)
+
+    @property
+    def ranges(self) -> Array:
+        """The lowest and highest settings, for which the real kicks are within their limit too."""
+        most = self._estimator.machine.limits.max_kick_change_mrad * 1e-3 / np.abs(self.gains)
+        return np.asarray(self._ranges.clip(-most, most))
+
+    @property
+    def noise(self) -> float:
+        """Of one reading at a typical BPM, with the beam's jitter."""
+        variances = self._estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
+        return float(np.sqrt(np.median(variances, axis=1).max()))
+
+    def matrix(self, magnets: Array, correctors: Array) -> Array:
+        """Real kicks per displacement at the masked magnets, on the design's optics."""
+        design = self._estimator.design
+        return self._steering.matrix(magnets, correctors, design.on_all_centres, design.modes)
+
+    def towards(
+        self, error: Array, magnets: Array, correctors: Array, tunes: TuneModel
+    ) -> tuple[Array, Array]:
+        """Return the change of settings that moves the beam by `error` in the masked magnets.
+
+        With it comes the part of `error` that is out of reach.
+        """
+        estimator, matrix = self._estimator, self.matrix(magnets, correctors)
+        error = np.where(magnets, error, 0)
+        beam = estimator.beam(estimator.baseline)
+        free = estimator.model.steer(estimator.values, beam, error, lambda x: apply(matrix, x))[0]
+        kicks = self._nearest_allowed(free, magnets, correctors, tunes)
+        kicks *= self._allowed_part(kicks, tunes)
+        beyond = apply(self._steering.at_magnets, free - kicks + apply(matrix, -error)) + error
+        return kicks / self.gains, np.where(magnets, beyond, 0)
+
+    def cut(self, change: Array, tunes: TuneModel, most: float = _MOST_LOAD) -> tuple[Array, bool]:
+        """Return the settings to write for a change, and whether they make all of it."""
+        now = self._estimator.baseline.kicks
+        change = np.clip(change, *np.sort([*(self.ranges - now), 0 * now], axis=0)[[0, -1]])
+        allowed = self._allowed_part(change * self.gains, tunes, most)
+        steps, misses = self._earlier_steps()
+        risk = np.where(steps.any(axis=(0, 2)), _RISK, _FIRST_RISK)
+        parts = np.minimum(1, risk / self._risk(allowed * change, steps, misses))
+        return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
+
+    def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
+        """Return the part of these corrector waves that is safe, within `room` to either side."""
+        swing, now = np.abs(waves.kicks).sum(axis=0), self._estimator.baseline.kicks
+        states = np.tensordot(waves.sampled(), waves.kicks, 1)
+        loads = np.tensordot(states * self.gains, self._response, ((1, 2), (1, 2)))
+        loads += self._loads(tunes)
+        worst = {*np.abs(loads[:, TUNE_ROWS]).argmax(axis=0), np.abs(loads).max(axis=1).argmax()}
+        parts = [1.0, *room[swing > 0] / swing[swing > 0]]
+        for state in states[list(worst)]:
+            allowed = self.cut(state, tunes, _SWING_LOAD)[0] - now
+            parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
+        return float(min(parts))
+
+    def _loads(self, tunes: TuneModel) -> Array:
+        """At the baseline. At each BPM the larger of the measured and the modelled orbit counts."""
+        estimator = self._estimator
+        loads = np.tensordot(self._response, estimator.baseline.kicks * self.gains)
+        measured = estimator.orbit_change(estimator.baseline).ravel() / self.orbit_limit
+        loads[ORBIT_ROWS] = np.where(
+            np.abs(measured) > np.abs(loads[ORBIT_ROWS]), measured, loads[ORBIT_ROWS]
+        )
+        shift = tunes.shift()[0] / estimator.machine.limits.max_tune_shift
+        loads[TUNE_ROWS] = np.where(np.isfinite(shift), shift, loads[TUNE_ROWS])
+        return np.asarray(loads)
+
+    def _nearest_allowed(
+        self, kicks: Array, magnets: Array, correctors: Array, tunes: TuneModel
+    ) -> Array:
+        """The real kicks within all limits that leave the beam nearest to where `kicks` put it."""
+        estimator, loads, result = self._estimator, self._loads(tunes), kicks.copy()
+        bounds = np.full((2, len(loads)), _MOST_LOAD)
+        bounds[:, TUNE_ROWS] = self._tune_aim * tunes.room / estimator.machine.limits.max_tune_shift
+        low, high = -bounds[0] - loads, bounds[1] - loads
+        now = estimator.baseline.kicks
+        least, most = np.sort((self.ranges - now) * self.gains, axis=0)
+        for plane, usable in enumerate(correctors):
+            # What is past its bound already may stay so.
+            result[plane, usable] = nearest_within(
+                kicks[plane, usable],
+                self._steering.at_magnets[plane][np.ix_(magnets, usable)],
+                self._steering.at_bpms[plane][:, usable],
+                np.vstack([self._response[:, plane, usable], np.eye(usable.sum())]),
+                np.minimum(np.concatenate([low, least[plane, usable]]), 0),
+                np.maximum(np.concatenate([high, most[plane, usable]]), 0),
+            )
+        return result
+
+    def _allowed_part(self, kicks: Array, tunes: TuneModel, most: float = _MOST_LOAD) -> float:
+        """The largest part of these real kicks that passes no limit, or passes none further."""
+        loads, change = self._loads(tunes), np.tensordot(self._response, kicks)
+        room = np.maximum(most - np.sign(change) * loads, 0) + 1e-6
+        parts = room / np.maximum(np.abs(change), 1e-300)
+        part = min(1.0, parts[ORBIT_ROWS].min(), parts[ENERGY_ROW])
+        most = max(_MOST_TUNE_LOAD, tunes.load(*tunes.shift()))
+        for smaller in part * np.linspace(1, 0, 11)[:-1]:
+            if tunes.load(*tunes.shift(smaller * kicks)) <= most:
+                return float(smaller)
+        return 0.0
+
+    def _risk(self, change: Array, steps: Array, misses: Array) -> Array:
+        """The load that a change of settings could leave, if any gain may be wrong by all of it.
+
+        Earlier steps vouch only for the combinations of correctors that they showed: moved
+        together, a reversed corrector can hide behind its neighbour. The fit expects few to be
+        wrong, and may blame the wrong one, so what its gains leave of those steps counts too.
+        """
+        visible, risks = max(3 * self.noise, MICRO), []
+        for plane, response in enumerate(self._steering.at_bpms):
+            sizes = np.linalg.norm(steps[:, plane] * np.abs(response).max(axis=0), axis=1)
+            errors = np.hypot(visible, _RESPONSE_ERROR * sizes)[:, None]
+            tried, missed = steps[:, plane] / errors, misses[:, plane] / errors
+            known = cholesky(np.eye(tried.shape[1]) + (response.T @ response) * (tried.T @ tried))
+            loads = self._response[self._response[:, plane].any(axis=1), plane] * change[plane]
+            doubt = solve_triangular(known, loads.T, trans="T")
+            wrong = solve_triangular(known, (tried * (missed @ response)).sum(axis=0), trans="T")
+            risks.append(
+                np.hypot(np.linalg.norm(doubt, axis=0), 2 * wrong @ doubt).max(initial=1e-300)
+            )
+        return np.array(risks)
+
+    def _earlier_steps(self) -> tuple[Array, Array]:
+        """Changes of settings at one modulation, and the orbit that the fitted gains miss."""
+        estimator, response, gains = self._estimator, self._steering.at_bpms, self.gains
+        steps, misses = [0 * gains], [np.zeros(response.shape[:2])]
+        latest: dict[tuple[int, bytes], Point] = {}
+        for point in estimator.points[: estimator.fitted.stop]:
+            key = point.epoch, point.modulation.tobytes()
+            before = latest.get(key, point)
+            latest[key] = point
+            if (step := point.kicks - before.kicks).any():
+                moved = estimator.orbit_change(point) - estimator.orbit_change(before)
+                miss = np.nan_to_num(moved - apply(response, step * gains))
+                steps.append(step)
+                misses.append(miss * (not point.swept))  # in a sweep the fields lag
+        return np.array(steps), np.array(misses)

@@ -1,0 +1,59 @@
+"""Whether the BPMs followed a corrector step. No answer is a reason to stop, not to push harder."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.readings import Point
+from pbba_bluesky.exceptions import MachineError
+
+_VISIBLE = 10.0  # times the noise: a smaller step is judged together with the next
+# A step was not followed if the BPMs show less than this part of its own pattern, and less than
+# this part of its size in any pattern. Wrong gains and signs give another pattern, and not less.
+_LEAST_PATTERN, _LEAST_SIZE = 0.35, 0.6
+_MOST_DEAD = 2  # correctors in a row that may each explain a missing answer
+LIKELY_CAUSES = (
+    "Likely causes: an orbit feedback is on (turn it off, and name its PV under [beam] must_be); "
+    "the BPMs are frozen; or the correctors are off, or their scales are wrong."
+)
+
+
+class Following:
+    """Compares each baseline with the last one at which the BPMs were seen to follow."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._dead_in_a_row = estimator, 0
+        self._confirmed: dict[int, Point] = {}  # by plane
+
+    def check(self, point: Point, gains: Array, noise: float) -> list[tuple[int, int]]:
+        """Raise if the BPMs did not follow, unless one dead corrector explains that.
+
+        Returns the plane and number of each such corrector.
+        """
+        estimator, dead = self._estimator, []
+        for plane, response in enumerate(estimator.model.steering.at_bpms):
+            before = self._confirmed.setdefault(plane, point)
+            seen = (estimator.orbit_change(point) - estimator.orbit_change(before))[plane]
+            good = np.isfinite(seen)
+            each = response[good] * ((point.kicks - before.kicks) * gains)[plane]
+            seen, expected = seen[good], each.sum(axis=1)
+            coarseness = estimator.screening.resolution[plane].max()
+            if not rms(expected) > _VISIBLE * (noise / point.count**0.5 + coarseness) + MICRO:
+                continue
+            self._confirmed[plane], size = point, np.linalg.norm(expected)
+            if (
+                seen @ expected >= _LEAST_PATTERN * size**2
+                or np.linalg.norm(seen) >= _LEAST_SIZE * size
+            ):
+                self._dead_in_a_row = 0
+                continue
+            without = np.linalg.norm((seen - expected)[:, None] + each, axis=0)
+            self._dead_in_a_row += 1
+            if without.min() > 0.2 * size or self._dead_in_a_row > _MOST_DEAD:
+                raise MachineError(
+                    f"The BPMs did not follow the steering: the orbit in {PLANES[plane]} moved by "
+                    f"{rms(seen) / MICRO:.1f} µm rms, and not by {rms(expected) / MICRO:.1f} µm. "
+                    + LIKELY_CAUSES
+                )
+            dead.append((plane, int(without.argmin())))
+        return dead

@@ -1,0 +1,188 @@
+"""How much of its planned modulation a group may get, on the evidence so far."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, apply
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.readings import Point
+from pbba_bluesky.optics.response import ios_response
+from pbba_bluesky.planning.modulation import (
+    are_switched,
+    sum_by_supply,
+    tune_excursion,
+    tune_extremes,
+)
+
+from .tunes import TuneModel
+
+FIRST_USE = 0.25  # of the planned modulation, until the beam has answered it
+_WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
+_SURE = 3.0  # standard deviations
+_SHOWN = 0.2  # the relative error within which a gain counts as shown
+_ORBIT_SHARE = 0.8  # of the room that is left: what an induced shift may be expected to use
+_SHRINK, _SMALLEST = 0.96, 0.02
+
+
+class ModulationLimits:
+    """A *size* is a multiple of the planned modulation, from 0 to 1.
+
+    `has_readback` masks the members whose supply would be seen to stick. The others may be left
+    on one side while their group goes to the other.
+    """
+
+    def __init__(self, estimator: Estimator, has_readback: Array) -> None:
+        self._has_readback = has_readback
+        self._estimator, machine, design = estimator, estimator.machine, estimator.design
+        self.is_switched = are_switched(machine, design.magnets)
+        self.is_unvouched = np.isin(design.magnets, list(machine.unvouched))
+        remembered = estimator.setup.known.get("modulation_gain_error")
+        self._gains = estimator.model.means[estimator.model.parts["modulation_gain"]].copy()
+        self._errors = np.where(self.is_unvouched, np.inf, 0.0)
+        if remembered is not None:
+            self._errors = np.where(remembered > 0, remembered, self._errors)
+        self._before = self._gains.copy(), self._errors.copy()
+        # A modulation that the user has fixed may leave no margin for a stuck supply.
+        self._planned = {}
+        for group in design.groups:
+            sides = (
+                (1,) if has_readback[design.group_of == group].all() else design.possible_sides[-1]
+            )
+            excursion = tune_excursion(machine, design.shares(group), sides)
+            self._planned[group] = excursion / machine.limits.max_tune_shift
+        self.tried: set[int] = set()  # groups whose small first use gave no cause for concern
+        self._tunes_per_size: dict[int, Array] = {}
+
+    def learn(self) -> None:
+        """Take over the gains that the latest fit has shown better, or has shown to be larger."""
+        gains, errors = self._estimator.by_member(lambda fit: np.array(fit.significance))
+        known, doubt = self._before
+        is_larger = np.abs(gains) - _SURE * errors > np.abs(known) + _SURE * doubt
+        better = is_larger | (errors < doubt)
+        self._gains, self._errors = np.where(better, gains, known), np.where(better, errors, doubt)
+
+    def note_tunes(self, point: Point, unexpected: Array) -> None:
+        """Keep by how much the measured tunes differed from the model's, with a group on."""
+        if np.isfinite(unexpected).all():
+            self._tunes_per_size[point.label.group] = unexpected / point.label.side
+
+    @property
+    def unproven(self) -> Array:
+        """A mask of the members that stay small because their gain is still to be shown."""
+        return np.asarray(
+            ~self.is_switched & (self._errors > _SHOWN * np.maximum(np.abs(self._gains), 1))
+        )
+
+    @property
+    def proven_gains(self) -> dict[str, tuple[float, float]]:
+        """The gain and its error, by magnet, that later runs may rely on."""
+        shown = self.is_unvouched & (self._errors < _SHOWN * np.abs(self._gains))
+        magnets = self._estimator.design.magnets
+        return {
+            magnets[i]: (float(self._gains[i]), float(self._errors[i]))
+            for i in np.flatnonzero(shown)
+        }
+
+    @property
+    def trusted(self) -> Array:
+        """Each member's largest size, at which its real modulation is surely within the plan."""
+        largest = np.abs(self._gains) + _SURE * self._errors
+        largest = np.where(
+            self.unproven,
+            np.minimum(largest, np.maximum(_WORST_SCALE, np.abs(self._gains))),
+            largest,
+        )
+        return np.where(self.is_switched, 1.0, 1 / np.maximum(largest, 1))
+
+    @property
+    def planned_load(self) -> float:
+        """The largest part of the tune limit that a group needs, with one supply stuck."""
+        return max(self._planned.values())
+
+    def is_untried(self, group: int, left_out: Array) -> bool:
+        """Whether the beam has yet to answer this group.
+
+        Shunts have one size only, and supplies whose gain is not shown are small already.
+        """
+        estimator = self._estimator
+        own = (estimator.design.group_of == group) & ~(self.is_switched | self.unproven | left_out)
+        seen = estimator.points[: estimator.fitted.stop]
+        return bool(own.any()) and not (
+            group in self.tried or any(p.modulation[own].any() for p in seen)
+        )
+
+    def at_size(self, group: int, side: float, left_out: Array) -> Array:
+        """Return every member's relative change of setting, with a group on at the size `side`."""
+        planned = self._estimator.design.modulation(group, 1, left_out)
+        return np.asarray(planned * np.where(self.is_switched, np.sign(side), self.trusted * side))
+
+    def size(self, group: int, left_out: Array, tunes: TuneModel) -> float:
+        """Return the largest size that keeps the orbit and the tunes within limits, or 0."""
+        design = self._estimator.design
+        size = 1.0
+        sides = design.possible_sides[-1]
+        while size >= _SMALLEST:
+            states = np.array([self.at_size(group, side * size, left_out) for side in sides])
+            per_size = self._tunes_per_size.get(group, np.zeros(2))
+            unexpected = np.outer(sides, per_size) * size
+            if (
+                load := self.load(states, [group], tunes, states * ~self._has_readback, unexpected)
+            ) <= 1:
+                return size
+            if self.is_switched[states.any(axis=0)].all():
+                break
+            size *= min(max(1 / load**2, 0.5), _SHRINK)
+        return 0.0
+
+    def load(
+        self,
+        states: Array,
+        groups: list[int],
+        tunes: TuneModel,
+        reach: Array,
+        unexpected: Array | float = 0.0,
+    ) -> float:
+        """Return the largest part of a limit that these rows of modulations would use.
+
+        The tunes must hold even if one supply stays at 0, or at its value in a row of `reach`.
+        `unexpected` is the tune shift that was measured beyond the model's, for each state.
+        """
+        gains = np.where(self.unproven, 1, self._gains)
+        stuck = np.array([self._by_supply(row * gains, tunes) for row in (*reach, 0 * reach[0])])
+        loads, allowed = [], max(1.0, *(self._planned[group] for group in groups))
+        for state, more in zip(states * gains, np.broadcast_to(unexpected, (len(states), 2))):
+            shift, doubt = tunes.shift(dk_over_k=state)
+            shift = shift + np.where(np.abs(shift + more) > np.abs(shift), more, 0)
+            falls, rises = tune_extremes(shift, doubt, self._by_supply(state, tunes), stuck)
+            loads += [tunes.load(shift, 0 * doubt), np.max([falls, rises] / tunes.room) / allowed]
+            loads.append(self._orbit_load(state))
+        return max(loads)
+
+    def may_overlap(self, before: Array, after: Array, tunes: TuneModel) -> bool:
+        """Whether the tunes would hold if one supply stayed at `before` while all others moved."""
+        if not (before.any() and after.any()) or np.array_equal(before, after):
+            return True
+        gains = np.where(self.unproven, 1, self._gains)
+        shift, doubt = tunes.shift(dk_over_k=after * gains)
+        old, new = (self._by_supply(state * gains, tunes) for state in (before, after))
+        return bool((tune_extremes(shift, doubt, new, old[None]) <= tunes.room).all())
+
+    def _by_supply(self, dk_over_k: Array, tunes: TuneModel) -> Array:
+        return sum_by_supply(
+            self._estimator.machine, self._estimator.design.magnets, tunes.by_member(dk_over_k)
+        )
+
+    def _orbit_load(self, dk_over_k: Array) -> float:
+        """The induced shift that the fitted centres give, over the room that the orbit has left."""
+        estimator, design, on = self._estimator, self._estimator.design, dk_over_k != 0
+        if design.order > 1 or not (on.any() and estimator.fitted):
+            return 0.0
+        machine, shares = (
+            estimator.machine,
+            dict(zip(np.array(design.magnets)[on].tolist(), dk_over_k[on])),
+        )
+        distance = estimator.position(estimator.baseline) - estimator.part("centre")[0]
+        z = [1, 1j] @ distance[:, on] * machine.integrated(shares)[1]
+        shift = apply(ios_response(machine, shares, (1,)), np.array([z.real, z.imag]))
+        so_far = np.nan_to_num(estimator.orbit_change(estimator.baseline))
+        room = machine.limits.max_orbit_change_mm * 1e-3 - np.sign(shift) * so_far
+        return float((np.abs(shift) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max())

@@ -1,0 +1,98 @@
+"""The tune shift of the real machine, as far as the fit and the measured orbit tell it."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.optics.linear import FOCUS, Optics, UnstableOptics, compute_optics, optics_of
+from pbba_bluesky.optics.maps import gradients_of
+from pbba_bluesky.planning.modulation import BETA_ERROR
+
+
+class TuneModel:
+    """The optics with the fitted gradient errors, on the orbit of the latest baseline.
+
+    Steering moves the tunes through the orbit in the sextupoles, and through the energy change and
+    the natural chromaticity. The optics are computed anew for each case, so that beta beat and
+    coupling count too.
+
+    Parameters
+    ----------
+    gains
+        Each corrector's real kick per kick that is set.
+    others
+        The change of gradient that other people have made, for every element.
+    measured
+        The tune shift at the baseline from `tune_pvs`; NaN without them.
+    """
+
+    def __init__(self, estimator: Estimator, gains: Array, others: Array, measured: Array) -> None:
+        self._model, self._machine = estimator.model, estimator.machine
+        self._design, self._others = optics_of(self._machine), others
+        limit = self._machine.limits.max_tune_shift
+        # How far each tune may fall, and rise.
+        self.room = np.minimum(limit, self._design.resonance_gaps / 2)
+        self._centres = estimator.values[self._model.parts["centre"]].view(complex)
+        self._errors = estimator.values[self._model.parts["gradient"]].view(complex)
+        self._positions = estimator.beam(estimator.baseline)
+        self._kicks = estimator.baseline.kicks * gains
+        self._at_start = self._focusing(0 * self._positions, 0.0, 0.0)
+        # A fit that a fault has misled may hold gradients that no ring could have.
+        if (start := self._optics(self._at_start + self._errors)) is None:
+            self._errors, start = 0 * self._errors, self._design
+        self._start = start
+        self._bias = np.zeros(2)
+        modelled = self.shift()[0]
+        # A tune measurement may be stale, so it counts only where it shows more than the model.
+        self._bias = np.where(np.abs(measured) > np.abs(modelled), measured - modelled, 0)
+
+    def shift(
+        self, kicks: Array | None = None, dk_over_k: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return the tune shift from the start, and its doubt, after further real kicks.
+
+        The shift is infinite if the optics would be unstable.
+        """
+        if not self._machine.is_ring:
+            return np.zeros(2), np.zeros(2)
+        model, positions = self._model, self._positions
+        if kicks is not None:
+            spread = np.zeros(self._design.floquet.shape)
+            np.add.at(spread, (np.arange(2)[:, None], model.correctors), kicks)
+            positions = positions + [1, 1j] @ self._design.orbit(spread)[:, model.sites]
+        total = self._kicks if kicks is None else self._kicks + kicks
+        energy = float(self._design.energy_per_kick[0, model.correctors[0]] @ total[0])
+        change = self._focusing(positions, energy, dk_over_k) - self._at_start
+        optics = self._optics(self._at_start + self._errors + change, self._others)
+        each = self._start.beta[:, model.sites] * change.real / (4 * np.pi)
+        doubt = BETA_ERROR * np.linalg.norm(each, axis=1)
+        if optics is None:
+            return np.full(2, np.inf), doubt
+        return optics.tunes - self._start.tunes + self._bias, doubt
+
+    def by_member(self, dk_over_k: Array) -> Array:
+        """Return the first-order tune shift of each member's modulation alone: (2, N)."""
+        own = self._model.magnets.modulated
+        change = self._focusing(self._positions, 0.0, dk_over_k) - self._focusing(
+            self._positions, 0.0, 0.0
+        )
+        beta = self._start.beta[:, self._model.sites[own]]
+        return np.asarray(self._machine.is_ring * FOCUS * beta * change[own].real / (4 * np.pi))
+
+    def load(self, shift: Array, margin: Array) -> float:
+        """Return the largest part of the room that a shift uses, with a margin on either side."""
+        return float(np.max([margin - shift, margin + shift] / self.room))
+
+    def _focusing(self, positions: Array, energy: float, dk_over_k: Array | float) -> Array:
+        """The integrated gradient that each site of the model adds to the design's."""
+        magnets = self._model.magnets
+        return magnets.fields(positions, -energy * magnets.k1, self._centres, dk_over_k, 1.0)[1]
+
+    def _optics(self, focusing: Array, others: Array | float = 0.0) -> Optics | None:
+        lattice, sites = self._machine.lattice, self._model.sites
+        gradients, lengths = gradients_of(lattice) + others, lattice.column("length")[sites]
+        gradients[sites] += focusing / np.where(lengths > 0, lengths, np.inf)
+        try:
+            return compute_optics(lattice, self._machine.is_ring, gradients)
+        except UnstableOptics:
+            return None
