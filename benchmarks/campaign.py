@@ -4,6 +4,7 @@ Each seed draws a small ring or line, a job, and up to two troubles with their t
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -57,7 +58,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.seed is None:
         seeds = range(arguments.first, arguments.first + arguments.shifts)
-        summarise(verdicts := over_seeds(partial(run_shift, kinds=arguments.kinds), seeds))
+        workers = (os.cpu_count() or 1) + 1  # a RunEngine idles for a part of its time
+        summarise(verdicts := over_seeds(partial(run_shift, kinds=arguments.kinds), seeds, workers))
     else:
         verdicts = [verdict := run_shift(arguments.seed, arguments.kinds)]
         print(verdict.said, verdict, sep="\n")

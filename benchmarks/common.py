@@ -39,8 +39,12 @@ def known_offsets(errors: Errors, seed: int) -> Errors:
     )
 
 
-def over_seeds(job: Callable[[int], Any], seeds: Iterable[int]) -> list[Any]:
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=_quiet_worker) as pool:
+def over_seeds(
+    job: Callable[[int], Any], seeds: Iterable[int], workers: int | None = None
+) -> list[Any]:
+    with ProcessPoolExecutor(
+        workers, mp_context=get_context("spawn"), initializer=_quiet_worker
+    ) as pool:
         return list(pool.map(job, seeds))
 
 

@@ -46,7 +46,8 @@ class BpmGroup(Group):
         self._reads = machine.reads[:, [only in (None, name) for name in machine.bpms]]
         self._scale = np.array([channel.scale for channel in self.channels])
         self._worker = Worker(control)
-        self._laggards, self._holding = np.zeros((2, len(self._pvs)), bool)
+        # A channel that has changed at every reading has no deadband, so its silence is a fault.
+        self._laggards, self._holding, self._restless = np.zeros((3, len(self._pvs)), bool)
         self._run_free = False  # whether most have been seen to post every time
         self._are_noisy = False  # whether nearly every reading has differed from the one before
         self._latest = np.full((2, len(self._pvs)), np.nan)  # values and time stamps
@@ -112,7 +113,7 @@ class BpmGroup(Group):
         return bool(lacking.any(axis=0).mean() > 0.5)
 
     def _read(self) -> tuple[Array, Array]:
-        """A scanned record gets new time stamps though its source has stalled: those are ignored."""
+        """Ignore the new time stamps that a scanned record gets though its source has stalled."""
         values, stamps = values_of(self._control, self._pvs)
         repeats = (values == self._latest[0])[np.isfinite(values + self._latest[0])]
         if self._are_noisy and repeats.size and repeats.mean() >= _NEARLY_ALL:
@@ -158,7 +159,7 @@ class BpmGroup(Group):
             fresh = valid & ((changed & (due | (taken == 0))) | (due & (new != stamps)))
             # BPMs that ran free and have all stopped are frozen, and not behind a deadband.
             if not (common and self._run_free):
-                self._holding |= valid & ~fresh & (quiet > patience)
+                self._holding |= valid & ~fresh & (quiet > patience) & ~self._restless
                 if self._holding.mean() > 0.1 and not self._run_free:
                     self._holding[:] = True
                 fresh |= valid & self._holding & (quiet >= period)
@@ -170,6 +171,8 @@ class BpmGroup(Group):
         # BPMs that have fallen silent are not waited for again, unless that is most of them.
         self._laggards = (taken < count) & ((taken < count).mean() <= 0.5)
         self._run_free = self._holding.mean() <= 0.1 and (self._run_free or count > 2)
-        changes = np.diff(samples[:, np.isfinite(samples).all(axis=0)], axis=0)
-        self._are_noisy |= bool(count > 2 and changes.size and (changes != 0).mean() > _NEARLY_ALL)
+        changed = np.abs(np.diff(samples, axis=0)) > 0
+        if count > 2 and not self._are_noisy and np.isfinite(samples).any():
+            self._are_noisy = changed[:, np.isfinite(samples).any(axis=0)].mean() > _NEARLY_ALL
+            self._restless = changed.all(axis=0) & self._are_noisy
         return self._by_bpm(samples)

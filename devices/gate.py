@@ -69,6 +69,13 @@ class Gate:
         state.written = np.where(moved, np.nan, state.written)
         self._reached = np.sort([state.found, state.verified], axis=0)
 
+    def has_reached(self, values: Array) -> Array:
+        """Return a mask of the values that lie among those which the run has written."""
+        return self.supplies.within_ripple(values, np.clip(values, *self._reached))
+
+    def within_plan(self, values: Array) -> Array:
+        return np.asarray(np.clip(values, *self._allowed))
+
     def check(self) -> Failures:
         """Look at all supplies. Return those that are no longer where they were verified."""
         state, supplies, were_ours = self.state, self.supplies, self.state.is_ours
@@ -118,7 +125,11 @@ class Gate:
             i: f"{self.supplies.label(i)} is left at {goal[i]:.6g}, and not at {targets[i]:.6g}, "
             "to keep the orbit within its limit."
             for i in np.flatnonzero(stays).tolist()
-        } | {supply: text for supply, text in failed.items() if state.is_ours[supply]}
+        } | {
+            i: f"{text} It belongs at {targets[i]:.8g}."
+            for i, text in failed.items()
+            if state.is_ours[i]
+        }
 
     def reserve(self, course: Array) -> Array:
         """Allow waves that pass through these rows of values. Return the mask of those that swing.
@@ -139,6 +150,7 @@ class Gate:
         taken = which & self.state.is_ours & np.isfinite(setpoints)
         self.state.verified[taken] = setpoints[taken]
         self._write(self._permitted(values), taken)
+        self.state.confirm(taken)
         return readbacks, self._newly_theirs(were_ours)
 
     def rewrite(self, which: Array) -> None:
@@ -148,7 +160,7 @@ class Gate:
     def _permitted(self, targets: Array) -> Array:
         """The targets as the supplies can take them, without those of other people's supplies."""
         targets = np.where(self.state.is_ours, self.supplies.representable(targets), np.nan)
-        inside = self.supplies.near(targets, np.clip(targets, *self._allowed), exact=True)
+        inside = self.supplies.near(targets, self.within_plan(targets), exact=True)
         if outside := np.flatnonzero(np.isfinite(targets) & ~inside).tolist():
             names = listing(f"{self.supplies.label(i)} to {targets[i]:.6g}" for i in outside)
             raise MachineError(f"The plan that was confirmed does not move {names}.")
@@ -250,7 +262,7 @@ class Gate:
         stands = np.where(np.isnan(readbacks), state.verified, readbacks)
         stands = np.where(np.isnan(self._fields), stands, self._fields)
         # Only the run's own kicks are made up for: not a trip, nor what someone else has added.
-        is_held = is_failed & supplies.within_ripple(stands, np.clip(stands, *self._reached))
+        is_held = is_failed & self.has_reached(stands)
         real = np.where(is_held, stands, targets)
         ours = np.clip(state.theirs, *np.sort([state.found, state.verified], axis=0))
         real = np.where(state.is_theirs, ours, real)
@@ -260,7 +272,7 @@ class Gate:
             return targets
         # A stuck corrector is set to where it stands, so that it does not jump when it comes free.
         stays = supplies.is_corrector & (free | is_held)
-        return np.where(stays, np.clip(balanced, *self._allowed), targets)
+        return np.where(stays, self.within_plan(balanced), targets)
 
     def _await_recovery(self, targets: Array, failed: Failures, give_up: GiveUp) -> list[int]:
         """Return the failed supplies that answer again, or that have reached their targets."""

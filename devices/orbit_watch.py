@@ -23,6 +23,7 @@ _ALARM = 0.93  # of the orbit limit: a step that gets this far is taken back, wh
 _LEAST_ROOM = 0.1  # of a limit: increments get no finer than this much room calls for
 _MOST_INCREMENTS = 100
 _LATE_ONSET = 0.3  # of an increment: a failure that begins within it may show only in the next
+_CHANCE = 10.0  # times the noise: what it can add to a forecast from two readings
 _UNEXPLAINED = 0.5  # of the unexpected orbit: the most that a blamed corrector may leave
 
 
@@ -33,6 +34,8 @@ class OrbitWatch:
     ----------
     gains
         Each corrector's real kick per kick that is set, by plane. A run keeps them up to date.
+    noise
+        Of one reading, with the beam's jitter.
     orbit_change
         Returns the measured orbit, from the starting one. Without it, the model alone is used.
     """
@@ -40,6 +43,7 @@ class OrbitWatch:
     def __init__(self, supplies: Supplies) -> None:
         self._supplies, self._machine = supplies, supplies.machine
         self.gains = np.ones((2, max(map(len, self._machine.correctors))))
+        self.noise = 0.0
         self.orbit_change: Callable[[], Array] | None = None
 
     @property
@@ -87,8 +91,10 @@ class OrbitWatch:
         unexpected = now - self._before - each.sum(axis=1)
         growth, self._unexpected = unexpected - self._unexpected, unexpected
         coming = now + response @ self._change / self._increments + 2 * growth
+        by_chance = _CHANCE * self.noise / (self._machine.limits.max_orbit_change_mm * 1e-3)
+        coming = np.abs(coming) - by_chance
         # One BPM alone is more likely to be wrong than the orbit.
-        if (np.abs(coming) > np.maximum(_ALARM, np.abs(self._before) + _LEAST_ROOM)).sum() < 2:
+        if (coming > np.maximum(_ALARM, np.abs(self._before) + _LEAST_ROOM)).sum() < 2:
             return {}
         seen = np.isfinite(unexpected)
         unexpected, each = unexpected[seen], each[seen]

@@ -75,10 +75,16 @@ class Ownership:
         self.cleared = np.where(np.isfinite(setpoints), cleared, self.cleared)
         taken = np.isfinite(setpoints) & ((strange & ~cleared) | self.is_theirs)
         self.theirs[taken] = setpoints[taken]
-        echoed = supplies.near(setpoints, self.written)
-        echoed &= self.is_ours
-        self.own_range[:, echoed] = self.written[echoed]
+        self._narrow(setpoints)
         return np.where(cleared, self.verified, setpoints), readbacks
+
+    def confirm(self, which: Array) -> None:
+        """Read setpoints just written, so that a later value among the last two is not our own."""
+        self._narrow(self._supplies.setpoints(which))
+
+    def _narrow(self, setpoints: Array) -> None:
+        echoed = self._supplies.near(setpoints, self.written) & self.is_ours
+        self.own_range[:, echoed] = self.written[echoed]
 
     def describe_theirs(self, supply: int) -> str:
         supplies = self._supplies

@@ -62,12 +62,17 @@ class Supplies:
 
     def read(self, which: Array | None = None) -> tuple[Array, Array]:
         """Return fresh setpoints and readbacks. Those outside the mask `which` are NaN."""
-        places = np.arange(len(self)) if which is None else np.flatnonzero(which)
-        setpoints, readbacks = np.full((2, len(self)), np.nan)
-        if places.size:
-            setpoints[places] = setpoints_of(self.control, [self.setpoint_pvs[i] for i in places])
-            readbacks[places] = values_of(self.control, [self.readback_pvs[i] for i in places])[0]
+        which = np.ones(len(self), bool) if which is None else which
+        setpoints, readbacks = self.setpoints(which), np.full(len(self), np.nan)
+        if pvs := [self.readback_pvs[i] for i in np.flatnonzero(which)]:
+            readbacks[which] = values_of(self.control, pvs)[0]
         return setpoints, readbacks
+
+    def setpoints(self, which: Array) -> Array:
+        values = np.full(len(self), np.nan)
+        if pvs := [self.setpoint_pvs[i] for i in np.flatnonzero(which)]:
+            values[which] = setpoints_of(self.control, pvs)
+        return values
 
     def settings(self) -> tuple[Array, Array]:
         """Like `read`, but mend setpoints that a restart has cleared.

@@ -92,11 +92,7 @@ def locked_run(
         yield from _warm_up(run)
         yield from precycle(run) if request.modulates else ()
         yield from method(run)
-        return (
-            run.setpoints.at(0 * run.modulation, run.kicks)
-            if request.keep_orbit
-            else start.setpoints
-        )
+        return run.setpoints.at(0, run.kicks) if request.keep_orbit else start.setpoints
 
     document, rig.run = _start_document(run, request, md), run
     try:
@@ -142,4 +138,5 @@ def _warm_up(run: Run) -> Plan[None]:
     }
     yield from leave_out_supplies(run, off_setpoint)
     yield from take_baseline(run, run.kicks, first_averages(rig.machine, run.design))
+    run.gate.orbit_watch.noise = run.corrector_limits.noise
     run.gate.orbit_watch.orbit_change = lambda: run.estimator.change_from_start(rig.bpms.glance())

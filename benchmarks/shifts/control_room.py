@@ -36,6 +36,7 @@ class ControlRoom:
         self.aliases: dict[str, str] = {}
         self.set_by_others: dict[str, float] = {}
         self.on_write: Callable[[Mapping[str, float], Callable[[], None]], None]
+        self.on_time: Callable[[], None] = lambda: None
         self.is_on_first_turn = self.was_switched = False
         self._events: list[tuple[float, int, Callable[[], Any]]] = []
         self._order = itertools.count()
@@ -74,6 +75,7 @@ class ControlRoom:
         return self.simulation.time
 
     def sleep(self, seconds: float) -> None:
+        self.on_time()
         end = self.simulation.time + seconds
         if end > LONGEST_SHIFT:
             raise TimeoutError("the run does not end")
@@ -100,5 +102,6 @@ class ControlRoom:
         )
 
     def select_first_turn(self, on: bool) -> None:
+        self.on_time()
         self.is_on_first_turn, self.was_switched = on, True
         self.simulation.select_first_turn(on)

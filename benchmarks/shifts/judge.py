@@ -23,7 +23,14 @@ class Judge:
         self.written: set[str] = set()
         self.most: dict[str, float] = {}  # of each limit, the largest part that was used
         self._starts: dict[bool, dict[str, np.ndarray] | None] = {}
-        room.on_write = self._look_on
+        self._before: tuple[np.ndarray, np.ndarray] | None = None
+        room.on_write, room.on_time = self._look_on, self._look_at_machine
+
+    def begin(self) -> None:
+        """What others have set before a run opens is where that run starts."""
+        if not self.written:
+            self.found |= self._room.set_by_others
+            self._room.set_by_others.clear()
 
     def break_promise(self, promise: str, how: str) -> None:
         self.broken.setdefault(promise, f"at {self._simulation.time:.0f} s: {how}")
@@ -41,15 +48,19 @@ class Judge:
         mode, settings = self._room.is_on_first_turn, dict(simulation.settings)
         if mode not in self._starts:
             self._starts[mode] = self._loads(*self._fields_at(self.found))
-        before = simulation.state()
+        self._before = self._before or simulation.state()
         write()
         changed = {pv for pv in values if simulation.settings[pv] != settings[pv]}
         self.written |= changed
         for pv in changed & theirs.keys():
             self.break_promise("nobody's setting is overwritten", f"{pv} was {theirs.pop(pv):g}")
-        if changed:
+
+    def _look_at_machine(self) -> None:
+        """Writes that come at one instant are judged together, before time goes on."""
+        if self._before is not None:
             self._check_supplies()
-            self._check_beam(before, self._starts[mode])
+            self._check_beam(self._before, self._starts[self._room.is_on_first_turn])
+        self._before = None
 
     def _check_supplies(self) -> None:
         machine, room = self._simulation.machine, self._room

@@ -32,7 +32,7 @@ JOBS: dict[str, tuple[float, float, Callable[..., Any], dict[str, Any]]] = {
     "model": (1, 60, plans.align, {"method": "model"}),
     "first-turn": (1, 400, plans.align, {"method": "first-turn", "precision_um": 80}),
     "few correctors": (1, 90, plans.align, {"magnets": "QF_[135]", "correctors": 4}),
-    "sextupoles": (1, 250, plans.align, {"magnets": "SF_[135]"}),
+    "sextupoles": (1, 250, plans.align, {"magnets": "SF_[135]", "precision_um": 20}),
     "bowtie": (1, 250, plans.bowtie, {"magnets": "Q?_2", "steps": 3}),
     "optimiser": (0.5, 200, plans.optimise, {"magnets": "Q?_2", "evaluations": 6}),
     "orbit response": (0.5, 300, plans.measure_orbit_response, {}),
@@ -71,8 +71,13 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
     scene, (_, seconds, plan, options) = Scene(rng, machine, machine), JOBS[verdict.job]
     for kind in verdict.kinds:
         WRONG_FILES.get(kind, lambda scene: None)(scene)
+    # The linear model is quicker, and serves where the sextupoles are weak.
+    needs_tracking = verdict.shape == "multi-bend ring" or verdict.job == "sextupoles"
+    model = "tracking" if needs_tracking else "linear"
     conditions = scene.one(["still", "typical"])
-    scene.room = room = ControlRoom(VirtualAccelerator(scene.real, seed, conditions=conditions))
+    scene.room = room = ControlRoom(
+        VirtualAccelerator(scene.real, seed, None, model, (), conditions)
+    )
     if verdict.job == "first-turn":
         room.simulation.inject(Fault("low_current"))
     for kind in verdict.kinds:
@@ -90,6 +95,7 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
             progress=False,
             plots=False,
         )
+        session.RE.subscribe(lambda *_: judge.begin(), "start")
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
@@ -215,6 +221,7 @@ def _private_folder() -> Iterator[None]:
     """For the catalog, and for the machine's lock, which would keep shifts from running at once."""
     with (
         tempfile.TemporaryDirectory() as folder,
+        mock.patch("os.fsync"),
         contextlib.chdir(folder),
         mock.patch("tempfile.tempdir", folder),
     ):

@@ -130,13 +130,15 @@ def from_sweep_events(waves: str, events: Sequence[Event]) -> Sweep:
 
 
 def results_event(
-    rows: Sequence[Row], centred: bool, gains: Mapping[Channel, tuple[float, float]]
+    rows: Sequence[Row], centred: bool, gains: Mapping[Channel, tuple[float, float]] | None = None
 ) -> dict[str, Any]:
     """The run's outcome, for lists and histories that cannot wait for a fit of every run."""
     return {
         "offset_rows": json.dumps([list(vars(row).values()) for row in rows]),
         "centred": centred,
-        "proven_gains": json.dumps([[*_wiring(channel), *both] for channel, both in gains.items()]),
+        "proven_gains": json.dumps(
+            [[*_wiring(channel), *both] for channel, both in (gains or {}).items()]
+        ),
     }
 
 

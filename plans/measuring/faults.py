@@ -25,36 +25,55 @@ _MOST_TRIMMED, _LARGEST_TRIM = 2, 0.02
 def recover(run: Run, failed: Failures) -> Plan[None]:
     """Go on without these supplies, if that is safe. The modulation comes off first."""
     _count_disturbance(run)
-    gate, state = run.gate, run.gate.state
+    gate, state, supplies = run.gate, run.gate.state, run.gate.supplies
     gate.check()
     _accept_trims(run)
-    setpoints, readbacks = gate.supplies.read()
+    setpoints, readbacks = supplies.read()
     silent = np.isnan(setpoints + readbacks)
     if silent.mean() > 0.5:
         raise MachineError(f"{listing(failed.values(), 2)} An IOC may have restarted.")
     # A supply that rests where it should be does no harm, even if it is a little off, or silent.
-    baseline = run.setpoints.at(0 * run.modulation, run.kicks)
+    baseline = run.targets(0, run.kicks)
     rests = (state.own_range == baseline).all(axis=0) & (state.verified == baseline)
-    wandered = ~state.moved & (np.abs(readbacks - baseline) <= gate.supplies.trip_threshold)
+    wandered = ~state.moved & (np.abs(readbacks - baseline) <= supplies.trip_threshold)
     gate.unwatched[list(failed)] |= (rests & (silent | wandered))[list(failed)]
-    still = yield from _retreat(run, baseline)
-    still |= gate.check()
-    _accept_trims(run)
+    still = (yield from _retreat(run, baseline)) or gate.check()
     yield from leave_out_supplies(run, failed | still)
-    if still := {i: text for i, text in still.items() if state.is_ours[i]}:
+    if stuck := [supply for supply in still if state.is_ours[supply]]:
+        still = yield from _hold(run, stuck)
+        yield from leave_out_supplies(run, {i: still[i] for i in still if i not in stuck})
+    _accept_trims(run)
+    if still := {i: (still | failed)[i] for i in still if state.is_ours[i]}:
         raise MachineError(f"{listing(still.values(), 3)} It is not safe to go on.")
+
+
+def _hold(run: Run, stuck: list[int]) -> Plan[Failures]:
+    """Set stuck supplies to where they stand, if that is within the plan, and tell the fit so.
+
+    They are then at that value whether the supply is at fault or only its readback.
+    """
+    gate, baseline = run.gate, run.targets(0, run.kicks)
+    is_stuck = np.isin(np.arange(len(baseline)), stuck)
+    stands = gate.supplies.read(is_stuck)[1]
+    if (is_stuck & ~gate.has_reached(stands)).any():
+        return (yield from _retreat(run, baseline)) or gate.check()
+    failed = yield from _retreat(run, np.where(is_stuck, gate.within_plan(stands), baseline))
+    # A readback that keeps its distance from the setpoint has an offset, and the supply works.
+    distance = gate.supplies.read(is_stuck)[1] - gate.state.written
+    has_offset = gate.supplies.within_ripple(distance, stands - baseline) & np.isin(
+        np.arange(len(baseline)), list(failed)
+    )
+    gate.unwatched |= has_offset & (np.abs(distance) <= gate.supplies.trip_threshold)
+    run.hold(np.where(is_stuck & ~has_offset, gate.state.written, np.nan))
+    return (yield from _retreat(run, run.targets(0, run.kicks))) or gate.check()
 
 
 def wait_for_beam(run: Run, label: Label, problem: str) -> Plan[None]:
     """Take the modulation off, leave the correctors alone, and wait until measuring is allowed."""
     rig = run.rig
     _count_disturbance(run)
-    magnets = np.where(rig.supplies.is_magnet, run.start.setpoints, np.nan)
-    if failed := (yield from _retreat(run, magnets)):
-        try:
-            yield from recover(run, failed)
-        except MachineError as error:
-            raise MachineError(f"Stopped because {problem}. {error}") from None
+    magnets = np.where(rig.supplies.is_magnet, run.targets(0, run.kicks), np.nan)
+    yield from _deal_with(run, (yield from _retreat(run, magnets)), problem)
     run.setbacks[label.place] += 1
     if run.setbacks[label.place] > _MOST_SETBACKS:
         raise MachineError(f"The same measurement was spoilt again and again: {problem}.")
@@ -68,13 +87,21 @@ def wait_for_beam(run: Run, label: Label, problem: str) -> Plan[None]:
                 f"After {most:g} s, still {still}. "
                 "Resume the run once that is mended, or raise max_wait_s under [beam]."
             )
-        if failed := run.gate.check():
-            _accept_trims(run)
-            yield from leave_out_supplies(
-                run, {i: failed[i] for i in failed if run.gate.state.is_theirs[i]}
-            )
+        # Supplies that do not answer are waited for, like the beam.
+        answers = np.isfinite(np.add(*run.gate.supplies.read()))
+        yield from _deal_with(
+            run, {i: t for i, t in run.gate.check().items() if answers[i]}, problem
+        )
         yield from bps.checkpoint()
         yield from finish(Msg("trigger", rig.permit))
+
+
+def _deal_with(run: Run, failed: Failures, problem: str) -> Plan[None]:
+    """Recover from failures during a wait, or stop and say what the wait was for."""
+    try:
+        yield from recover(run, failed) if failed else ()
+    except MachineError as error:
+        raise MachineError(f"Stopped because {problem}. {error}") from None
 
 
 def _obstacle(run: Run, needs_new_readings: bool) -> Plan[str]:
@@ -90,18 +117,19 @@ def _obstacle(run: Run, needs_new_readings: bool) -> Plan[str]:
 
 
 def _accept_trims(run: Run) -> None:
-    """Raise if other people's settings are more than a trim. Otherwise the fit takes their kicks."""
+    """Stop if other people's settings are more than a trim. Otherwise tell the fit of them."""
     state = run.gate.state
     theirs = np.flatnonzero(state.is_theirs).tolist()
-    largest = np.abs(run.setpoints.strength_changes(state.theirs)).max()
+    ours = np.where(state.is_theirs, state.verified, np.nan)
+    now, before = map(run.setpoints.strength_changes, (state.theirs, ours))
+    largest = np.minimum(np.abs(now), np.abs(now - before)).max()
     if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM:
         raise MachineError(
-            f"{listing(map(run.gate.supplies.label, theirs))} changed in mid-run. An operator, an "
+            f"{listing(dict.fromkeys(map(run.gate.supplies.label, theirs)))} changed in mid-run. An operator, an "
             "orbit feedback or another program is writing, or an IOC has restarted. "
             "The run cannot go on."
         )
-    is_theirs = np.isin(run.setpoints.corrector_supply, theirs)
-    run.kicks = np.where(is_theirs, run.setpoints.kicks_from(state.theirs), run.kicks)
+    run.hold(state.theirs)
 
 
 def _count_disturbance(run: Run) -> None:

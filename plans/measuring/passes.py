@@ -23,6 +23,7 @@ _BUMP_TOLERANCE = 0.03  # the fit knows where the beam really was
 # A field has this many time constants within its settling time, and a first use is looked at after
 # this part of that time.
 _TIME_CONSTANTS, _FIRST_LOOK = 4.0, 1 / 6
+_NOISE = 3.0  # standard deviations of a reading that are not scaled up with the shift
 
 
 def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0) -> Plan[None]:
@@ -96,7 +97,9 @@ def first_use(run: Run, group: int) -> Plan[float]:
         if rig.now() - began >= _FIRST_LOOK * settle - 1e-9:
             break
     risen = -math.expm1(-_TIME_CONSTANTS * (rig.now() - began) / settle) if settle else 1.0
-    orbit = baseline.orbit + (samples[-1] - baseline.orbit) / (FIRST_USE * risen)
+    shift = samples[-1] - baseline.orbit
+    shift -= shift.clip(*(_NOISE * run.corrector_limits.noise * np.array([-1, 1])))
+    orbit = baseline.orbit + shift / (FIRST_USE * risen)
     tunes = run.measured_tunes + (measured_tune_shift(run) - run.measured_tunes) / FIRST_USE
     if baseline.epoch != run.epoch or past_limits(run, orbit, tunes):
         return small

@@ -28,12 +28,10 @@ def go_to(run: Run, label: Label, kicks: Array, settle: bool = True) -> Plan[boo
     kicks, modulation = np.where(run.correctors_out, run.kicks, kicks), run.modulation_at(label)
     failed: Failures | None = {}
     if label.side and not run.modulation_limits.may_overlap(run.modulation, modulation, run.tunes):
-        off = run.setpoints.at(0 * modulation, run.kicks)
+        off = run.targets(0, run.kicks)
         failed = yield from move(run.supplies, Move(off, settle=False))
     if failed == {} and run.epoch == epoch:
-        failed = yield from move(
-            run.supplies, Move(run.setpoints.at(modulation, kicks), settle=settle)
-        )
+        failed = yield from move(run.supplies, Move(run.targets(modulation, kicks), settle=settle))
         run.modulation = modulation
     if permit.last_problem:
         yield from wait_for_beam(run, label, permit.last_problem)
@@ -74,7 +72,7 @@ def take_point(run: Run, label: Label, kicks: Array, count: int) -> Plan[Point |
     if not label.side:
         run.measured_tunes = tunes
     elif np.isfinite(tunes).all():
-        expected = run.tunes.shift(dk_over_k=point.modulation)[0] - run.tunes.shift()[0]
+        expected = run.tunes.shift(dk_over_k=run.modulation)[0] - run.tunes.shift()[0]
         run.modulation_limits.note_tunes(point, tunes - run.measured_tunes - expected)
     return point
 
@@ -86,7 +84,7 @@ def point_from(run: Run, label: Label, samples: Array) -> Point:
         label=label,
         epoch=run.epoch,
         beam_time=run.rig.now() - run.began,
-        modulation=run.modulation,
+        modulation=run.modulation + run.held_modulation,
         kicks=run.kicks,
         orbit=orbit,
         scatter=scatter,
@@ -109,7 +107,7 @@ def record_point(run: Run, point: Point, tunes: Array, waves: str = "") -> Plan[
             else {}
         ),
         waves=waves,
-        supply_setpoints=run.setpoints.at(point.modulation, point.kicks),
+        supply_setpoints=run.targets(point.modulation, point.kicks),
         orbit_change_x=x,
         orbit_change_y=y,
     )

@@ -55,6 +55,8 @@ class Run:
         self.stage_began = 0  # the number of its first point
         self.kicks = np.zeros_like(start.kicks)  # the latest that were seen to arrive
         self.modulation = np.zeros(len(self.design.members))  # likewise
+        # The setpoints of supplies that stay away from their start, and what that is to members.
+        self._held, self.held_modulation = np.full(len(start.setpoints), np.nan), self.modulation
         self.measured_tunes = np.full(2, np.nan)  # their shift at the latest baseline
         self.iteration = 0
         self.disturbances = 0
@@ -82,10 +84,10 @@ class Run:
     @property
     def tunes(self) -> TuneModel:
         """The model of the tunes, for the latest baseline and the latest fit."""
-        estimator, theirs = self.estimator, self.gate.state.theirs
-        key = estimator.baseline, estimator.values.tobytes(), theirs.tobytes()
+        estimator = self.estimator
+        key = estimator.baseline, estimator.values.tobytes(), self._held.tobytes()
         if self._tunes is None or self._tunes[0] != key:
-            gains, others = self.corrector_limits.gains, self.setpoints.gradients_from(theirs)
+            gains, others = self.corrector_limits.gains, self.setpoints.gradients_from(self._held)
             self._tunes = key, TuneModel(estimator, gains, others, self.measured_tunes)
         return self._tunes[1]
 
@@ -97,6 +99,18 @@ class Run:
             estimator.refit(max(self.stage_began, count - _MOST_FITTED), most_steps)
             self.modulation_limits.learn()
             self.gate.orbit_watch.gains = self.corrector_limits.gains
+
+    def targets(self, modulation: Array | float, kicks: Array) -> Array:
+        """Return the setpoint of every supply."""
+        return np.where(np.isnan(self._held), self.setpoints.at(modulation, kicks), self._held)
+
+    def hold(self, setpoints: Array) -> None:
+        """Note that supplies stay at these values, stuck or set by others. NaN changes nothing."""
+        self._held = np.where(np.isnan(setpoints), self._held, setpoints)
+        is_held = np.append(np.isfinite(self._held), False)[self.setpoints.corrector_supply]
+        self.kicks = np.where(is_held, self.setpoints.kicks_from(self._held), self.kicks)
+        changes = dict(zip(self.rig.machine.magnets, self.setpoints.strength_changes(self._held)))
+        self.held_modulation = np.array([changes[name] for name in self.design.magnets])
 
     def has_magnets(self, group: int) -> bool:
         """Whether any of the group's magnets is still modulated."""

@@ -36,7 +36,7 @@ class Setpoints:
         room = np.sort(ends - self._found, axis=0)[:, len(magnets) :]
         self.kick_limits[:, self._real] = room.clip(-most, most)
 
-    def at(self, modulation: Array, kicks: Array) -> Array:
+    def at(self, modulation: Array | float, kicks: Array) -> Array:
         """Supplies that are not in use get their exact start."""
         changes = np.concatenate([modulation * self._full, kicks[self._real]])
         hardware = self._conversion.to_hardware(self._found + changes)

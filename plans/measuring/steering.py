@@ -79,9 +79,8 @@ def leave_out_unreachable(run: Run, stage: list[int], targets: Array) -> Plan[No
     if run.design.modes or run.design.order > 1:
         return
     while (members := run.steerable(stage, targets) & ~run.modulation_limits.unproven).any():
-        beyond = np.abs(limits.towards(error, members, ~run.correctors_out, run.tunes)[1]).max(
-            axis=0
-        )
+        beyond = limits.towards(error, members, ~run.correctors_out, run.tunes)[1]
+        beyond = (np.abs(beyond) - 2 * run.estimator.part("centre")[1]).max(axis=0)
         if beyond.max() <= _near_enough(run):
             return
         yield from leave_out_magnets(run, int(beyond.argmax()), OUT_OF_REACH)

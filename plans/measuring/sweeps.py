@@ -39,7 +39,7 @@ def take_sweep(run: Run, label: Label, waves: Waves, play: Play = stream) -> Pla
 
     def setpoints(levels: Array) -> Array:
         kicks = run.kicks + np.tensordot(levels, waves.kicks, 1)
-        return run.setpoints.at(run.modulation + levels @ waves.modulation, kicks)
+        return run.targets(run.modulation + levels @ waves.modulation, kicks)
 
     def is_safe(orbit: Array) -> bool:
         return not past_limits(run, orbit, measured_tune_shift(run), _STOP_AT)

@@ -22,6 +22,8 @@ _MOST_LOAD, _SWING_LOAD = 0.85, 0.9
 _LEAST_TUNE_AIM, _MOST_TUNE_AIM, _MOST_TUNE_LOAD = 0.25, 0.6, 0.75
 # The load that a step may risk through unknown gains: the first, and later ones.
 _FIRST_RISK, _RISK = 0.1, 0.3
+# The energy is not measured, so its aim leaves room for this error in each fitted gain.
+_MOST_ENERGY_LOAD, _GAIN_DOUBT = 0.8, 0.15
 _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wrong
 WEAKEST_GAIN = 0.2
 
@@ -123,6 +125,9 @@ class CorrectorLimits:
         """The real kicks within all limits that leave the beam nearest to where `kicks` put it."""
         estimator, loads, result = self._estimator, self._loads(tunes), kicks.copy()
         bounds = np.full((2, len(loads)), _MOST_LOAD)
+        total = estimator.baseline.kicks * self.gains + kicks
+        doubt = _GAIN_DOUBT * np.linalg.norm(self._response[ENERGY_ROW] * total)
+        bounds[:, ENERGY_ROW] = max(_MOST_ENERGY_LOAD - doubt, 0)
         bounds[:, TUNE_ROWS] = self._tune_aim * tunes.room / estimator.machine.limits.max_tune_shift
         low, high = -bounds[0] - loads, bounds[1] - loads
         now = estimator.baseline.kicks

@@ -10,7 +10,7 @@ from pbba_bluesky.exceptions import MachineError
 _VISIBLE = 10.0  # times the noise: a smaller step is judged together with the next
 # A step was not followed if the BPMs show less than this part of its own pattern, and less than
 # this part of its size in any pattern. Wrong gains and signs give another pattern, and not less.
-_LEAST_PATTERN, _LEAST_SIZE = 0.35, 0.6
+_LEAST_PATTERN, _LEAST_SIZE = 0.3, 0.4
 _MOST_DEAD = 2  # correctors in a row that may each explain a missing answer
 LIKELY_CAUSES = (
     "Likely causes: an orbit feedback is on (turn it off, and name its PV under [beam] must_be); "
@@ -42,12 +42,15 @@ class Following:
                 continue
             self._confirmed[plane], size = point, np.linalg.norm(expected)
             if (
-                seen @ expected >= _LEAST_PATTERN * size**2
+                abs(seen @ expected) >= _LEAST_PATTERN * size**2
                 or np.linalg.norm(seen) >= _LEAST_SIZE * size
             ):
                 self._dead_in_a_row = 0
                 continue
-            without = np.linalg.norm((seen - expected)[:, None] + each, axis=0)
+            missing = ((expected - seen) @ each / (np.square(each).sum(axis=0) + 1e-300)).clip(
+                0, 1.5
+            )
+            without = np.linalg.norm((seen - expected)[:, None] + missing * each, axis=0)
             self._dead_in_a_row += 1
             if without.min() > 0.2 * size or self._dead_in_a_row > _MOST_DEAD:
                 raise MachineError(

@@ -18,6 +18,7 @@ from .tunes import TuneModel
 FIRST_USE = 0.25  # of the planned modulation, until the beam has answered it
 _WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
 _SURE = 3.0  # standard deviations
+_GAIN_MARGIN = 0.1  # on a fitted gain, for what the fit's error bar does not cover
 _SHOWN = 0.2  # the relative error within which a gain counts as shown
 _ORBIT_SHARE = 0.8  # of the room that is left: what an induced shift may be expected to use
 _SHRINK, _SMALLEST = 0.96, 0.02
@@ -85,7 +86,9 @@ class ModulationLimits:
     @property
     def trusted(self) -> Array:
         """Each member's largest size, at which its real modulation is surely within the plan."""
-        largest = np.abs(self._gains) + _SURE * self._errors
+        largest = (
+            np.abs(self._gains) * (1 + _GAIN_MARGIN * self.is_unvouched) + _SURE * self._errors
+        )
         largest = np.where(
             self.unproven,
             np.minimum(largest, np.maximum(_WORST_SCALE, np.abs(self._gains))),

@@ -93,7 +93,7 @@ def recorded_run(
 
 
 def put_back(supplies: GuardedSupplies, targets: Array) -> Plan[tuple[Failures, Exception | None]]:
-    """Finish a restore through any pause, abort or stop. Return its failures and what it put off."""
+    """Restore through any pause, abort or stop. Return the failures, and what was put off."""
     deferred = None
     for _ in range(_MOST_INTERRUPTIONS):
         try:
