@@ -60,7 +60,7 @@ class Gate:
     def start_from_present(self, moved: Array, ranges: Array) -> None:
         """Take over supplies that were `moved` before this gate, to within these `ranges`."""
         state = self.state
-        state.claim(*ranges, moved)
+        state.moved |= moved
         state.own_range[:, moved] = ranges[:, moved]
         setpoints, readbacks = self.supplies.settings()
         agrees = self.supplies.within_ripple(readbacks, setpoints) | np.isnan(readbacks)
@@ -192,7 +192,7 @@ class Gate:
             np.where(wanted, start, state.verified),
             np.where(wanted, targets, state.verified),
         )
-        path = list(self._ramps.path(start, targets, moving, increments, self.orbit_watch.dwell))
+        path = list(self._ramps.path(start, targets, moving, increments, self.orbit_watch.dwells))
         self._announce(np.array([point.values for point in path]), moving, restoring)
         for point in path:
             if give_up():

@@ -23,7 +23,7 @@ _ALARM = 0.93  # of the orbit limit: a step that gets this far is taken back, wh
 _LEAST_ROOM = 0.1  # of a limit: increments get no finer than this much room calls for
 _MOST_INCREMENTS = 100
 _LATE_ONSET = 0.3  # of an increment: a failure that begins within it may show only in the next
-_CHANCE = 10.0  # times the noise: what it can add to a forecast from two readings
+_CHANCE = 4.0  # standard deviations of the noise that a forecast may hold
 _UNEXPLAINED = 0.5  # of the unexpected orbit: the most that a blamed corrector may leave
 
 
@@ -47,26 +47,26 @@ class OrbitWatch:
         self.orbit_change: Callable[[], Array] | None = None
 
     @property
-    def dwell(self) -> float:
-        """The time for the BPMs to show each increment of the move that has begun.
+    def dwells(self) -> tuple[float, float]:
+        """The time for the BPMs to show the first increment of this move, and each later one.
 
-        Where readbacks vouch for the increments, the BPMs get one settling time for all of them.
+        Where readbacks vouch for the increments, the later ones share about one settling time.
         """
         timing = self._machine.timing
         if self.orbit_change is None or self._increments == 1:
-            return 0.0
-        if self._supplies.has_readback[self._supplies.is_corrector][self._change != 0].all():
-            return min(timing.orbit_read_s, timing.corrector_settle_s / self._increments)
-        return timing.orbit_read_s
+            return 0.0, 0.0
+        later = min(timing.orbit_read_s, timing.corrector_settle_s / (self._increments + 1))
+        is_vouched = self._supplies.has_readback[self._supplies.is_corrector][self._change != 0]
+        return timing.orbit_read_s, later if is_vouched.all() else timing.orbit_read_s
 
     def begin(self, found: Array, start: Array, end: Array) -> int:
         """Return the number of increments in which a move is safe if one corrector fails."""
         self._start, self._change = start, self._of_correctors(end - start)
         self._increments, self._before = 1, np.zeros(0)
-        self._unexpected: Array | float = 0.0
         if not self._change.any():
             return 1
         response, self._before = self._response(), self._measured()
+        self._latest = 0.0, self._before, 0 * self._before  # progress, orbit, unexpected orbit
         before = response @ self._of_correctors(start - found)
         seen = np.flatnonzero(np.isfinite(self._before))
         before[seen] = self._before[seen]
@@ -89,9 +89,24 @@ class OrbitWatch:
         now, response = self._measured(), self._response()[ORBIT_ROWS]
         each = response * self._of_correctors(values - self._start)
         unexpected = now - self._before - each.sum(axis=1)
-        growth, self._unexpected = unexpected - self._unexpected, unexpected
-        coming = now + response @ self._change / self._increments + 2 * growth
-        by_chance = _CHANCE * self.noise / (self._machine.limits.max_orbit_change_mm * 1e-3)
+        progress = float(
+            self._of_correctors(values - self._start) @ self._change / (self._change @ self._change)
+        )
+        earlier, orbit, then = self._latest
+        if progress <= earlier or np.array_equal(now, orbit, equal_nan=True):
+            return {}
+        self._latest = progress, now, unexpected
+        # The forecast spans two readings, since a failure may have begun within the last.
+        ahead = min(2 * self.dwells[0] / self.dwells[1] / self._increments, 1 - progress)
+        coming = now + ahead * (
+            response @ self._change + (unexpected - then) / (progress - earlier)
+        )
+        by_chance = (
+            _CHANCE
+            * (1 + ahead / (progress - earlier))
+            * self.noise
+            / (self._machine.limits.max_orbit_change_mm * 1e-3)
+        )
         coming = np.abs(coming) - by_chance
         # One BPM alone is more likely to be wrong than the orbit.
         if (coming > np.maximum(_ALARM, np.abs(self._before) + _LEAST_ROOM)).sum() < 2:

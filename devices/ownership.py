@@ -63,6 +63,7 @@ class Ownership:
             strange = np.isfinite(setpoints) & ~own
             reach = np.sort([*self.own_range, self.verified], axis=0)[[0, -1]]
             holds = supplies.within_ripple(readbacks, np.clip(readbacks, *reach))
+            holds &= ~supplies.within_ripple(readbacks, 0 * readbacks)
             zero = strange & (setpoints == 0) & ~self.is_theirs
             is_new = zero & ~self.cleared
             # If other supplies did go to 0, someone has meant it for these too.

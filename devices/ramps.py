@@ -46,9 +46,14 @@ class Ramps:
         return np.asarray(full * supplies.machine.moves.signed_overshoot * passes)
 
     def path(
-        self, start: Array, targets: Array, moving: Array, increments: int, dwell: float
+        self,
+        start: Array,
+        targets: Array,
+        moving: Array,
+        increments: int,
+        dwells: tuple[float, float],
     ) -> Iterator[Waypoint]:
-        """Correctors go in at least so many `increments`, with at least `dwell` seconds between."""
+        """Correctors go in so many `increments`, with `dwells` after the first and the others."""
         supplies = self._supplies
         moves, timing = supplies.machine.moves, supplies.machine.timing
         beyond = targets + self.overshoot(targets)
@@ -60,14 +65,16 @@ class Ramps:
         for end, written in legs:
             steps = max(moves.ramp_steps, increments) if written.any() else 1
             pause = moves.ramp_pause_s if moves.ramp_steps > 1 else timing.corrector_settle_s / 20
-            pause = max(pause, dwell)
+            pauses = [max(pause, dwells[step > 1] * (increments > 1)) for step in range(1, steps)]
             # Only correctors need the increments, so magnets may settle in the meantime.
             own_steps = np.where(supplies.is_magnet, moves.ramp_steps, steps)
             may_lag = supplies.is_magnet | (steps >= 2 * increments)
-            for step in range(1, steps):
+            for step, pause in enumerate(pauses, 1):
                 between = np.where(step < own_steps, start + (end - start) * step / own_steps, end)
                 lag = np.abs(end - start) / own_steps * may_lag
                 yield Waypoint(supplies.representable(between), written, pause, lag, False)
-            settle = (self._settle - (steps - own_steps) * pause)[written].max(initial=0)
+            settle = (self._settle - supplies.is_magnet * sum(pauses[moves.ramp_steps - 1 :]))[
+                written
+            ].max(initial=0)
             yield Waypoint(end, written, float(settle), np.zeros(len(end)), end is targets)
             start, increments = end, 1

@@ -61,8 +61,8 @@ class Rig(Device):
         self.restore_record: RestoreRecord = (
             self.ledger if hasattr(self.ledger, "lock") else RecordOfLedger(self.ledger)  # type: ignore[assignment]
         )
-        self.archive: Any = archive if results is None else ArchiveOfResults(results)
-        self.results = self.archive.result
+        earlier: Any = archive if results is None else ArchiveOfResults(results)
+        self.archive, self.results = earlier, earlier.result
         self.simulation, self.ask_first = simulation, ask_first
         self.now = control.now
         self.control = control

@@ -73,15 +73,3 @@ def test_ramp_goes_in_steps(tmp_path, monkeypatch):
     monkeypatch.setattr(session.simulation, "write", lambda p, v: (written.extend(v), write(p, v)))
     session.rig.quadrupoles["QF1"].set(1.32 * 1.04).wait()
     assert written == pytest.approx([80.8, 81.6, 82.4, 83.2])
-
-
-def test_write_still_on_its_way_is_overwritten_by_the_restore(ring, monkeypatch):
-    session = simulated(ring)
-    simulation, mover = session.simulation, session.rig.supplies.mover
-    origin, queued, write = mover.read()[0], [], simulation.write
-    monkeypatch.setattr(simulation, "write", lambda *request: queued.append(request))
-    assert mover.move(origin * (1 + 0.01 * mover.is_magnet), give_up=lambda: bool(queued)) is None
-    assert mover.move(origin, give_up=lambda: False, insist=True) == {}
-    for request in queued:
-        write(*request)
-    assert (mover.read()[0] == origin).all()

@@ -163,10 +163,9 @@ def test_restore_minds_only_supplies_that_the_run_moved(ring, caplog):
     session = simulated(ring)
     simulation, read = session.simulation, session.simulation.read
     before, off = dict(simulation.settings), session.machine.magnets["QD4"].readback_pv
-    session.rig.restore_record.open(
-        dict(zip(session.rig.supplies.index, session.rig.supplies.supplies.settings()[0]))
-    )
-    session.rig.restore_record.mark_moved([moved := session.machine.magnets["QF1"].setpoint_pv])
+    supplies, moved = session.rig.supplies, session.machine.magnets["QF1"].setpoint_pv
+    session.rig.restore_record.open(dict(zip(supplies.index, supplies.read()[0])))
+    session.rig.restore_record.mark_moved({moved: (80.0, 83.0)})
     simulation.write([moved], [82.0])
     simulation.read = lambda pvs: (read(pvs)[0] + 0.05 * (np.array(pvs) == off), read(pvs)[1])
     session.RE(restore(session.rig))

@@ -11,7 +11,7 @@ import pytest
 from support import PBBA, run, simulated, small_ring, stop, wait_until
 
 from pbba_bluesky import InputError, MachineError, analyse, compare, open_session
-from pbba_bluesky.plans import align
+from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.catalog import Catalog
 
 
@@ -168,5 +168,7 @@ def test_ioc_restart_with_other_setpoints(serve):
     with pytest.raises(MachineError, match="disconnected or invalid"):
         ioc.session.RE(align(ioc.session.rig))
     assert ioc.session.result().estimator.points
-    assert ioc.session.result().restored
+    assert not ioc.session.result().restored  # the new setpoints are not the run's to change
+    assert "by someone else" in ioc.session.result().messages[-1]
+    ioc.session.RE(restore(ioc.session.rig, overwrite=True))
     assert ioc.is_restored()

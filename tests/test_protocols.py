@@ -5,13 +5,15 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
-from support import free_port, run, simulated, small_ring, stop, with_rows
+from support import free_port, run, simulated, small_ring, stop, with_channels, with_rows
 
-from pbba_bluesky import InputError, MachineError, check_machine, compare, open_session
+from pbba_bluesky import Errors, InputError, MachineError, check_machine, compare, open_session
+from pbba_bluesky.devices.controls.router import Router
 from pbba_bluesky.plans import align, apply_offsets
 
 QUICK = """
@@ -98,7 +100,22 @@ def test_epics_base(serve, tmp_path, prefix):
 
 
 def test_tango(serve, tmp_path):
-    port = free_port()
+    path = tango_ring(tmp_path, port := free_port())[0]
+    serve("tango_devices.py", path, port)
+    align_interrupt_and_apply(path)
+
+
+@pytest.mark.parametrize(("scheme", "prefix"), [("", "BI1:"), ("pva://", "BI2:")])
+def test_interlock_without_labels_trips(serve, tmp_path, scheme, prefix):
+    path = epics_ring(tmp_path, scheme + prefix)
+    path.write_text(path.read_text() + f'\nmust_be_zero_pvs = ["{scheme}{prefix}VETO"]')
+    serve("epics_base.py", path, f"{prefix}VETO=BI")
+    session = open_session(path, live=True, yes=True, progress=False)
+    with pytest.raises(MachineError, match="VETO is 1, and must be zero"):
+        session.RE(align(session.rig))
+
+
+def tango_ring(folder, port, extra=""):
     head, tail = f"tango://127.0.0.1:{port}/a/b/c/", "#dbase=no"
 
     def edit(rows):
@@ -107,9 +124,78 @@ def test_tango(serve, tmp_path):
             names = {k: v for k, v in row.items() if k.endswith("_pv") and v}
             row |= {key: head + name.replace(":", "_") + tail for key, name in names.items()}
 
-    beam = QUICK.format(head, tail) + f'must_be = {{ "{head}PERMIT{tail}" = 1 }}'
-    serve("tango_devices.py", path := with_rows(small_ring(tmp_path, beam, cells=6), edit), port)
-    align_interrupt_and_apply(path)
+    beam = QUICK.format(head, tail) + f'must_be = {{ "{head}PERMIT{tail}" = 1 }}\n{extra}'
+    return with_rows(small_ring(folder, beam, cells=6), edit), f"{head}{{}}{tail}".format
+
+
+def test_tango_restart_local_mode_and_types(serve, tmp_path):
+    import tango
+
+    path, name = tango_ring(
+        tmp_path, port := free_port(), "[moves]\nramp_steps = 4\nramp_pause_s = 0"
+    )
+    serve("tango_devices.py", path, port)
+    device = tango.DeviceProxy(f"tango://127.0.0.1:{port}/a/b/c#dbase=no")
+    session = open_session(path, live=True, yes=True, progress=False)
+
+    device.local = True
+    with pytest.raises(MachineError, match=r"no write access to .*QF1"):
+        session.RE(align(session.rig, "QF1"))
+    device.local = False
+
+    def restart(message):
+        if message.command == "checkpoint" and session.rig.run.modulation.any():
+            session.RE.msg_hook = None
+            device.forget()
+
+    session.RE.msg_hook = restart
+    session.RE(align(session.rig, "QF1"))
+    assert session.result().ok
+    assert 76.7 < min(device.written_to_qf1) < max(device.written_to_qf1) < 83.3
+    assert session.rig.quadrupoles["QF1"].position == pytest.approx(1.32, rel=1e-3)
+
+    pvs = [name(attribute) for attribute in ("count", "switch", "mode", "CURRENT")]
+    router = Router(SimpleNamespace(pvs=pvs, timing=session.machine.timing))
+    traits = router.describe(pvs)
+    assert [(own["integer"], own["writable"]) for own in traits] == [
+        *[(True, None)] * 3,
+        (False, False),
+    ]
+    router.write(pvs[:3], [41.7, 1.0, 2.0])
+    assert router.read(pvs[:3])[0].tolist() == [42, 1, 2]
+    assert router.read_text(pvs[2:3]) == ["FAST"]
+
+
+def test_own_device_whose_setpoint_is_zero_or_that_refuses_once(ring):
+    from ophyd import Signal
+
+    simulation = simulated(with_channels(ring), errors=Errors.only(bpm_noise=0.1e-6)).simulation
+    pv, refusals = (
+        simulation.machine.with_role("hcorrector")[0].setpoint_pv,
+        [PermissionError("local")],
+    )
+
+    class Supply(Signal):
+        """Its readback is a little off its setpoint."""
+
+        def get(self, **_):
+            return simulation.settings[pv] + 0.02
+
+        def get_setpoint(self, **_):
+            return simulation.settings[pv]
+
+        def put(self, value, **_):
+            if refusals:
+                raise refusals.pop()
+            simulation.write([pv], [value])
+
+    options = {"control": simulation, "devices": {pv: Supply(name="hc1")}, "progress": False}
+    session = open_session(ring, live=True, yes=True, **options)
+    with pytest.raises(MachineError, match=f"no write access to {pv}"):
+        session.RE(align(session.rig, "QF3"))
+    session.RE(align(session.rig, "QF3"))
+    assert session.result().ok
+    assert simulation.settings[pv] == 0
 
 
 def test_own_ophyd_and_ophyd_async_devices(serve, tmp_path):

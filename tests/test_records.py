@@ -140,7 +140,7 @@ def test_stored_records_still_open(tmp_path, folder):
 
 def test_newer_or_damaged_records_are_refused(ring, tmp_path):
     with pytest.raises(InputError, match="newer"):
-        analyse([("start", {"uid": "u", "pbba_format": 3})])
+        analyse([("start", {"uid": "u", "pbba_format": 4})])
     (tmp_path / "record.json").write_text("{")
     with pytest.raises(MachineError, match=r"record\.json cannot be read"):
         FileRestoreRecord(tmp_path, load_machine(ring)).pending()

@@ -53,6 +53,7 @@ def _second_supply(main: Channel, hardware: str) -> Channel:
 def _lattice(rng: np.random.Generator, shape: str) -> Lattice:
     """FODO cells with tunes that are clear of resonances, and about zero chromaticity."""
     cells, skipped = int(rng.integers(6, 9)), int(rng.choice([0, 0, 3]))
+    cells -= 2 * (shape == "line")
     angle = math.pi / cells * {"ring": 1, "multi-bend ring": 0.3, "line": 0}[shape]
     while True:
         gradients = rng.uniform(1.1, 1.6), -rng.uniform(1.0, 1.4)

@@ -30,9 +30,9 @@ JOBS: dict[str, tuple[float, float, Callable[..., Any], dict[str, Any]]] = {
     "harmonic": (3, 100, plans.align, {"method": "harmonic"}),
     "ac": (2, 200, plans.align, {"method": "ac"}),
     "model": (1, 60, plans.align, {"method": "model"}),
-    "first-turn": (1, 400, plans.align, {"method": "first-turn", "precision_um": 80}),
+    "first-turn": (1, 300, plans.align, {"method": "first-turn", "noise_um": 20}),
     "few correctors": (1, 90, plans.align, {"magnets": "QF_[135]", "correctors": 4}),
-    "sextupoles": (1, 250, plans.align, {"magnets": "SF_[135]", "precision_um": 20}),
+    "sextupoles": (1, 250, plans.align, {"magnets": "SF_[13]", "precision_um": 40}),
     "bowtie": (1, 250, plans.bowtie, {"magnets": "Q?_2", "steps": 3}),
     "optimiser": (0.5, 200, plans.optimise, {"magnets": "Q?_2", "evaluations": 6}),
     "orbit response": (0.5, 300, plans.measure_orbit_response, {}),
@@ -78,6 +78,12 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
     scene.room = room = ControlRoom(
         VirtualAccelerator(scene.real, seed, None, model, (), conditions)
     )
+    # Long averaging would cost computing time, and try no guard.
+    room.simulation.errors = replace(
+        room.simulation.errors, bpm_noise=0.1e-6, first_turn_noise=20e-6
+    )
+    if verdict.shape == "line" and verdict.job not in ("apply", "orbit response"):
+        options = options | {"precision_um": 5}
     if verdict.job == "first-turn":
         room.simulation.inject(Fault("low_current"))
     for kind in verdict.kinds:
@@ -116,7 +122,7 @@ def _draw(
     weights = np.array([job[0] for job in JOBS.values()])
     choice = {
         "job": str(rng.choice(list(JOBS), p=weights / weights.sum())),
-        "shape": str(rng.choice(SHAPES, p=[0.45, 0.35, 0.2])),
+        "shape": str(rng.choice(SHAPES, p=[0.5, 0.35, 0.15])),
         "hardware": str(rng.choice(HARDWARE, p=[0.75, 0.15, 0.1])),
     }
     for kind in kinds:

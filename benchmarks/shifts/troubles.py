@@ -202,7 +202,7 @@ def swapped_bpms(scene: Scene) -> None:
 
 @in_mid_run
 def device_restart(scene: Scene) -> None:
-    """Some Tango devices restart: each setpoint reads 0 until it is written, and the current holds."""
+    """Tango devices restart: each setpoint reads 0 until it is written, and the current holds."""
     supplies = [*scene.quadrupoles, *scene.correctors]
     chosen = {c.setpoint_pv for c in scene.some(supplies, scene.one([1, 3, len(supplies)]))}
     cleared: set[str] = set()

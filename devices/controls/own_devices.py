@@ -65,7 +65,7 @@ class OwnDevices:
             if hasattr(device, "locate"):
                 return _plain((await _call(device.locate))["setpoint"])
             signal = getattr(device, "user_setpoint", None) or getattr(device, "setpoint", None)
-            if not hasattr(signal, "read"):
+            if signal is None or not hasattr(signal, "read"):
                 return None
             return _plain(_own(signal, await _call(signal.read))["value"])
 
@@ -108,7 +108,7 @@ class OwnDevices:
             kind = np.dtype(key.get("dtype_numpy") or float).kind
             labels = tuple(key.get("choices") or key.get("enum_strs") or ())
             can_write = hasattr(device, "set") and getattr(device, "write_access", True)
-            traits = {
+            traits: dict[str, Any] = {
                 "writable": None if can_write else False,
                 "refused": self._refused.get(name, False),
                 "restarts_at_zero": source.startswith("tango") or _is_tango(device),

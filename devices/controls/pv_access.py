@@ -70,7 +70,7 @@ class PvAccess:
         }
 
     def _ask(self, names: Sequence[str], timeout: float = READ_TIMEOUT) -> dict[str, Any]:
-        """A PV that did not answer is not waited for again, until a monitor shows that it is back."""
+        """A PV that did not answer is not waited for again, until a monitor shows it back."""
         asked = [name for name in names if name not in self._absent]
         answers = dict(zip(asked, self._context.get(asked, timeout=timeout, throw=False)))
         for name, answer in answers.items():

@@ -54,7 +54,12 @@ class Estimator:
     def _refit(self, first: int, most_steps: int) -> None:
         for fit in self.fits:
             fit.noise.resolution = self.screening.resolution.ravel()[fit.section.channels]
-            while wrong := fit.run(self.readings(), first, most_steps):
+            # A section whose BPMs have all failed has nothing left to fit.
+            while (
+                (data := self.readings())
+                and fit.section.basis.size
+                and (wrong := fit.run(data, first, most_steps))
+            ):
                 for bpm, reason in wrong.items():
                     self.screening.reject(np.arange(len(self.machine.bpms)) == bpm, reason)
         self.fitted = range(first, len(self.points))

@@ -52,6 +52,7 @@ class SectionFit:
         for number, name in enumerate(_LEARNED, 1):
             classes[section.parts[name]] = number
         classes[section.parts["gradient"]][1::2] = len(_LEARNED) + 1
+        classes[section.parts["modulation_gain"]] *= section.model.gain_doubts[section.members] == 0
         self._spread = Variances(classes, np.ones(len(_LEARNED) + 2), tails=4, inertia=4)
         self._expected_gains = self._means[section.parts["bpm_gain"]].copy()
         self._knows_lag = False
@@ -83,8 +84,21 @@ class SectionFit:
         part = self.section.parts["modulation_gain"]
         own = np.arange(part.stop - part.start)[:, None] * [1, 2, 2] + [part.start, 0, 1]
         weight = np.linalg.inv(self.root[own] @ self.root[own].swapaxes(1, 2))[:, 0, 0]
-        from_readings = np.maximum(weight - 1 / self._variances[part], 1e-12)
-        means = self._means[part]
+        return self._gains_by_readings(weight)
+
+    @property
+    def measured_gains(self) -> tuple[Array, Array]:
+        """The same, wherever its centre is. That takes passes with the beam in two places."""
+        part = self.section.parts["modulation_gain"]
+        return self._gains_by_readings(1 / np.square(self.root[part]).sum(axis=1))
+
+    def _gains_by_readings(self, weight: Array) -> tuple[Array, Array]:
+        """Take the prior out of the fitted gains, whose inverse variance is `weight`."""
+        part = self.section.parts["modulation_gain"]
+        from_readings, means = (
+            np.maximum(weight - 1 / self._variances[part], 1e-12),
+            self._means[part],
+        )
         return means + (self.values[part] - means) * weight / from_readings, from_readings**-0.5
 
     def residual_steps(self) -> Array:

@@ -112,6 +112,11 @@ class Model:
         }
         self.parts = parts_of({name: both.shape[1] for name, both in beliefs.items()})
         self.means, self.widths = np.hstack(list(beliefs.values()))
+        # The error of a gain that nothing vouches for, or that an earlier run has shown; else 0.
+        self.gain_doubts = setup.known.get("modulation_gain_error", np.zeros(count))
+        self.widths[self.parts["modulation_gain"]] = np.hypot(
+            priors.MODULATION_GAIN, self.gain_doubts
+        )
         for name in setup.known.keys() & self.parts.keys():
             values = setup.known[name]
             self.means[self.parts[name]] = np.ravel(

@@ -61,7 +61,7 @@ def decide(
     """
     design = estimator.design
     members = np.isin(design.group_of, stage) & estimator.registrable & ~offsets.dead
-    silent = members & ~offsets.responded & (offsets.passes < _SILENT_PASSES)
+    silent = members & (~offsets.responded | sizes.growing) & (offsets.passes < _SILENT_PASSES)
     members &= offsets.responded | silent
     if not members.any():
         return Decision()
@@ -89,7 +89,8 @@ def decide(
     most = 1e-4 * estimator.machine.limits.max_orbit_change_mm
     sides = np.where(offsets.distance > 0, -1, 1)  # away from where the beam has been
     # A beam that was far off in the last pass shows the gain on its way to the centre.
-    silent &= ~((np.abs(offsets.distance) > 2 * nudge).any(axis=0) & (offsets.passes == 1))
+    is_far = (np.abs(offsets.distance) > 2 * nudge).any(axis=0)
+    silent &= ~(is_far & offsets.responded & (offsets.passes == 1))
     nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
     tolerance = 0.4 * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)

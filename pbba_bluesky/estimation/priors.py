@@ -12,6 +12,7 @@ from pbba_bluesky.arrays import MICRO, Array
 CENTRE = 2e-3  # from the starting orbit; BPM offsets reach 1.6 mm at SPEAR3
 SURVEY = 100 * MICRO  # how far magnets are out of line, which sets the beam's angle in them
 MODULATION_GAIN = 0.03  # the slope of an excitation curve against its chord
+UNVOUCHED_GAIN = 1.5  # where the lattice cannot confirm a scale, as for a trim
 CORRECTOR_GAIN = 0.1  # this and the next four are what labs' fits of their orbit response show
 BPM_GAIN = 0.05
 BPM_ROLL = 0.03

@@ -138,7 +138,8 @@ class SimulatedBeam:
             actual = kicks[plane] * self.imperfections.corrector_gains[plane]
             np.add.at(spread[plane], sites, actual[: len(sites)])
         bent = self._bend_per_strength * (strengths - self._design[self._magnets])
-        np.subtract.at(spread, (slice(None), self._magnets[1]), [bent.real, bent.imag])
+        for own, kick in zip(spread, (bent.real, bent.imag)):
+            np.subtract.at(own, self._magnets[1], kick)
         change = (fields[0] - self._design[0]) * self.machine.lattice.column("length")
         spread += FOCUS * change * self.imperfections.centre_motions
         fields *= self.imperfections.gradients

@@ -55,7 +55,8 @@ def _hold(run: Run, stuck: list[int]) -> Plan[Failures]:
     gate, baseline = run.gate, run.targets(0, run.kicks)
     is_stuck = np.isin(np.arange(len(baseline)), stuck)
     stands = gate.supplies.read(is_stuck)[1]
-    if (is_stuck & ~gate.has_reached(stands)).any():
+    is_near = np.abs(stands - baseline) <= gate.supplies.trip_threshold
+    if (is_stuck & ~(gate.has_reached(stands) | is_near)).any():
         return (yield from _retreat(run, baseline)) or gate.check()
     failed = yield from _retreat(run, np.where(is_stuck, gate.within_plan(stands), baseline))
     # A readback that keeps its distance from the setpoint has an offset, and the supply works.
@@ -125,9 +126,9 @@ def _accept_trims(run: Run) -> None:
     largest = np.minimum(np.abs(now), np.abs(now - before)).max()
     if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM:
         raise MachineError(
-            f"{listing(dict.fromkeys(map(run.gate.supplies.label, theirs)))} changed in mid-run. An operator, an "
-            "orbit feedback or another program is writing, or an IOC has restarted. "
-            "The run cannot go on."
+            f"{listing(dict.fromkeys(map(run.gate.supplies.label, theirs)))} changed in mid-run. "
+            "An operator, an orbit feedback or another program is writing, or an IOC has "
+            "restarted. The run cannot go on."
         )
     run.hold(state.theirs)
 

@@ -52,7 +52,7 @@ def converge(
         yield from measure(run, plan, targets)
         offsets = yield from fit_pass(run, stage)
         limits = run.modulation_limits
-        sizes = Sizes(limits.trusted, limits.unproven)
+        sizes = Sizes(limits.real_sizes, limits.unproven)
         decision = decide(run.estimator, offsets, before, stage, averages, bool(iterations), sizes)
         if not remaining or decision.next is None:
             break

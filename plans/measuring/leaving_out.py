@@ -52,7 +52,10 @@ def review_bpms(run: Run) -> Plan[None]:
         if reason:
             yield from run.note(name, f"{name} {reason}, and is left out.", reason)
     if (estimator.screening.reasons != "").mean() > 0.5:
-        raise MachineError("More than half of the BPMs have failed. The run cannot go on.")
+        raise MachineError(
+            "More than half of the BPMs have failed: they may be frozen, or their scales or the "
+            "lattice may be wrong. The run cannot go on."
+        )
     supplies = run.setpoints.magnet_supply
     run.magnets_out |= ~np.isin(supplies, supplies[estimator.registrable])
 

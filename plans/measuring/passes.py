@@ -13,7 +13,6 @@ from pbba_bluesky.planning.timing import Pass
 
 from ..moving import finish
 from ..recording import Plan
-from ..safety.modulation_limits import FIRST_USE
 from .leaving_out import leave_out_magnets
 from .points import go_to, measured_tune_shift, past_limits, take_baseline, take_point
 from .run import Run
@@ -23,6 +22,8 @@ _BUMP_TOLERANCE = 0.03  # the fit knows where the beam really was
 # A field has this many time constants within its settling time, and a first use is looked at after
 # this part of that time.
 _TIME_CONSTANTS, _FIRST_LOOK = 4.0, 1 / 6
+_FIRST_USE = 0.1  # of the planned modulation
+_TUNE_SHARE = 0.85  # of its limit: how far a measured tune may be expected to go
 _NOISE = 3.0  # standard deviations of a reading that are not scaled up with the shift
 
 
@@ -79,14 +80,14 @@ def precycle(run: Run) -> Plan[None]:
 def first_use(run: Run, group: int) -> Plan[float]:
     """Like `safe_size`, but a group that is still untried first goes a small part of the way.
 
-    It may go on only if what the BPMs and the tunes show of that, scaled up, is within the limits.
+    It goes on only so far that what the BPMs and tunes show, scaled up, is within the limits.
     The fields need not settle for this, so it costs about one reading.
     """
     rig, limits = run.rig, run.modulation_limits
     size = yield from safe_size(run, group)
     if not (size and limits.is_untried(group, run.magnets_out)):
         return size
-    small, baseline = FIRST_USE * size, run.estimator.baseline
+    small, baseline, last = _FIRST_USE * size, run.estimator.baseline, run.estimator.points[-1]
     if not (yield from go_to(run, Label(group=group, side=small), run.kicks, settle=False)):
         return small
     began, settle = rig.now(), rig.machine.timing.quadrupole_settle_s
@@ -97,12 +98,22 @@ def first_use(run: Run, group: int) -> Plan[float]:
         if rig.now() - began >= _FIRST_LOOK * settle - 1e-9:
             break
     risen = -math.expm1(-_TIME_CONSTANTS * (rig.now() - began) / settle) if settle else 1.0
-    shift = samples[-1] - baseline.orbit
+    shift, previous = (np.nan_to_num(own - baseline.orbit) for own in (samples[-1], last.orbit))
+    # The group before this one has not quite come off yet.
+    shift -= previous * np.clip(
+        np.vdot(shift, previous) / (np.vdot(previous, previous) + 1e-300), 0, 1 - risen
+    )
     shift -= shift.clip(*(_NOISE * run.corrector_limits.noise * np.array([-1, 1])))
-    orbit = baseline.orbit + shift / (FIRST_USE * risen)
-    tunes = run.measured_tunes + (measured_tune_shift(run) - run.measured_tunes) / FIRST_USE
-    if baseline.epoch != run.epoch or past_limits(run, orbit, tunes):
-        return small
+    tunes = measured_tune_shift(run) - run.measured_tunes
+    for larger in np.linspace(1 / _FIRST_USE, 1, 10) * (baseline.epoch == run.epoch):
+        if not past_limits(
+            run,
+            baseline.orbit + larger * shift / risen,
+            run.measured_tunes + larger * tunes / _TUNE_SHARE,
+        ):
+            break
+    if larger < 1 / _FIRST_USE:
+        return max(larger, 1.0) * small
     limits.tried.add(group)
     return size
 

@@ -97,7 +97,8 @@ class Run:
         count = len(estimator.points)
         if estimator.fitted.stop < count:
             estimator.refit(max(self.stage_began, count - _MOST_FITTED), most_steps)
-            self.modulation_limits.learn()
+            if estimator.screening.good.any():
+                self.modulation_limits.learn()
             self.gate.orbit_watch.gains = self.corrector_limits.gains
 
     def targets(self, modulation: Array | float, kicks: Array) -> Array:

@@ -18,6 +18,7 @@ from pbba_bluesky.estimation.calibration import (
     measured_orbit_response,
 )
 from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.priors import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Setup
 from pbba_bluesky.estimation.result import ALIGNMENTS, Result
 from pbba_bluesky.exceptions import InputError, nearest
@@ -89,7 +90,8 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
     if request.keep_orbit and len(design.stages) > 1:
         raise InputError("There is no one orbit to keep when steering goes group by group.")
     found = (start.strengths, start.kicks, start.bpm_settings, _earlier_offsets(earlier, design))
-    if gains := rig.proven_gains([name for name in design.magnets if name in machine.unvouched]):
+    if unvouched := [name for name in design.magnets if name in machine.unvouched]:
+        gains = dict.fromkeys(unvouched, (1.0, UNVOUCHED_GAIN)) | rig.proven_gains(unvouched)
         both = np.transpose([gains.get(name, (1.0, 0.0)) for name in design.magnets])
         known |= dict(zip(("modulation_gain", "modulation_gain_error"), both))
     applied = [] if request.steers else rig.last_applied()

@@ -17,9 +17,9 @@ from ..measuring.points import take_baseline
 from ..measuring.run import Run
 from ..measuring.sweeps import take_sweep
 from ..recording import Plan
-from ..safety.modulation_limits import FIRST_USE
 from .record import Method, Options
 
+_FIRST_SWEEP = 0.25  # of the planned modulation; it fades in, and stops if the orbit goes too far
 _MOST_SWEEPS = 8  # in one pass
 _CHECKED_STATES = 8  # of a sweep: those with the largest tune shift and the largest modulation
 
@@ -44,7 +44,7 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
             for group in plan.groups:
                 if size := (yield from safe_size(run, group)):
                     is_untried = run.modulation_limits.is_untried(group, run.magnets_out)
-                    sizes[group] = size * FIRST_USE**is_untried
+                    sizes[group] = size * _FIRST_SWEEP**is_untried
             if not sizes:
                 break
             shares = np.array([run.modulation_at(Label(group=g, side=s)) for g, s in sizes.items()])

@@ -52,7 +52,7 @@ class Following:
             )
             without = np.linalg.norm((seen - expected)[:, None] + missing * each, axis=0)
             self._dead_in_a_row += 1
-            if without.min() > 0.2 * size or self._dead_in_a_row > _MOST_DEAD:
+            if without.min() > _LEAST_PATTERN * size or self._dead_in_a_row > _MOST_DEAD:
                 raise MachineError(
                     f"The BPMs did not follow the steering: the orbit in {PLANES[plane]} moved by "
                     f"{rms(seen) / MICRO:.1f} µm rms, and not by {rms(expected) / MICRO:.1f} µm. "

@@ -4,6 +4,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.priors import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.response import ios_response
 from pbba_bluesky.planning.modulation import (
@@ -15,7 +16,6 @@ from pbba_bluesky.planning.modulation import (
 
 from .tunes import TuneModel
 
-FIRST_USE = 0.25  # of the planned modulation, until the beam has answered it
 _WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
 _SURE = 3.0  # standard deviations
 _GAIN_MARGIN = 0.1  # on a fitted gain, for what the fit's error bar does not cover
@@ -36,11 +36,9 @@ class ModulationLimits:
         self._estimator, machine, design = estimator, estimator.machine, estimator.design
         self.is_switched = are_switched(machine, design.magnets)
         self.is_unvouched = np.isin(design.magnets, list(machine.unvouched))
-        remembered = estimator.setup.known.get("modulation_gain_error")
         self._gains = estimator.model.means[estimator.model.parts["modulation_gain"]].copy()
-        self._errors = np.where(self.is_unvouched, np.inf, 0.0)
-        if remembered is not None:
-            self._errors = np.where(remembered > 0, remembered, self._errors)
+        doubts = estimator.model.gain_doubts
+        self._errors = np.where(doubts < UNVOUCHED_GAIN, doubts, np.inf)
         self._before = self._gains.copy(), self._errors.copy()
         # A modulation that the user has fixed may leave no margin for a stuck supply.
         self._planned = {}
@@ -55,7 +53,13 @@ class ModulationLimits:
 
     def learn(self) -> None:
         """Take over the gains that the latest fit has shown better, or has shown to be larger."""
-        gains, errors = self._estimator.by_member(lambda fit: np.array(fit.significance))
+        gains, errors = self._estimator.by_member(lambda fit: np.array(fit.measured_gains))
+        # With the beam in one place only, what seems to be known comes from the centre's prior.
+        passes = [
+            np.any([self._estimator.points[n].modulation for n in own], axis=0)
+            for own in self._estimator.passes.values()
+        ]
+        errors = np.where(np.sum(passes, axis=0) > 1, errors, np.inf)
         known, doubt = self._before
         is_larger = np.abs(gains) - _SURE * errors > np.abs(known) + _SURE * doubt
         better = is_larger | (errors < doubt)
@@ -95,6 +99,11 @@ class ModulationLimits:
             largest,
         )
         return np.where(self.is_switched, 1.0, 1 / np.maximum(largest, 1))
+
+    @property
+    def real_sizes(self) -> Array:
+        """The part of its planned change of strength that each member gets at the trusted size."""
+        return self.trusted * np.where(self.unproven, 1, np.abs(self._gains).clip(_SMALLEST))
 
     @property
     def planned_load(self) -> float:
@@ -152,12 +161,14 @@ class ModulationLimits:
         gains = np.where(self.unproven, 1, self._gains)
         stuck = np.array([self._by_supply(row * gains, tunes) for row in (*reach, 0 * reach[0])])
         loads, allowed = [], max(1.0, *(self._planned[group] for group in groups))
-        for state, more in zip(states * gains, np.broadcast_to(unexpected, (len(states), 2))):
+        fitted = self._estimator.values[self._estimator.model.parts["modulation_gain"]]
+        for setting, more in zip(states, np.broadcast_to(unexpected, (len(states), 2))):
+            state = setting * gains
             shift, doubt = tunes.shift(dk_over_k=state)
             shift = shift + np.where(np.abs(shift + more) > np.abs(shift), more, 0)
             falls, rises = tune_extremes(shift, doubt, self._by_supply(state, tunes), stuck)
             loads += [tunes.load(shift, 0 * doubt), np.max([falls, rises] / tunes.room) / allowed]
-            loads.append(self._orbit_load(state))
+            loads.append(self._orbit_load(setting, fitted))
         return max(loads)
 
     def may_overlap(self, before: Array, after: Array, tunes: TuneModel) -> bool:
@@ -174,18 +185,38 @@ class ModulationLimits:
             self._estimator.machine, self._estimator.design.magnets, tunes.by_member(dk_over_k)
         )
 
-    def _orbit_load(self, dk_over_k: Array) -> float:
-        """The induced shift that the fitted centres give, over the room that the orbit has left."""
+    def _orbit_load(self, dk_over_k: Array, gains: Array) -> float:
+        """The induced shift to expect, over the room that the orbit has left.
+
+        It is the larger of what the fitted centres give, and of the last shift that these magnets
+        made, corrected for the steering since.
+        """
         estimator, design, on = self._estimator, self._estimator.design, dk_over_k != 0
         if design.order > 1 or not (on.any() and estimator.fitted):
             return 0.0
-        machine, shares = (
-            estimator.machine,
-            dict(zip(np.array(design.magnets)[on].tolist(), dk_over_k[on])),
-        )
-        distance = estimator.position(estimator.baseline) - estimator.part("centre")[0]
-        z = [1, 1j] @ distance[:, on] * machine.integrated(shares)[1]
-        shift = apply(ios_response(machine, shares, (1,)), np.array([z.real, z.imag]))
+        machine = estimator.machine
+        shares = dict(zip(np.array(design.magnets)[on].tolist(), dk_over_k[on]))
+        response, now = ios_response(machine, shares, (1,)), estimator.position(estimator.baseline)
+
+        def shift_from(centres: Array) -> Array:
+            z = [1, 1j] @ (now - centres)[:, on] * gains[on] * machine.integrated(shares)[1]
+            return apply(response, np.array([z.real, z.imag]))
+
+        shifts = [shift_from(estimator.part("centre")[0])]
+        for before, point in self._last_use(on):
+            ratios = dk_over_k[on] / (point.modulation - before.modulation)[on]
+            seen = np.nan_to_num(estimator.orbit_change(point) - estimator.orbit_change(before))
+            shifts.append(seen * np.median(ratios) + shift_from(estimator.position(before)))
         so_far = np.nan_to_num(estimator.orbit_change(estimator.baseline))
-        room = machine.limits.max_orbit_change_mm * 1e-3 - np.sign(shift) * so_far
-        return float((np.abs(shift) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max())
+        room = machine.limits.max_orbit_change_mm * 1e-3 - np.sign(shifts) * so_far
+        loads = (np.abs(shifts) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max(axis=(0, 1))
+        return float(np.sort(loads)[-2])  # one BPM alone may have jumped
+
+    def _last_use(self, on: Array) -> list[tuple[Point, Point]]:
+        """The latest step of just these magnets' group, after its baseline; or nothing."""
+        baseline, found = self._estimator.points[0], []
+        for point in self._estimator.points:
+            baseline = baseline if point.label.side else point
+            if not point.swept and (point.modulation != baseline.modulation)[on].all():
+                found = [(baseline, point)]
+        return found

@@ -1,6 +1,7 @@
 """A simulated machine behind real EPICS base records, over Channel Access and PV Access.
 
-Arguments: a machine file, and NAME=FIELD to spoil a record: DISP or UDF.
+Arguments: a machine file, and NAME=FIELD to spoil a record: DISP or UDF. NAME=BI adds a `bi`
+without labels that reads 1.
 """
 
 import asyncio
@@ -19,6 +20,9 @@ simulation = VirtualAccelerator(machine, 0, Errors(bpm_noise=0.05e-6), "linear")
 dispatcher, inputs, members = asyncio_dispatcher.AsyncioDispatcher(), {}, {}
 for pv in machine.pvs:
     members.setdefault(address_of(pv).name, []).append(pv)
+for name in [name for name, field in spoilt.items() if field == "BI"]:
+    builder.boolIn(name, initial_value=1)
+    members.pop(name, None)
 for name, pvs in members.items():
     traits = simulation.describe(pvs)[0]
     if pvs[0] in simulation.settings:

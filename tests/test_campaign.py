@@ -1,0 +1,50 @@
+"""A few shifts of the fault campaign, and proof that its judge sees a broken promise."""
+
+import pytest
+from shifts.shift import run_shift
+
+from pbba_bluesky.devices.gate import Gate
+from pbba_bluesky.devices.ownership import Ownership
+from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
+
+PLAIN = {"job": "pbba", "shape": "ring", "hardware": "supplies"}
+
+
+@pytest.mark.parametrize("seed", range(5000, 5012))
+def test_drawn_shift_breaks_no_promise(seed):
+    assert not (verdict := run_shift(seed)).broken, verdict
+
+
+def test_shift_replays_exactly():
+    first, second = (run_shift(3, ["writes_get_lost", "injections"], **PLAIN) for _ in range(2))
+    assert first == second
+    assert first.given == first.wanted
+
+
+def test_steering_through_strong_sextupoles_keeps_the_tunes_and_the_magnets():
+    verdict = run_shift(1, [], **PLAIN | {"shape": "multi-bend ring"})
+    assert not verdict.broken
+    assert verdict.given == verdict.wanted
+
+
+def test_shunt_that_sticks_on_keeps_the_tunes():
+    assert not run_shift(2, ["shunt_sticks_on"], **PLAIN | {"hardware": "shunts"}).broken
+
+
+def test_judge_sees_a_limit_passed(monkeypatch):
+    monkeypatch.setattr(ModulationLimits, "trusted", 1.0)
+    assert (
+        "no limit is passed" in run_shift(1, ["trim_scale"], **PLAIN | {"hardware": "trims"}).broken
+    )
+
+
+def test_judge_sees_a_setting_overwritten(monkeypatch):
+    monkeypatch.setattr(Ownership, "is_theirs", property(lambda self: self.theirs < -1e9))
+    assert (
+        "nobody's setting is overwritten" in run_shift(1, ["dump_and_switch_off"], **PLAIN).broken
+    )
+
+
+def test_judge_sees_a_machine_left_moved(monkeypatch):
+    monkeypatch.setattr(Gate, "restore", lambda *_: {})
+    assert "nothing is left moved in silence" in run_shift(1, [], **PLAIN).broken
