@@ -14,7 +14,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import MachineError, listing
 
 from .control import write_to
-from .orbit_watch import OrbitWatch
+from .orbit_watch import NO_SUPPLY, OrbitWatch
 from .ownership import Ownership
 from .ramps import Ramps, Waypoint
 from .supplies import Supplies
@@ -208,7 +208,8 @@ class Gate:
             failed = self._wait(point, watched, wait, give_up, restoring)
             if failed == {} and not point.is_last:
                 failed = self.orbit_watch.left_behind(point.values, restoring)
-                self._fields[list(failed)] = start[list(failed)]
+                behind = list(failed.keys() - {NO_SUPPLY})
+                self._fields[behind] = start[behind]
             if failed != {}:
                 return failed
         self._unsettled &= ~(wanted & settle)

@@ -20,7 +20,7 @@ from .permit import BeamPermit
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)  # the RunEngine makes a text of each message
 class Move:
     targets: Array  # in hardware units; NaN leaves a supply alone
     needs_beam: bool = True  # whether to give up as soon as the permit is lost

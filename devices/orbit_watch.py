@@ -12,7 +12,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.channels import CORRECTOR_ROLES
-from pbba_bluesky.optics.response import ORBIT_ROWS, limit_response
+from pbba_bluesky.optics.response import ORBIT_ROWS, interpolated, limit_response
 
 from .supplies import Supplies
 
@@ -25,6 +25,7 @@ _MOST_INCREMENTS = 100
 _LATE_ONSET = 0.3  # of an increment: a failure that begins within it may show only in the next
 _CHANCE = 4.0  # standard deviations of the noise that a forecast may hold
 _UNEXPLAINED = 0.5  # of the unexpected orbit: the most that a blamed corrector may leave
+NO_SUPPLY = -1  # in place of a supply's number, for a failure of the whole move
 
 
 class OrbitWatch:
@@ -43,7 +44,7 @@ class OrbitWatch:
     def __init__(self, supplies: Supplies) -> None:
         self._supplies, self._machine = supplies, supplies.machine
         self.gains = np.ones((2, max(map(len, self._machine.correctors))))
-        self.noise = 0.0
+        self.noise, self._reading = 0.0, np.zeros(0)
         self.orbit_change: Callable[[], Array] | None = None
 
     @property
@@ -65,8 +66,10 @@ class OrbitWatch:
         self._increments, self._before = 1, np.zeros(0)
         if not self._change.any():
             return 1
-        response, self._before = self._response(), self._measured()
-        self._latest = 0.0, self._before, 0 * self._before  # progress, orbit, unexpected orbit
+        response, self._found = self._response(), found
+        self._before = self._measured(response, start)
+        # The progress of the move, the BPMs' readings, and what was unexpected in those.
+        self._latest = 0.0, self._reading, 0 * self._before
         before = response @ self._of_correctors(start - found)
         seen = np.flatnonzero(np.isfinite(self._before))
         before[seen] = self._before[seen]
@@ -81,21 +84,22 @@ class OrbitWatch:
     def left_behind(self, values: Array, restoring: bool) -> dict[int, str]:
         """Name the corrector to blame if the next increment would take the orbit past its limit.
 
-        A restore must not be held up by anything else that moves the orbit, so there one
-        corrector that stays behind must explain what the BPMs show.
+        If no corrector explains what the BPMs show, a step fails with `NO_SUPPLY`. A restore goes
+        on, since it must not be held up by whatever else moves the orbit.
         """
         if self._increments == 1 or self.orbit_change is None:
             return {}
-        now, response = self._measured(), self._response()[ORBIT_ROWS]
+        response = self._response()[ORBIT_ROWS]
+        now = self._measured(response, values)
         each = response * self._of_correctors(values - self._start)
         unexpected = now - self._before - each.sum(axis=1)
         progress = float(
             self._of_correctors(values - self._start) @ self._change / (self._change @ self._change)
         )
-        earlier, orbit, then = self._latest
-        if progress <= earlier or np.array_equal(now, orbit, equal_nan=True):
+        earlier, reading, then = self._latest
+        if progress <= earlier or np.array_equal(self._reading, reading, equal_nan=True):
             return {}
-        self._latest = progress, now, unexpected
+        self._latest = progress, self._reading, unexpected
         # The forecast spans two readings, since a failure may have begun within the last.
         ahead = min(2 * self.dwells[0] / self.dwells[1] / self._increments, 1 - progress)
         coming = now + ahead * (
@@ -109,7 +113,9 @@ class OrbitWatch:
         )
         coming = np.abs(coming) - by_chance
         # One BPM alone is more likely to be wrong than the orbit.
-        if (coming > np.maximum(_ALARM, np.abs(self._before) + _LEAST_ROOM)).sum() < 2:
+        beyond = coming > np.maximum(_ALARM, np.abs(self._before) + _LEAST_ROOM / 2)
+        is_off = np.abs(unexpected) > np.nanmax(np.abs(unexpected), initial=0) / 10
+        if not beyond.any() or is_off.reshape(2, -1).any(axis=0).sum() < 2:
             return {}
         seen = np.isfinite(unexpected)
         unexpected, each = unexpected[seen], each[seen]
@@ -117,9 +123,13 @@ class OrbitWatch:
         missing = unexpected @ each / (np.square(each).sum(axis=0) + 1e-300)
         missing = missing.clip(*((-1, 0) if restoring else (-2, 1)))
         left = np.linalg.norm(unexpected[:, None] - each * missing, axis=0)
-        if restoring and left.min() > _UNEXPLAINED * np.linalg.norm(unexpected):
-            return {}
-        best = np.where(self._change != 0, left, np.inf).argmin()
+        best = left.argmin()
+        if (
+            left[best] > _UNEXPLAINED * np.linalg.norm(unexpected)
+            or abs(missing[best]) < _LATE_ONSET
+        ):
+            taken_back = "A corrector step was taken back, since the orbit neared its limit."
+            return {} if restoring else {NO_SUPPLY: taken_back}
         supply = int(np.flatnonzero(self._supplies.is_corrector)[best])
         return {
             supply: f"The orbit shows that {self._supplies.label(supply)} does not kick as it is "
@@ -153,11 +163,14 @@ class OrbitWatch:
     def _of_correctors(self, values: Array) -> Array:
         return np.nan_to_num(values[self._supplies.is_corrector])
 
-    def _measured(self) -> Array:
-        """The loads of the BPMs, which come first among all loads."""
+    def _measured(self, response: Array, values: Array) -> Array:
+        """The loads of the BPMs, which come first among all. The model fills in for failed ones."""
         if self.orbit_change is None:
             return np.zeros(0)
-        return self.orbit_change().ravel() / (self._machine.limits.max_orbit_change_mm * 1e-3)
+        self._reading = self.orbit_change().ravel()
+        loads = self._reading / (self._machine.limits.max_orbit_change_mm * 1e-3)
+        modelled = response[: len(loads)] @ self._of_correctors(values - self._found)
+        return np.asarray(modelled + interpolated(self._machine, loads - modelled))
 
     def _response(self) -> Array:
         """Loads per hardware unit of each corrector."""

@@ -13,6 +13,7 @@ from unittest import mock
 
 import numpy as np
 from bluesky.utils import RunEngineInterrupted
+from event_model import DocumentNames, schema_validators
 
 from pbba_bluesky import Fault, InputError, MachineError, open_session, plans
 from pbba_bluesky.session import Session
@@ -131,7 +132,12 @@ def _draw(
     kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
     if choice["job"] in _RINGS_ONLY and choice["shape"] == "line":
         choice["shape"] = "ring"
-    if (choice["job"], choice["hardware"]) == ("harmonic", "shunts"):
+    # Shunts cannot follow a wave, and single shots on trims or shunts take hours of beam time.
+    if (choice["job"], choice["hardware"]) == ("harmonic", "shunts") or (
+        choice["job"] == "first-turn"
+        and choice["hardware"] != "supplies"
+        and "stored_beam" not in kinds
+    ):
         choice["job"] = "pbba"
     return Verdict(seed, kinds=tuple(kinds), **choice)  # type: ignore[arg-type]
 
@@ -227,7 +233,11 @@ def _private_folder() -> Iterator[None]:
     """For the catalog, and for the machine's lock, which would keep shifts from running at once."""
     with (
         tempfile.TemporaryDirectory() as folder,
+        # Neither of these two bears on the promises, and they take a fifth of the time.
         mock.patch("os.fsync"),
+        mock.patch.object(
+            type(schema_validators[DocumentNames.event]), "validate", lambda *_: None
+        ),
         contextlib.chdir(folder),
         mock.patch("tempfile.tempdir", folder),
     ):

@@ -103,3 +103,21 @@ def limit_response(machine: Machine) -> Array:
     energy = optics_of(machine).energy_per_kick[0, kickers]
     result[ENERGY_ROW, 0, : len(kickers)] = energy / limits.max_energy_change
     return result
+
+
+def interpolated(machine: Machine, orbit: Array) -> Array:
+    """Return an orbit with its NaN filled in, by the smallest kicks that explain the other BPMs.
+
+    A plane without any reading stays NaN.
+    """
+    result = orbit.reshape(2, -1).copy()
+    for plane, values in enumerate(result):
+        if (seen := np.isfinite(values)).any() and not seen.all():
+            values[~seen] = _interpolation(machine, plane, seen.tobytes()) @ values[seen]
+    return result.reshape(orbit.shape)
+
+
+@lru_cache(maxsize=8)
+def _interpolation(machine: Machine, plane: int, mask: bytes) -> Array:
+    response, seen = corrector_response(machine, machine.bpms)[plane], np.frombuffer(mask, bool)
+    return np.asarray(response[~seen] @ np.linalg.pinv(response[seen], 1e-2))

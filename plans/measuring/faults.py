@@ -7,11 +7,13 @@ from bluesky.utils import Msg
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices.gate import Failures
 from pbba_bluesky.devices.guarded import Move
+from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import MachineError, listing
 
 from ..moving import complete_move, finish
 from ..recording import Plan
+from ..safety.following import LIKELY_CAUSES
 from .leaving_out import leave_out_supplies
 from .run import Run
 
@@ -26,11 +28,14 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
     """Go on without these supplies, if that is safe. The modulation comes off first."""
     _count_disturbance(run)
     gate, state, supplies = run.gate, run.gate.state, run.gate.supplies
+    if NO_SUPPLY in failed:
+        run.corrector_limits.be_more_careful()
+        yield from run.note("", failed.pop(NO_SUPPLY))
     gate.check()
     _accept_trims(run)
     setpoints, readbacks = supplies.read()
     silent = np.isnan(setpoints + readbacks)
-    if silent.mean() > 0.5:
+    if failed and silent.mean() > 0.5:
         raise MachineError(f"{listing(failed.values(), 2)} An IOC may have restarted.")
     # A supply that rests where it should be does no harm, even if it is a little off, or silent.
     baseline = run.targets(0, run.kicks)
@@ -143,6 +148,10 @@ def _retreat(run: Run, targets: Array) -> Plan[Failures]:
     """Go back to where the run has been. Someone else's new setting does not hold that up."""
     run.modulation, theirs = 0 * run.modulation, dict[int, str]()
     while failed := (yield from complete_move(run.supplies, Move(targets, needs_beam=False))):
+        if NO_SUPPLY in failed:
+            raise MachineError(
+                "The orbit nears its limit whichever way the correctors move. " + LIKELY_CAUSES
+            )
         if run.gate.state.is_ours[list(failed)].any():
             break
         _accept_trims(run)

@@ -118,9 +118,11 @@ def record_point(run: Run, point: Point, tunes: Array, waves: str = "") -> Plan[
 def take_baseline(run: Run, kicks: Array, count: int, purpose: str = "steer") -> Plan[Point]:
     """The orbit without modulation, however many tries that takes."""
     label, limits = Label(purpose, run.iteration), run.corrector_limits
+    allowed = limits.most_load
     while (point := (yield from take_point(run, label, kicks, count))) is None:
-        if (run.correctors_out & (kicks != run.kicks)).any():
-            kicks = run.kicks  # the step is no longer closed without the corrector that failed
+        # The step went too far, or is no longer closed without the corrector that failed.
+        if limits.most_load < allowed or (run.correctors_out & (kicks != run.kicks)).any():
+            kicks = run.kicks
     yield from review_bpms(run)
     for plane, index in run.following.check(point, limits.gains, limits.noise):
         yield from leave_out_corrector(run, plane, index)

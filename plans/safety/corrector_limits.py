@@ -9,14 +9,21 @@ from scipy.linalg import cholesky, solve_triangular
 from pbba_bluesky.arrays import MICRO, Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
 from pbba_bluesky.estimation.readings import Point
-from pbba_bluesky.optics.response import ENERGY_ROW, ORBIT_ROWS, TUNE_ROWS, limit_response
+from pbba_bluesky.optics.response import (
+    ENERGY_ROW,
+    ORBIT_ROWS,
+    TUNE_ROWS,
+    interpolated,
+    limit_response,
+)
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
 from .tunes import TuneModel
 
-# What steering may use of the limits on orbit and energy, and what waves on top of it may.
-_MOST_LOAD, _SWING_LOAD = 0.85, 0.9
+_MOST_LOAD = 0.85  # what steering may use of the limits on orbit and energy
+_SWING = 0.05  # what waves may use on top of that
+_CAUTION = 0.8  # on that load, after each step that had to be taken back
 # Steering aims to leave the modulation the tune shift that it needs, within these loads. With its
 # doubt it never uses more than the last; the modulation then shrinks to fit.
 _LEAST_TUNE_AIM, _MOST_TUNE_AIM, _MOST_TUNE_LOAD = 0.25, 0.6, 0.75
@@ -25,6 +32,7 @@ _FIRST_RISK, _RISK = 0.1, 0.3
 # The energy is not measured, so its aim leaves room for this error in each fitted gain.
 _MOST_ENERGY_LOAD, _GAIN_DOUBT = 0.8, 0.15
 _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wrong
+_MUCH = 0.25  # the part beyond which something other than the gains is wrong
 WEAKEST_GAIN = 0.2
 
 
@@ -43,6 +51,7 @@ class CorrectorLimits:
         self._estimator, self._ranges = estimator, ranges
         self._steering, self._response = estimator.model.steering, limit_response(estimator.machine)
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
+        self.most_load = _MOST_LOAD
         self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
 
     @property
@@ -62,6 +71,9 @@ class CorrectorLimits:
         """Of one reading at a typical BPM, with the beam's jitter."""
         variances = self._estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
         return float(np.sqrt(np.median(variances, axis=1).max()))
+
+    def be_more_careful(self) -> None:
+        self.most_load *= _CAUTION
 
     def matrix(self, magnets: Array, correctors: Array) -> Array:
         """Real kicks per displacement at the masked magnets, on the design's optics."""
@@ -84,14 +96,22 @@ class CorrectorLimits:
         beyond = apply(self._steering.at_magnets, free - kicks + apply(matrix, -error)) + error
         return kicks / self.gains, np.where(magnets, beyond, 0)
 
-    def cut(self, change: Array, tunes: TuneModel, most: float = _MOST_LOAD) -> tuple[Array, bool]:
-        """Return the settings to write for a change, and whether they make all of it."""
+    def cut(self, change: Array, tunes: TuneModel, more: float = 0.0) -> tuple[Array, bool]:
+        """Return the settings to write for a change, and whether they make all of it.
+
+        They may use `more` of the limits than steering does.
+        """
         now = self._estimator.baseline.kicks
         change = np.clip(change, *np.sort([*(self.ranges - now), 0 * now], axis=0)[[0, -1]])
-        allowed = self._allowed_part(change * self.gains, tunes, most)
+        allowed = self._allowed_part(change * self.gains, tunes, more)
         steps, misses = self._earlier_steps()
         risk = np.where(steps.any(axis=(0, 2)), _RISK, _FIRST_RISK)
+        after = self._loads(tunes) + np.tensordot(self._response, allowed * change * self.gains)
+        risk = np.minimum(risk, max(1 - np.abs(after).max(), _FIRST_RISK))
         parts = np.minimum(1, risk / self._risk(allowed * change, steps, misses))
+        parts = np.minimum(
+            parts, risk.min() / self._unexplained_risk(allowed * change, steps, misses)
+        )
         return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
@@ -99,11 +119,14 @@ class CorrectorLimits:
         swing, now = np.abs(waves.kicks).sum(axis=0), self._estimator.baseline.kicks
         states = np.tensordot(waves.sampled(), waves.kicks, 1)
         loads = np.tensordot(states * self.gains, self._response, ((1, 2), (1, 2)))
-        loads += self._loads(tunes)
-        worst = {*np.abs(loads[:, TUNE_ROWS]).argmax(axis=0), np.abs(loads).max(axis=1).argmax()}
+        room_left = np.maximum(self.most_load + _SWING - np.sign(loads) * self._loads(tunes), 1e-3)
+        worst = {
+            *np.abs(loads[:, TUNE_ROWS]).argmax(axis=0),
+            (np.abs(loads) / room_left).max(axis=1).argmax(),
+        }
         parts = [1.0, *room[swing > 0] / swing[swing > 0]]
         for state in states[list(worst)]:
-            allowed = self.cut(state, tunes, _SWING_LOAD)[0] - now
+            allowed = self.cut(state, tunes, _SWING)[0] - now
             parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
         return float(min(parts))
 
@@ -112,6 +135,7 @@ class CorrectorLimits:
         estimator = self._estimator
         loads = np.tensordot(self._response, estimator.baseline.kicks * self.gains)
         measured = estimator.orbit_change(estimator.baseline).ravel() / self.orbit_limit
+        measured = loads[ORBIT_ROWS] + interpolated(estimator.machine, measured - loads[ORBIT_ROWS])
         loads[ORBIT_ROWS] = np.where(
             np.abs(measured) > np.abs(loads[ORBIT_ROWS]), measured, loads[ORBIT_ROWS]
         )
@@ -124,7 +148,7 @@ class CorrectorLimits:
     ) -> Array:
         """The real kicks within all limits that leave the beam nearest to where `kicks` put it."""
         estimator, loads, result = self._estimator, self._loads(tunes), kicks.copy()
-        bounds = np.full((2, len(loads)), _MOST_LOAD)
+        bounds = np.full((2, len(loads)), self.most_load)
         total = estimator.baseline.kicks * self.gains + kicks
         doubt = _GAIN_DOUBT * np.linalg.norm(self._response[ENERGY_ROW] * total)
         bounds[:, ENERGY_ROW] = max(_MOST_ENERGY_LOAD - doubt, 0)
@@ -144,10 +168,10 @@ class CorrectorLimits:
             )
         return result
 
-    def _allowed_part(self, kicks: Array, tunes: TuneModel, most: float = _MOST_LOAD) -> float:
+    def _allowed_part(self, kicks: Array, tunes: TuneModel, more: float = 0.0) -> float:
         """The largest part of these real kicks that passes no limit, or passes none further."""
         loads, change = self._loads(tunes), np.tensordot(self._response, kicks)
-        room = np.maximum(most - np.sign(change) * loads, 0) + 1e-6
+        room = np.maximum(self.most_load + more - np.sign(change) * loads, 0) + 1e-6
         parts = room / np.maximum(np.abs(change), 1e-300)
         part = min(1.0, parts[ORBIT_ROWS].min(), parts[ENERGY_ROW])
         most = max(_MOST_TUNE_LOAD, tunes.load(*tunes.shift()))
@@ -176,6 +200,20 @@ class CorrectorLimits:
                 np.hypot(np.linalg.norm(doubt, axis=0), 2 * wrong @ doubt).max(initial=1e-300)
             )
         return np.array(risks)
+
+    def _unexplained_risk(self, change: Array, steps: Array, misses: Array) -> float:
+        """The load that a change could leave through what no gain explains, as crossed cables.
+
+        If the model missed much of an earlier step, any corrector in it may be the cause.
+        """
+        reach = np.abs(self._steering.at_bpms).max(axis=1)
+        missed = np.abs(misses).max(axis=(1, 2))
+        expected = np.abs(apply(self._steering.at_bpms, steps * self.gains)).max(axis=(1, 2))
+        if not ((missed > _MUCH * expected) & (missed > 20 * self.noise + MICRO)).any():
+            return 1e-300
+        moved = np.abs(steps[1:]) * reach + 1e-300
+        doubt = np.minimum((missed[1:, None, None] / moved).min(axis=0), 2)
+        return float((doubt * np.abs(change) * reach).max() / self.orbit_limit + 1e-300)
 
     def _earlier_steps(self) -> tuple[Array, Array]:
         """Changes of settings at one modulation, and the orbit that the fitted gains miss."""

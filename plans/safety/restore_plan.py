@@ -11,6 +11,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies
+from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
 from pbba_bluesky.devices.supplies import Supplies
 from pbba_bluesky.exceptions import MachineError, listing
 
@@ -69,7 +70,9 @@ def restore(
             )
         if unknown := saved.keys() - supplies.index:
             values = listing((f"{pv} = {saved[pv]!r}" for pv in sorted(unknown)), 50)
-            failed[-1] = f"The machine file no longer has {values}. Use the file of that run."
+            failed[NO_SUPPLY] = (
+                f"The machine file no longer has {values}. Use the file of that run."
+            )
         if not failed:
             close_record(rig, gate)
             print(f"{(away & gate.state.is_ours).sum()} setpoints are back, and verified.")

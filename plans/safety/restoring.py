@@ -12,6 +12,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Failures, Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies, Move
+from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
 from pbba_bluesky.exceptions import MachineError
 
 from ..moving import move
@@ -103,7 +104,7 @@ def put_back(supplies: GuardedSupplies, targets: Array) -> Plan[tuple[Failures, 
         else:
             if failed is not None:
                 return failed, deferred
-    return {-1: f"The move was interrupted again and again ({deferred!r})."}, deferred
+    return {NO_SUPPLY: f"The move was interrupted again and again ({deferred!r})."}, deferred
 
 
 def close_record(rig: Rig, gate: Gate) -> None:
