@@ -79,7 +79,8 @@ class Judge:
         kicks = np.abs(kicks - found[1]) * 1e3 / machine.limits.max_kick_change_mrad
         self._note("kick", kicks * np.abs(self._simulation.beam.imperfections.corrector_gains))
         for role in ("hcorrector", "vcorrector") if self._allowed else ():
-            used = self.written & {channel.setpoint_pv for channel in machine.with_role(role)}
+            pvs = (channel.setpoint_pv for channel in machine.with_role(role))
+            used = self.written & {room.aliases.get(pv, pv) for pv in pvs}
             self._note("number of correctors", np.array([len(used) / (self._allowed or 1)]))
 
     def _check_beam(

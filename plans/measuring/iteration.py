@@ -14,9 +14,8 @@ from pbba_bluesky.planning.timing import Pass
 from ..recording import Plan
 from .leaving_out import refit
 from .passes import measure_pass
-from .points import take_baseline
 from .run import Run
-from .steering import leave_out_unreachable, steer
+from .steering import leave_out_unreachable, steer, walk
 
 MAX_ITERATIONS = 8
 _FIT_STEPS = 8
@@ -99,7 +98,7 @@ def quick_pass(run: Run, stage: list[int], averages: int | None) -> Pass:
 def begin_stage(run: Run, stage: list[int], guess: Array) -> Plan[None]:
     """Undo the steering for the stage before, and go to whatever centres are already known."""
     if run.kicks.any():
-        yield from take_baseline(run, 0 * run.kicks, 1)
+        yield from walk(run, 0 * run.kicks, 1)
         run.stage_began = len(run.estimator.points) - 1
     if run.design.order == 1:
         yield from steer(run, stage, guess, 5 * run.design.precision)

@@ -11,11 +11,13 @@ from pbba_bluesky.planning.steering import MAX_KICK_PER_METRE
 from pbba_bluesky.records.progress import working
 
 from ..recording import Plan
-from ..safety.corrector_limits import WEAKEST_GAIN
+from ..safety.earlier_steps import EarlierSteps
+from ..safety.orbit import WEAKEST_GAIN
 from .run import Run
 
 _FAR_GAIN = 0.3  # from the expected one: a corrector beyond this is named
 _MORE_KICK = 2.5  # times the usual kicks: a magnet that needs more is given up
+_MISWIRED = "may have another corrector's cable: it does not kick as it is set"
 
 
 def leave_out_supplies(run: Run, failed: Mapping[int, str]) -> Plan[None]:
@@ -30,10 +32,12 @@ def leave_out_supplies(run: Run, failed: Mapping[int, str]) -> Plan[None]:
         yield from _leave_out_unsteerable(run)
 
 
-def leave_out_corrector(run: Run, plane: int, index: int) -> Plan[None]:
+def leave_out_corrector(
+    run: Run, plane: int, index: int, why: str = "hardly moves the beam"
+) -> Plan[None]:
     name = run.rig.machine.correctors[plane][index]
     run.correctors_out[plane, index] = True
-    yield from run.note(name, f"{name} hardly moves the beam, and is left out.")
+    yield from run.note(name, f"{name} {why} in {PLANES[plane]}, and is left out.")
     yield from _leave_out_unsteerable(run)
 
 
@@ -66,6 +70,8 @@ def refit(run: Run, most_steps: int) -> Plan[None]:
         run.refit(most_steps)
     yield from review_bpms(run)
     estimator = run.estimator
+    for plane, index in EarlierSteps(estimator, run.corrector_limits.noise).miswired():
+        yield from leave_out_corrector(run, plane, index, _MISWIRED)
     expected = estimator.model.means[estimator.model.parts["corrector_gain"]].reshape(2, -1)
     gains, errors = estimator.part("corrector_gain")
     gains, errors = gains / expected, errors / np.abs(expected)

@@ -14,7 +14,7 @@ from pbba_bluesky.planning.timing import Pass
 from ..moving import finish
 from ..recording import Plan
 from .leaving_out import leave_out_magnets
-from .points import go_to, measured_tune_shift, past_limits, take_baseline, take_point
+from .points import go_to, measured_tune_shift, take_baseline, take_point
 from .run import Run
 from .steering import steer
 
@@ -105,15 +105,12 @@ def first_use(run: Run, group: int) -> Plan[float]:
     )
     shift -= shift.clip(*(_NOISE * run.corrector_limits.noise * np.array([-1, 1])))
     tunes = measured_tune_shift(run) - run.measured_tunes
-    for larger in np.linspace(1 / _FIRST_USE, 1, 10) * (baseline.epoch == run.epoch):
-        if not past_limits(
-            run,
-            baseline.orbit + larger * shift / risen,
-            run.measured_tunes + larger * tunes / _TUNE_SHARE,
-        ):
-            break
-    if larger < 1 / _FIRST_USE:
-        return max(larger, 1.0) * small
+    room = rig.machine.limits.max_tune_shift - np.sign(tunes) * run.measured_tunes
+    load = max(limits.shift_load(shift / risen), *np.nan_to_num(np.abs(tunes / room)) / _TUNE_SHARE)
+    if baseline.epoch != run.epoch:
+        return small
+    if load > _FIRST_USE:
+        return small / min(load, 1.0)
     limits.tried.add(group)
     return size
 

@@ -4,21 +4,20 @@ A *load* is the orbit at a BPM, a tune shift or the energy change, over its limi
 """
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 
-from pbba_bluesky.arrays import MICRO, Array, apply
+from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.response import (
     ENERGY_ROW,
     ORBIT_ROWS,
     TUNE_ROWS,
-    interpolated,
     limit_response,
 )
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
+from .earlier_steps import EarlierSteps
+from .orbit import corrector_gains, present_orbit, understatement
 from .tunes import TuneModel
 
 _MOST_LOAD = 0.85  # what steering may use of the limits on orbit and energy
@@ -31,9 +30,6 @@ _LEAST_TUNE_AIM, _MOST_TUNE_AIM, _MOST_TUNE_LOAD = 0.25, 0.6, 0.75
 _FIRST_RISK, _RISK = 0.1, 0.3
 # The energy is not measured, so its aim leaves room for this error in each fitted gain.
 _MOST_ENERGY_LOAD, _GAIN_DOUBT = 0.8, 0.15
-_RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wrong
-_MUCH = 0.25  # the part beyond which something other than the gains is wrong
-WEAKEST_GAIN = 0.2
 
 
 class CorrectorLimits:
@@ -49,7 +45,7 @@ class CorrectorLimits:
 
     def __init__(self, estimator: Estimator, ranges: Array, modulation_load: float) -> None:
         self._estimator, self._ranges = estimator, ranges
-        self._steering, self._response = estimator.model.steering, limit_response(estimator.machine)
+        self._steering = estimator.model.steering
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = _MOST_LOAD
         self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
@@ -57,8 +53,7 @@ class CorrectorLimits:
     @property
     def gains(self) -> Array:
         """Each corrector's fitted kick per setting."""
-        gains = self._estimator.part("corrector_gain")[0]
-        return np.copysign(np.maximum(np.abs(gains), WEAKEST_GAIN), gains)
+        return corrector_gains(self._estimator)
 
     @property
     def ranges(self) -> Array:
@@ -104,14 +99,14 @@ class CorrectorLimits:
         now = self._estimator.baseline.kicks
         change = np.clip(change, *np.sort([*(self.ranges - now), 0 * now], axis=0)[[0, -1]])
         allowed = self._allowed_part(change * self.gains, tunes, more)
-        steps, misses = self._earlier_steps()
-        risk = np.where(steps.any(axis=(0, 2)), _RISK, _FIRST_RISK)
-        after = self._loads(tunes) + np.tensordot(self._response, allowed * change * self.gains)
-        risk = np.minimum(risk, max(1 - np.abs(after).max(), _FIRST_RISK))
-        parts = np.minimum(1, risk / self._risk(allowed * change, steps, misses))
-        parts = np.minimum(
-            parts, risk.min() / self._unexplained_risk(allowed * change, steps, misses)
-        )
+        earlier, before = EarlierSteps(self._estimator, self.noise), self._loads(tunes)
+        each = self._response * allowed * change
+        after = before + (each * self.gains).sum(axis=(1, 2))
+        room = 1 - np.abs([before, after]).max()
+        risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
+        parts = risk / np.maximum(earlier.gain_risk(each), risk)
+        if wiring_risk := earlier.wiring_risk(each):
+            parts = np.minimum(parts, np.clip(room / 2, 0, risk.min()) / wiring_risk)
         return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
@@ -130,15 +125,17 @@ class CorrectorLimits:
             parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
         return float(min(parts))
 
+    @property
+    def _response(self) -> Array:
+        """Loads per real kick, as large as they may be."""
+        return limit_response(self._estimator.machine) * understatement(self._estimator)[:, None]
+
     def _loads(self, tunes: TuneModel) -> Array:
-        """At the baseline. At each BPM the larger of the measured and the modelled orbit counts."""
+        """At the baseline."""
         estimator = self._estimator
         loads = np.tensordot(self._response, estimator.baseline.kicks * self.gains)
-        measured = estimator.orbit_change(estimator.baseline).ravel() / self.orbit_limit
-        measured = loads[ORBIT_ROWS] + interpolated(estimator.machine, measured - loads[ORBIT_ROWS])
-        loads[ORBIT_ROWS] = np.where(
-            np.abs(measured) > np.abs(loads[ORBIT_ROWS]), measured, loads[ORBIT_ROWS]
-        )
+        orbit = present_orbit(estimator) * understatement(estimator)[:, None]
+        loads[ORBIT_ROWS] = orbit.ravel() / self.orbit_limit
         shift = tunes.shift()[0] / estimator.machine.limits.max_tune_shift
         loads[TUNE_ROWS] = np.where(np.isfinite(shift), shift, loads[TUNE_ROWS])
         return np.asarray(loads)
@@ -179,54 +176,3 @@ class CorrectorLimits:
             if tunes.load(*tunes.shift(smaller * kicks)) <= most:
                 return float(smaller)
         return 0.0
-
-    def _risk(self, change: Array, steps: Array, misses: Array) -> Array:
-        """The load that a change of settings could leave, if any gain may be wrong by all of it.
-
-        Earlier steps vouch only for the combinations of correctors that they showed: moved
-        together, a reversed corrector can hide behind its neighbour. The fit expects few to be
-        wrong, and may blame the wrong one, so what its gains leave of those steps counts too.
-        """
-        visible, risks = max(3 * self.noise, MICRO), []
-        for plane, response in enumerate(self._steering.at_bpms):
-            sizes = np.linalg.norm(steps[:, plane] * np.abs(response).max(axis=0), axis=1)
-            errors = np.hypot(visible, _RESPONSE_ERROR * sizes)[:, None]
-            tried, missed = steps[:, plane] / errors, misses[:, plane] / errors
-            known = cholesky(np.eye(tried.shape[1]) + (response.T @ response) * (tried.T @ tried))
-            loads = self._response[self._response[:, plane].any(axis=1), plane] * change[plane]
-            doubt = solve_triangular(known, loads.T, trans="T")
-            wrong = solve_triangular(known, (tried * (missed @ response)).sum(axis=0), trans="T")
-            risks.append(
-                np.hypot(np.linalg.norm(doubt, axis=0), 2 * wrong @ doubt).max(initial=1e-300)
-            )
-        return np.array(risks)
-
-    def _unexplained_risk(self, change: Array, steps: Array, misses: Array) -> float:
-        """The load that a change could leave through what no gain explains, as crossed cables.
-
-        If the model missed much of an earlier step, any corrector in it may be the cause.
-        """
-        reach = np.abs(self._steering.at_bpms).max(axis=1)
-        missed = np.abs(misses).max(axis=(1, 2))
-        expected = np.abs(apply(self._steering.at_bpms, steps * self.gains)).max(axis=(1, 2))
-        if not ((missed > _MUCH * expected) & (missed > 20 * self.noise + MICRO)).any():
-            return 1e-300
-        moved = np.abs(steps[1:]) * reach + 1e-300
-        doubt = np.minimum((missed[1:, None, None] / moved).min(axis=0), 2)
-        return float((doubt * np.abs(change) * reach).max() / self.orbit_limit + 1e-300)
-
-    def _earlier_steps(self) -> tuple[Array, Array]:
-        """Changes of settings at one modulation, and the orbit that the fitted gains miss."""
-        estimator, response, gains = self._estimator, self._steering.at_bpms, self.gains
-        steps, misses = [0 * gains], [np.zeros(response.shape[:2])]
-        latest: dict[tuple[int, bytes], Point] = {}
-        for point in estimator.points[: estimator.fitted.stop]:
-            key = point.epoch, point.modulation.tobytes()
-            before = latest.get(key, point)
-            latest[key] = point
-            if (step := point.kicks - before.kicks).any():
-                moved = estimator.orbit_change(point) - estimator.orbit_change(before)
-                miss = np.nan_to_num(moved - apply(response, step * gains))
-                steps.append(step)
-                misses.append(miss * (not point.swept))  # in a sweep the fields lag
-        return np.array(steps), np.array(misses)

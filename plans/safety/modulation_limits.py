@@ -14,6 +14,7 @@ from pbba_bluesky.planning.modulation import (
     tune_extremes,
 )
 
+from .orbit import present_orbit, understatement
 from .tunes import TuneModel
 
 _WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
@@ -180,6 +181,13 @@ class ModulationLimits:
         old, new = (self._by_supply(state * gains, tunes) for state in (before, after))
         return bool((tune_extremes(shift, doubt, new, old[None]) <= tunes.room).all())
 
+    def shift_load(self, shifts: Array) -> float:
+        """Return the largest part of the orbit's room that these induced shifts would use."""
+        estimator = self._estimator
+        limit = estimator.machine.limits.max_orbit_change_mm * 1e-3 / understatement(estimator)
+        room = limit[:, None] - np.sign(shifts) * present_orbit(estimator)
+        return float((np.abs(shifts) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max())
+
     def _by_supply(self, dk_over_k: Array, tunes: TuneModel) -> Array:
         return sum_by_supply(
             self._estimator.machine, self._estimator.design.magnets, tunes.by_member(dk_over_k)
@@ -207,10 +215,7 @@ class ModulationLimits:
             ratios = dk_over_k[on] / (point.modulation - before.modulation)[on]
             seen = np.nan_to_num(estimator.orbit_change(point) - estimator.orbit_change(before))
             shifts.append(seen * np.median(ratios) + shift_from(estimator.position(before)))
-        so_far = np.nan_to_num(estimator.orbit_change(estimator.baseline))
-        room = machine.limits.max_orbit_change_mm * 1e-3 - np.sign(shifts) * so_far
-        loads = (np.abs(shifts) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max(axis=(0, 1))
-        return float(np.sort(loads)[-2])  # one BPM alone may have jumped
+        return self.shift_load(np.array(shifts))
 
     def _last_use(self, on: Array) -> list[tuple[Point, Point]]:
         """The latest step of just these magnets' group, after its baseline; or nothing."""

@@ -1,0 +1,45 @@
+"""Where the orbit stands, and how far it may go, as far as the BPMs and the fit can be trusted."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, apply
+from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.optics.response import interpolated
+
+WEAKEST_GAIN = 0.2  # a corrector below this is left out, and never pushed harder to make up
+_USUAL_GAIN = 0.97  # the least median gain of correctors that casts no doubt on the BPMs' scale
+_LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
+
+
+def corrector_gains(estimator: Estimator) -> Array:
+    """Return each corrector's fitted kick per setting."""
+    gains = estimator.part("corrector_gain")[0]
+    return np.copysign(np.maximum(np.abs(gains), WEAKEST_GAIN), gains)
+
+
+def understatement(estimator: Estimator) -> Array:
+    """Return, for each plane, by what factor the real orbit may exceed what the BPMs show.
+
+    If most correctors seem weak, it may as well be that the BPMs read too little.
+    """
+    model = estimator.model
+    expected = model.means[model.parts["corrector_gain"]].reshape(2, -1)
+    ratios = np.abs(corrector_gains(estimator) / expected)
+    used = np.any([point.kicks for point in estimator.points], axis=0)
+    medians = [np.median(own[mask]) if mask.any() else 1.0 for own, mask in zip(ratios, used)]
+    return np.maximum(1, _USUAL_GAIN / np.array(medians))
+
+
+def present_orbit(estimator: Estimator) -> Array:
+    """Return the orbit at the latest baseline, from the starting one.
+
+    At each BPM the larger of the measured and the modelled orbit counts. Failed BPMs are filled in,
+    and one that is alone far off the model has more likely jumped than the beam.
+    """
+    baseline = estimator.baseline
+    modelled = apply(estimator.model.steering.at_bpms, baseline.kicks * corrector_gains(estimator))
+    beyond = interpolated(estimator.machine, estimator.orbit_change(baseline) - modelled)
+    beyond = np.nan_to_num(beyond)
+    most = _LONE_BPM * np.sort(np.abs(beyond).max(axis=0))[-2]
+    measured = modelled + beyond.clip(-most, most)
+    return np.where(np.abs(measured) > np.abs(modelled), measured, modelled)
