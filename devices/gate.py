@@ -205,7 +205,7 @@ class Gate:
                 if (settle or not point.is_last) and (awaited & point.written).any()
                 else 0
             )
-            failed = self._wait(point, watched, wait, give_up, restoring)
+            failed = self._wait(point, targets, watched, wait, give_up, restoring)
             if failed == {} and not point.is_last:
                 failed = self.orbit_watch.left_behind(point.values, restoring)
                 behind = list(failed.keys() - {NO_SUPPLY})
@@ -221,7 +221,13 @@ class Gate:
         return np.isfinite(self.state.look(which)[0])
 
     def _wait(
-        self, point: Waypoint, watched: Array, least: float, give_up: GiveUp, restoring: bool
+        self,
+        point: Waypoint,
+        targets: Array,
+        watched: Array,
+        least: float,
+        give_up: GiveUp,
+        restoring: bool,
     ) -> Failures | None:
         """Wait until the readbacks have arrived, repeating writes that did not take."""
         control, supplies, state, goal = self._control, self.supplies, self.state, point.values
@@ -237,6 +243,7 @@ class Gate:
             follows |= supplies.near(
                 readbacks, np.clip(readbacks, goal - point.lag, goal + point.lag)
             )
+            follows |= supplies.near(readbacks, targets)  # it never left, and needs no ramp back
             late = watched & ~(taken & (follows | self.unwatched))
             state.verified = np.where(watched & ~late, goal, state.verified)
             waited = control.now() - began

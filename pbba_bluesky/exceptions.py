@@ -26,6 +26,12 @@ def nearest(name: str, known: Iterable[str], likeness: float = 0.4) -> str:
     return f" Did you mean {by_fold[close[0]]}?" if close else ""
 
 
+def sentences(texts: Iterable[str], most: int) -> str:
+    """Whole sentences in a row, cut short after `most`."""
+    items = list(texts)
+    return " ".join(items[:most]) + f" There are {len(items) - most} more." * (len(items) > most)
+
+
 def listing(names: Iterable[str], most: int = 8) -> str:
     """Names separated by commas, cut short after `most`."""
     items = list(names)

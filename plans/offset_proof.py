@@ -9,7 +9,7 @@ from bluesky.utils import Msg
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.guarded import GuardedSupplies, Move
-from pbba_bluesky.exceptions import MachineError, listing
+from pbba_bluesky.exceptions import MachineError, listing, sentences
 from pbba_bluesky.records.offsets_table import Change
 
 from .moving import complete_move, finish
@@ -25,7 +25,7 @@ _MOTION = 2 * MICRO  # what the beam may do by itself between two looks, beyond 
 
 def write_offsets(supplies: GuardedSupplies, targets: Array) -> Plan[None]:
     if failed := (yield from complete_move(supplies, Move(targets, needs_beam=False))):
-        raise MachineError(f"{listing(failed.values(), 5)} All other offsets are put back.")
+        raise MachineError(f"{sentences(failed.values(), 5)} All other offsets are put back.")
 
 
 def write_and_prove(

@@ -165,7 +165,7 @@ def test_ioc_restart_with_other_setpoints(serve):
             threading.Timer(3, ioc.start).start()
 
     ioc.session.RE.msg_hook = restart
-    with pytest.raises(MachineError, match="disconnected or invalid"):
+    with pytest.raises(MachineError, match="an IOC has restarted"):
         ioc.session.RE(align(ioc.session.rig))
     assert ioc.session.result().estimator.points
     assert not ioc.session.result().restored  # the new setpoints are not the run's to change

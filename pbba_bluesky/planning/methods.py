@@ -47,13 +47,15 @@ def check_method(method: str) -> None:
 
 
 def as_line(machine: Machine) -> Machine:
-    """A ring as its first turn sees it. There is no stored current to wait for."""
+    """A ring as its first turn sees it. There is no stored current to wait for, and no tune."""
     if not machine.is_ring:
         raise InputError(
             f"first-turn is for a ring without stored beam, and {machine.name} is a line. "
             "Use the default method."
         )
-    beam = replace(machine.beam, current_pv=Beam.current_pv, min_current=Beam.min_current)
+    beam = replace(
+        machine.beam, current_pv=Beam.current_pv, min_current=Beam.min_current, tune_pvs=()
+    )
     return replace(machine, geometry="line", beam=beam)
 
 

@@ -9,7 +9,7 @@ from pbba_bluesky.devices.gate import Failures
 from pbba_bluesky.devices.guarded import Move
 from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
 from pbba_bluesky.estimation.readings import Label
-from pbba_bluesky.exceptions import MachineError, listing
+from pbba_bluesky.exceptions import MachineError, listing, sentences
 
 from ..moving import complete_move, finish
 from ..recording import Plan
@@ -20,6 +20,7 @@ from .run import Run
 NO_READINGS = "most BPMs give no new, valid reading: they may be frozen"
 _MOST_SETBACKS = 6  # of one measurement
 _MOST_DISTURBANCES = 300  # of a whole run, which so has an end whatever goes wrong
+_LONGEST_OUTAGE = 120.0  # seconds for which a run waits for supplies that do not answer
 # A run goes on after an operator's trim: of this many supplies, and this part of a strength.
 _MOST_TRIMMED, _LARGEST_TRIM = 2, 0.02
 
@@ -31,12 +32,13 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
     if NO_SUPPLY in failed:
         run.corrector_limits.be_more_careful()
         yield from run.note("", failed.pop(NO_SUPPLY))
+    if failed and _are_silent(run):
+        yield from _wait_for_supplies(run, failed)
+        failed = {}
     gate.check()
     _accept_trims(run)
     setpoints, readbacks = supplies.read()
     silent = np.isnan(setpoints + readbacks)
-    if failed and silent.mean() > 0.5:
-        raise MachineError(f"{listing(failed.values(), 2)} An IOC may have restarted.")
     # A supply that rests where it should be does no harm, even if it is a little off, or silent.
     baseline = run.targets(0, run.kicks)
     rests = (state.own_range == baseline).all(axis=0) & (state.verified == baseline)
@@ -49,7 +51,24 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
         yield from leave_out_supplies(run, {i: still[i] for i in still if i not in stuck})
     _accept_trims(run)
     if still := {i: (still | failed)[i] for i in still if state.is_ours[i]}:
-        raise MachineError(f"{listing(still.values(), 3)} It is not safe to go on.")
+        raise MachineError(f"{sentences(still.values(), 3)} It is not safe to go on.")
+
+
+def _are_silent(run: Run) -> bool:
+    return bool(np.isnan(np.add(*run.gate.supplies.read())).mean() > 0.5)
+
+
+def _wait_for_supplies(run: Run, failed: Failures) -> Plan[None]:
+    """While most supplies do not answer, nothing can be put back either. So the run waits."""
+    rig = run.rig
+    most, since = min(rig.machine.beam.max_wait_s, _LONGEST_OUTAGE), rig.now()
+    text = f"At {since - run.began:.0f} s most supplies do not answer; waiting up to {most:g} s."
+    yield from run.note("", text)
+    while _are_silent(run):
+        if rig.now() - since >= most:
+            raise MachineError(f"{sentences(failed.values(), 2)} An IOC or the network is down.")
+        yield from bps.checkpoint()
+        yield from finish(Msg("trigger", rig.permit))
 
 
 def _hold(run: Run, stuck: list[int]) -> Plan[Failures]:

@@ -7,7 +7,7 @@ import numpy as np
 from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.readings import Label
+from pbba_bluesky.estimation.readings import Label, mean_and_scatter
 from pbba_bluesky.planning.bumps import BUMPS, displacement
 from pbba_bluesky.planning.timing import Pass
 
@@ -24,7 +24,6 @@ _BUMP_TOLERANCE = 0.03  # the fit knows where the beam really was
 _TIME_CONSTANTS, _FIRST_LOOK = 4.0, 1 / 6
 _FIRST_USE = 0.1  # of the planned modulation
 _TUNE_SHARE = 0.85  # of its limit: how far a measured tune may be expected to go
-_NOISE = 3.0  # standard deviations of a reading that are not scaled up with the shift
 
 
 def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0) -> Plan[None]:
@@ -92,18 +91,20 @@ def first_use(run: Run, group: int) -> Plan[float]:
         return small
     began, settle = rig.now(), rig.machine.timing.quadrupole_settle_s
     while True:
-        yield from finish(Msg("set", rig.orbit, 1))
+        yield from finish(Msg("set", rig.orbit, run.steering_averages))
         if (samples := rig.bpms.samples) is None or rig.bpms.mostly_invalid(samples):
             return small
         if rig.now() - began >= _FIRST_LOOK * settle - 1e-9:
             break
     risen = -math.expm1(-_TIME_CONSTANTS * (rig.now() - began) / settle) if settle else 1.0
-    shift, previous = (np.nan_to_num(own - baseline.orbit) for own in (samples[-1], last.orbit))
+    orbits = mean_and_scatter(samples)[0], last.orbit
+    shift, previous = (
+        np.nan_to_num(own - baseline.orbit) * run.estimator.screening.good for own in orbits
+    )
     # The group before this one has not quite come off yet.
     shift -= previous * np.clip(
         np.vdot(shift, previous) / (np.vdot(previous, previous) + 1e-300), 0, 1 - risen
     )
-    shift -= shift.clip(*(_NOISE * run.corrector_limits.noise * np.array([-1, 1])))
     tunes = measured_tune_shift(run) - run.measured_tunes
     room = rig.machine.limits.max_tune_shift - np.sign(tunes) * run.measured_tunes
     load = max(limits.shift_load(shift / risen), *np.nan_to_num(np.abs(tunes / room)) / _TUNE_SHARE)

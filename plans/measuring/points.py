@@ -13,6 +13,7 @@ from pbba_bluesky.records.streams import point_event
 
 from ..moving import finish, move
 from ..recording import Plan
+from ..safety.earlier_steps import is_surprise
 from .faults import NO_READINGS, recover, wait_for_beam
 from .leaving_out import leave_out_corrector, review_bpms
 from .run import Run
@@ -118,12 +119,14 @@ def record_point(run: Run, point: Point, tunes: Array, waves: str = "") -> Plan[
 def take_baseline(run: Run, kicks: Array, count: int, purpose: str = "steer") -> Plan[Point]:
     """The orbit without modulation, however many tries that takes."""
     label, limits = Label(purpose, run.iteration), run.corrector_limits
-    allowed = limits.most_load
+    allowed, baselines = limits.most_load, [p for p in run.estimator.points if not p.label.side]
     while (point := (yield from take_point(run, label, kicks, count))) is None:
         # The step went too far, or is no longer closed without the corrector that failed.
         if limits.most_load < allowed or (run.correctors_out & (kicks != run.kicks)).any():
             kicks = run.kicks
     yield from review_bpms(run)
+    if baselines and (point.kicks != baselines[-1].kicks).any():
+        limits.was_surprised = is_surprise(run.estimator, baselines[-1], point, limits.noise)
     for plane, index in run.following.check(point, limits.gains, limits.noise):
         yield from leave_out_corrector(run, plane, index)
     run.unused_baseline = point

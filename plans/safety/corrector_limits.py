@@ -48,6 +48,7 @@ class CorrectorLimits:
         self._steering = estimator.model.steering
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = _MOST_LOAD
+        self.was_surprised = False  # by the orbit that the latest step made
         self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
 
     @property
@@ -105,7 +106,9 @@ class CorrectorLimits:
         room = 1 - np.abs([before, after]).max()
         risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
         parts = risk / np.maximum(earlier.gain_risk(each), risk)
-        if wiring_risk := earlier.wiring_risk(each):
+        if each.any() and (self.was_surprised or earlier.is_unexplained):
+            # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
+            wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
             parts = np.minimum(parts, np.clip(room / 2, 0, risk.min()) / wiring_risk)
         return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 

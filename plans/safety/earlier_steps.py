@@ -11,9 +11,19 @@ from .orbit import corrector_gains
 
 _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wrong
 _MUCH = 0.25  # the part beyond which something other than the gains is wrong
+_SURPRISE = 0.5  # of the largest orbit that one corrector made in a step
 _CLEAR = 20.0  # times the noise: a miss that is surely real
 _MOST_MISWIRED = 4  # correctors; if it takes more to explain the misses, the optics are at fault
 _LEFT = 0.2  # of the misses: what those correctors may leave unexplained
+
+
+def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float) -> bool:
+    """Whether the gains known so far missed a step by much of what one of its correctors did."""
+    kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
+    each = estimator.model.steering.at_bpms * kicks[:, None]
+    moved = estimator.orbit_change(after) - estimator.orbit_change(before)
+    miss = np.abs(np.nan_to_num(moved - each.sum(axis=2))).max()
+    return bool(miss > max(_SURPRISE * np.abs(each).max(), _CLEAR * noise + MICRO))
 
 
 class EarlierSteps:
@@ -71,12 +81,10 @@ class EarlierSteps:
             risks.append(risk.max(initial=0))
         return np.array(risks)
 
-    def wiring_risk(self, loads: Array) -> float:
-        """Return the load that a step could leave through what no gain explains, as crossed cables.
-
-        Once the model has missed much of a step, any corrector's kick may land elsewhere.
-        """
-        return 2 * float(np.abs(loads).max()) * self._is_missed.any()
+    @property
+    def is_unexplained(self) -> bool:
+        """Whether the fitted gains miss much of a step."""
+        return bool(self._is_missed.any())
 
     def miswired(self) -> list[tuple[int, int]]:
         """Return the plane and number of the few correctors that kick, but not as they are set.

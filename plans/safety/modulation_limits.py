@@ -197,7 +197,7 @@ class ModulationLimits:
         """The induced shift to expect, over the room that the orbit has left.
 
         It is the larger of what the fitted centres give, and of the last shift that these magnets
-        made, corrected for the steering since.
+        made, with half or all of what the steering since should have done to it.
         """
         estimator, design, on = self._estimator, self._estimator.design, dk_over_k != 0
         if design.order > 1 or not (on.any() and estimator.fitted):
@@ -214,7 +214,8 @@ class ModulationLimits:
         for before, point in self._last_use(on):
             ratios = dk_over_k[on] / (point.modulation - before.modulation)[on]
             seen = np.nan_to_num(estimator.orbit_change(point) - estimator.orbit_change(before))
-            shifts.append(seen * np.median(ratios) + shift_from(estimator.position(before)))
+            steered = shift_from(estimator.position(before))
+            shifts += [seen * np.median(ratios) + part * steered for part in (0.5, 1)]
         return self.shift_load(np.array(shifts))
 
     def _last_use(self, on: Array) -> list[tuple[Point, Point]]:
