@@ -29,6 +29,10 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
     """Go on without these supplies, if that is safe. The modulation comes off first."""
     _count_disturbance(run)
     gate, state, supplies = run.gate, run.gate.state, run.gate.supplies
+    # What seems the fault of one corrector may be that of two, with crossed cables.
+    run.corrector_limits.was_surprised |= any(
+        i == NO_SUPPLY or supplies.is_corrector[i] for i in failed
+    )
     if NO_SUPPLY in failed:
         run.corrector_limits.be_more_careful()
         yield from run.note("", failed.pop(NO_SUPPLY))

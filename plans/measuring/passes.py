@@ -24,6 +24,7 @@ _BUMP_TOLERANCE = 0.03  # the fit knows where the beam really was
 _TIME_CONSTANTS, _FIRST_LOOK = 4.0, 1 / 6
 _FIRST_USE = 0.1  # of the planned modulation
 _TUNE_SHARE = 0.85  # of its limit: how far a measured tune may be expected to go
+_NOISE = 2.0  # standard deviations by which the shift of a first use may be larger than it seems
 
 
 def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0) -> Plan[None]:
@@ -105,9 +106,11 @@ def first_use(run: Run, group: int) -> Plan[float]:
     shift -= previous * np.clip(
         np.vdot(shift, previous) / (np.vdot(previous, previous) + 1e-300), 0, 1 - risen
     )
+    noise = run.corrector_limits.noise * math.sqrt(1 / len(samples) + 1 / baseline.count)
+    shifts = np.array([shift - _NOISE * noise, shift + _NOISE * noise]) / risen
     tunes = measured_tune_shift(run) - run.measured_tunes
     room = rig.machine.limits.max_tune_shift - np.sign(tunes) * run.measured_tunes
-    load = max(limits.shift_load(shift / risen), *np.nan_to_num(np.abs(tunes / room)) / _TUNE_SHARE)
+    load = max(limits.shift_load(shifts), *np.nan_to_num(np.abs(tunes / room)) / _TUNE_SHARE)
     if baseline.epoch != run.epoch:
         return small
     if load > _FIRST_USE:

@@ -17,11 +17,10 @@ from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
 from .earlier_steps import EarlierSteps
-from .orbit import corrector_gains, present_orbit, understatement
+from .orbit import MOST_LOAD, corrector_gains, present_orbit, understatement
 from .tunes import TuneModel
 
-_MOST_LOAD = 0.85  # what steering may use of the limits on orbit and energy
-_SWING = 0.05  # what waves may use on top of that
+_SWING = 0.05  # what waves may use on top of `MOST_LOAD`
 _CAUTION = 0.8  # on that load, after each step that had to be taken back
 # Steering aims to leave the modulation the tune shift that it needs, within these loads. With its
 # doubt it never uses more than the last; the modulation then shrinks to fit.
@@ -47,7 +46,7 @@ class CorrectorLimits:
         self._estimator, self._ranges = estimator, ranges
         self._steering = estimator.model.steering
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
-        self.most_load = _MOST_LOAD
+        self.most_load = MOST_LOAD
         self.was_surprised = False  # by the orbit that the latest step made
         self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
 

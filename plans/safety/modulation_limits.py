@@ -22,6 +22,7 @@ _SURE = 3.0  # standard deviations
 _GAIN_MARGIN = 0.1  # on a fitted gain, for what the fit's error bar does not cover
 _SHOWN = 0.2  # the relative error within which a gain counts as shown
 _ORBIT_SHARE = 0.8  # of the room that is left: what an induced shift may be expected to use
+_WAVE_LAG = 1.5  # how much of its shift a wave may hide, since the fields lag behind it
 _SHRINK, _SMALLEST = 0.96, 0.02
 
 
@@ -196,8 +197,9 @@ class ModulationLimits:
     def _orbit_load(self, dk_over_k: Array, gains: Array) -> float:
         """The induced shift to expect, over the room that the orbit has left.
 
-        It is the larger of what the fitted centres give, and of the last shift that these magnets
-        made, with half or all of what the steering since should have done to it.
+        It is the largest of what the fitted centres give, and of the last shift that these magnets
+        made, with and without what the steering since should have done to it. A magnet that bends
+        the beam looks as if steering could take its shift away.
         """
         estimator, design, on = self._estimator, self._estimator.design, dk_over_k != 0
         if design.order > 1 or not (on.any() and estimator.fitted):
@@ -211,18 +213,27 @@ class ModulationLimits:
             return apply(response, np.array([z.real, z.imag]))
 
         shifts = [shift_from(estimator.part("centre")[0])]
-        for before, point in self._last_use(on):
-            ratios = dk_over_k[on] / (point.modulation - before.modulation)[on]
-            seen = np.nan_to_num(estimator.orbit_change(point) - estimator.orbit_change(before))
-            steered = shift_from(estimator.position(before))
-            shifts += [seen * np.median(ratios) + part * steered for part in (0.5, 1)]
+        if points := self._last_use(on):
+            before, last = points[0], points[-1]
+            seen = np.nan_to_num([estimator.orbit_change(point) for point in points])
+            changes = np.array([point.modulation[on] for point in points]) - before.modulation[on]
+            by_steering = shift_from(estimator.position(before))
+            if last.swept and last.swept.modulation.any():  # all groups' waves were on together
+                scale = _WAVE_LAG * np.abs(dk_over_k).max() / np.abs(changes).max()
+                shifts += [side * scale * np.abs(seen - seen[0]).max(axis=0) for side in (1, -1)]
+            elif last.swept:  # the correctors' waves hide the shift
+                shifts.append(shifts[0] - by_steering)
+            else:
+                shift = (seen[-1] - seen[0]) * np.median(dk_over_k[on] / changes[-1])
+                shifts += [shift, shift + by_steering]
         return self.shift_load(np.array(shifts))
 
-    def _last_use(self, on: Array) -> list[tuple[Point, Point]]:
-        """The latest step of just these magnets' group, after its baseline; or nothing."""
-        baseline, found = self._estimator.points[0], []
+    def _last_use(self, on: Array) -> list[Point]:
+        """The latest points in which all these magnets were modulated, after their baseline."""
+        baseline, found = self._estimator.points[0], list[Point]()
         for point in self._estimator.points:
             baseline = baseline if point.label.side else point
-            if not point.swept and (point.modulation != baseline.modulation)[on].all():
-                found = [(baseline, point)]
+            if (point.modulation != baseline.modulation)[on].all():
+                is_same = found and found[0] is baseline and found[-1].label == point.label
+                found = [*found, point] if is_same else [baseline, point]
         return found
