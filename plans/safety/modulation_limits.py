@@ -14,7 +14,7 @@ from pbba_bluesky.planning.modulation import (
     tune_extremes,
 )
 
-from .orbit import present_orbit, understatement
+from .orbit import corrector_gains, present_orbit, understatement
 from .tunes import TuneModel
 
 _WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
@@ -215,17 +215,17 @@ class ModulationLimits:
         shifts = [shift_from(estimator.part("centre")[0])]
         if points := self._last_use(on):
             before, last = points[0], points[-1]
-            seen = np.nan_to_num([estimator.orbit_change(point) for point in points])
+            kicks = np.array([point.kicks for point in points]) * corrector_gains(estimator)
+            seen = np.array([estimator.orbit_change(point) for point in points])
+            seen -= apply(estimator.model.steering.at_bpms, kicks)  # as by the correctors' waves
+            seen = np.nan_to_num(seen[1:] - seen[0])
             changes = np.array([point.modulation[on] for point in points]) - before.modulation[on]
-            by_steering = shift_from(estimator.position(before))
             if last.swept and last.swept.modulation.any():  # all groups' waves were on together
                 scale = _WAVE_LAG * np.abs(dk_over_k).max() / np.abs(changes).max()
-                shifts += [side * scale * np.abs(seen - seen[0]).max(axis=0) for side in (1, -1)]
-            elif last.swept:  # the correctors' waves hide the shift
-                shifts.append(shifts[0] - by_steering)
+                shifts += [side * scale * np.abs(seen).max(axis=0) for side in (1, -1)]
             else:
-                shift = (seen[-1] - seen[0]) * np.median(dk_over_k[on] / changes[-1])
-                shifts += [shift, shift + by_steering]
+                shift = seen.mean(axis=0) * np.median(dk_over_k[on] / changes[-1])
+                shifts += [shift, shift + shift_from(estimator.position(before))]
         return self.shift_load(np.array(shifts))
 
     def _last_use(self, on: Array) -> list[Point]:
