@@ -20,6 +20,7 @@ from .ramps import Ramps, Waypoint
 from .supplies import Supplies
 
 _REWRITE_EVERY = 1.0  # seconds between tries of a write that did not take
+_READ_TRIES = 5  # before a supply counts as silent, since a single read can get lost
 _IOC_RESTART = 30.0  # seconds for which a restore waits for PVs that have gone
 
 Failures = dict[int, str]  # by supply, what is wrong with it
@@ -79,7 +80,11 @@ class Gate:
     def check(self) -> Failures:
         """Look at all supplies. Return those that are no longer where they were verified."""
         state, supplies, were_ours = self.state, self.supplies, self.state.is_ours
-        setpoints, readbacks = state.look(np.isfinite(state.found))
+        for _ in range(_READ_TRIES):
+            setpoints, readbacks = state.look(np.isfinite(state.found))
+            if not np.isnan(setpoints + readbacks)[state.is_ours & ~self.unwatched].any():
+                break
+            self._control.sleep(self._control.poll_interval)
         holds = supplies.within_ripple(readbacks, state.verified) & np.isfinite(setpoints)
         return {
             i: supplies.complaint(i, state.verified[i], setpoints[i], readbacks[i], None)

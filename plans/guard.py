@@ -122,7 +122,7 @@ def _summary(run: Run, request: Request) -> str:
     elif request.method not in METHODS:
         lines.append(f"That is the time of a plain alignment; {request.plan_name} takes longer.")
     lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
-    if not machine.beam.current_pv:
+    if not (machine.beam.current_pv or run.design.first_turn):
         lines.append("The beam current is NOT watched: [beam] names no current_pv.")
     if not machine.beam.conditions:
         lines.append("Orbit feedback is NOT watched: [beam] has no must_be. Turn it off.")
