@@ -115,7 +115,7 @@ def first_use(run: Run, group: int) -> Plan[float]:
         return small
     if load > _FIRST_USE:
         return small / min(load, 1.0)
-    limits.tried.add(group)
+    limits.tried[group] = [baseline]
     return size
 
 

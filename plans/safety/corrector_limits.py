@@ -29,6 +29,7 @@ _LEAST_TUNE_AIM, _MOST_TUNE_AIM, _MOST_TUNE_LOAD = 0.25, 0.6, 0.75
 _FIRST_RISK, _RISK = 0.1, 0.3
 # The energy is not measured, so its aim leaves room for this error in each fitted gain.
 _MOST_ENERGY_LOAD, _GAIN_DOUBT = 0.8, 0.15
+_KICK_MARGIN = 0.1  # for the error in the fitted gain of a corrector that is driven to its limit
 
 
 class CorrectorLimits:
@@ -58,7 +59,8 @@ class CorrectorLimits:
     @property
     def ranges(self) -> Array:
         """The lowest and highest settings, for which the real kicks are within their limit too."""
-        most = self._estimator.machine.limits.max_kick_change_mrad * 1e-3 / np.abs(self.gains)
+        largest_gains = np.abs(self.gains) * (1 + _KICK_MARGIN)
+        most = self._estimator.machine.limits.max_kick_change_mrad * 1e-3 / largest_gains
         return np.asarray(self._ranges.clip(-most, most))
 
     @property

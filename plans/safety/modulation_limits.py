@@ -23,6 +23,7 @@ _GAIN_MARGIN = 0.1  # on a fitted gain, for what the fit's error bar does not co
 _SHOWN = 0.2  # the relative error within which a gain counts as shown
 _ORBIT_SHARE = 0.8  # of the room that is left: what an induced shift may be expected to use
 _WAVE_LAG = 1.5  # how much of its shift a wave may hide, since the fields lag behind it
+_FAR = 2.0  # times the room left: after steering this far, a group is tried small again
 _SHRINK, _SMALLEST = 0.96, 0.02
 
 
@@ -50,7 +51,8 @@ class ModulationLimits:
             )
             excursion = tune_excursion(machine, design.shares(group), sides)
             self._planned[group] = excursion / machine.limits.max_tune_shift
-        self.tried: set[int] = set()  # groups whose small first use gave no cause for concern
+        # By group, the baseline at which a small first use gave no cause for concern.
+        self.tried: dict[int, list[Point]] = {}
         self._tunes_per_size: dict[int, Array] = {}
 
     def learn(self) -> None:
@@ -113,16 +115,18 @@ class ModulationLimits:
         return max(self._planned.values())
 
     def is_untried(self, group: int, left_out: Array) -> bool:
-        """Whether the beam has yet to answer this group.
+        """Whether the beam has yet to answer this group, anywhere near its present orbit.
 
         Shunts have one size only, and supplies whose gain is not shown are small already.
         """
         estimator = self._estimator
         own = (estimator.design.group_of == group) & ~(self.is_switched | self.unproven | left_out)
-        seen = estimator.points[: estimator.fitted.stop]
-        return bool(own.any()) and not (
-            group in self.tried or any(p.modulation[own].any() for p in seen)
-        )
+        fitted = estimator.points[: estimator.fitted.stop]
+        uses = [p for p in fitted if p.modulation[own].any()][-1:] + self.tried.get(group, [])
+        limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
+        room, now = limit - np.abs(present_orbit(estimator)).max(), estimator.baseline.orbit
+        moves = [np.nan_to_num(use.orbit - now)[estimator.screening.good] for use in uses]
+        return bool(own.any()) and not any((np.abs(move) <= _FAR * room).all() for move in moves)
 
     def at_size(self, group: int, side: float, left_out: Array) -> Array:
         """Return every member's relative change of setting, with a group on at the size `side`."""

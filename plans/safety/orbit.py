@@ -6,7 +6,7 @@ from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
 from pbba_bluesky.optics.response import interpolated
 
-MOST_LOAD = 0.85  # what steering may use of the limits on orbit and energy
+MOST_LOAD = 0.8  # what steering may use of the limits on orbit and energy
 WEAKEST_GAIN = 0.2  # a corrector below this is left out, and never pushed harder to make up
 _USUAL_GAIN = 0.97  # the least median gain of correctors that casts no doubt on the BPMs' scale
 _LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
