@@ -36,7 +36,7 @@ def leave_out_corrector(
     run: Run, plane: int, index: int, why: str = "hardly moves the beam"
 ) -> Plan[None]:
     name = run.rig.machine.correctors[plane][index]
-    run.correctors_out[plane, index] = True
+    run.correctors_out[plane, index] = run.corrector_limits.was_surprised = True
     yield from run.note(name, f"{name} {why} in {PLANES[plane]}, and is left out.")
     yield from _leave_out_unsteerable(run)
 

@@ -93,15 +93,15 @@ class CorrectorLimits:
         beyond = apply(self._steering.at_magnets, free - kicks + apply(matrix, -error)) + error
         return kicks / self.gains, np.where(magnets, beyond, 0)
 
-    def cut(self, change: Array, tunes: TuneModel, more: float = 0.0) -> tuple[Array, bool]:
+    def cut(self, change: Array, tunes: TuneModel, is_wave: bool = False) -> tuple[Array, bool]:
         """Return the settings to write for a change, and whether they make all of it.
 
-        They may use `more` of the limits than steering does.
+        A wave may use a little more of the limits than steering does.
         """
         now = self._estimator.baseline.kicks
         change = np.clip(change, *np.sort([*(self.ranges - now), 0 * now], axis=0)[[0, -1]])
-        allowed = self._allowed_part(change * self.gains, tunes, more)
-        earlier, before = EarlierSteps(self._estimator, self.noise), self._loads(tunes)
+        allowed = self._allowed_part(change * self.gains, tunes, _SWING * is_wave)
+        earlier, before = EarlierSteps(self._estimator, self.noise, is_wave), self._loads(tunes)
         each = self._response * allowed * change
         after = before + (each * self.gains).sum(axis=(1, 2))
         room = 1 - np.abs([before, after]).max()
@@ -125,7 +125,7 @@ class CorrectorLimits:
         }
         parts = [1.0, *room[swing > 0] / swing[swing > 0]]
         for state in states[list(worst)]:
-            allowed = self.cut(state, tunes, _SWING)[0] - now
+            allowed = self.cut(state, tunes, is_wave=True)[0] - now
             parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
         return float(min(parts))
 

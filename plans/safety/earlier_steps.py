@@ -29,16 +29,19 @@ def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float)
 class EarlierSteps:
     """The changes of settings at one modulation, and the orbit that the fitted gains miss of each.
 
-    `noise` is that of one reading.
+    `noise` is that of one reading. The fields lag behind a wave, so what it shows cannot be held
+    against the gains; waves count only `with_waves`, as evidence for larger waves.
     """
 
-    def __init__(self, estimator: Estimator, noise: float) -> None:
+    def __init__(self, estimator: Estimator, noise: float, with_waves: bool = False) -> None:
         self._response, self._noise = estimator.model.steering.at_bpms, noise
         self._gains, self._good = corrector_gains(estimator), estimator.screening.good
         steps, misses = [0 * self._gains], [np.zeros(self._good.shape)]
         is_recent = [False]  # made since a corrector was last left out
         latest: dict[tuple[int, bytes], Point] = {}
         for point in estimator.points[: estimator.fitted.stop]:
+            if point.swept and not with_waves:
+                continue
             key = point.epoch, point.modulation.tobytes()
             before = latest.get(key, point)
             latest[key] = point
@@ -46,7 +49,7 @@ class EarlierSteps:
                 moved = estimator.orbit_change(point) - estimator.orbit_change(before)
                 miss = np.nan_to_num(moved - apply(self._response, step * self._gains))
                 steps.append(step)
-                misses.append(miss * (not point.swept))  # in a sweep the fields lag
+                misses.append(miss * (not point.swept))
                 is_recent.append(
                     np.array_equal(point.correctors_out, estimator.points[-1].correctors_out)
                 )
