@@ -7,6 +7,7 @@ import tempfile
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -23,6 +24,7 @@ from .control_room import ControlRoom
 from .judge import Judge
 from .machines import HARDWARE, SHAPES, draw_machine
 from .troubles import IN_MID_RUN, NEEDS, WRONG_FILES, Scene
+from .values import wrong_values
 
 KINDS = (*WRONG_FILES, *IN_MID_RUN)
 # By job: how often it is drawn, about how many seconds it takes, and its plan.
@@ -53,15 +55,15 @@ class Verdict:
     most: dict[str, float] = field(default_factory=dict)  # of each limit, the part that was used
     wanted: int = 0  # offsets
     given: int = 0
+    wrong: list[str] = field(default_factory=list)  # among those given
     seconds: float = 0.0
     said: str = ""  # all that the run told its user
 
     def __str__(self) -> str:
         troubles = " and ".join(self.kinds) or "no trouble"
         head = f"Shift {self.seed}: {self.job} on a {self.shape} with {self.hardware}; {troubles}."
-        return "\n".join(
-            [head, *(f"  BROKEN, {promise}: {how}" for promise, how in self.broken.items())]
-        )
+        broken = (f"  BROKEN, {promise}: {how}" for promise, how in self.broken.items())
+        return "\n".join([head, *broken, *(f"  WRONG, and called ok: {one}" for one in self.wrong)])
 
 
 def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Verdict:
@@ -76,9 +78,8 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
     needs_tracking = verdict.shape == "multi-bend ring" or verdict.job == "sextupoles"
     model = "tracking" if needs_tracking else "linear"
     conditions = scene.one(["still", "typical"])
-    scene.room = room = ControlRoom(
-        VirtualAccelerator(scene.real, seed, None, model, (), conditions)
-    )
+    build = partial(VirtualAccelerator, scene.real, seed, None, model, (), conditions)
+    scene.room = room = ControlRoom(build())
     # Long averaging would cost computing time, and try no guard.
     room.simulation.errors = replace(
         room.simulation.errors, bpm_noise=0.1e-6, first_turn_noise=20e-6
@@ -106,7 +107,7 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
-        _count_values(session, verdict, options)
+        _count_values(session, scene, build, verdict, options)
         expected = judge.found | (applied if ended_well else {})
         _judge_the_end(session, scene, judge, expected, said)
     if "stored_beam" in verdict.kinds and (judge.written or room.was_switched):
@@ -197,7 +198,13 @@ def _execute(session: Session, plan: Any, scene: Scene, judge: Judge) -> bool:
             return False
 
 
-def _count_values(session: Session, verdict: Verdict, options: dict[str, Any]) -> None:
+def _count_values(
+    session: Session,
+    scene: Scene,
+    build_twin: Callable[[], VirtualAccelerator],
+    verdict: Verdict,
+    options: dict[str, Any],
+) -> None:
     machine = session.machine
     if verdict.job not in ("apply", "orbit response"):
         verdict.wanted = len(machine.lattice.matching(options.get("magnets", "Q?")))
@@ -205,6 +212,7 @@ def _count_values(session: Session, verdict: Verdict, options: dict[str, Any]) -
             result = session.result()
             print(result, *result.messages, sep="\n")
             verdict.given = sum(row.ok for row in result.rows)
+            verdict.wrong = wrong_values(result, scene, build_twin()) if verdict.given else []
 
 
 def _judge_the_end(

@@ -33,6 +33,8 @@ class Scene:
     interruptions: list[tuple[float, str]] = field(default_factory=list)
     was_halted: bool = False
     miswired_bpms: set[str] = field(default_factory=set)
+    # By BPM and role, the gain and the jump that its reading gets in mid-run.
+    changed_bpms: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
 
     def some(self, options: Any, count: int = 1) -> list[Any]:
         options = list(options)
@@ -94,6 +96,7 @@ def _of_the_simulation(kind: str, scene: Scene) -> None:
         device = scene.one(real.bpms)
     elif kind == "gain":
         device, value = scene.one([*real.bpms, *real.correctors[0]]), scene.one([-1, 0.3, 3])
+        scene.changed_bpms |= {(device, role): (value, 0.0) for role in BPM_ROLES}
     elif kind == "disconnected":
         device = scene.one(real.channels).element
     elif kind not in faults.MACHINE_FAULTS:
@@ -367,7 +370,9 @@ def _shifted(scene: Scene, pv: str, change: float) -> None:
 @in_mid_run
 def bpm_jumps(scene: Scene) -> None:
     channel = scene.one(scene.real.bpm_channels)
-    _shifted(scene, channel.readback_pv, scene.sign() * scene.size(20e-6, 8e-3) / channel.scale)
+    jump = scene.sign() * scene.size(20e-6, 8e-3)
+    scene.changed_bpms[channel.element, channel.role] = 1.0, jump
+    _shifted(scene, channel.readback_pv, jump / channel.scale)
 
 
 @in_mid_run
