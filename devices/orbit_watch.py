@@ -45,6 +45,7 @@ class OrbitWatch:
         self._supplies, self._machine = supplies, supplies.machine
         self.gains = np.ones((2, max(map(len, self._machine.correctors))))
         self.noise, self._reading = 0.0, np.zeros(0)
+        self._latest = 0.0, self._reading, self._reading
         self.orbit_change: Callable[[], Array] | None = None
 
     @property
@@ -87,7 +88,16 @@ class OrbitWatch:
         If no corrector explains what the BPMs show, a step fails with `NO_SUPPLY`. A restore goes
         on, since it must not be held up by whatever else moves the orbit.
         """
-        if self._increments == 1 or self.orbit_change is None:
+        latest = self._latest
+        if self._increments == 1 or not self._forecast_failure(values, restoring):
+            return {}
+        # Fields or BPMs may only be late, so the orbit gets time to settle before a second look.
+        timing, self._latest = self._machine.timing, latest
+        self._supplies.control.sleep(timing.corrector_settle_s + timing.orbit_read_s)
+        return self._forecast_failure(values, restoring)
+
+    def _forecast_failure(self, values: Array, restoring: bool) -> dict[int, str]:
+        if self.orbit_change is None:
             return {}
         response = self._response()[ORBIT_ROWS]
         now = self._measured(response, values)

@@ -83,7 +83,7 @@ def test_first_use_is_small_and_stays_so_for_a_magnet_that_bends_unknown(ring):
     ).simulation
     session, log = live(told, simulation), watch(simulation)
     session.RE(align(session.rig))
-    assert np.abs(log["dk"][0]).max() <= 0.004
+    assert np.abs(log["dk"][0]).max() == pytest.approx(0.004)
     assert np.abs(log["orbit"]).max() < 3e-3
     assert "QF3" in not_ok(session.result())
 

@@ -25,6 +25,7 @@ _LEARNED = ("common", "slope", "modulation_gain", *HARDWARE)
 _SETTLED = 0.12  # error bars by which the last step may move the offsets, in rms
 _MOST_HUNTS = 3
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not settled
+_ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
 _BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
 _BPM_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _OUTLIER_WIDTH = 1e-2
@@ -353,6 +354,7 @@ class SectionFit:
         section, count = self.section, len(self.section.bpms)
         ratios = self.values[section.parts["bpm_gain"]] / self._expected_gains
         beyond = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.good
+        beyond &= points >= _ENOUGH_POINTS
         wrong = dict.fromkeys(
             (np.flatnonzero(beyond) % count).tolist(), "disagrees with the other BPMs"
         )

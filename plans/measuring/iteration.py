@@ -45,6 +45,7 @@ def converge(
 ) -> Plan[None]:
     """Huang's method: measure each group's shift, fit, steer, until more time would not help."""
     plan, targets, before = quick_pass(run, stage, averages), guess, None
+    go_on = bool(iterations)
     for remaining in reversed(range(iterations or MAX_ITERATIONS)):
         if not (run.estimator.registrable & np.isin(run.design.group_of, stage)).any():
             return
@@ -52,7 +53,7 @@ def converge(
         offsets = yield from fit_pass(run, stage)
         limits = run.modulation_limits
         sizes = Sizes(limits.real_sizes, limits.unproven)
-        decision = decide(run.estimator, offsets, before, stage, averages, bool(iterations), sizes)
+        decision = decide(run.estimator, offsets, before, stage, averages, go_on, sizes)
         if not remaining or decision.next is None:
             break
         if (yield from give_up_diverging(run, stage)):
@@ -61,7 +62,10 @@ def converge(
         yield from leave_out_unreachable(run, stage, targets)
         if run.design.order == 1:
             aim = partial(centres, run, stage, guess, decision.nudges)
+            epoch = run.epoch
             yield from steer(run, stage, aim, decision.tolerance)
+            # A step that was disturbed is lost to the fit, and fixed averages cannot make up for it.
+            go_on = bool(iterations or (averages and run.epoch != epoch))
     for _ in range(run.setup.repeats):
         yield from measure(run, Pass(tuple(stage), plan.sides, plan.averages), targets)
         yield from fit_pass(run, stage)

@@ -17,7 +17,6 @@ from .run import Run
 
 _FAR_GAIN = 0.3  # from the expected one: a corrector beyond this is named
 _MORE_KICK = 2.5  # times the usual kicks: a magnet that needs more is given up
-_MISWIRED = "may have another corrector's cable: it does not kick as it is set"
 
 
 def leave_out_supplies(run: Run, failed: Mapping[int, str]) -> Plan[None]:
@@ -37,7 +36,7 @@ def leave_out_corrector(
 ) -> Plan[None]:
     name = run.rig.machine.correctors[plane][index]
     run.correctors_out[plane, index] = run.corrector_limits.was_surprised = True
-    yield from run.note(name, f"{name} {why} in {PLANES[plane]}, and is left out.")
+    yield from run.note(name, f"{name} ({PLANES[plane]}) {why}, and is left out.")
     yield from _leave_out_unsteerable(run)
 
 
@@ -70,8 +69,8 @@ def refit(run: Run, most_steps: int) -> Plan[None]:
         run.refit(most_steps)
     yield from review_bpms(run)
     estimator = run.estimator
-    for plane, index in EarlierSteps(estimator, run.corrector_limits.noise).miswired():
-        yield from leave_out_corrector(run, plane, index, _MISWIRED)
+    for plane, index in EarlierSteps(estimator, run.corrector_limits.noise).swapped():
+        yield from leave_out_corrector(run, plane, index, "has another corrector's supply")
     expected = estimator.model.means[estimator.model.parts["corrector_gain"]].reshape(2, -1)
     gains, errors = estimator.part("corrector_gain")
     gains, errors = gains / expected, errors / np.abs(expected)

@@ -13,8 +13,7 @@ _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wron
 _MUCH = 0.25  # the part beyond which something other than the gains is wrong
 _SURPRISE = 0.5  # of the largest orbit that one corrector made in a step
 _CLEAR = 20.0  # times the noise: a miss that is surely real
-_MOST_MISWIRED = 4  # correctors; if it takes more to explain the misses, the optics are at fault
-_LEFT = 0.2  # of the misses: what those correctors may leave unexplained
+_LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
 
 def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float) -> bool:
@@ -22,7 +21,7 @@ def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float)
     kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
     each = estimator.model.steering.at_bpms * kicks[:, None]
     moved = estimator.orbit_change(after) - estimator.orbit_change(before)
-    miss = np.abs(np.nan_to_num(moved - each.sum(axis=2))).max()
+    miss = _size(moved - each.sum(axis=2))
     return bool(miss > max(_SURPRISE * np.abs(each).max(), _CLEAR * noise + MICRO))
 
 
@@ -56,7 +55,7 @@ class EarlierSteps:
         self._steps, self._misses = np.array(steps), np.array(misses)
         expected = np.abs(apply(self._response, self._steps * self._gains)).max(axis=(1, 2))
         least = np.maximum(_MUCH * expected, _CLEAR * noise + MICRO)
-        self._is_missed = (np.abs(self._misses).max(axis=(1, 2)) > least) & is_recent
+        self._is_missed = (_size(self._misses) > least) & is_recent
 
     @property
     def has_steered(self) -> Array:
@@ -89,31 +88,32 @@ class EarlierSteps:
         """Whether the fitted gains miss much of a step."""
         return bool(self._is_missed.any())
 
-    def miswired(self) -> list[tuple[int, int]]:
-        """Return the plane and number of the few correctors that kick, but not as they are set.
+    def swapped(self) -> list[tuple[int, int]]:
+        """Return the plane and number of two correctors that have each other's supply, or nothing.
 
-        They are those whose own patterns explain all that the model has missed, and for which no
-        constant gain does so.
+        They are the two whose patterns explain the misses best. They count as swapped if each is
+        then seen to follow the other's settings, and not its own.
         """
         if self._is_missed.sum() < 2:
             return []
-        steps, count = self._steps[self._is_missed], self._gains.shape[1]
+        steps = self._steps[self._is_missed].reshape(self._is_missed.sum(), -1)
         misses = self._misses[self._is_missed].reshape(len(steps), -1).T
-        sizes = np.linalg.norm(misses, axis=0)
-        misses, steps = misses / sizes, steps.reshape(len(steps), -1) / sizes[:, None]
         patterns = block_diag(*(self._response * self._good[..., None]))
-        chosen: list[int] = []
-        left, rest = misses, patterns * steps.any(axis=0)
-        while np.linalg.norm(left) > _LEFT * np.linalg.norm(misses):
-            if len(chosen) == _MOST_MISWIRED:
-                return []
-            lengths = (
-                np.linalg.norm(rest, axis=0) + 1e-3 * np.linalg.norm(patterns, axis=0) + 1e-300
-            )
-            chosen.append(best := int((np.linalg.norm(left.T @ rest, axis=0) / lengths).argmax()))
-            along = rest[:, best] / (np.linalg.norm(rest[:, best]) + 1e-300)
-            left, rest = (both - np.outer(along, along @ both) for both in (left, rest))
-        by_gain = (patterns[:, None, chosen] * steps[:, chosen]).reshape(-1, len(chosen))
-        left = misses.ravel() - by_gain @ np.linalg.lstsq(by_gain, misses.ravel())[0]
-        is_gain = np.linalg.norm(left) < 1.5 * _LEFT * np.linalg.norm(misses)
-        return [] if is_gain else [divmod(place, count) for place in chosen]
+        overlap, pull = patterns.T @ patterns, patterns.T @ misses
+        # For every pair, the squared length of the misses within the span of its two patterns.
+        shared, own, lengths = pull @ pull.T, np.square(pull).sum(axis=1), overlap.diagonal()
+        areas = np.outer(lengths, lengths) * (1 + 1e-6) - overlap**2 + 1e-300
+        explained = (np.outer(own, lengths) + np.outer(lengths, own) - 2 * overlap * shared) / areas
+        pair = list(np.unravel_index(explained.argmax(), explained.shape))
+        if explained.max() < (1 - _LEFT**2) * np.square(misses).sum():
+            return []
+        kicks = np.linalg.lstsq(patterns[:, pair], misses)[0].T
+        kicks += steps[:, pair] * self._gains.ravel()[pair]
+        gains = np.abs(np.linalg.lstsq(steps[:, pair], kicks)[0])
+        is_swap = gains.diagonal().max() < _LEFT < gains[::-1].diagonal().min() / 2
+        return [divmod(int(place), self._gains.shape[1]) for place in pair] * bool(is_swap)
+
+
+def _size(orbits: Array) -> Array:
+    """The second largest value in each orbit, since one BPM alone may have had a spike."""
+    return np.sort(np.abs(np.nan_to_num(orbits)).max(axis=-2))[..., -2]
