@@ -64,7 +64,7 @@ def converge(
             aim = partial(centres, run, stage, guess, decision.nudges)
             epoch = run.epoch
             yield from steer(run, stage, aim, decision.tolerance)
-            # A step that was disturbed is lost to the fit, and fixed averages cannot make up for it.
+            # A disturbed step is lost to the fit, and fixed averages cannot make up for it.
             go_on = bool(iterations or (averages and run.epoch != epoch))
     for _ in range(run.setup.repeats):
         yield from measure(run, Pass(tuple(stage), plan.sides, plan.averages), targets)

@@ -11,6 +11,7 @@ from pbba_bluesky.devices.sweeper import Request
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.sweeps import Sweep
 from pbba_bluesky.exceptions import MachineError
+from pbba_bluesky.planning.bumps import displacement
 from pbba_bluesky.planning.timing import Pass
 from pbba_bluesky.planning.waves import (
     Waves,
@@ -42,6 +43,12 @@ class SweptCorrectors:
     def measure(self, run: Run, plan: Pass, around: Array) -> Plan[None]:
         run.iteration += 1
         if run.design.order > 1:  # the waves take the place of the bumps
+            if not any(point.swept for point in run.estimator.points[run.stage_began :]):
+                # Waves may be only as large as steps have proven safe, so one bump is stepped.
+                bump = displacement(run.design, 1) + displacement(run.design, 3)
+                there = np.nan_to_num(around) + bump
+                yield from steer(run, list(plan.groups), there, np.abs(bump).max() / 2)
+                around = np.nan_to_num(around)
             yield from steer(run, list(plan.groups), around, 5 * run.design.precision)
         play = stream if self.generator is None else self._generate
         for group in plan.groups:

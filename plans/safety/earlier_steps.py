@@ -53,7 +53,9 @@ class EarlierSteps:
                     np.array_equal(point.correctors_out, estimator.points[-1].correctors_out)
                 )
         self._steps, self._misses = np.array(steps), np.array(misses)
-        expected = np.abs(apply(self._response, self._steps * self._gains)).max(axis=(1, 2))
+        kicks = self._steps * self._gains
+        alone = np.abs(kicks) * np.abs(self._response).max(axis=1)  # each corrector's own orbit
+        expected = np.abs([*apply(self._response, kicks).T, *alone.T]).max(axis=(0, 1))
         least = np.maximum(_MUCH * expected, _CLEAR * noise + MICRO)
         self._is_missed = (_size(self._misses) > least) & is_recent
 
