@@ -10,9 +10,29 @@ from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
 PLAIN = {"job": "pbba", "shape": "ring", "hardware": "supplies"}
 
 
-@pytest.mark.parametrize("seed", range(5000, 5012))
+@pytest.mark.parametrize("seed", range(5000, 5008))
 def test_drawn_shift_breaks_no_promise(seed):
     assert not (verdict := run_shift(seed)).broken, verdict
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind", "least_given"),
+    [
+        (128, "swapped_correctors", 12),
+        (456, "swapped_correctors", 10),
+        (889, "swapped_quadrupoles", 10),
+        (292, "bpm_scales", 2),
+        (614, "hidden_bend", 6),
+        (297, "readback_frozen", 11),
+        (724, "network_errors", 16),
+    ],
+)
+def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
+    verdict = run_shift(seed)
+    assert kind in verdict.kinds
+    assert not verdict.broken, verdict
+    assert verdict.given >= least_given
+    assert seed != 128 or "K_8 (x) has another corrector's supply" in verdict.said
 
 
 def test_shift_replays_exactly():

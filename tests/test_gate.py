@@ -124,6 +124,12 @@ def test_restore_asks_about_what_others_have_set(ring, monkeypatch, answer, expe
     assert [simulation.settings[pv] for pv in (ours, theirs, untouched)] == [80, expected, expected]
 
 
+def test_run_waits_out_a_network_outage(ring):
+    result = run(simulated(ring, faults=[Fault("offline", "", 10, 130)]), align)
+    assert result.ok
+    assert "most supplies do not answer" in " ".join(result.messages)
+
+
 def test_run_goes_on_with_a_magnet_stuck_on(tmp_path):
     session = simulated(small_ring(tmp_path, cells=9))
     simulation, pv, write = session.simulation, pv_of(session, "QF3"), session.simulation.write
