@@ -140,7 +140,7 @@ class SectionFit:
                 break
             self._keep([True] * len(self.outliers), new)
         foreseen = sum(np.square(piece.residual).sum() for piece in pieces)
-        change = self._shortened(change, data, pieces)
+        change, whole = self._shortened(change, data, pieces)
         far = sum(np.square(piece.residual).sum() for piece in pieces) > 1.2 * foreseen
         rows = self.parallel().rows
         through = rows.reshape(-1, len(change)) @ self.root
@@ -148,7 +148,7 @@ class SectionFit:
         spread = self.root @ through.T
         slopes = self.section.parts["slope"]
         self.from_slopes = (1 / self._variances[slopes] @ spread[slopes] ** 2).reshape(2, -1) ** 0.5
-        self.last_step = np.abs(rows @ change)
+        self.last_step = np.abs(rows @ whole)
         moved = np.maximum(self.last_step.ravel(), np.abs(self._errors - before)) / self._errors
         owned = self.section.owned[: len(through)].reshape(-1, 2).T.ravel()
         self._learn_noise(pieces, spread[:, owned], far)
@@ -178,8 +178,14 @@ class SectionFit:
             piece.residual += piece.jacobian @ change
         return pieces, change
 
-    def _shortened(self, change: Array, data: Readings, pieces: list[Whitened]) -> Array:
-        """As much of a step as lowers the cost. The pieces are left with its true residuals."""
+    def _shortened(
+        self, change: Array, data: Readings, pieces: list[Whitened]
+    ) -> tuple[Array, Array]:
+        """Return as much of a step as lowers the cost, and the whole step.
+
+        Only the whole step says how far the optimum still is. The pieces are left with the true
+        residuals of the part that is taken.
+        """
         gains, means = self.section.parts["bpm_gain"], np.pad(self._means, (0, len(self.outliers)))
         carried = self._carried(data)
 
@@ -199,9 +205,9 @@ class SectionFit:
             step[gains] = ratios * self._expected_gains - self.values[gains]
             with np.errstate(all="ignore"):
                 if cost(step) < 1.05 * before:  # the derivatives are not quite exact
-                    return step
+                    return step, step / share
         cost(0 * change)
-        return 0 * change
+        return 0 * change, change
 
     def _learn_priors(self) -> bool:
         """Whether none was widened by much."""

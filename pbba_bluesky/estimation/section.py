@@ -45,6 +45,7 @@ class State:
     u: Array
     shares: Array  # the modulation that the magnets really have
     kicks: Array
+    energy: Array  # its relative change
     fields: Array
     slopes: Array  # of the fields, by u
     residual: Array
@@ -150,7 +151,9 @@ class Section:
             fields += swinging
             u = known + fields.view(float) @ self._rest.T
         residual = b - fields.view(float) @ self.green.T - kicks @ self.steered.T - jumps
-        return State(numbers, y, b, u.view(complex), shares, kicks, fields, slopes, residual)
+        return State(
+            numbers, y, b, u.view(complex), shares, kicks, energy, fields, slopes, residual
+        )
 
     def centres(self, values: Array) -> Array:
         """With the slopes of the magnets' axes after them."""
@@ -183,7 +186,8 @@ class Section:
         per_share = magnets.fields(state.u, nothing, c, 1.0, 0.0)[0][:, own]
         by_share = (at_members * per_share.conj()).real
         by_share = by_share[..., :count] + (by_share[..., count:] if len(own) > count else 0)
-        per_gain = magnets.fields(state.u, nothing, c, 0.0, 1.0)[0].view(float)
+        chromatic = -np.outer(state.energy, magnets.k1)
+        per_gain = magnets.fields(state.u, chromatic, c, 0.0, 1.0)[0].view(float)
         modulation, settings = self._settings(data, state.numbers)
         driven, kicked = self._driven(p["common"], modulation, settings)
         sites = slice(len(self.sites))
