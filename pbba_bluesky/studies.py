@@ -18,6 +18,7 @@ from .plans import align
 from .session import open_session
 from .simulation.accelerator import NoBeam
 from .simulation.errors import Errors
+from .simulation.faults import Fault
 from .simulation.truth import miss, twin_of
 
 
@@ -28,6 +29,7 @@ def seed_study(
     errors: Errors | None = None,
     conditions: str | None = None,
     model: str = "tracking",
+    faults: Iterable[Fault] = (),
     plan: Callable[..., Any] = align,
     executor: Any = None,
     **options: Any,
@@ -41,7 +43,7 @@ def seed_study(
     ----------
     seeds
         The seeds, or how many, from 0.
-    errors, conditions, model
+    errors, conditions, model, faults
         As for `open_session`.
     executor
         Any `concurrent.futures` executor, or a Dask client; by default, local processes. A script
@@ -57,7 +59,12 @@ def seed_study(
         raise InputError("There are no seeds. Give at least one.")
 
     def run_on(pool: Executor) -> Any:
-        simulation = {"errors": errors, "conditions": conditions, "model": model}
+        simulation = {
+            "errors": errors,
+            "conditions": conditions,
+            "model": model,
+            "faults": [*faults],
+        }
         jobs = [pool.submit(_one_seed, machine, s, simulation, plan, options) for s in numbers]
         return pandas.DataFrame([job.result() for job in jobs]).set_index("seed")
 

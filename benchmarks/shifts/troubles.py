@@ -104,7 +104,11 @@ def _of_the_simulation(kind: str, scene: Scene) -> None:
     scene.room.simulation.inject(Fault(kind, device, scene.time, scene.end(), value))
 
 
-IN_MID_RUN |= {kind: partial(_of_the_simulation, kind) for kind in faults.KINDS}
+IN_MID_RUN |= {
+    kind: partial(_of_the_simulation, kind)
+    for kind in faults.KINDS
+    if kind not in faults.STRAY_FIELDS  # those come with `undulator_closes`
+}
 
 
 @wrong_file
@@ -384,18 +388,10 @@ def readback_offset(scene: Scene) -> None:
 @in_mid_run
 def undulator_closes(scene: Scene) -> None:
     """Over ten seconds, the beam gets a kick and one quadrupole a little more gradient."""
-    beam, site = (
-        scene.room.simulation.beam,
-        scene.real.lattice.index[scene.one(scene.quadrupoles).element],
-    )
-    kick, gradient = scene.sign() * scene.size(2e-6, 50e-6), scene.size(1e-3, 1e-2)
-
-    def close() -> None:
-        beam.stray_kicks[:, site] += kick / 10
-        beam.stray_gradients[site] += gradient / 10
-
-    for second in range(10):
-        scene.room.at(scene.time + second, close)
+    name = scene.one(scene.quadrupoles).element
+    sizes = {"kick": scene.sign() * scene.size(2e-6, 50e-6), "gradient": scene.size(1e-3, 1e-2)}
+    for kind, size in sizes.items():
+        scene.room.simulation.inject(Fault(kind, name, scene.time, scene.time + 10, size))
 
 
 @in_mid_run

@@ -18,7 +18,7 @@ from pbba_bluesky.optics.linear import Optics, optics_of
 from .beam import SimulatedBeam
 from .bpms import SimulatedBpms
 from .errors import Errors, Imperfections, halved, usual_errors
-from .faults import BPM_FAULTS, MACHINE_FAULTS, SUPPLY_FAULTS, Fault
+from .faults import BPM_FAULTS, MACHINE_FAULTS, STRAY_FIELDS, SUPPLY_FAULTS, Fault
 from .models import MODELS
 from .motion import BeamMotion
 from .supplies import Supply
@@ -72,9 +72,11 @@ class VirtualAccelerator:
         self.time = 0.0
         self.speed = 1.0  # of the fields' lag and the beam's motion, against the clock
         self.faults: list[Fault] = []
+        self._stray_fields: dict[Fault, float] = {}  # the size that each has reached
         self.lost = False
         self._first_kicks = self._store_beam(errors, conditions or "still")
-        moving, _, self._rippling, self._injecting = np.random.default_rng(self.seed).spawn(6)[2:]
+        streams = np.random.default_rng(self.seed).spawn(7)
+        moving, _, self._rippling, self._injecting, spreading = streams[2:]
         self.bpms = SimulatedBpms(machine, self.errors, self.seed)
         # By whether the BPMs are on the first turn.
         self._on_first_turn, self._beams = False, {False: self.beam}
@@ -87,7 +89,7 @@ class VirtualAccelerator:
         self._bpm_pvs = {channel.readback_pv for channel in self._bpms}
         self._integers = {c.offset_pv for c in self._bpms if abs(c.offset_unit) < _FINEST_FLOAT}
         self._integers |= {channel.setpoint_pv for channel in machine.with_role("shunt")}
-        self._start_supplies(self._first_kicks)
+        self._start_supplies(self._first_kicks, spreading)
         self._owners = {
             pv: channel
             for channel in machine.channels
@@ -135,7 +137,8 @@ class VirtualAccelerator:
             if (roles is None or channel.role in roles)
             and (channel.setpoint_pv or fault.kind not in SUPPLY_FAULTS)
         }
-        names |= set(self.machine.lattice.index) if fault.kind == "obstacle" else set()
+        if fault.kind in ("obstacle", *STRAY_FIELDS):
+            names = set(self.machine.lattice.index)
         names |= {""} if fault.kind == "offset_gain" else set()
         if fault.kind not in MACHINE_FAULTS and fault.device not in names:
             raise InputError(
@@ -234,6 +237,7 @@ class VirtualAccelerator:
 
     def orbit(self) -> Array | None:
         """The settled mean orbit in every element, without its motion; None without beam."""
+        self._grow_stray_fields()
         strengths, kicks = self.state()
         causes = (strengths, kicks, self.beam.stray_kicks, self.beam.stray_gradients)
         key = b"".join(cause.tobytes() for cause in causes) + bytes(len(self._holding("obstacle")))
@@ -293,22 +297,24 @@ class VirtualAccelerator:
         most = np.minimum(_MAX_TUNE_ERROR, optics_of(self.machine).resonance_gaps.min(axis=0) / 4)
         return within and bool((np.abs(self.beam.tune_error) < most).all())
 
-    def _start_supplies(self, kicks: Array) -> None:
+    def _start_supplies(self, kicks: Array, rng: np.random.Generator) -> None:
         machine = self.machine
         self.settings |= machine.setpoints_for(machine.strengths, kicks)
         # Magnets start at the lattice's strengths, even if the scales of those in series disagree.
         self._mismatch = machine.strengths - machine.fields_at(self.settings)[0]
         errors, looping = self.errors, {c.setpoint_pv for c in machine.with_role(*ORDERS)}
         self._channels = {c.setpoint_pv: c for c in self.machine.channels if c.setpoint_pv}
+        # Each supply's loop, step loss and lag, as multiples of the usual ones.
+        own = np.maximum(rng.normal(1, errors.supply_spread, (len(self._channels), 3)), 0)
         self._supplies = {
             pv: Supply(
                 self.settings[pv],
-                2 * errors.hysteresis * abs(self.settings[pv]) * (pv in looping),
-                errors.step_loss,
-                errors.field_lag,
+                2 * loop * errors.hysteresis * abs(self.settings[pv]) * (pv in looping),
+                step_loss * errors.step_loss,
+                lag * errors.field_lag,
                 ramp_gap=1.0,
             )
-            for pv in self._channels
+            for pv, (loop, step_loss, lag) in zip(self._channels, own.tolist())
         }
         self._followed: object = None
 
@@ -322,6 +328,13 @@ class VirtualAccelerator:
                 dict.fromkeys([*owned, *supplies - {""}], fault) if fault.device else {"": fault}
             )
         return found
+
+    def _grow_stray_fields(self) -> None:
+        for fault in (fault for fault in self.faults if fault.kind in STRAY_FIELDS):
+            size, site = fault.stray_field(self.time), self.machine.lattice.index[fault.device]
+            field = self.beam.stray_kicks if fault.kind == "kick" else self.beam.stray_gradients
+            field[..., site] += size - self._stray_fields.get(fault, 0.0)
+            self._stray_fields[fault] = size
 
     def _follow_setpoints(self) -> None:
         stuck, tripped, unpowered = map(self.active, ("stuck", "tripped", "unpowered"))
@@ -349,6 +362,7 @@ class VirtualAccelerator:
 
     def readings_now(self) -> Array:
         """Without noise, but with the fields' lag and the beam's motion; NaN without beam."""
+        self._grow_stray_fields()
         time = self.time * self.speed
         lagging = any(supply.field_at(time) != supply.field for supply in self._supplies.values())
         orbit = self._orbit_at(*self.state(self.time)) if lagging else self.orbit()

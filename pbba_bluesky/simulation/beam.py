@@ -67,6 +67,7 @@ class SimulatedBeam:
             SimulatedBeam(machine, self.imperfections, model),
             self._fields(machine.strengths, kicks),
         )
+        line.stray_kicks, line.stray_gradients = self.stray_kicks, self.stray_gradients
         both = [
             LinearModel(own, self.imperfections).orbit(*fields) for own in (self.machine, machine)
         ]
@@ -77,12 +78,12 @@ class SimulatedBeam:
 
     def readings(self, orbit: Array) -> Array:
         """What the BPMs read, without noise and before their offset settings."""
-        return self.as_read(orbit[:, self._bpms] - self.imperfections.bpm_offsets)
-
-    def as_read(self, displacements: Array) -> Array:
-        """Displacements at the BPMs, through their rolls and gains."""
         errors = self.imperfections
-        turned = (displacements[0] + 1j * displacements[1]) * np.exp(-1j * errors.bpm_rolls)
+        turned = [1, 1j] @ (orbit[:, self._bpms] - errors.bpm_offsets)
+        turned *= np.exp(-1j * errors.bpm_rolls)
+        if radius := errors.bpm_radius:
+            zero = [1, 1j] @ errors.chamber_offsets
+            turned = _from_buttons(turned + zero, radius) - _from_buttons(zero, radius)
         return errors.bpm_gains * np.array([turned.real, turned.imag])
 
     def optics_around(self, strengths: Array, orbit: Array) -> Optics:
@@ -145,3 +146,10 @@ class SimulatedBeam:
         fields *= self.imperfections.gradients
         fields[0] += self.stray_gradients
         return fields, spread
+
+
+def _from_buttons(position: Array, radius: float) -> Array:
+    """Return x + iy by difference over sum, from four small buttons at 45° in a round pipe."""
+    buttons = radius * np.exp(1j * np.pi * (np.arange(4)[:, None] / 2 + 0.25))
+    signals = 1 / np.square(np.abs(buttons - position))  # the wall current, but for a common factor
+    return np.asarray((signals * buttons).sum(axis=0) / signals.sum(axis=0))

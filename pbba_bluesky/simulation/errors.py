@@ -57,6 +57,11 @@ class Errors:
         The BPMs' noise and the launch jitter for single shots, in place of the stored beam's.
     retuned
         Whether the tunes are put back after the errors are drawn, as operators would.
+    supply_spread
+        The part by which each supply's `field_lag`, `step_loss` and `hysteresis` differ from those.
+    bpm_radius, chamber_offset
+        The radius on which each BPM's four buttons sit, and how far their centre is from where the
+        BPM reads zero. They are read by the linear formula. A radius of 0 makes BPMs linear.
     """
 
     magnet_shift: float = 100e-6
@@ -89,6 +94,9 @@ class Errors:
     bpm_deadband: float = 0.0
     first_turn_noise: float = 100e-6
     injection_jitter: float = 100e-6
+    supply_spread: float = 0.0
+    bpm_radius: float = 0.0
+    chamber_offset: float = 0.0
 
     def __post_init__(self) -> None:
         for name in _SIZES:
@@ -179,6 +187,8 @@ class Imperfections:
     corrector_gains: Array
     bpm_rolls: Array
     centre_motions: Array  # for every element
+    bpm_radius: float
+    chamber_offsets: Array
 
     @classmethod
     def draw(cls, machine: Machine, errors: Errors, rng: np.random.Generator) -> "Imperfections":
@@ -197,6 +207,8 @@ class Imperfections:
             * padded([rng.standard_normal(len(n)) for n in machine.correctors]),
             errors.bpm_roll * rng.standard_normal(bpms[1]),
             errors.centre_motion * rng.standard_normal((2, len(kinds))),
+            errors.bpm_radius,
+            errors.chamber_offset * rng.standard_normal(bpms),
         )
         for values, given, names in (
             (result.bpm_offsets, errors.bpm_offsets, (machine.bpms,) * 2),

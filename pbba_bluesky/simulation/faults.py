@@ -9,6 +9,7 @@ from pbba_bluesky.exceptions import InputError, nearest
 SUPPLY_FAULTS = ("stuck", "tripped", "rejecting", "unpowered")
 BPM_FAULTS = ("nan", "invalid", "frozen", "stale", "noisy")
 MACHINE_FAULTS = ("low_current", "interlock", "offline")
+STRAY_FIELDS = ("kick", "gradient")
 KINDS = (
     *SUPPLY_FAULTS,
     *BPM_FAULTS,
@@ -18,6 +19,7 @@ KINDS = (
     "read_only",
     "obstacle",
     *MACHINE_FAULTS,
+    *STRAY_FIELDS,
 )
 
 
@@ -41,6 +43,9 @@ class Fault:
     low_current   the beam current is near zero
     interlock     the first of `must_be_zero_pvs`, or of `must_be`, has another value
     offline       no PV answers, as while an IOC restarts
+    kick          this element kicks by `value` radians in both planes, as a closing undulator
+                  does. The kick grows from `start` to `end`, or at once without an end, and stays
+    gradient      the same for `value` more of k1, in 1/m²
     ============  ===========================================================================
     """
 
@@ -54,7 +59,15 @@ class Fault:
     def factor(self) -> float:
         return -1.0 if self.value is None else self.value
 
+    def stray_field(self, time: float) -> float:
+        """Return the size that a `kick` or a `gradient` has reached."""
+        if self.start <= time < self.end < math.inf:
+            return self.factor * (time - self.start) / (self.end - self.start)
+        return self.factor * (time >= self.start)
+
     def __post_init__(self) -> None:
+        if self.kind in STRAY_FIELDS and self.value is None:
+            raise InputError(f"The fault {self.kind} needs a size, as in {self.kind}:QF_07_2=2e-6.")
         if self.kind not in KINDS:
             raise InputError(
                 f"Fault {self.kind!r} is unknown.{nearest(self.kind, KINDS)} "

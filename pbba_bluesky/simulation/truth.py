@@ -72,9 +72,10 @@ def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
         orbit = orbit_through_centres(accelerator, chosen, own)
     if orbit is None:
         return np.full((2, len(bpms)), np.nan)
-    distance = np.zeros((2, len(machine.bpms)))
-    distance[:, bpms] = distance_from_centres(accelerator, magnets, orbit)
-    return (accelerator.readings(orbit) - accelerator.beam.as_read(distance))[:, bpms]
+    on_centres = orbit.copy()
+    sites = machine.lattice.sites(row.bpm for row in result.rows)
+    on_centres[:, sites] -= distance_from_centres(accelerator, magnets, orbit)
+    return accelerator.readings(on_centres)[:, bpms]
 
 
 def miss(accelerator: VirtualAccelerator, result: Result) -> Array:
