@@ -1,6 +1,4 @@
-"""Every derivative of the fit's residual, against finite differences at drawn parameters."""
-
-from dataclasses import replace
+"""Every derivative of the fit, against finite differences at drawn parameters."""
 
 import numpy as np
 import pytest
@@ -8,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import run, simulated, small_ring
 
+from pbba_bluesky.estimation.model import bpms
+from pbba_bluesky.estimation.parameters import BLOCKS, named
 from pbba_bluesky.plans import align
 
 RUNS = {
@@ -15,6 +15,8 @@ RUNS = {
     "sextupoles": {"magnets": "S[15]"},
     "waves": {"method": "harmonic"},
 }
+drawn = given(seed=st.integers(0, 2**32))
+quick = settings(max_examples=5, deadline=None, derandomize=True, database=None)
 
 
 @pytest.fixture(scope="module", params=RUNS)
@@ -26,23 +28,46 @@ def estimator(request, tmp_path_factory):
     return run(session, align, iterations=2, averages=1, **RUNS[request.param]).estimator
 
 
-@settings(max_examples=5, deadline=None, derandomize=True, database=None)
-@given(seed=st.integers(0, 2**32))
-def test_derivatives_agree_with_finite_differences(estimator, seed):
-    fit, rng = estimator.fits[0], np.random.default_rng(seed)
-    section, data, numbers = fit.section, estimator.readings(), np.arange(len(estimator.points))
+def near_the_fit(fit, rng):
+    """Parameters, and by block a small step in a drawn direction."""
+    section = fit.section
     widths = section.model.widths[section.index]
     values = fit.values[: len(widths)] + 0.1 * widths * rng.standard_normal(len(widths))
+    for kind in ("magnet", "corrector"):
+        values[section.parts[f"{kind}_lag"]] = rng.uniform(0.002, 0.1)
+    steps = {name: np.zeros(len(values)) for name in BLOCKS}
+    for name, part in section.parts.items():
+        steps[name][part] = 1e-4 * widths[part] * rng.standard_normal(len(widths[part]))
+    return values, steps
+
+
+@quick
+@drawn
+def test_the_derivatives_of_the_residual(estimator, seed):
+    section, data = estimator.fits[0].section, estimator.readings()
+    values, steps = near_the_fit(estimator.fits[0], np.random.default_rng(seed))
+    numbers = np.arange(len(estimator.points))
     state = section.state(values, [], data, numbers)
-    # The fit adds a term in the residual on purpose, which is no part of the derivative.
-    state = replace(state, residual=0 * state.residual)
-    jacobian = section.derivatives(values, state, data, np.eye(len(section.channels)))[0]
-    places = np.arange(len(values))
-    directions = {name: places[part] for name, part in section.parts.items() if name != "common"}
-    directions |= {f"common {place}": [place] for place in places[section.parts["common"]]}
-    for name, own in directions.items():
-        step = np.zeros(len(values))
-        step[own] = 1e-4 * widths[own] * rng.standard_normal(len(own))
+    by_block = section.derivatives(values, state, data, np.eye(len(section.channels)))[0]
+    assert by_block.keys() == BLOCKS.keys()
+    for name, step in steps.items():
         up, down = (section.state(values + s, [], data, numbers).residual for s in (step, -step))
-        expected = (up - down).T / 2
-        assert np.linalg.norm(jacobian @ step - expected) <= 0.02 * np.linalg.norm(expected), name
+        expected, found = (up - down).T / 2, by_block[name] @ step[section.parts[name]]
+        assert np.linalg.norm(found - expected) <= 0.02 * np.linalg.norm(expected), name
+
+
+@quick
+@drawn
+def test_a_reading_and_its_derivatives_invert_the_bpm_model(estimator, seed):
+    rng, section = np.random.default_rng(seed), estimator.fits[0].section
+    values, steps = near_the_fit(estimator.fits[0], rng)
+    own = np.tile(np.arange(len(section.bpms)), (2, 1))
+    b, fixed = rng.normal(0, 0.5e-3, own.shape), np.zeros((*own.shape, len(values)))
+    y, rows = bpms.as_read(values, section.parts, own, b, fixed)
+    back = bpms.displacements(named(values, section.parts), y.ravel())
+    assert back == pytest.approx(b.ravel(), abs=1e-10)
+    for name, step in steps.items():
+        up, down = (
+            bpms.as_read(values + s, section.parts, own, b, fixed)[0] for s in (step, -step)
+        )
+        assert rows @ step == pytest.approx((up - down) / 2, rel=1e-4, abs=1e-16), name

@@ -8,7 +8,7 @@ from support import assert_accurate, not_ok, run, simulated, small_ring, wrongne
 
 from pbba_bluesky import Errors, load_machine
 from pbba_bluesky.arrays import rms
-from pbba_bluesky.estimation.noise import SOURCES
+from pbba_bluesky.estimation.noise.sources import SOURCES
 from pbba_bluesky.plans import align
 from pbba_bluesky.records.report import verdict
 

@@ -27,7 +27,7 @@ def bow_ties(estimator: Estimator) -> dict[int, list[BowTie]]:
     result = {}
     for member in np.flatnonzero(estimator.registrable).tolist():
         scan = [s for s in scans if s.label.group == estimator.design.group_of[member]]
-        readings = np.array([s.baseline.orbit[estimator.own][:, member] for s in scan])
+        readings = np.array([s.baseline.orbit[estimator.paired_bpm][:, member] for s in scan])
         if len(scan) >= _FEWEST_STEPS and not (np.ptp(readings, axis=0) <= MICRO).any():
             values = np.array([shift.value for shift in scan])
             result[member] = [

@@ -11,11 +11,11 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.design import Design
 
 from .fit import SectionFit
-from .model import HARDWARE, Model, Readings
-from .priors import COMMON, LAG_FILTERS
+from .model.machine import Model
+from .model.section import Readings, sections_of
+from .parameters import BLOCKS, HARDWARE, LAG_FILTERS
 from .readings import Point, Setup, Shift, linear_shifts, shifts_in, swept_shifts
 from .screening import Screening
-from .section import sections_of
 
 _MOST_STEPS = 25
 _pools = cache(ThreadpoolController)
@@ -31,7 +31,7 @@ class Estimator:
     def __init__(self, machine: Machine, design: Design, setup: Setup) -> None:
         self.machine, self.design, self.setup = machine, design, setup
         self.model = Model(machine, design, setup)
-        self.own = self.model.steering.own  # picks each member's BPM from planes by BPMs
+        self.paired_bpm = self.model.steering.own  # picks each member's BPM from planes by BPMs
         self.screening = Screening(machine.reads, machine.is_ring)
         self.fits = [SectionFit(section) for section in sections_of(self.model)]
         self.points: list[Point] = []
@@ -57,7 +57,7 @@ class Estimator:
             # A section whose BPMs have all failed has nothing left to fit.
             while (
                 (data := self.readings())
-                and fit.section.basis.size
+                and fit.section.orbit.basis.size
                 and (wrong := fit.run(data, first, most_steps))
             ):
                 for bpm, reason in wrong.items():
@@ -70,12 +70,12 @@ class Estimator:
 
     def readings(self) -> Readings:
         for fit in self.fits:
-            fit.section.use_bpms(self.screening.good)
-        return Readings.of(self.points, self.screening.good)
+            fit.section.orbit.use_channels(self.screening.good.ravel()[fit.section.channels])
+        return Readings.of(self.machine, self.points, self.screening.good)
 
     @property
     def values(self) -> Array:
-        """All parameters, each from the section that speaks for it."""
+        """All parameters, each from the section that reports it."""
         return self._joined(lambda fit: fit.values)
 
     @property
@@ -88,18 +88,18 @@ class Estimator:
 
     def part(self, name: str) -> tuple[Array, Array]:
         """One kind of parameter and its errors, with the planes (or upright and skew) as rows."""
-        errors = self._joined(lambda fit: np.linalg.norm(fit.root, axis=1))
+        errors = self._joined(lambda fit: np.linalg.norm(fit.covariance_factor, axis=1))
         both = np.array([self.values, errors])[:, self.model.parts[name]]
-        paired = name in ("centre", "gradient")
+        paired = BLOCKS[name].is_complex
         values, errors = both.reshape(2, -1, 2).swapaxes(1, 2) if paired else both.reshape(2, 2, -1)
         return values, errors
 
     def field_lag(self, kind: str) -> tuple[float, float]:
         """How far the magnets' or correctors' fields lag behind a slow wave, and its error."""
         fit, delays = self.fits[0], np.array(list(LAG_FILTERS))
-        filters = [name.startswith(f"{kind}_filter") for name in COMMON]
-        shares = fit.section.parts["common"].start + np.flatnonzero(filters)
-        return float(delays @ fit.values[shares]), float(np.linalg.norm(delays @ fit.root[shares]))
+        part = fit.section.parts[f"{kind}_filters"]
+        error = np.linalg.norm(delays @ fit.covariance_factor[part])
+        return float(delays @ fit.values[part]), float(error)
 
     def by_member(self, of: Callable[[SectionFit], Array]) -> Array:
         """Join what each section has for its members, which are along the last axis."""
@@ -116,9 +116,9 @@ class Estimator:
         u = np.zeros(len(self.model.sites), complex)
         for fit in self.fits:
             section = fit.section
-            owned = section.owned[section.parts["gradient"]][::2]
+            reported = section.reported[section.parts["gradient"]][::2]
             state = section.state(fit.values, fit.outliers, data, numbers)
-            u[section.sites[owned]] = state.u[0, : len(owned)][owned]
+            u[section.sites[reported]] = state.u[0, : len(reported)][reported]
         return u
 
     def position(self, point: Point) -> Array:
@@ -135,7 +135,7 @@ class Estimator:
     def registrable(self) -> Array:
         """Which members can still give an offset: their BPM and their supply work."""
         out = self.points[-1].magnets_out if self.points else False
-        sighted = (self.screening.reasons[self.own[1]] == "").all(axis=0)
+        sighted = (self.screening.reasons[self.paired_bpm[1]] == "").all(axis=0)
         return np.asarray(sighted & self.design.paired & np.logical_not(out))
 
     @property
@@ -178,16 +178,16 @@ class Estimator:
     def _joined(self, of: Callable[[SectionFit], Array]) -> Array:
         result = self.model.means.copy()
         for fit in self.fits:
-            owned = fit.section.owned
-            result[fit.section.index[owned]] = of(fit)[: len(owned)][owned]
+            reported = fit.section.reported
+            result[fit.section.index[reported]] = of(fit)[: len(reported)][reported]
         return result
 
     def _along(self, part: str, count: int, of: Callable[[SectionFit], Array]) -> Array:
         result = None
         for fit in self.fits:
             section, values = fit.section, of(fit)
-            owned = section.owned[section.parts[part]]
-            places = section.index[section.parts[part]][owned] - self.model.parts[part].start
+            reported = section.reported[section.parts[part]]
+            places = section.index[section.parts[part]][reported] - self.model.parts[part].start
             result = np.full((*values.shape[:-1], count), np.nan) if result is None else result
-            result[..., places] = values[..., owned]
+            result[..., places] = values[..., reported]
         return np.asarray(result)

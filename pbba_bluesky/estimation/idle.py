@@ -77,7 +77,7 @@ def forecast_from(estimator: Estimator, idle: IdleOrbit) -> Forecast:
 
     def error_of(design: Design, plan: Pass) -> Array:
         members = estimator.registrable & np.isin(design.group_of, plan.groups)
-        return np.nan_to_num(rms(expected_noise(estimator, plan, calm=False)[:, members]))
+        return np.nan_to_num(rms(expected_noise(estimator, plan, from_idle_beam=True)[:, members]))
 
     return stepped(estimator.machine, estimator.design, error_of)
 

@@ -16,11 +16,11 @@ from pbba_bluesky.planning.timing import (
     point_times,
 )
 
-from . import priors
 from .estimator import Estimator
 from .fit import SectionFit
-from .noise import Stretch
+from .noise.sources import Stretch
 from .offsets import RESPONDS, Offsets
+from .parameters import BLOCKS
 
 ENOUGH = 1.15  # times the wanted precision: a further pass would cost far more than it gives
 _WORTHWHILE = 0.8  # a pass must be expected to cut the error to this share
@@ -112,7 +112,7 @@ def first_pass(estimator: Estimator, groups: Sequence[int], wanted: float) -> Pa
     return min(options, key=lambda option: option[:2])[2]
 
 
-def expected_noise(estimator: Estimator, plan: Pass, calm: bool = True) -> Array:
+def expected_noise(estimator: Estimator, plan: Pass, from_idle_beam: bool = False) -> Array:
     """The error that the noise found so far would give each centre in such a pass."""
     times, counts = point_times(estimator.machine, plan)
     labels = [(group, side) for group in plan.groups for side in plan.sides]
@@ -121,10 +121,10 @@ def expected_noise(estimator: Estimator, plan: Pass, calm: bool = True) -> Array
     stretch = Stretch(times, counts, spans, np.diff(np.eye(len(times)), axis=0), {})
     steps = stretch.differences @ sides.T
     # A first pass cannot tell slow motion from the model's errors, which are large then.
-    calm = calm and len(estimator.passes) < 2
+    is_first = not from_idle_beam and len(estimator.passes) < 2
     return estimator.by_member(
         lambda fit: _section_noise(
-            fit, plan.groups, fit.noise.whitening(stretch, calm=calm) @ steps
+            fit, plan.groups, fit.noise.whitening(stretch, at_most_initial=is_first) @ steps
         )
     )
 
@@ -138,9 +138,9 @@ def _section_noise(fit: SectionFit, groups: Sequence[int], white: Array) -> Arra
     shares = np.array([design.members[i].share for i in members]) * np.isin(
         design.group_of[members], groups
     )
-    green = np.ascontiguousarray(fit.noise.modes.T @ section.green).view(complex)
+    green = np.ascontiguousarray(fit.noise.modes.T @ section.orbit.green).view(complex)
     green = green[:, section.magnets.modulated[: len(members)]]
-    information = np.eye(len(place)) / priors.CENTRE**2
+    information = np.eye(len(place)) / np.square(BLOCKS["centre"].width)
     for bump in BUMPS if order > 1 else (0,):
         d = [1, 1j] @ displacement(design, bump)[:, members]
         slopes = shares * section.magnets.strengths[: len(members)] * d ** (order - 1)

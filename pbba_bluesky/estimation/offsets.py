@@ -10,10 +10,10 @@ from pbba_bluesky.arrays import Array, apply, rms
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.planning.design import MOST_PAIRS, NO_GROUP
 
-from . import priors
 from .estimator import Estimator
 from .fit import SectionFit
-from .model import as_read
+from .model.bpms import as_read
+from .parameters import LAST_IN_OFFSETS, REPEATABILITY
 
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
@@ -47,7 +47,7 @@ class Offsets:
 
 def find_offsets(estimator: Estimator) -> Offsets:
     """Those of the latest fit."""
-    design, own = estimator.design, estimator.own
+    design, own = estimator.design, estimator.paired_bpm
     carried = (design.group_of == NO_GROUP) & np.isfinite(estimator.setup.earlier).all(axis=0).any(
         axis=0
     )
@@ -63,10 +63,10 @@ def find_offsets(estimator: Estimator) -> Offsets:
     value, variance = _readings_on_centres(estimator, known & whole_ring)
     white = estimator.by_channel(lambda fit: fit.noise.white)[own]
     gains = estimator.part("bpm_gain")[0][own]
-    from_afar = np.nan_to_num(priors.REPEATABILITY * distance * gains) ** 2
+    from_afar = np.nan_to_num(REPEATABILITY * distance * gains) ** 2
     unsettled = estimator.by_member(lambda fit: fit.last_step) ** 2
     error = np.sqrt(variance + white / count + from_afar + unsettled)
-    near = np.abs(distance) <= np.maximum(design.precision / priors.REPEATABILITY, 50 * error)
+    near = np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, 50 * error)
     error = np.where(estimator.machine.reads[own], error, np.nan)
     causes: Counter[str] = Counter()
     for fit in estimator.fits:
@@ -122,7 +122,7 @@ def centres_by_pass(estimator: Estimator, iteration: int) -> tuple[Array, Array]
     numbers, data = estimator.passes[iteration], estimator.readings()
     span = np.arange(numbers[0] - 1, numbers[-1] + 1)
     both = estimator.by_member(lambda fit: np.array(fit.centres_from(data, span)))
-    value, error = np.where(data.modulation[0, numbers].any(axis=0), both, np.nan)
+    value, error = np.where(data.modulation.settings[numbers].any(axis=0), both, np.nan)
     return value, error
 
 
@@ -147,7 +147,7 @@ def _readings_on_centres(estimator: Estimator, centred: Array) -> tuple[Array, A
     model, values, lattice = estimator.model, estimator.values, estimator.machine.lattice
     steering, parts, bpms = model.steering, model.parts, model.steering.bpm_of
     centres, count = estimator.part("centre")[0], bpms.shape[1]
-    b, db = centres, np.zeros((2, count, len(values)))
+    b, db = centres, np.zeros((2, count, parts[LAST_IN_OFFSETS].stop))
     mixing = np.tile(np.eye(count), (2, 1, 1))
     if centred.any():
         matrix = steering.matrix(centred, steering.usable, onto_bpms=True)
@@ -171,7 +171,7 @@ def _readings_on_centres(estimator: Estimator, centred: Array) -> tuple[Array, A
     value, rows = as_read(values, parts, bpms, b, db)
     variance = np.zeros_like(value)
     for fit in estimator.fits:
-        owned = np.flatnonzero(fit.section.owned)
-        own_rows = rows[..., fit.section.index[owned]]
-        variance += np.square(own_rows @ fit.root[owned]).sum(axis=2)
+        reported = np.flatnonzero(fit.section.reported & (fit.section.index < rows.shape[2]))
+        own_rows = rows[..., fit.section.index[reported]]
+        variance += np.square(own_rows @ fit.covariance_factor[reported]).sum(axis=2)
     return value, variance

@@ -15,7 +15,7 @@ from pbba_bluesky.planning.methods import METHODS
 
 from .estimator import Estimator
 from .next_pass import ENOUGH
-from .noise import SOURCES
+from .noise.sources import SOURCES
 from .offsets import Offsets, centres_by_pass, find_offsets
 from .readings import Point, Setup
 
@@ -225,7 +225,7 @@ def _offset_rows(
 
 def _status(estimator: Estimator, offsets: Offsets | None, i: int, fault: str) -> tuple[str, bool]:
     """A member's status, and whether it has a value."""
-    trouble = max(estimator.screening.reasons[estimator.own[1][:, i]])
+    trouble = max(estimator.screening.reasons[estimator.paired_bpm[1][:, i]])
     status = f"BPM {trouble}" if trouble else fault
     if offsets is None or not (offsets.passes[i] or estimator.design.group_of[i] == NO_GROUP):
         return status or "not measured", False

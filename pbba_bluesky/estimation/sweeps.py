@@ -11,7 +11,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.planning.waves import Waves
 
-from .priors import LAG_FILTERS
+from .parameters import LAG_FILTERS
 from .readings import Point, Swept
 
 _LONGEST_GAP = 3  # readings; a channel that misses more has failed, or sits in its deadband

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, rms
-from pbba_bluesky.estimation.noise import SOURCES
+from pbba_bluesky.estimation.noise.sources import SOURCES
 from pbba_bluesky.estimation.result import COLUMNS, Result
 
 from .figures import run_pictures

@@ -9,7 +9,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import PLANES, Array
 from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.model import HARDWARE
+from pbba_bluesky.estimation.parameters import HARDWARE
 from pbba_bluesky.estimation.readings import Label, Point, Setup
 from pbba_bluesky.estimation.result import Row
 from pbba_bluesky.estimation.sweeps import Sweep

@@ -8,7 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.estimation.next_pass import Sizes, decide, first_pass
 from pbba_bluesky.estimation.offsets import Offsets, distances, find_offsets
-from pbba_bluesky.estimation.priors import REPEATABILITY
+from pbba_bluesky.estimation.parameters import REPEATABILITY
 from pbba_bluesky.planning.timing import Pass
 
 from ..recording import Plan
@@ -143,5 +143,5 @@ def centres(run: Run, stage: list[int], guess: Array, nudges: Array | float = 0.
 def earlier_centres(run: Run) -> Array:
     """Roughly where an earlier run found the centres; NaN where it did not."""
     estimator = run.estimator
-    change = run.setup.earlier[0] - estimator.points[0].orbit[estimator.own]
-    return np.asarray(change / estimator.part("bpm_gain")[0][estimator.own])
+    change = run.setup.earlier[0] - estimator.points[0].orbit[estimator.paired_bpm]
+    return np.asarray(change / estimator.part("bpm_gain")[0][estimator.paired_bpm])

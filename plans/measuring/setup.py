@@ -18,7 +18,7 @@ from pbba_bluesky.estimation.calibration import (
     measured_orbit_response,
 )
 from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.priors import UNVOUCHED_GAIN
+from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Setup
 from pbba_bluesky.estimation.result import ALIGNMENTS, Result
 from pbba_bluesky.exceptions import InputError, nearest

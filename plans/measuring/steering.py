@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, rms
-from pbba_bluesky.estimation.priors import REPEATABILITY
+from pbba_bluesky.estimation.parameters import REPEATABILITY
 from pbba_bluesky.exceptions import MachineError
 
 from ..recording import Plan

@@ -4,7 +4,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.priors import UNVOUCHED_GAIN
+from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.response import ios_response
 from pbba_bluesky.planning.modulation import (

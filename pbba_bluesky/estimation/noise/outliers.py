@@ -1,41 +1,32 @@
 """What happened only once: spikes, steps of a reading, jumps of the beam."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import MICRO, Array
 
-from .noise import Stretch
-from .section import Outlier, Section, when
+from ..model.section import Outlier, Section
+from ..solver import further_columns
+from .stretches import Whitened
 
+DISAGREES = "disagrees with the other BPMs"
 # In standard deviations: to be looked at, to be taken, and to be kept once taken.
 _SUSPECT, _TAKEN, KEPT = 2.5, 5.0, 3.5
 _MOST_SUSPECTS = 40
 _STEP_DOUBT = 10.0  # in χ²: a spike is far more common than a step, which costs the BPM
-
-
-@dataclass
-class Whitened:
-    """The linearised problem over one stretch. Arrays run over modes, and then over time."""
-
-    numbers: Array
-    stretch: Stretch
-    whitening: Array
-    jacobian: Array
-    residual: Array
-    by_reading: Array  # not whitened
-    steers: Array  # the differences in which correctors move
+_LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
+_MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
 def columns_of(
     outliers: Sequence[Outlier], section: Section, modes: Array, numbers: Array, by_reading: Array
 ) -> Array:
     """The derivatives of the residual by the outliers' sizes."""
-    jumps = (modes.T @ section.green)[:, None]
+    jumps = (modes.T @ section.orbit.green)[:, None]
     columns = [
-        -(jumps if one.kind == "kick" else by_reading)[..., one.place] * when(one, numbers)
+        -(jumps if one.kind == "kick" else by_reading)[..., one.place] * one.acts_at(numbers)
         for one in outliers
     ]
     return np.stack(columns, axis=2)
@@ -45,7 +36,7 @@ def significant(
     section: Section,
     modes: Array,
     pieces: Sequence[Whitened],
-    root: Array,
+    covariance_factor: Array,
     known: Sequence[Outlier],
 ) -> tuple[Outlier, ...]:
     """New outliers, picked one by one for how far each would lower χ²."""
@@ -55,14 +46,12 @@ def significant(
     suspects = sorted(scores, key=lambda outlier: -scores[outlier][0])[:most]
     if not suspects:
         return ()
-    overlap, pull, shared = 0.0, 0.0, 0.0
-    for piece in pieces:
-        columns = columns_of(suspects, section, modes, piece.numbers, piece.by_reading)
-        white = (piece.whitening @ piece.stretch.differences @ columns).reshape(-1, len(suspects))
-        overlap, pull = overlap + white.T @ white, pull + white.T @ piece.residual.ravel()
-        shared = shared + white.T @ piece.jacobian.reshape(len(white), -1)
-    absorbed = shared @ root
-    least, left = 1e-4 * np.diag(overlap), overlap - absorbed @ absorbed.T
+    columns = [
+        piece.white(columns_of(suspects, section, modes, piece.numbers, piece.by_reading))
+        for piece in pieces
+    ]
+    left, pull = further_columns([piece.flat for piece in pieces], covariance_factor, columns)
+    least = 1e-4 * sum(np.square(white).sum(axis=0) for white in columns)
     doubt = _STEP_DOUBT * np.array([outlier.kind == "step" for outlier in suspects])
     usual = np.array([scores[outlier][1] for outlier in suspects])
     taken: list[Outlier] = []
@@ -75,6 +64,19 @@ def significant(
         pull, left = pull - along * np.take(pull, best), left - np.outer(along, left[best])
 
 
+def faulty_bpms(sizes: dict[Outlier, float], bpms: int, points: int) -> dict[int, str]:
+    """Return those of a section's BPMs whose outliers are too many or too lasting, and why."""
+    of_bpms = [outlier for outlier in sizes if outlier.kind != "kick"]
+    wild = Counter(bpm for bpm, _ in {(one.place % bpms, one.point) for one in of_bpms})
+    faulty = {}
+    for outlier in of_bpms:
+        if wild[outlier.place % bpms] >= max(_MOST_WILD, _WILD_PART * points):
+            faulty[outlier.place % bpms] = DISAGREES
+        elif outlier.kind == "step" and abs(sizes[outlier]) > _LARGEST_STEP:
+            faulty[outlier.place % bpms] = "jumped to another reading"
+    return faulty
+
+
 def _suspects(
     section: Section, modes: Array, piece: Whitened
 ) -> list[tuple[Outlier, float, float]]:
@@ -85,7 +87,7 @@ def _suspects(
     """
     steps = piece.stretch.differences
     later = steps.argmax(axis=1)
-    jumps = modes.T @ section.green[:, : 2 * len(section.sites)]
+    jumps = modes.T @ section.orbit.kicked
     at_points = piece.whitening @ steps
     tests = (
         ("spike", at_points, piece.by_reading, piece.numbers),
@@ -103,7 +105,7 @@ def _suspects(
             usual *= 1 + piece.steers
         scores /= usual[:, None]
         if kind != "kick":
-            scores *= section.good
+            scores *= section.orbit.good
         for time, place in np.argwhere(
             scores > np.maximum(_SUSPECT, np.sort(scores)[:, -4:][:, :1])
         ):

@@ -14,20 +14,29 @@ from scipy.linalg import eigh
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array
 
-from . import priors
-from .priors import Variances, growth
-from .section import Section
+from ..model.section import Section
+from .variances import Variances, growth
 
+# Where the learning of slow noise starts. The readings raise or lower each without limit.
+_INITIAL = {
+    "scatter": 0.04 * MICRO,  # from point to point, beyond what the readings within one show
+    "walk": 0.015 * MICRO,  # per √s
+    "drift": 0.005 * MICRO,  # per s
+    "wave": 0.04 * MICRO,
+    "steering": 0.002,  # the part of each corrector's step that the model misses
+    "modulation": 0.005,  # likewise, for each magnet's
+}
+_LEAST_NOISE = 2e-9  # m: no BPM is better, and the normal equations stay solvable
 # (shape, covariance in time). "entering" is a change of energy, or of a line's launch.
 SOURCES = (
-    *((f"beam {plane}", kind) for plane in PLANES for kind in priors.MOTION),
+    *((f"beam {plane}", kind) for plane in PLANES for kind in _INITIAL),
     *(("entering", kind) for kind in ("scatter", "walk", "drift", "wave", "steering")),
     *((f"BPM {plane}", kind) for plane in PLANES for kind in ("scatter", "walk", "steering")),
 )
 MODEL_ERRORS = ("steering", "modulation")
 _SPIKE = 12  # times the usual difference between readings
 _SHORTEST_WAVE = 8  # readings; a faster one shows as jitter
-_UNKNOWN_LAG = 0.5  # the share of a step that it may hide
+_UNKNOWN_LAG = 0.5  # the part of a step that it may hide
 _INERTIA = 0.3  # degrees of freedom: a source that explains less stays where it is
 
 
@@ -47,13 +56,13 @@ class Noise:
         self._section = section
         self._interval = section.model.machine.timing.orbit_read_s
         self.variances = np.array(
-            [(priors.MOTION[kind] * (0.3 if "BPM" in shape else 1)) ** 2 for shape, kind in SOURCES]
+            [(_INITIAL[kind] * (0.3 if "BPM" in shape else 1)) ** 2 for shape, kind in SOURCES]
         )
-        self._calm = self.variances.copy()
+        self._initial = self.variances.copy()
         self.period = 0.0  # of the wave
         self.resolution = np.zeros(len(section.channels))
         count = len(section.bpms)
-        kicks = section.green[:, : 2 * len(section.sites)]
+        kicks = section.orbit.kicked
         by_plane = [kicks[:, plane::2] for plane in range(2)]
         self._patterns = {
             **{
@@ -64,7 +73,7 @@ class Noise:
                 f"BPM {p}": np.eye(2 * count)[:, i * count :][:, :count]
                 for i, p in enumerate(PLANES)
             },
-            "entering": section.entering,
+            "entering": section.orbit.entering,
         }
         sizes = [pattern.shape[1] for pattern in self._patterns.values()]
         classes = np.repeat(np.arange(4 + sizes[-1]), sizes[:4] + [1] * sizes[-1])
@@ -81,9 +90,9 @@ class Noise:
         """The variance per reading that the beam's motion gives each channel."""
         squares = np.square(np.hstack(list(self._patterns.values())))
         # A section does not look at what enters it, and so cannot tell its size.
-        seen = np.square(self._section.basis.T @ np.hstack(list(self._patterns.values()))).sum(
-            axis=0
-        )
+        seen = np.square(
+            self._section.orbit.basis.T @ np.hstack(list(self._patterns.values()))
+        ).sum(axis=0)
         return np.asarray(squares @ (self._fast.each * ~self._is_white * (seen > 1e-9)))
 
     def distrust_model(self) -> None:
@@ -93,7 +102,7 @@ class Noise:
 
     def learn_fast(self, changes: Array) -> None:
         """From the residual's changes between successive readings at one setting."""
-        basis, fast = self._section.basis, self._fast
+        basis, fast = self._section.orbit.basis, self._fast
         sizes = np.abs(changes)
         if len(changes):
             usual = np.maximum(np.median(sizes, axis=0), np.median(sizes, axis=1, keepdims=True))
@@ -109,8 +118,8 @@ class Noise:
                 if len(samples)
                 else self._section.model.design.expected_noise**2
             )
-            fast.scales[:], rounds = max(guess, priors.LEAST_NOISE**2), 20
-        least = np.where(np.isin(np.arange(len(fast.scales)), (2, 3)), priors.LEAST_NOISE**2, 1e-24)
+            fast.scales[:], rounds = max(guess, _LEAST_NOISE**2), 20
+        least = np.where(np.isin(np.arange(len(fast.scales)), (2, 3)), _LEAST_NOISE**2, 1e-24)
         for _ in range(rounds * bool(len(samples))):
             solved = np.linalg.solve(sources * fast.each @ sources.T, sources)
             found = np.square(samples @ solved).sum(axis=0) * fast.each
@@ -119,17 +128,17 @@ class Noise:
         self.modes = basis @ eigh(slow @ slow.T, sources * fast.each @ sources.T)[1]
         shapes = {n: np.square(self.modes.T @ p).sum(axis=1) for n, p in self._patterns.items()}
         self._shapes = np.array([shapes[shape] for shape, _ in SOURCES])
-        self._white_share = np.square(self.modes.T) @ fast.each[self._is_white]
+        self._white_part = np.square(self.modes.T) @ fast.each[self._is_white]
         self._rounding = np.square(self.modes.T) @ self.resolution**2 / 12
 
     def whitening(
-        self, stretch: Stretch, kernels: Array | None = None, calm: bool = False
+        self, stretch: Stretch, kernels: Array | None = None, at_most_initial: bool = False
     ) -> Array:
         """For each mode, the matrix that makes the noise of the differences white.
 
-        If `calm`, slow motion is taken as no larger than it was before any reading.
+        If `at_most_initial`, slow motion is taken as no larger than it was before any reading.
         """
-        variances = np.minimum(self.variances, self._calm) if calm else self.variances
+        variances = np.minimum(self.variances, self._initial) if at_most_initial else self.variances
         kernels = self._kernels(stretch) if kernels is None else kernels
         steps = stretch.differences
         covariance = np.tensordot(self._shapes.T * variances, kernels, 1)
@@ -157,7 +166,7 @@ class Noise:
                 expected += self._traces(whitening, left, own)
             self.variances *= np.clip(growth(found, expected, _INERTIA), 0.1, most)
 
-    def shares(self, stretch: Stretch, weights: Array) -> dict[tuple[str, str], float]:
+    def contributions(self, stretch: Stretch, weights: Array) -> dict[tuple[str, str], float]:
         """Each source's part in a variance, given each mode's `weights` on the whitened noise."""
         kernels = self._kernels(stretch)
         whitening, steps = self.whitening(stretch, kernels), stretch.differences
@@ -167,8 +176,8 @@ class Noise:
             steps / stretch.counts @ steps.T,
         )
         return dict(zip(SOURCES, self._traces(whitening, weights, kernels))) | {
-            ("BPM", "white"): float(fast @ self._white_share),
-            ("beam", "jitter"): float(fast @ (1 - self._white_share)),
+            ("BPM", "white"): float(fast @ self._white_part),
+            ("beam", "jitter"): float(fast @ (1 - self._white_part)),
         }
 
     def _traces(self, whitening: Array, weights: Array, kernels: Array) -> Array:

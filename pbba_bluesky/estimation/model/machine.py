@@ -1,0 +1,129 @@
+"""The whole machine: which magnets matter, the priors of all parameters, and how to steer it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.machines.lattice import FIELDS
+from pbba_bluesky.optics.linear import optics_of
+from pbba_bluesky.optics.maps import gradients_of, kicks_of
+from pbba_bluesky.optics.response import corrector_sites
+from pbba_bluesky.planning.design import Design
+from pbba_bluesky.planning.steering import Steering
+
+from ..parameters import BLOCKS, GRADIENT, OFF_AXIS, SKEW_GRADIENT, named, parts_of
+from ..readings import Setup
+from .fields import Magnets
+
+_NEGLIGIBLE = 0.005  # of the larger gradient errors; dipoles often have traces of other fields
+_MOST_ROUNDS, _REMEMBERED = 40, 12  # of Anderson's iteration
+
+
+class Model:
+    """One vector holds all parameters; `parts` names its slices.
+
+    Complex values lie in it as pairs, and values of both planes as all of x and then all of y.
+    """
+
+    def __init__(self, machine: Machine, design: Design, setup: Setup) -> None:
+        self.machine, self.design, self.setup = machine, design, setup
+        self.steering = Steering(machine, design)
+        lattice = machine.lattice
+        lengths, sites = lattice.column("length"), lattice.sites(machine.magnets)
+        nominal = np.array([lattice.column(name) for name in FIELDS.values()])
+        found = nominal.copy()
+        found[[list(FIELDS).index(kind) for kind in machine.kinds.values()], sites] = (
+            setup.strengths
+        )
+        k = found[:3] * np.exp(-1j * np.outer([2, 3, 4], lattice.column("tilt"))) * lengths
+        k[0] = gradients_of(lattice, found[0], found[3]) * lengths
+        # A supply that is off the lattice's value may be so on purpose, to put the optics right.
+        doubt = (np.abs(found - nominal)[[0, 3]] * lengths).T
+        feed_down = np.abs(k[1]) * OFF_AXIS + np.abs(k[2]) * OFF_AXIS**2
+        gradient = np.outer(np.abs(k[0]), [GRADIENT, SKEW_GRADIENT])
+        skewed = np.abs(k[0].imag) > np.abs(k[0].real)
+        gradient[skewed] = gradient[skewed, ::-1]
+        gradient += feed_down[:, None] + doubt
+        sizes = gradient.max(axis=1)
+        matter = np.flatnonzero(sizes > _NEGLIGIBLE * np.quantile(sizes[sizes > 0], 0.9))
+        self.sites = np.union1d(matter, lattice.sites(design.magnets))
+        k, gradient = k[:, self.sites], gradient[self.sites]
+        members = np.searchsorted(self.sites, lattice.sites(design.magnets))
+        full = dict(zip(machine.magnets, machine.full_strengths(setup.strengths) * lengths[sites]))
+        per_share = machine.integrated(design.magnets)[1] * [full[n] for n in design.magnets]
+        self.magnets = Magnets(k[0], k[1], k[2], members, per_share, design.order)
+        self.correctors = corrector_sites(machine)
+        counts = {
+            "member": len(members),
+            "thick member": len(members) * (design.order == 1),
+            "site": len(self.sites),
+            "corrector": self.correctors.size,
+            "channel": 2 * len(machine.bpms),
+            "machine": 1,
+        }
+        sizes_of = {name: block.size * counts[block.per] for name, block in BLOCKS.items()}
+        self.parts = parts_of(sizes_of)
+        self.means = np.repeat([float(b.mean) for b in BLOCKS.values()], list(sizes_of.values()))
+        self.widths = np.concatenate(
+            [np.resize(block.width, sizes_of[name]) for name, block in BLOCKS.items()]
+        )
+        self.widths[self.parts["gradient"]] *= gradient.ravel()
+        # The error of a gain that nothing vouches for, or that an earlier run has shown; else 0.
+        self.gain_doubts = setup.known.get("modulation_gain_error", np.zeros(len(members)))
+        gains = self.parts["modulation_gain"]
+        self.widths[gains] = np.hypot(self.widths[gains], self.gain_doubts)
+        for name in setup.known.keys() & self.parts.keys():
+            values = setup.known[name]
+            self.means[self.parts[name]] = np.ravel(
+                values.reshape(-1, 2)[self.sites] if name == "gradient" else values
+            )
+
+    def steer(
+        self, values: Array, now: Array, wanted: Array, kicks_for: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """Kicks that move the beam in the members by `wanted`, and the orbit that they make.
+
+        `now` is u at all sites. `kicks_for` solves the same problem on the design's optics.
+        """
+        optics, magnets, p = optics_of(self.machine), self.magnets, named(values, self.parts)
+        gradients, centres = p["gradient"].view(complex), p["centre"].view(complex)
+        gain = p["multipole_gain"].item()
+        before = magnets.fields(now, gradients, centres, 0.0, gain)[0]
+        members, planes = self.sites[magnets.modulated], np.arange(2)[:, None]
+
+        def advance(orbit: Array, kicks: Array) -> tuple[Array, Array]:
+            u = now + [1, 1j] @ orbit[:, self.sites]
+            spread = np.zeros_like(orbit)
+            energy = optics.energy_per_kick[planes, self.correctors].ravel() @ kicks.ravel()
+            focusing = magnets.focusing(p, energy)[0]
+            spread[:, self.sites] = kicks_of(
+                magnets.fields(u, focusing, centres, 0, gain)[0] - before
+            )
+            np.add.at(spread, (planes, self.correctors), kicks)
+            rest = wanted - optics.orbit(spread)[:, members]
+            better = kicks_for(rest + (self.steering.at_magnets @ kicks[..., None])[..., 0])
+            np.add.at(spread, (planes, self.correctors), better - kicks)
+            return optics.orbit(spread), better
+
+        orbit, kicks = _fixed_point(advance, np.zeros(optics.floquet.shape), 0.0 * self.correctors)
+        return kicks, orbit
+
+
+def _fixed_point(advance: Callable[..., tuple[Array, Array]], *start: Array) -> tuple[Array, Array]:
+    """Anderson's iteration. If it does not settle, the first step stands."""
+    split, state = start[0].shape[1], np.hstack(start)
+    results, misses = [], []
+    for _ in range(_MOST_ROUNDS):
+        results.append(np.hstack(advance(state[:, :split], state[:, split:])))
+        misses.append((results[-1] - state).ravel())
+        if np.abs(misses[-1]).max() <= 1e-6 * np.abs(misses[0]).max():
+            return results[-1][:, :split], results[-1][:, split:]
+        if not np.abs(misses[-1]).max() < 100 * np.abs(misses[0]).max():
+            break
+        weights = np.linalg.lstsq(
+            np.diff(misses[-_REMEMBERED:], axis=0).T, misses[-1], rcond=1e-10
+        )[0]
+        state = results[-1] - np.tensordot(weights, np.diff(results[-_REMEMBERED:], axis=0), 1)
+    return results[0][:, :split], results[0][:, split:]

@@ -1,0 +1,224 @@
+"""The residuals of the readings in one section of a machine, and their derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.machines.description import Machine
+
+from ..parameters import BLOCKS, Named, named, parts_of
+from ..readings import Point
+from . import bpms as bpm_model
+from .fields import Magnets, centres_of
+from .machine import Model
+from .orbit import Orbit
+from .supplies import History, Supplies
+
+# The fit's cost grows as the fourth power of the size, so a large machine is cut into sections.
+_MOST_BPMS, _CORE, _OVERLAP = 75, 40, 9
+_FIELD_ROUNDS = 7  # fields and positions depend on each other; each round gains a digit or so
+
+
+class Outlier(NamedTuple):
+    """Something that happened once. Its size is one more parameter.
+
+    A "spike" is one wild reading, a "step" a reading that stays off, a "kick" a jump of the beam.
+    """
+
+    kind: Literal["spike", "step", "kick"]
+    point: int
+    place: int  # a channel, or for a kick a column of G_b
+
+    def acts_at(self, numbers: Array) -> Array:
+        return numbers == self.point if self.kind == "spike" else numbers >= self.point
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A run's points as arrays."""
+
+    points: Sequence[Point]
+    orbits: Array  # points by channels, from the first point; 0 for BPMs that are out
+    modulation: History
+    kicks: History
+
+    @classmethod
+    def of(cls, machine: Machine, points: Sequence[Point], good: Array) -> "Readings":
+        orbits = np.where(good, np.array([point.orbit for point in points]) - points[0].orbit, 0)
+        timing = machine.timing
+        return cls(
+            points,
+            orbits.reshape(len(points), -1),
+            History.of(points, "modulation", timing.quadrupole_settle_s, timing.orbit_read_s),
+            History.of(points, "kicks", timing.corrector_settle_s, timing.orbit_read_s),
+        )
+
+
+@dataclass(frozen=True)
+class State:
+    """The model at some points, with time as the first axis."""
+
+    numbers: Array  # of the points
+    readings: Array
+    b: Array
+    u: Array
+    dk_over_k: Array  # the modulation that the magnets really have
+    kicks: Array
+    energy: Array  # its relative change
+    slopes: Array  # of the fields, by u
+    residual: Array
+
+    def between(self, start: int, end: int) -> "State":
+        return State(*(values[start:end] for values in vars(self).values()))
+
+
+class Section:
+    """Some BPMs in a row, and the magnets and correctors among them.
+
+    What the rest of the machine does is only a wave that enters, which is left out of the fit.
+
+    Attributes
+    ----------
+    parts, index
+        Where each block lies among the section's parameters, and each of those in the machine's.
+    reported
+        Sections overlap, so each reports only the parameters of its central BPMs. This masks them.
+    """
+
+    def __init__(self, model: Model, bpms: Array, central: Array, nearest_bpm: Array) -> None:
+        """`nearest_bpm` assigns each element of the lattice to a BPM."""
+        self.model, self.bpms = model, bpms
+        machine, whole = model.machine, model.magnets
+        self.sites = np.flatnonzero(np.isin(nearest_bpm[model.sites], bpms))
+        self.members = np.flatnonzero(np.isin(whole.modulated, self.sites))
+        count, thick = len(machine.bpms), self.members[: len(self.members) * (whole.order == 1)]
+        real = model.steering.usable | model.steering.at_bpms.any(axis=1)
+        self.correctors = np.flatnonzero(np.isin(nearest_bpm[model.correctors], bpms) & real)
+        self.channels = np.concatenate([bpms, bpms + count])
+        member_sites = model.sites[whole.modulated]
+        # For each `Block.per`: which ones the section has, and the BPM nearest to each of all.
+        devices = {
+            "member": (self.members, nearest_bpm[member_sites]),
+            "thick member": (thick, nearest_bpm[member_sites]),
+            "site": (self.sites, nearest_bpm[model.sites]),
+            "corrector": (self.correctors, nearest_bpm[model.correctors].ravel()),
+            "channel": (self.channels, np.tile(np.arange(count), 2)),
+            "machine": (np.zeros(1, int), np.zeros(1, int)),
+        }
+        index, reported = {}, []
+        for name, block in BLOCKS.items():
+            (own, nearest), size = devices[block.per], block.size
+            index[name] = model.parts[name].start + (size * own[:, None] + np.arange(size)).ravel()
+            reported.append(np.isin(nearest[own], central).repeat(size))
+        self.parts = parts_of({name: len(own) for name, own in index.items()})
+        self.index, self.reported = np.concatenate([*index.values()]), np.concatenate(reported)
+        modulated = np.searchsorted(self.sites, whole.modulated[self.members])
+        k1, k2, k3 = (
+            np.pad(k[self.sites], (0, len(thick))) for k in (whole.k1, whole.k2, whole.k3)
+        )
+        self.magnets = Magnets(
+            k1,
+            k2,
+            k3,
+            np.concatenate([modulated, len(self.sites) + np.arange(len(thick))]),
+            whole.strengths[np.concatenate([self.members, thick])],
+            whole.order,
+        )
+        planes, places = np.divmod(self.correctors, model.correctors.shape[1])
+        sites = [model.sites[self.sites], len(machine.lattice) + member_sites[thick]]
+        self.orbit = Orbit(
+            machine, bpms, np.concatenate(sites), planes, model.correctors[planes, places]
+        )
+
+    def state(
+        self, values: Array, outliers: list[Outlier], data: Readings, numbers: Array
+    ) -> State:
+        """`values` holds this section's parameters, and then the outliers' sizes."""
+        p, magnets, orbit = named(values, self.parts), self.magnets, self.orbit
+        y = data.orbits[np.ix_(numbers, self.channels)]
+        jumps = np.zeros_like(y)
+        for outlier, size in zip(outliers, values[len(self.index) :]):
+            if outlier.kind == "kick":
+                jumps += size * np.outer(outlier.acts_at(numbers), orbit.green[:, outlier.place])
+            else:
+                y[:, outlier.place] -= size * outlier.acts_at(numbers)
+        dk_over_k, kicks = (supplies.fields for supplies in self._supplies(p, data, numbers))
+        dk_over_k = np.tile(dk_over_k, 1 + (magnets.order == 1))
+        y = orbit.filled(y, kicks)
+        b = bpm_model.displacements(p, y)
+        energy, gain = orbit.energy(b, kicks), p["multipole_gain"].item()
+        law = (magnets.focusing(p, energy), centres_of(p), dk_over_k, gain)
+        curvature = np.tile(gain * magnets.k2, (len(numbers), 1))
+        if magnets.order == 2:
+            curvature[:, magnets.modulated] += dk_over_k * magnets.strengths
+        swinging = curvature / 2 * self._swings(p, data, numbers)
+        u = known = b @ orbit.interpolation.T + kicks @ orbit.steered_rest.T
+        for _ in range(_FIELD_ROUNDS):
+            fields, slopes = magnets.fields(u.view(complex), *law)
+            fields += swinging
+            u = known + fields.view(float) @ orbit.rest.T
+        residual = orbit.residual(b, fields, kicks) - jumps
+        return State(numbers, y, b, u.view(complex), dk_over_k, kicks, energy, slopes, residual)
+
+    def derivatives(
+        self, values: Array, state: State, data: Readings, patterns: Array
+    ) -> tuple[dict[str, Array], Array]:
+        """Return those of the residual's `patterns`: by each block, and by each reading."""
+        p = named(values, self.parts)
+        by_field, by_b, by_kick = self.orbit.derivatives(patterns, state.slopes)
+        of_bpms, by_reading = bpm_model.derivatives(p, state.readings, by_b)
+        of_magnets, by_modulation = self.magnets.derivatives(
+            p, state.u, state.dk_over_k, state.energy, by_field
+        )
+        magnets, correctors = self._supplies(p, data, state.numbers)
+        of_supplies = magnets.derivatives(by_modulation) | correctors.derivatives(by_kick)
+        return of_bpms | of_magnets | of_supplies, by_reading
+
+    def own_motion(self, state: State, place: int, changes: Array) -> Array:
+        """Return what small changes of b do to the residual, at one `place` in the state."""
+        moved = (changes @ self.orbit.interpolation.T).view(complex) * state.slopes[place]
+        return np.asarray(changes - moved.view(float) @ self.orbit.green.T)
+
+    def _supplies(self, p: Named, data: Readings, numbers: Array) -> tuple[Supplies, Supplies]:
+        return (
+            Supplies("magnet", "modulation_gain", data.modulation.at(numbers, self.members), p),
+            Supplies("corrector", "corrector_gain", data.kicks.at(numbers, self.correctors), p),
+        )
+
+    def _swings(self, p: Named, data: Readings, numbers: Array) -> Array:
+        """The mean of (u − ū)² within each point of a sweep, which sextupoles turn into kicks."""
+        result = np.zeros((len(numbers), len(self.magnets.k2)), complex)
+        for place, point in enumerate(data.points[number] for number in numbers):
+            if point.swept and self.magnets.k2.any():
+                y = (point.samples - point.orbit).reshape(len(point.samples), -1)[:, self.channels]
+                y = np.nan_to_num(y) * self.orbit.good
+                y = self.orbit.filled(y, np.zeros((len(y), len(self.correctors))))
+                u = (bpm_model.displacements(p, y) @ self.orbit.interpolation.T).view(complex)
+                result[place] = np.square(u).mean(axis=0)
+        return result
+
+
+def sections_of(model: Model) -> list[Section]:
+    machine, count = model.machine, len(model.machine.bpms)
+    lattice = machine.lattice
+    places = lattice.positions(machine.bpms)
+    if machine.is_ring:
+        places = np.concatenate([places - lattice.length, places, places + lattice.length])
+    middles = lattice.ends - lattice.column("length") / 2
+    nearest_bpm = np.searchsorted((places[1:] + places[:-1]) / 2, middles) % count
+    # A centre and its BPM's gain are known far better together than apart: keep them together.
+    sites, paired = lattice.sites(model.design.magnets), model.design.paired
+    for site, bpm in zip(sites[paired], model.steering.bpm_of[0, paired]):
+        if abs(nearest_bpm[site] - bpm) <= _OVERLAP // 3:
+            nearest_bpm[site] = bpm
+    if count <= _MOST_BPMS:
+        return [Section(model, np.arange(count), np.arange(count), nearest_bpm)]
+    sections = []
+    for central in np.array_split(np.arange(count), round(count / _CORE)):
+        bpms = np.arange(central[0] - _OVERLAP, central[-1] + _OVERLAP + 1)
+        bpms = bpms % count if machine.is_ring else bpms[(bpms >= 0) & (bpms < count)]
+        sections.append(Section(model, bpms, central, nearest_bpm))
+    return sections

@@ -1,0 +1,1 @@
+"""The noise of the readings, learned from the residuals and frozen during each step of the fit."""

@@ -1,0 +1,77 @@
+"""A run's points in stretches, each with the differences that the fit explains, made white."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import PLANES, Array
+
+from ..model.section import Readings, Section, State
+from ..parameters import Named
+from .sources import Stretch
+
+_MOST_POINTS = 40  # the cost of learning the noise grows as the cube of a stretch's length
+_COUPLING = 0.1  # of a step's mean square orbit, the part whose errors show in the other plane
+
+
+@dataclass
+class Whitened:
+    """The linearised problem over one stretch. Arrays run over modes, and then over time."""
+
+    numbers: Array
+    stretch: Stretch
+    whitening: Array
+    jacobian: Array
+    residual: Array
+    by_reading: Array  # not whitened
+    steers: Array  # the differences in which correctors move
+    unused: Named  # the derivatives by the blocks that are not fitted; not whitened
+
+    @property
+    def flat(self) -> tuple[Array, Array]:
+        """The jacobian and the residual, as the solver takes them."""
+        return self.jacobian.reshape(self.residual.size, -1), self.residual.ravel()
+
+    def white(self, columns: Array) -> Array:
+        """Return other derivatives of the residual's modes, as further columns of the jacobian."""
+        weights = self.whitening @ self.stretch.differences
+        return np.reshape(weights @ columns, (self.residual.size, -1))
+
+
+def cut(whole: State) -> list[State]:
+    """Return the stretches' states. Each begins with the point at which the one before ends."""
+    points = len(whole.numbers)
+    cuts = np.linspace(0, points - 1, 1 + -(-points // _MOST_POINTS)).round().astype(int)
+    return [whole.between(start, end + 1) for start, end in zip(cuts, cuts[1:])]
+
+
+def stretch_of(section: Section, p: Named, state: State, data: Readings) -> Stretch:
+    """Return the times of the state's points, and how large each step between them is."""
+    points, orbit = [data.points[number] for number in state.numbers], section.orbit
+    epochs = np.array([point.epoch for point in points])
+    steps = np.diff(np.eye(len(points)), axis=0)[np.diff(epochs) == 0]
+    fields = np.zeros((len(steps), len(section.magnets.k2)), complex)
+    fields[:, section.magnets.modulated] = (steps @ state.dk_over_k) * (
+        np.maximum(steps, 0) @ section.magnets.per_modulation(p, state.u)
+    )
+    squares = {
+        ("beam", "steering"): np.square(steps @ state.kicks) @ np.square(orbit.steered.T),
+        ("beam", "modulation"): np.square(fields.view(float)) @ np.square(orbit.green.T),
+        ("BPM", "steering"): np.square(steps @ state.b),
+    }
+    sizes = {}
+    for (shape, kind), values in squares.items():
+        planes = values.reshape(len(steps), 2, len(section.bpms)).mean(axis=2).T
+        for plane, mixed in zip(PLANES, planes + _COUPLING * planes[::-1]):
+            sizes[f"{shape} {plane}", kind] = mixed
+    # A distorted orbit is longer, and so changes the energy.
+    sizes["entering", "steering"] = np.square(steps @ state.b).mean(axis=1)
+    times, counts = np.transpose([(point.beam_time, point.count) for point in points])
+    interval = section.model.machine.timing.orbit_read_s
+    spans = np.array([p.swept.span if p.swept else (p.count - 1) * interval for p in points])
+    return Stretch(times, counts, spans, steps, sizes)
+
+
+def white_residual(state: State, modes: Array, whitening: Array, stretch: Stretch) -> Array:
+    steps = (stretch.differences @ state.residual @ modes).T
+    return np.asarray((whitening @ steps[..., None])[..., 0])

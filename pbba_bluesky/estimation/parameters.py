@@ -1,0 +1,141 @@
+"""The fit's parameters, in named blocks, and what is believed of them before any reading.
+
+To add a parameter, list its block here. Then use it in one file of `model/`, where each value
+stands beside its derivatives. `tests/test_derivatives.py` checks every block that is listed.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from pbba_bluesky.arrays import MICRO, Array
+
+UNVOUCHED_GAIN = 1.5  # the width of a gain whose scale the lattice cannot confirm, as for a trim
+GRADIENT, SKEW_GRADIENT = 4e-3, 6e-4  # the errors of a quadrupole, as parts of its k1
+OFF_AXIS = 0.4e-3  # m: the orbit in sextupoles and octupoles, which makes them focus and couple
+# A field does not repeat better than this, so a centre found from afar is this part further off.
+REPEATABILITY = 0.01
+# A field that follows a wave is taken as a mixture of first-order lags. By time constant in
+# seconds, the width of its part; they span what eddy currents and delays in reading do.
+LAG_FILTERS = {0.04: 1.0, 0.12: 1.0, 0.3: 1.0, 0.7: 1.0, 1.5: 0.3, 3.5: 0.03}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Parameters of one kind.
+
+    Attributes
+    ----------
+    per
+        What has one of them. A "member" is a magnet whose centre is sought, and a "site" is any
+        magnet whose errors matter. Channels and correctors run over all of x and then all of y.
+    mean, width
+        The prior, with one standard deviation as its width.
+    is_complex
+        Whether each is a pair: x and y, or upright and skew.
+    prior
+        A "heavy-tailed" prior lets one wild value go, such as a reversed corrector. A "learned"
+        one is heavy-tailed too, and the readings revise its width.
+    optional
+        Whether the block stays at its mean until the readings call for it. That saves time and
+        precision on the many machines that do not have the effect.
+    """
+
+    unit: str
+    per: Literal["member", "thick member", "site", "corrector", "channel", "machine"]
+    mean: float
+    width: float | tuple[float, ...]
+    reason: str
+    is_complex: bool = False
+    prior: Literal["fixed", "heavy-tailed", "learned"] = "learned"
+    optional: bool = False
+
+    @property
+    def size(self) -> int:
+        """How many numbers each device has."""
+        return len(self.width) if isinstance(self.width, tuple) else 1 + self.is_complex
+
+
+def _of_supplies(kind: str, per: Literal["member", "corrector"]) -> dict[str, Block]:
+    """How fields follow their settings: what all supplies of a kind share, and how each differs."""
+    return {
+        f"{kind}_step_loss": Block(
+            "1", "machine", 0, 0.03, "Iron loses a part of a step on turning.", prior="heavy-tailed"
+        ),
+        f"{kind}_lag": Block(
+            "1", "machine", 0, 3e-3, "This part of a step is still missing after the settling time.",
+            prior="heavy-tailed",
+        ),
+        f"{kind}_filters": Block(
+            "1", "machine", 0, tuple(LAG_FILTERS.values()), "A field lags behind a sine wave.",
+            prior="heavy-tailed",
+        ),
+        f"{kind}_own_lag": Block(
+            "1", per, 0, 0.3, "The logarithm of a supply's time constant over the common one.",
+            optional=True,
+        ),
+        f"{kind}_own_hysteresis": Block(
+            "1", per, 0, 0.3, "The part by which a supply's hysteresis exceeds the common one.",
+            optional=True,
+        ),
+    }  # fmt: skip
+
+
+# The widths of gains, rolls and gradients are what labs' fits of their orbit response show.
+BLOCKS = {
+    "centre": Block(
+        "m", "member", 0, 2e-3, "From the starting orbit; BPM offsets reach 1.6 mm at SPEAR3.",
+        is_complex=True, prior="fixed",
+    ),
+    "slope": Block(
+        "m", "thick member", 0, 100 * MICRO,
+        "Magnets are this far out of line, which sets the beam's angle to their axes.",
+        is_complex=True,
+    ),
+    "gradient": Block(
+        "1/m", "site", 0, 1, "Integrated; each site's width follows from its own strengths.",
+        is_complex=True,
+    ),
+    "bpm_gain": Block("1", "channel", 1, 0.05, "A BPM's calibration is seldom better."),
+    "bpm_roll": Block("1", "channel", 0, 0.03, "A BPM reads a part of the other plane."),
+    "bpm_quadratic": Block(
+        "1/m", "channel", 0, 20, "It is 3·d/R² for buttons on a radius R, d off the beam.",
+        optional=True,
+    ),
+    "bpm_cubic": Block(
+        "1/m²", "machine", 0, 2e4, "It is 1/R², and new rings have R of 5 to 10 mm.",
+        prior="heavy-tailed", optional=True,
+    ),
+    "modulation_gain": Block(
+        "1", "member", 1, 0.03, "The slope of an excitation curve differs from its chord."
+    ),
+    "magnet_loop": Block(
+        "1", "machine", 0, 1e-3, "The width of the hysteresis loop, as a part of the strength.",
+        prior="heavy-tailed",
+    ),
+    **_of_supplies("magnet", "member"),
+    "corrector_gain": Block("1", "corrector", 1, 0.1, "A corrector's scale is known roughly."),
+    **_of_supplies("corrector", "corrector"),
+    "multipole_gain": Block(
+        "1", "machine", 1, 0.03, "It scales sextupoles, octupoles and chromatic focusing.",
+        prior="heavy-tailed",
+    ),
+}  # fmt: skip
+
+# The blocks that belong to the machine, and that one run can hand to the next.
+HARDWARE = ("corrector_gain", "gradient", "bpm_gain", "bpm_roll")
+LAST_IN_OFFSETS = "bpm_cubic"  # an offset is a function of the blocks up to this one
+Parts = Mapping[str, slice]  # where each block lies in a vector of parameters
+Named = Mapping[str, Array]  # values or derivatives, by block
+
+
+def parts_of(sizes: Mapping[str, int]) -> dict[str, slice]:
+    parts, start = {}, 0
+    for name, size in sizes.items():
+        parts[name] = slice(start, start + size)
+        start += size
+    return parts
+
+
+def named(values: Array, parts: Parts) -> dict[str, Array]:
+    return {name: values[part] for name, part in parts.items()}
