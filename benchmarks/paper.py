@@ -12,7 +12,7 @@ from common import dry, over_seeds, with_limits
 
 from pbba_bluesky import Errors
 from pbba_bluesky.arrays import MICRO, Array, rms
-from pbba_bluesky.estimation.offsets import centres_by_pass
+from pbba_bluesky.estimation.passes import centres_by_pass
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import modulated_optics, optics_of

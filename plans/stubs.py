@@ -12,7 +12,7 @@ from pbba_bluesky.planning.timing import Pass
 
 from .measuring.iteration import fit_pass
 from .measuring.passes import first_use, measure_shifts
-from .measuring.points import go_to
+from .measuring.points import go_to, take_baseline
 from .measuring.run import Run
 from .measuring.steering import steer
 from .recording import Plan
@@ -44,7 +44,7 @@ def measure_ios(rig: Rig, group: int = 0, *, averages: int = 1) -> Plan[Array]:
     check_counts(averages=averages)
     run.iteration += 1
     yield from measure_shifts(run, Pass((group,), run.design.sides, averages))
-    yield from modulate(rig, group, 0)
+    yield from take_baseline(run, run.kicks, 1)
     shifts = run.estimator.induced_shifts(run.iteration)
     if not shifts.size:
         raise MachineError(f"No magnet of group {group} is left to modulate.")

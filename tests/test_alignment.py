@@ -11,7 +11,7 @@ from support import assert_accurate, not_ok, paper_ring, run, simulated, small_r
 
 from pbba_bluesky import Errors, Fault, InputError, analyse, seed_study
 from pbba_bluesky.arrays import rms
-from pbba_bluesky.estimation.offsets import centres_by_pass
+from pbba_bluesky.estimation.passes import centres_by_pass
 from pbba_bluesky.plans import align, align_group, correct_ios, guarded, measure_ios, modulate
 from pbba_bluesky.simulation.truth import distance_from_centres
 

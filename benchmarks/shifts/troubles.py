@@ -134,13 +134,12 @@ def corrector_scales(scene: Scene) -> None:
 
 @wrong_file
 def bpm_scales(scene: Scene) -> None:
-    """All BPMs of a plane have a wrong scale or sign."""
+    """All BPMs of a plane have a wrong scale or sign. Offsets are then judged on that scale."""
     factor = scene.one([-1, 0.1, 0.5, 2, 10])
     scene.retell(
         list(scene.real.with_role(scene.one(BPM_ROLES))),
         lambda c: replace(c, scale=c.scale * factor),
     )
-    scene.miswired_bpms |= set(scene.real.bpms) if abs(factor - 1.25) > 1 else set()
 
 
 @wrong_file

@@ -71,7 +71,7 @@ class Estimator:
     def readings(self) -> Readings:
         for fit in self.fits:
             fit.section.orbit.use_channels(self.screening.good.ravel()[fit.section.channels])
-        return Readings.of(self.machine, self.points, self.screening.good)
+        return Readings.of(self.model, self.points, self.screening.good)
 
     @property
     def values(self) -> Array:

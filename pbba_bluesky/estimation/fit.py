@@ -15,8 +15,9 @@ from pbba_bluesky.planning.design import NO_GROUP
 
 from . import solver
 from .model import bpms as bpm_model
+from .model.events import Outlier
 from .model.fields import centres_of
-from .model.section import Outlier, Readings, Section, State
+from .model.section import Readings, Section, State
 from .noise import outliers
 from .noise.priors import Priors
 from .noise.sources import Noise
@@ -26,7 +27,7 @@ from .parameters import BLOCKS, HARDWARE, LAST_IN_OFFSETS, Named, named
 _SETTLED = 0.12  # error bars by which the last step may move the offsets, in rms
 _FAR = 1.2  # a step that leaves this multiple of the foreseen χ² is still far from the optimum
 _OUTLIER_ROUNDS = 3  # in one step
-_OUTLIER_WIDTH = 1e-2  # m or rad, which is as good as free
+_OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not settled
 _ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
 _BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
@@ -53,6 +54,10 @@ class SectionFit:
         Times its transpose, the covariance of `values`.
     blocks
         The names of those that are fitted.
+    found, outliers
+        The outliers that the readings have shown, and those with their companions.
+    misfit
+        For each site, how far the residuals look like kicks there, as a multiple of the noise.
     last_step
         How far the last whole step would move each offset.
     """
@@ -62,6 +67,7 @@ class SectionFit:
         self.values = self._priors.means.copy()
         self.covariance_factor = np.diag(self._priors.widths)
         self.blocks = [name for name, block in BLOCKS.items() if not block.optional]
+        self.found: list[Outlier] = []
         self.outliers: list[Outlier] = []
         self._expected_gains = self.p["bpm_gain"].copy()
         self._knows_lag = False
@@ -77,7 +83,7 @@ class SectionFit:
             for part in (self.section.parts[name] for name in HARDWARE):
                 self._priors.means[part] = self.values[part]
         self._first = first
-        self._keep([outlier.point > first for outlier in self.outliers])
+        self._set_outliers([one for one in self.found if one.point > first], data)
         numbers = np.arange(first, len(data.points))
         if not self._knows_lag and any(point.swept for point in data.points[first:]):
             self._knows_lag = True
@@ -90,7 +96,8 @@ class SectionFit:
             if settled:
                 break
         self.state = self.section.state(self.values, self.outliers, data, numbers)
-        return self._faulty_bpms(len(numbers)) if settled or step >= _ENOUGH_STEPS else {}
+        self.misfit = outliers.misfit(self.section, self.noise.modes, pieces)
+        return self._faulty_bpms(data) if settled or step >= _ENOUGH_STEPS else {}
 
     def learn_first_noise(self, data: Readings) -> None:
         self._learn_fast_noise(self.section.state(self.values, [], data, np.arange(1)), data)
@@ -156,11 +163,11 @@ class SectionFit:
                 self._learn_fast_noise(state, data)
             pieces, step = self._solve(state, data)
             new = outliers.significant(
-                section, self.noise.modes, pieces, self._triangle, self.outliers
+                section, self.noise.modes, data, pieces, self._triangle, self.outliers
             )
             if not new or outlier_round == _OUTLIER_ROUNDS - 1:
                 break
-            self._keep([True] * len(self.outliers), new)
+            self._set_outliers(self.found + new, data)
         foreseen = sum(np.square(piece.residual).sum() for piece in pieces)
         step, whole = self._line_search(step, data, pieces)
         far = sum(np.square(piece.residual).sum() for piece in pieces) > _FAR * foreseen
@@ -178,9 +185,9 @@ class SectionFit:
         self.values += step
         variances = np.square(self.covariance_factor).sum(axis=1)
         settled = self._priors.revise(self.values[:count], variances[:count])
-        kept = np.abs(self.values[count:]) > outliers.KEPT * np.sqrt(variances[count:])
-        self._keep(list(kept))
-        settled &= bool(not rms(moved) > _SETTLED and kept.all() and not outlier_round)
+        needed = [one for one in self.found if self._is_needed(one, data)]
+        settled &= not (rms(moved) > _SETTLED or outlier_round) and needed == self.found
+        self._set_outliers(needed, data)
         return settled, pieces
 
     def _solve(self, state: State, data: Readings) -> tuple[list[Whitened], Array]:
@@ -211,7 +218,7 @@ class SectionFit:
         def cost(step: Array) -> float:
             values = self.values + step
             for w in pieces:
-                state = self.section.state(values, self.outliers, data, w.numbers)
+                state = self.section.state(values, self.outliers, data, w.state.numbers)
                 w.residual = white_residual(state, self.noise.modes, w.whitening, w.stretch)
             residuals = [earlier + carried @ step, *(piece.residual for piece in pieces)]
             prior = (values - means) ** 2 / self._variances
@@ -249,14 +256,14 @@ class SectionFit:
             columns = [by_block.pop(name) for name in self.blocks]
             if self.outliers:
                 columns.append(
-                    outliers.columns_of(self.outliers, section, modes, state.numbers, by_reading)
+                    outliers.columns_of(self.outliers, section, modes, state, data, by_reading)
                 )
             whitening = self.noise.whitening(stretch)
             jacobian = whitening @ stretch.differences @ np.concatenate(columns, axis=2)
             residual = white_residual(state, modes, whitening, stretch)
             steers = (stretch.differences @ state.kicks != 0).any(axis=1)
             problem = whitening, jacobian, residual
-            pieces.append(Whitened(state.numbers, stretch, *problem, by_reading, steers, by_block))
+            pieces.append(Whitened(state, stretch, *problem, by_reading, steers, by_block))
         return pieces
 
     def _learn_fast_noise(self, state: State, data: Readings) -> None:
@@ -321,22 +328,33 @@ class SectionFit:
             wave * per_reading,
         )
 
-    def _keep(self, kept: list[bool], new: tuple[Outlier, ...] = ()) -> None:
-        """Drop the outliers that are not `kept`, and add the `new` ones."""
-        if all(kept) and not new:
-            return
-        mask = np.array([True] * len(self.section.index) + kept)
-        self.outliers = [outlier for outlier, keep in zip(self.outliers, kept) if keep] + list(new)
-        self.values = np.pad(self.values[mask], (0, len(new)))
-        self.covariance_factor = np.pad(self.covariance_factor[mask], ((0, len(new)), (0, 0)))
+    def _companions(self, outlier: Outlier, data: Readings) -> list[Outlier]:
+        return outlier.with_companions(data.schedule, range(self._first, len(data.points)))
 
-    def _faulty_bpms(self, points: int) -> dict[int, str]:
-        section, count = self.section, len(self.section.bpms)
+    def _set_outliers(self, found: list[Outlier], data: Readings) -> None:
+        """Those that are new start at zero."""
+        count = len(self.section.index)
+        before = {one: place for place, one in enumerate(self.outliers, count)}
+        self.found = found
+        self.outliers = list({own: None for one in found for own in self._companions(one, data)})
+        if self.outliers != list(before):
+            places = [*range(count), *(before.get(one, -1) for one in self.outliers)]
+            self.values = np.append(self.values, 0)[places]
+            self.covariance_factor = np.pad(self.covariance_factor, ((0, 1), (0, 0)))[places]
+
+    def _is_needed(self, outlier: Outlier, data: Readings) -> bool:
+        count = len(self.section.index)
+        places = [count + self.outliers.index(one) for one in self._companions(outlier, data)]
+        return outliers.is_still_needed(self.values[places], self.covariance_factor[places])
+
+    def _faulty_bpms(self, data: Readings) -> dict[int, str]:
+        section, count, points = self.section, len(self.section.bpms), len(self.state.numbers)
         ratios = self.p["bpm_gain"] / self._expected_gains
         beyond = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.orbit.good
         beyond &= points >= _ENOUGH_POINTS
         faulty = dict.fromkeys((np.flatnonzero(beyond) % count).tolist(), outliers.DISAGREES)
         sizes = dict(zip(self.outliers, self.values[len(section.index) :]))
         faulty |= outliers.faulty_bpms(sizes, count, points)
-        self._keep([o.kind == "kick" or o.place % count not in faulty for o in self.outliers])
+        others = [o for o in self.found if not (o.is_of_a_bpm and o.place % count in faulty)]
+        self._set_outliers(others, data)
         return {int(section.bpms[bpm]): reason for bpm, reason in faulty.items()}

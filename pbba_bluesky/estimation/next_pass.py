@@ -17,9 +17,10 @@ from pbba_bluesky.planning.timing import (
 )
 
 from .estimator import Estimator
+from .evidence import RESPONDS
 from .fit import SectionFit
 from .noise.sources import Stretch
-from .offsets import RESPONDS, Offsets
+from .offsets import Offsets
 from .parameters import BLOCKS
 
 ENOUGH = 1.15  # times the wanted precision: a further pass would cost far more than it gives
@@ -59,13 +60,14 @@ def decide(
 
     With `go_on`, there is another pass in any case.
     """
-    design = estimator.design
-    members = np.isin(design.group_of, stage) & estimator.registrable & ~offsets.dead
-    silent = members & (~offsets.responded | sizes.growing) & (offsets.passes < _SILENT_PASSES)
-    members &= offsets.responded | silent
+    design, evidence = estimator.design, offsets.evidence
+    members = np.isin(design.group_of, stage) & estimator.registrable & ~evidence.dead
+    silent = members & (~evidence.responded | evidence.faint | sizes.growing)
+    silent &= evidence.passes < _SILENT_PASSES
+    members &= evidence.responded | silent
     if not members.any():
         return Decision()
-    unfinished = silent | (members & ~offsets.converged)
+    unfinished = silent | (members & evidence.worth_another_pass)
     error = np.where(members, offsets.error, np.nan)
     lacking = [g for g in stage if largest(rms(error[:, design.group_of == g])) > design.precision]
     groups = [g for g in stage if go_on or g in lacking or unfinished[design.group_of == g].any()]
@@ -87,10 +89,10 @@ def decide(
     nudge += np.fmin(nudge, offsets.error)
     clearer = nudge == nudge.min(axis=0)  # one plane is enough
     most = 1e-4 * estimator.machine.limits.max_orbit_change_mm
-    sides = np.where(offsets.distance > 0, -1, 1)  # away from where the beam has been
+    sides = np.where(evidence.distance > 0, -1, 1)  # away from where the beam has been
     # A beam that was far off in the last pass shows the gain on its way to the centre.
-    is_far = (np.abs(offsets.distance) > 2 * nudge).any(axis=0)
-    silent &= ~(is_far & offsets.responded & (offsets.passes == 1))
+    is_far = (np.abs(evidence.distance) > 2 * nudge).any(axis=0)
+    silent &= ~(is_far & evidence.responded & ~evidence.faint & (evidence.passes == 1))
     nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
     tolerance = 0.4 * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)
@@ -117,6 +119,7 @@ def expected_noise(estimator: Estimator, plan: Pass, from_idle_beam: bool = Fals
     times, counts = point_times(estimator.machine, plan)
     labels = [(group, side) for group in plan.groups for side in plan.sides]
     sides = np.array([[0, *(side * (g == group) for g, side in labels)] for group in plan.groups])
+    sides = np.pad(sides, ((0, 0), (0, int(plan.closes))))
     spans = (counts - 1) * estimator.machine.timing.orbit_read_s
     stretch = Stretch(times, counts, spans, np.diff(np.eye(len(times)), axis=0), {})
     steps = stretch.differences @ sides.T
@@ -139,7 +142,7 @@ def _section_noise(fit: SectionFit, groups: Sequence[int], white: Array) -> Arra
         design.group_of[members], groups
     )
     green = np.ascontiguousarray(fit.noise.modes.T @ section.orbit.green).view(complex)
-    green = green[:, section.magnets.modulated[: len(members)]]
+    green = green[:, section.member_sites]
     information = np.eye(len(place)) / np.square(BLOCKS["centre"].width)
     for bump in BUMPS if order > 1 else (0,):
         d = [1, 1j] @ displacement(design, bump)[:, members]
@@ -170,7 +173,7 @@ def _quickest(
     left, options = (_LEFT * error) ** 2, []
     for sides in design.possible_sides:
         for count in (averages,) if averages else averages_for(estimator.machine, design):
-            plan = Pass(tuple(groups), sides, count)
+            plan = Pass(tuple(groups), sides, count, closes=len(sides) == design.order == 1)
             noise, seconds = (
                 expected_noise(estimator, plan) / sizes,
                 plan.seconds(estimator.machine) + corrector_step(estimator.machine),

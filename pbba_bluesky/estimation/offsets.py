@@ -8,22 +8,21 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, apply, rms
 from pbba_bluesky.optics.linear import optics_of
-from pbba_bluesky.planning.design import MOST_PAIRS, NO_GROUP
+from pbba_bluesky.planning.design import MOST_PAIRS
 
 from .estimator import Estimator
-from .fit import SectionFit
+from .evidence import Evidence, weigh
 from .model.bpms import as_read
+from .noise.sources import MODEL_ERRORS
 from .parameters import LAST_IN_OFFSETS, REPEATABILITY
 
-RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
-_SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CAUSES = {
     "white": "the BPMs' noise",
     "jitter": "the beam's jitter",
     **dict.fromkeys(("walk", "drift"), "the orbit's drift"),
     "wave": "a periodic motion of the beam",
     "scatter": "noise that does not average down within a point",
-    **dict.fromkeys(("steering", "modulation"), "steps that the model does not explain"),
+    **dict.fromkeys(MODEL_ERRORS, "steps that the model does not explain"),
     "distance": "the beam's distance from the centres",
     "priors": "what the readings cannot tell: the beam's angle in thick magnets, gains and optics",
 }
@@ -36,11 +35,7 @@ class Offsets:
     value: Array
     error: Array
     parallel: Array  # the reading with the beam on the centre, parallel to the starting orbit
-    distance: Array  # of the beam from the centre, in the pass that came nearest
-    passes: Array  # how many have measured it
-    responded: Array
-    dead: Array  # seen not to move the orbit
-    converged: Array
+    evidence: Evidence
     centred: Array  # those through whose centres the offsets' orbit passes
     limit: str  # the largest cause of error
 
@@ -48,25 +43,17 @@ class Offsets:
 def find_offsets(estimator: Estimator) -> Offsets:
     """Those of the latest fit."""
     design, own = estimator.design, estimator.paired_bpm
-    carried = (design.group_of == NO_GROUP) & np.isfinite(estimator.setup.earlier).all(axis=0).any(
-        axis=0
-    )
-    distance, passes, count = _nearest_passes(estimator)
-    gain, gain_error = estimator.by_member(lambda fit: np.array(fit.significance))
-    # Without steering, a magnet that the beam runs through shows nothing: an earlier run vouches.
-    unsteered = estimator.setup.method == "model"
-    dead = (np.abs(gain) <= RESPONDS * gain_error) & (1 - gain > RESPONDS * gain_error)
-    responded = carried | (np.abs(gain) > (_SHOWS if unsteered else RESPONDS) * gain_error)
-    responded |= np.isin(design.magnets, estimator.setup.proven) & ~dead
-    known = estimator.registrable & responded
-    whole_ring = design.reference == "centres" and known.sum() >= MOST_PAIRS * design.paired.sum()
+    evidence, enough = weigh(estimator), MOST_PAIRS * design.paired.sum()
+    # An unproven centre must not bend the orbit of the others, unless most are still unproven.
+    known = evidence.proven if evidence.proven.sum() >= enough else evidence.has_value
+    whole_ring = design.reference == "centres" and known.sum() >= enough
     value, variance = _readings_on_centres(estimator, known & whole_ring)
     white = estimator.by_channel(lambda fit: fit.noise.white)[own]
     gains = estimator.part("bpm_gain")[0][own]
-    from_afar = np.nan_to_num(REPEATABILITY * distance * gains) ** 2
+    from_afar = np.nan_to_num(REPEATABILITY * evidence.distance * gains) ** 2
     unsettled = estimator.by_member(lambda fit: fit.last_step) ** 2
-    error = np.sqrt(variance + white / count + from_afar + unsettled)
-    near = np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, 50 * error)
+    readings = np.sum([point.count * (point.modulation != 0) for point in estimator.points], axis=0)
+    error = np.sqrt(variance + white / np.maximum(readings, 1) + from_afar + unsettled)
     error = np.where(estimator.machine.reads[own], error, np.nan)
     causes: Counter[str] = Counter()
     for fit in estimator.fits:
@@ -79,11 +66,7 @@ def find_offsets(estimator: Estimator) -> Offsets:
         first + value,
         error,
         first + estimator.by_member(lambda fit: fit.parallel().value),
-        distance,
-        passes,
-        responded,
-        dead & ~responded,
-        carried | ((passes >= 2) & near.all(axis=0)) | unsteered,
+        evidence,
         known & whole_ring,
         causes.most_common(1)[0][0],
     )
@@ -98,44 +81,6 @@ def slope_doubts(estimator: Estimator, centred: Array, others: Collection[str]) 
     lever = (steering.at_bpms[steering.own] - steering.at_magnets) @ matrix[..., centred != theirs]
     doubts = np.linalg.norm(lever, axis=2) * rms(estimator.part("centre")[0][:, centred])[:, None]
     return dict(zip((member.bpm for member in estimator.design.members), doubts.T))
-
-
-def distances(estimator: Estimator) -> dict[int, Array]:
-    """By iteration, the beam's mean distance from the centres that it measured; NaN for others."""
-    fitted, centres = estimator.fitted, estimator.part("centre")[0]
-
-    def positions(fit: SectionFit) -> Array:
-        u = fit.state.u[:, fit.section.magnets.modulated[: len(fit.section.members)]]
-        return np.array([u.real, u.imag])
-
-    u, result = estimator.by_member(positions), {}
-    for iteration, numbers in estimator.passes.items():
-        if numbers := [number for number in numbers if number in fitted]:
-            on = np.array([estimator.points[number].modulation != 0 for number in numbers])
-            total = (u[:, np.array(numbers) - fitted.start] * on).sum(axis=1)
-            result[iteration] = total / np.where(on.any(axis=0), on.sum(axis=0), np.nan) - centres
-    return result
-
-
-def centres_by_pass(estimator: Estimator, iteration: int) -> tuple[Array, Array]:
-    """The centres and their errors from one pass alone; NaN for magnets that it lacks."""
-    numbers, data = estimator.passes[iteration], estimator.readings()
-    span = np.arange(numbers[0] - 1, numbers[-1] + 1)
-    both = estimator.by_member(lambda fit: np.array(fit.centres_from(data, span)))
-    value, error = np.where(data.modulation.settings[numbers].any(axis=0), both, np.nan)
-    return value, error
-
-
-def _nearest_passes(estimator: Estimator) -> tuple[Array, Array, Array]:
-    """Each member's least distance, its number of passes, and the readings that it was on for."""
-    count = len(estimator.design.members)
-    nearest, passes = np.full((2, count), np.nan), np.zeros(count, int)
-    for distance in distances(estimator).values():
-        seen = np.isfinite(distance[0])
-        nearest = np.where(seen & ~(rms(nearest, 0) < rms(distance, 0)), distance, nearest)
-        passes += seen
-    readings = [point.count * (point.modulation != 0) for point in estimator.points]
-    return nearest, passes, np.maximum(np.sum(readings, axis=0), 1)
 
 
 def _readings_on_centres(estimator: Estimator, centred: Array) -> tuple[Array, Array]:

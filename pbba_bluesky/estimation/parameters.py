@@ -63,7 +63,7 @@ def _of_supplies(kind: str, per: Literal["member", "corrector"]) -> dict[str, Bl
             "1", "machine", 0, 0.03, "Iron loses a part of a step on turning.", prior="heavy-tailed"
         ),
         f"{kind}_lag": Block(
-            "1", "machine", 0, 3e-3, "This part of a step is still missing after the settling time.",
+            "1", "machine", 0, 3e-3, "This part of a step is missing after the settling time.",
             prior="heavy-tailed",
         ),
         f"{kind}_filters": Block(

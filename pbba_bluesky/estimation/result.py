@@ -10,20 +10,18 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.machines.channels import BPM_ROLES
-from pbba_bluesky.planning.design import NO_GROUP, Design
+from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.methods import METHODS
 
 from .estimator import Estimator
+from .evidence import OK, statuses
 from .next_pass import ENOUGH
-from .noise.sources import SOURCES
-from .offsets import Offsets, centres_by_pass, find_offsets
+from .offsets import Offsets, find_offsets
+from .passes import centres_by_pass
 from .readings import Point, Setup
 
-OK = "ok"
 ALIGNMENTS = (*METHODS, "bowtie", "optimise")  # the methods that give offsets
-_LARGEST_ERROR = 200 * MICRO
-# Shares of a step that the model may miss: before that is said, and before nothing is ok.
-_POOR_MODEL, _NO_MODEL = 0.1, 0.4
+_POOR_MODEL = 0.1  # the part of a shift that the model may miss before the user is told
 _UNKNOWN = (np.nan, np.nan)
 
 
@@ -97,7 +95,7 @@ class Result:
         if not (self.offsets and any(row.ok for row in self.rows)):
             return []
         lines = []
-        if (missed := unexplained(self.estimator)) > _POOR_MODEL:
+        if (missed := max(fit.noise.unexplained for fit in self.estimator.fits)) > _POOR_MODEL:
             lines.append(
                 f"The model misses {missed:.0%} of each induced shift, and the error bars allow "
                 "for that. Check the lattice, or use a measured response."
@@ -180,12 +178,6 @@ def html_summary(text: str, table: Any) -> str:
     return lines + str(table.to_html(index=False, max_rows=20, na_rep="", float_format="%.1f"))
 
 
-def unexplained(estimator: Estimator) -> float:
-    """The share of an induced shift that the fitted model misses, in the worst section."""
-    own = [number for number, (_, kind) in enumerate(SOURCES) if kind == "modulation"]
-    return float(np.sqrt(max(fit.noise.variances[own].max() for fit in estimator.fits)))
-
-
 def concluded(
     estimator: Estimator, points: Iterable[Point], faults: Mapping[str, str]
 ) -> Conclusion:
@@ -210,10 +202,11 @@ def _offset_rows(
     rows = [Row(o.bpm, o.magnet, o.reason) for o in design.omissions if o.bpm and o.magnet]
     settings = dict(zip(estimator.machine.bpms, map(_pair, setup.bpm_settings.T)))
     scatter = _scatter(estimator, setup.repeats if offsets else 0)
-    for i, member in enumerate(design.members):
-        status, known = _status(estimator, offsets, i, faults.get(member.magnet, ""))
+    of_supplies = [faults.get(name, "") for name in design.magnets]
+    own_statuses = statuses(estimator, offsets.evidence if offsets else None, of_supplies)
+    for i, (member, status) in enumerate(zip(design.members, own_statuses)):
         value = error = np.full(2, np.nan)
-        if offsets and known:
+        if offsets and offsets.evidence.has_value[i]:
             repeated = scatter[:, i] / np.sqrt(setup.repeats or 1)
             value, error = offsets.value[:, i], np.fmax(offsets.error[:, i], repeated)
         for bpm in filter(None, (member.bpm, member.other_bpm)):
@@ -221,24 +214,6 @@ def _offset_rows(
             own = [_pair(np.where(reads, both, np.nan)) for both in (value, error, scatter[:, i])]
             rows.append(Row(bpm, member.magnet, status, own[0], own[1], settings[bpm], own[2]))
     return sorted(rows, key=lambda row: estimator.machine.lattice.index[row.bpm])
-
-
-def _status(estimator: Estimator, offsets: Offsets | None, i: int, fault: str) -> tuple[str, bool]:
-    """A member's status, and whether it has a value."""
-    trouble = max(estimator.screening.reasons[estimator.paired_bpm[1][:, i]])
-    status = f"BPM {trouble}" if trouble else fault
-    if offsets is None or not (offsets.passes[i] or estimator.design.group_of[i] == NO_GROUP):
-        return status or "not measured", False
-    if not offsets.responded[i]:
-        return status or "no response to modulation was seen", False
-    if not estimator.registrable[i]:
-        return status or "not converged", False
-    checks = (
-        (not offsets.converged[i], "not converged"),
-        (unexplained(estimator) > _NO_MODEL, "the model does not explain the readings"),
-        (not 0 < largest(offsets.error[:, i]) <= _LARGEST_ERROR, "too uncertain"),
-    )
-    return status or next((text for failed, text in checks if failed), OK), True
 
 
 def _scatter(estimator: Estimator, repeats: int) -> Array:

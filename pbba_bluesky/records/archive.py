@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.estimation.result import OK, Conclusion, Result, Row
+from pbba_bluesky.estimation.evidence import OK
+from pbba_bluesky.estimation.result import Conclusion, Result, Row
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.channels import BPM_ROLES, Channel
 

@@ -8,7 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
 from pbba_bluesky.estimation.bowtie import bow_ties
 from pbba_bluesky.estimation.calibration import measured_orbit_response
-from pbba_bluesky.estimation.offsets import distances
+from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.optics.response import ios_singular_values
 

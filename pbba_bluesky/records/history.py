@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO
-from pbba_bluesky.estimation.result import ALIGNMENTS, OK, Result
+from pbba_bluesky.estimation.evidence import OK
+from pbba_bluesky.estimation.result import ALIGNMENTS, Result
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.planning.pairing import as_patterns
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pbba_bluesky.arrays import MICRO, PLANES
-from pbba_bluesky.estimation.result import OK, Row
+from pbba_bluesky.estimation.evidence import OK
+from pbba_bluesky.estimation.result import Row
 from pbba_bluesky.exceptions import InputError, MachineError, listing, nearest
 from pbba_bluesky.machines import tables
 from pbba_bluesky.machines.channels import BPM_ROLES, Channel

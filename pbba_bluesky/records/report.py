@@ -101,18 +101,19 @@ def _noise_facts(result: Result) -> dict[str, str]:
         return f"{x / scale:.2f} (x), {y / scale:.2f} (y) {unit}"
 
     period = np.median([fit.noise.period for fit in estimator.fits])
-    outliers = Counter(outlier.kind for fit in estimator.fits for outlier in fit.outliers)
+    outliers = Counter(outlier.kind for fit in estimator.fits for outlier in fit.found)
     return {
         "BPM noise": both(white, "µm per reading"),
         "Beam jitter": f"{both(jitter, 'µm per reading')}; {both('scatter', 'µm more per point')}",
         "Random walk": both("walk", "µm/√s"),
         "Drift": both("drift", "nm/s", 1e-9),
         "Strongest wave": both("wave", f"µm, with a period of {period:.0f} s"),
-        "Unexplained": f"{both('modulation', '% of a magnet step', 0.01)}; "
+        "Unexplained": f"{both('modulation', '% of a magnet step', 0.01)}, and "
+        f"{both('pattern', '% more that repeats', 0.01)}; "
         + both("steering", "% of a corrector step", 0.01),
         **_lag_fact(result),
         "Outliers": f"{outliers['spike']} spikes, {outliers['step']} steps of a reading, "
-        f"{outliers['kick']} jumps of the beam",
+        f"{outliers['kick']} jumps of the beam, {outliers['stray']} stray kicks",
         "Not in the error bars": "a magnet's centre moves with its current, which can bias an "
         "offset by about 3 µm; no fit of the orbit can see that",
     }

@@ -7,13 +7,16 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.estimation.next_pass import Sizes, decide, first_pass
-from pbba_bluesky.estimation.offsets import Offsets, distances, find_offsets
+from pbba_bluesky.estimation.offsets import Offsets, find_offsets
 from pbba_bluesky.estimation.parameters import REPEATABILITY
+from pbba_bluesky.estimation.passes import distances
+from pbba_bluesky.planning.design import NO_GROUP
 from pbba_bluesky.planning.timing import Pass
 
 from ..recording import Plan
 from .leaving_out import refit
 from .passes import measure_pass
+from .points import take_baseline
 from .run import Run
 from .steering import leave_out_unreachable, steer, walk
 
@@ -50,6 +53,8 @@ def converge(
         if not (run.estimator.registrable & np.isin(run.design.group_of, stage)).any():
             return
         yield from measure(run, plan, targets)
+        if plan.closes and run.estimator.points[-1].label.group > NO_GROUP:
+            yield from take_baseline(run, run.kicks, plan.baseline_averages)
         offsets = yield from fit_pass(run, stage)
         limits = run.modulation_limits
         sizes = Sizes(limits.real_sizes, limits.unproven)

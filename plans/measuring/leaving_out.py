@@ -81,8 +81,8 @@ def refit(run: Run, most_steps: int) -> Plan[None]:
         if far[plane].sum() > max(4, len(names) / 2):
             yield from run.note(
                 "",
-                f"Most correctors in {PLANES[plane]} are off the model. Check their scales and the "
-                "optics, and that no orbit feedback is on.",
+                f"Most correctors in {PLANES[plane]} are off the model. Check their scales, the "
+                "BPMs' scales and the optics, and that no orbit feedback is on.",
             )
             continue
         for index in np.flatnonzero(far[plane] & ~run.correctors_out[plane]).tolist():

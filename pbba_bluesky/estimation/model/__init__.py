@@ -1,6 +1,7 @@
 """The machine as the fit sees it. Everything is a change from the start of the run.
 
 `supplies` gives the fields that follow the settings, `fields` the kicks of the magnets, `orbit`
-the beam that those make, and `bpms` what the readings say of it. `section` joins them to a residual.
-Derivatives have the axes (patterns of the residual, points, parameters).
+the beam that those make, and `bpms` what the readings say of it. `section` joins them to a
+residual, with any `events` of the run. Derivatives have the axes (patterns of the residual, points,
+parameters).
 """

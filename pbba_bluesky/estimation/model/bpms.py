@@ -3,7 +3,7 @@
     gainₓ·lₓ = yₓ + rollₓ·y_y, and the same with the planes exchanged
     b = l + q·conj(l)² + κ·conj(l)³
 
-Here l and b are x + iy. The last two terms are the first that four buttons add to the linear formula.
+Here l and b are x + iy. The last two terms are what four buttons add to the linear formula.
 """
 
 import numpy as np

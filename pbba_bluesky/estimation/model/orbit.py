@@ -101,7 +101,7 @@ class Orbit:
             self.basis = self.basis @ null_space(self.entering[good].T, _ROUNDING)
 
     def filled(self, readings: Array, kicks: Array) -> Array:
-        """Interpolate the channels that are out: a rolled BPM sees a plane that it does not read."""
+        """Interpolate the channels that are out: a rolled BPM sees a plane that it lacks."""
         result = readings.copy()
         result[:, ~self.good] = np.hstack([readings, kicks]) @ self._fill.T
         return result

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.machines.description import Machine
 
 from ..parameters import BLOCKS, Named, named, parts_of
 from ..readings import Point
 from . import bpms as bpm_model
+from .events import Outlier, Schedule
 from .fields import Magnets, centres_of
 from .machine import Model
 from .orbit import Orbit
@@ -22,20 +21,6 @@ _MOST_BPMS, _CORE, _OVERLAP = 75, 40, 9
 _FIELD_ROUNDS = 7  # fields and positions depend on each other; each round gains a digit or so
 
 
-class Outlier(NamedTuple):
-    """Something that happened once. Its size is one more parameter.
-
-    A "spike" is one wild reading, a "step" a reading that stays off, a "kick" a jump of the beam.
-    """
-
-    kind: Literal["spike", "step", "kick"]
-    point: int
-    place: int  # a channel, or for a kick a column of G_b
-
-    def acts_at(self, numbers: Array) -> Array:
-        return numbers == self.point if self.kind == "spike" else numbers >= self.point
-
-
 @dataclass(frozen=True)
 class Readings:
     """A run's points as arrays."""
@@ -44,16 +29,18 @@ class Readings:
     orbits: Array  # points by channels, from the first point; 0 for BPMs that are out
     modulation: History
     kicks: History
+    schedule: Schedule
 
     @classmethod
-    def of(cls, machine: Machine, points: Sequence[Point], good: Array) -> "Readings":
+    def of(cls, model: Model, points: Sequence[Point], good: Array) -> "Readings":
         orbits = np.where(good, np.array([point.orbit for point in points]) - points[0].orbit, 0)
-        timing = machine.timing
+        timing = model.machine.timing
         return cls(
             points,
             orbits.reshape(len(points), -1),
             History.of(points, "modulation", timing.quadrupole_settle_s, timing.orbit_read_s),
             History.of(points, "kicks", timing.corrector_settle_s, timing.orbit_read_s),
+            Schedule.of(model.design, points),
         )
 
 
@@ -115,7 +102,8 @@ class Section:
             reported.append(np.isin(nearest[own], central).repeat(size))
         self.parts = parts_of({name: len(own) for name, own in index.items()})
         self.index, self.reported = np.concatenate([*index.values()]), np.concatenate(reported)
-        modulated = np.searchsorted(self.sites, whole.modulated[self.members])
+        self.member_sites = np.searchsorted(self.sites, whole.modulated[self.members])
+        self._nearest_bpm = nearest_bpm[model.sites[self.sites]]
         k1, k2, k3 = (
             np.pad(k[self.sites], (0, len(thick))) for k in (whole.k1, whole.k2, whole.k3)
         )
@@ -123,7 +111,7 @@ class Section:
             k1,
             k2,
             k3,
-            np.concatenate([modulated, len(self.sites) + np.arange(len(thick))]),
+            np.concatenate([self.member_sites, len(self.sites) + np.arange(len(thick))]),
             whole.strengths[np.concatenate([self.members, thick])],
             whole.order,
         )
@@ -139,12 +127,12 @@ class Section:
         """`values` holds this section's parameters, and then the outliers' sizes."""
         p, magnets, orbit = named(values, self.parts), self.magnets, self.orbit
         y = data.orbits[np.ix_(numbers, self.channels)]
-        jumps = np.zeros_like(y)
-        for outlier, size in zip(outliers, values[len(self.index) :]):
-            if outlier.kind == "kick":
-                jumps += size * np.outer(outlier.acts_at(numbers), orbit.green[:, outlier.place])
-            else:
-                y[:, outlier.place] -= size * outlier.acts_at(numbers)
+        sizes = {
+            one: size * one.acts_at(data.schedule, numbers)
+            for one, size in zip(outliers, values[len(self.index) :])
+        }
+        for one in filter(lambda one: one.is_of_a_bpm, outliers):
+            y[:, one.place] -= sizes.pop(one)
         dk_over_k, kicks = (supplies.fields for supplies in self._supplies(p, data, numbers))
         dk_over_k = np.tile(dk_over_k, 1 + (magnets.order == 1))
         y = orbit.filled(y, kicks)
@@ -160,7 +148,9 @@ class Section:
             fields, slopes = magnets.fields(u.view(complex), *law)
             fields += swinging
             u = known + fields.view(float) @ orbit.rest.T
-        residual = orbit.residual(b, fields, kicks) - jumps
+        residual = orbit.residual(b, fields, kicks)
+        for one, size in sizes.items():
+            residual -= size[:, None] * one.orbit(orbit.green, u.view(complex))
         return State(numbers, y, b, u.view(complex), dk_over_k, kicks, energy, slopes, residual)
 
     def derivatives(
@@ -176,6 +166,12 @@ class Section:
         magnets, correctors = self._supplies(p, data, state.numbers)
         of_supplies = magnets.derivatives(by_modulation) | correctors.derivatives(by_kick)
         return of_bpms | of_magnets | of_supplies, by_reading
+
+    def bpms_from_members(self, sites: Array) -> Array:
+        """Return how many BPMs lie between each member and each of these of its sites."""
+        machine = self.model.machine
+        apart = np.abs(self._nearest_bpm[self.member_sites, None] - self._nearest_bpm[sites])
+        return np.minimum(apart, len(machine.bpms) - apart) if machine.is_ring else apart
 
     def own_motion(self, state: State, place: int, changes: Array) -> Array:
         """Return what small changes of b do to the residual, at one `place` in the state."""

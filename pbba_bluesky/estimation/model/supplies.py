@@ -75,7 +75,7 @@ class History:
 
 
 class Supplies:
-    """`fields` holds what the "magnet" or "corrector" supplies give, in the unit of the settings."""
+    """`fields` holds what the "magnet" or "corrector" supplies give, in the settings' unit."""
 
     def __init__(self, kind: str, gain: str, history: History, p: Named) -> None:
         self._kind, self._gain, self._history, self._p = kind, gain, history, p

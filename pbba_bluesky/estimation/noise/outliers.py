@@ -1,32 +1,41 @@
-"""What happened only once: spikes, steps of a reading, jumps of the beam."""
+"""Finding what the model lacks: wild readings, jumps of the machine, and stray kicks."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
+from pbba_bluesky.planning.design import NO_GROUP
 
-from ..model.section import Outlier, Section
+from ..model.events import Kind, Outlier
+from ..model.section import Readings, Section, State
 from ..solver import further_columns
 from .stretches import Whitened
 
 DISAGREES = "disagrees with the other BPMs"
 # In standard deviations: to be looked at, to be taken, and to be kept once taken.
-_SUSPECT, _TAKEN, KEPT = 2.5, 5.0, 3.5
-_MOST_SUSPECTS = 40
+_SUSPECT, _TAKEN, _KEPT = 2.5, 5.0, 3.5
+_MOST_SUSPECTS, _SUSPECTS_AT_A_TIME = 40, 4  # in one stretch; of one kind at one point
 _STEP_DOUBT = 10.0  # in χ²: a spike is far more common than a step, which costs the BPM
+_LEAST_LEFT = 1e-4  # of an outlier's weight; the other parameters cannot explain more than the rest
 _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
 def columns_of(
-    outliers: Sequence[Outlier], section: Section, modes: Array, numbers: Array, by_reading: Array
+    outliers: Sequence[Outlier],
+    section: Section,
+    modes: Array,
+    state: State,
+    data: Readings,
+    by_reading: Array,
 ) -> Array:
-    """The derivatives of the residual by the outliers' sizes."""
-    jumps = (modes.T @ section.orbit.green)[:, None]
+    """Return the derivatives of the residual's modes by the outliers' sizes."""
+    green = modes.T @ section.orbit.green
     columns = [
-        -(jumps if one.kind == "kick" else by_reading)[..., one.place] * one.acts_at(numbers)
+        -(by_reading[..., one.place] if one.is_of_a_bpm else one.orbit(green, state.u).T)
+        * one.acts_at(data.schedule, state.numbers)
         for one in outliers
     ]
     return np.stack(columns, axis=2)
@@ -35,38 +44,47 @@ def columns_of(
 def significant(
     section: Section,
     modes: Array,
+    data: Readings,
     pieces: Sequence[Whitened],
     covariance_factor: Array,
     known: Sequence[Outlier],
-) -> tuple[Outlier, ...]:
-    """New outliers, picked one by one for how far each would lower χ²."""
-    found = [entry for piece in pieces for entry in _suspects(section, modes, piece)]
+) -> list[Outlier]:
+    """Return new outliers, picked one by one for how far each would lower χ²."""
+    found = [entry for piece in pieces for entry in _suspects(section, modes, data, piece)]
     scores = {outlier: (z, usual) for outlier, z, usual in found if outlier not in known}
     most = _MOST_SUSPECTS * len(pieces)
     suspects = sorted(scores, key=lambda outlier: -scores[outlier][0])[:most]
     if not suspects:
-        return ()
+        return []
     columns = [
-        piece.white(columns_of(suspects, section, modes, piece.numbers, piece.by_reading))
+        piece.white(columns_of(suspects, section, modes, piece.state, data, piece.by_reading))
         for piece in pieces
     ]
     left, pull = further_columns([piece.flat for piece in pieces], covariance_factor, columns)
-    least = 1e-4 * sum(np.square(white).sum(axis=0) for white in columns)
+    least = _LEAST_LEFT * sum(np.square(white).sum(axis=0) for white in columns)
     doubt = _STEP_DOUBT * np.array([outlier.kind == "step" for outlier in suspects])
     usual = np.array([scores[outlier][1] for outlier in suspects])
     taken: list[Outlier] = []
     while True:
         gains = np.square(pull / usual) / np.maximum(left.diagonal(), least) - doubt
         if gains[best := int(gains.argmax())] < _TAKEN**2 or suspects[best] in taken:
-            return tuple(taken)
+            return taken
         taken.append(suspects[best])
         along = left[best] / max(left[best, best], least[best])
         pull, left = pull - along * np.take(pull, best), left - np.outer(along, left[best])
 
 
+def is_still_needed(sizes: Array, covariance_factor: Array) -> bool:
+    """Whether the fitted sizes of an outlier and its companions differ from zero together."""
+    errors = np.linalg.norm(covariance_factor, axis=1)
+    scaled = covariance_factor / errors[:, None]
+    white = np.linalg.lstsq(scaled @ scaled.T, sizes / errors, rcond=1e-12)[0]
+    return bool(white @ (sizes / errors) > _KEPT**2 + len(sizes) - 1)
+
+
 def faulty_bpms(sizes: dict[Outlier, float], bpms: int, points: int) -> dict[int, str]:
     """Return those of a section's BPMs whose outliers are too many or too lasting, and why."""
-    of_bpms = [outlier for outlier in sizes if outlier.kind != "kick"]
+    of_bpms = [outlier for outlier in sizes if outlier.is_of_a_bpm]
     wild = Counter(bpm for bpm, _ in {(one.place % bpms, one.point) for one in of_bpms})
     faulty = {}
     for outlier in of_bpms:
@@ -77,39 +95,61 @@ def faulty_bpms(sizes: dict[Outlier, float], bpms: int, points: int) -> dict[int
     return faulty
 
 
-def _suspects(
-    section: Section, modes: Array, piece: Whitened
-) -> list[tuple[Outlier, float, float]]:
-    """By a quick test that takes no account of what the other parameters could explain.
+def misfit(section: Section, modes: Array, pieces: Sequence[Whitened]) -> Array:
+    """Return for each site how far the residual looks like kicks there, in rms over the noise."""
+    kicks = (modes.T @ section.orbit.kicked)[:, None]
+    scores = [_scores(piece, piece.whitening, kicks) for piece in pieces]
+    squares = np.square(np.vstack(scores or [np.zeros(kicks.shape[2])]))
+    return np.asarray(np.sqrt(squares.mean(axis=0)).reshape(-1, 2).max(axis=1))
 
-    Each comes with its score, and with the usual score at that time: where the model or the noise
-    is not yet right, all scores are high.
+
+def _scores(piece: Whitened, in_time: Array, in_space: Array) -> Array:
+    """In standard deviations, by time and place, as if all other parameters were known."""
+    along = np.einsum("kd,kdt->kt", piece.residual, in_time)
+    pull = np.einsum("kt,ktn->tn", along, in_space)
+    weight = np.einsum("kt,ktn->tn", np.square(in_time).sum(axis=1), np.square(in_space))
+    return np.asarray(np.abs(pull) / np.sqrt(weight + 1e-300))
+
+
+def _suspects(
+    section: Section, modes: Array, data: Readings, piece: Whitened
+) -> Iterator[tuple[Outlier, float, float]]:
+    """Each comes with its score, and with the usual score at that time.
+
+    Where the model or the noise is not yet right, all scores are high.
     """
-    steps = piece.stretch.differences
-    later = steps.argmax(axis=1)
-    jumps = modes.T @ section.orbit.kicked
-    at_points = piece.whitening @ steps
-    tests = (
-        ("spike", at_points, piece.by_reading, piece.numbers),
-        ("step", piece.whitening, piece.by_reading[:, later], piece.numbers[later]),
-        # While correctors move, a jump cannot be told from an error of theirs.
-        ("kick", piece.whitening, jumps[:, None] * ~piece.steers[:, None], piece.numbers[later]),
-    )
-    found = []
-    for kind, in_time, in_space, numbers in tests:
-        pull = np.einsum("kt,ktn->tn", np.einsum("kd,kdt->kt", piece.residual, in_time), in_space)
-        weight = np.einsum("kt,ktn->tn", np.square(in_time).sum(axis=1), np.square(in_space))
-        scores = np.abs(pull) / np.sqrt(weight + 1e-300) * (numbers > 0)[:, None]
-        usual = np.maximum(1, 2 * np.median(scores, axis=1))
-        if kind == "step":  # the errors of a corrector step have heavy tails
-            usual *= 1 + piece.steers
-        scores /= usual[:, None]
-        if kind != "kick":
-            scores *= section.orbit.good
-        for time, place in np.argwhere(
-            scores > np.maximum(_SUSPECT, np.sort(scores)[:, -4:][:, :1])
-        ):
-            found.append(
-                (Outlier(kind, int(numbers[time]), int(place)), scores[time, place], usual[time])
-            )
-    return found
+    numbers, steps = piece.state.numbers, piece.stretch.differences
+    later, at_points = steps.argmax(axis=1), piece.whitening @ steps
+    kicks = (modes.T @ section.orbit.kicked)[:, None]
+
+    def at(kind: Kind, points: Array) -> list[Outlier]:
+        return [Outlier(kind, point, 0) for point in points.tolist()]
+
+    strays = [Outlier("stray", point, 0, group) for point, group in data.schedule.measurements]
+    levels = np.array([one.acts_at(data.schedule, numbers) for one in strays])
+    # A kick in a magnet of the group itself is that magnet's offset.
+    groups = np.full(len(section.sites), NO_GROUP)
+    groups[section.member_sites] = section.model.design.group_of[section.members]
+    is_outside = np.array([groups.repeat(2) != one.group for one in strays])
+    # The errors of a corrector step have heavy tails, and a jump cannot be told from them.
+    tests = [
+        (at("spike", numbers), at_points, piece.by_reading, section.orbit.good, 1),
+        (
+            at("step", numbers[later]),
+            piece.whitening,
+            piece.by_reading[:, later],
+            section.orbit.good,
+            1 + piece.steers,
+        ),
+        (at("kick", numbers[later]), piece.whitening, kicks * ~piece.steers[:, None], True, 1),
+    ]
+    if strays:
+        tests.append((strays, at_points @ levels.T, kicks, is_outside, 1))
+    for outliers, in_time, in_space, possible, doubt in tests:
+        scores = _scores(piece, in_time, in_space)
+        usual = np.maximum(1, 2 * np.median(scores, axis=1)) * doubt
+        scores *= possible / usual[:, None]
+        least = np.maximum(_SUSPECT, np.sort(scores)[:, -_SUSPECTS_AT_A_TIME:][:, :1])
+        for time, place in np.argwhere(scores > least).tolist():
+            if outliers[time].point:
+                yield outliers[time]._replace(place=place), scores[time, place], usual[time]

@@ -25,6 +25,7 @@ _INITIAL = {
     "wave": 0.04 * MICRO,
     "steering": 0.002,  # the part of each corrector's step that the model misses
     "modulation": 0.005,  # likewise, for each magnet's
+    "pattern": 0.003,  # the same, where it repeats with every step of that magnet
 }
 _LEAST_NOISE = 2e-9  # m: no BPM is better, and the normal equations stay solvable
 # (shape, covariance in time). "entering" is a change of energy, or of a line's launch.
@@ -33,7 +34,7 @@ SOURCES = (
     *(("entering", kind) for kind in ("scatter", "walk", "drift", "wave", "steering")),
     *((f"BPM {plane}", kind) for plane in PLANES for kind in ("scatter", "walk", "steering")),
 )
-MODEL_ERRORS = ("steering", "modulation")
+MODEL_ERRORS = ("steering", "modulation", "pattern")
 _SPIKE = 12  # times the usual difference between readings
 _SHORTEST_WAVE = 8  # readings; a faster one shows as jitter
 _UNKNOWN_LAG = 0.5  # the part of a step that it may hide
@@ -48,7 +49,7 @@ class Stretch:
     counts: Array
     spans: Array  # from its first reading to its last
     differences: Array  # (differences, points)
-    steps: dict[tuple[str, str], Array]  # by source of model error: each step's mean square orbit
+    steps: dict[tuple[str, str], Array]  # by source of model error: products of the steps' orbits
 
 
 class Noise:
@@ -94,6 +95,14 @@ class Noise:
             self._section.orbit.basis.T @ np.hstack(list(self._patterns.values()))
         ).sum(axis=0)
         return np.asarray(squares @ (self._fast.each * ~self._is_white * (seen > 1e-9)))
+
+    @property
+    def unexplained(self) -> float:
+        """The part of an induced shift that the fitted model misses, in the worse plane."""
+        of = dict(zip(SOURCES, self.variances))
+        return max(
+            (of[f"beam {p}", "modulation"] + of[f"beam {p}", "pattern"]) ** 0.5 for p in PLANES
+        )
 
     def distrust_model(self) -> None:
         """Until the fields' lag is found, it must not be blamed on gains and gradients."""
@@ -195,10 +204,8 @@ class Noise:
             "drift": np.outer(steps @ middles, steps @ middles),
             "wave": np.outer(wave, wave.conj()).real,
         }
-        none = np.zeros(len(steps))
-        return np.array(
-            [kinds[s[1]] if s[1] in kinds else np.diag(stretch.steps.get(s, none)) for s in SOURCES]
-        )
+        none = np.zeros((len(steps), len(steps)))
+        return np.array([kinds.get(s[1], stretch.steps.get(s, none)) for s in SOURCES])
 
     def _waves(self, stretch: Stretch, frequencies: Array) -> Array:
         """The differences that exp(2πi·f·t) makes, when each point averages its readings."""

@@ -1,6 +1,7 @@
 """A run's points in stretches, each with the differences that the fit explains, made white."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _COUPLING = 0.1  # of a step's mean square orbit, the part whose errors show in 
 class Whitened:
     """The linearised problem over one stretch. Arrays run over modes, and then over time."""
 
-    numbers: Array
+    state: State
     stretch: Stretch
     whitening: Array
     jacobian: Array
@@ -42,7 +43,7 @@ def cut(whole: State) -> list[State]:
     """Return the stretches' states. Each begins with the point at which the one before ends."""
     points = len(whole.numbers)
     cuts = np.linspace(0, points - 1, 1 + -(-points // _MOST_POINTS)).round().astype(int)
-    return [whole.between(start, end + 1) for start, end in zip(cuts, cuts[1:])]
+    return [whole.between(start, end + 1) for start, end in pairwise(cuts)]
 
 
 def stretch_of(section: Section, p: Named, state: State, data: Readings) -> Stretch:
@@ -63,9 +64,13 @@ def stretch_of(section: Section, p: Named, state: State, data: Readings) -> Stre
     for (shape, kind), values in squares.items():
         planes = values.reshape(len(steps), 2, len(section.bpms)).mean(axis=2).T
         for plane, mixed in zip(PLANES, planes + _COUPLING * planes[::-1]):
-            sizes[f"{shape} {plane}", kind] = mixed
+            sizes[f"{shape} {plane}", kind] = np.diag(mixed)
+    # What the model misses of a magnet's shift is in part the same at each step of that magnet.
+    per_field = np.square(orbit.green).reshape(2, len(section.bpms), -1).mean(axis=1)
+    for plane, mixed in zip(PLANES, per_field + _COUPLING * per_field[::-1]):
+        sizes[f"beam {plane}", "pattern"] = fields.view(float) * mixed @ fields.view(float).T
     # A distorted orbit is longer, and so changes the energy.
-    sizes["entering", "steering"] = np.square(steps @ state.b).mean(axis=1)
+    sizes["entering", "steering"] = np.diag(np.square(steps @ state.b).mean(axis=1))
     times, counts = np.transpose([(point.beam_time, point.count) for point in points])
     interval = section.model.machine.timing.orbit_read_s
     spans = np.array([p.swept.span if p.swept else (p.count - 1) * interval for p in points])

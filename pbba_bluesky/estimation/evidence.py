@@ -1,0 +1,183 @@
+"""The tests that a value must pass to be `ok`. Each value starts as unproven.
+
+No test looks for one fault. A fault that nobody has thought of is meant to fail one of them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array, rms
+from pbba_bluesky.planning.design import NO_GROUP
+
+from .estimator import Estimator
+from .fit import SectionFit
+from .parameters import REPEATABILITY
+from .passes import distances
+from .wiring import driven_instead, swapped_bpms
+
+OK = "ok"
+RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
+_SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
+_CHANGES = 3.0  # and by which its shift must change with the beam's position
+_NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
+_NEIGHBOURS = 2  # BPMs on either side of a magnet
+MOST_UNEXPLAINED = 0.25  # of a shift
+_MOST_MISFIT = 3.0  # times the noise, in rms over all steps
+_LARGEST_ERROR = 200 * MICRO
+
+
+@dataclass(frozen=True)
+class Test:
+    """`passed` is by member, and `status` is what a member says if it fails."""
+
+    status: str
+    passed: Array
+    leaves_a_value: bool = True  # to be shown beside the status
+    another_pass_can_help: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Arrays are (2, N) or (N,), for the design's members."""
+
+    tests: tuple[Test, ...]
+    distance: Array  # of the beam from the centre, in the pass that came nearest
+    passes: Array  # how many have measured it
+    responded: Array
+    faint: Array  # in its one pass so far; a centred beam in the next would not prove a change
+    dead: Array  # seen not to move the orbit
+
+    @property
+    def proven(self) -> Array:
+        return np.asarray(np.all([test.passed for test in self.tests], axis=0))
+
+    @property
+    def has_value(self) -> Array:
+        return np.asarray(np.all([t.passed for t in self.tests if not t.leaves_a_value], axis=0))
+
+    @property
+    def worth_another_pass(self) -> Array:
+        return ~np.all([test.passed for test in self.tests if test.another_pass_can_help], axis=0)
+
+
+def weigh(estimator: Estimator) -> Evidence:
+    """Put each member to the tests, by the latest fit."""
+    design, setup = estimator.design, estimator.setup
+    # An earlier run has proven these, and this one takes them over.
+    carried = (design.group_of == NO_GROUP) & np.isfinite(setup.earlier).all(axis=0).any(axis=0)
+    excused = carried | (setup.method == "model")  # from the tests that take steering
+    error = np.where(estimator.machine.reads[estimator.paired_bpm], estimator.part("centre")[1], 0)
+    distance, passes, furthest = _nearest_passes(estimator)
+    responded, faint, dead = _response(estimator, carried, passes)
+    near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
+    steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, furthest))
+    unexplained = estimator.by_member(
+        lambda f: np.full(len(f.section.members), f.noise.unexplained)
+    )
+    misfit = estimator.by_member(_local_misfit)
+    last_step = estimator.by_member(lambda fit: fit.last_step)
+    tests = (
+        Test("not measured", carried | (passes > 0), leaves_a_value=False),
+        Test("no response to modulation was seen", responded, leaves_a_value=False),
+        Test("not converged", estimator.registrable, leaves_a_value=False),
+        Test("not converged", excused | ((passes >= 2) & near), another_pass_can_help=True),
+        Test(
+            "not confirmed by a second step",
+            excused | (steps >= setup.confirming_steps),
+            another_pass_can_help=True,
+        ),
+        Test("the model does not explain the readings", unexplained <= MOST_UNEXPLAINED),
+        Test("the model does not explain the readings nearby", misfit <= _MOST_MISFIT),
+        Test(
+            "the fit did not converge",
+            ~(last_step > np.maximum(error, design.precision)).any(axis=0, where=error > 0),
+        ),
+        Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),
+    )
+    return Evidence(tests, distance, passes, responded, faint, dead)
+
+
+def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str]) -> list[str]:
+    """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
+    design, bpms = estimator.design, estimator.machine.bpms
+    swapped, driven = {}, {}
+    if evidence:
+        silent = np.array(design.magnets)[~evidence.responded & (evidence.passes > 0)].tolist()
+        swapped, driven = swapped_bpms(estimator), driven_instead(estimator, silent)
+    result = []
+    for i, (magnet, fault) in enumerate(zip(design.magnets, faults)):
+        own = estimator.paired_bpm[1][:, i]
+        failed = [t.status for t in evidence.tests if not t.passed[i]] if evidence else []
+        reasons = [
+            *(f"BPM is swapped with {swapped[bpms[bpm]]}" for bpm in own if bpms[bpm] in swapped),
+            *(f"BPM {reason}" for reason in estimator.screening.reasons[own] if reason),
+            *([f"its supply drives {driven[magnet]}"] if magnet in driven else []),
+            *filter(None, [fault, *failed]),
+        ]
+        result.append(next(iter(reasons), OK if evidence else "not measured"))
+    return result
+
+
+def _response(estimator: Estimator, carried: Array, passes: Array) -> tuple[Array, Array, Array]:
+    """Return which magnets moved the orbit in their own pattern, which faintly, and which not.
+
+    No shift is what a centred beam gives, and also a dead magnet. A constant shift may come from
+    anything. So a shift must be there, and change with the beam's position.
+    """
+    gain, error = estimator.by_member(lambda fit: np.array(fit.significance))
+    dead = (np.abs(gain) <= RESPONDS * error) & (1 - gain > RESPONDS * error)
+    if estimator.setup.method == "model":
+        seen = np.abs(gain) > _SHOWS * error
+    else:
+        slope, slope_error = estimator.by_member(lambda fit: np.array(fit.measured_gains))
+        seen = (np.abs(gain) > RESPONDS * error) & (
+            (passes < 2) | (np.abs(slope) > _CHANGES * slope_error)
+        )
+        dead |= (np.abs(slope) <= _CHANGES * slope_error) & (1 - slope > RESPONDS * slope_error)
+    vouched = np.isin(estimator.design.magnets, estimator.setup.proven) & ~dead
+    responded = carried | seen | vouched
+    faint = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error) & ~vouched
+    return responded, faint, dead & ~responded
+
+
+def _nearest_passes(estimator: Estimator) -> tuple[Array, Array, Array]:
+    """Return each member's least distance, its number of passes, and its furthest iteration."""
+    count = len(estimator.design.members)
+    nearest, most = np.full((2, count), np.nan), np.full(count, -1.0)
+    passes, furthest = np.zeros((2, count), int)
+    for iteration, distance in distances(estimator).items():
+        seen, size = np.isfinite(distance[0]), rms(distance, 0)
+        nearest = np.where(seen & ~(rms(nearest, 0) < size), distance, nearest)
+        furthest, most = np.where(size > most, iteration, furthest), np.fmax(size, most)
+        passes += seen
+    return nearest, passes, furthest
+
+
+def _clean_steps(estimator: Estimator, fit: SectionFit, furthest: Array) -> Array:
+    """Count the steps of each member's modulation in which nothing else happened near it.
+
+    A kick that comes with one step passes for an offset, and only a second step tells them apart.
+    The pass from furthest off does not count: an error of the gain could hide such a kick there.
+    """
+    section, jumps = fit.section, [one for one in fit.outliers if one.kind == "kick"]
+    counts = np.zeros(len(section.members), int)
+    for number in fit.state.numbers[1:]:
+        before, point = estimator.points[number - 1 : number + 1]
+        steers = (before.kicks != point.kicks).any() and not (before.swept or point.swept)
+        if before.epoch == point.epoch and not steers:
+            iteration = (point if point.label.side else before).label.iteration
+            sites = np.array([one.place // 2 for one in jumps if one.point == number], int)
+            counts += (
+                (before.modulation != point.modulation)[section.members]
+                & (furthest[section.members] != iteration)
+                & (section.bpms_from_members(sites) > _NEIGHBOURS).all(axis=1)
+            )
+    return counts
+
+
+def _local_misfit(fit: SectionFit) -> Array:
+    """Return the largest of `fit.misfit` among the magnets near each member."""
+    section = fit.section
+    nearby = section.bpms_from_members(np.arange(len(section.sites))) <= _NEIGHBOURS
+    return np.asarray((fit.misfit * nearby).max(axis=1, initial=0))

@@ -1,0 +1,91 @@
+"""What may happen in a run beside the steady model. Each is one more parameter, once it is seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.planning.design import NO_GROUP, Design
+
+from ..readings import Point
+
+Kind = Literal["spike", "step", "kick", "gradient", "stray"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When each group was modulated."""
+
+    levels: Array  # points by groups, as multiples of the planned modulation
+    began: Array  # for each point, the first point with modulation of its pass and bump
+
+    @classmethod
+    def of(cls, design: Design, points: Sequence[Point]) -> "Schedule":
+        planned = np.array([design.modulation(g, 1, np.False_) for g in design.groups])
+        modulation = np.array([p.modulation * ~p.magnets_out * bool(p.label.side) for p in points])
+        levels = modulation @ planned.T / ((modulation != 0) @ np.square(planned.T) + 1e-300)
+        firsts: dict[tuple[int, int], int] = {}
+        began = [
+            firsts.setdefault((p.label.iteration, p.label.bump), number) if p.label.side else 0
+            for number, p in enumerate(points)
+        ]
+        return cls(levels, np.array(began))
+
+    @property
+    def measurements(self) -> list[tuple[int, int]]:
+        """The first point of the pass, and the group, for each time that a group was measured."""
+        points, groups = np.nonzero(self.levels)
+        return sorted(set(zip(self.began[points].tolist(), groups.tolist())))
+
+
+class Outlier(NamedTuple):
+    """Something that the steady model lacks.
+
+    A "spike" is one wild reading, and a "step" a reading that stays off. A "kick" and a "gradient"
+    appear in one magnet and stay, as when an undulator closes. A "stray" kick is there only while a
+    group is modulated in one pass, as when a supply drives the wrong magnet.
+    """
+
+    kind: Kind
+    point: int
+    place: int  # a channel, or else twice the site plus the plane
+    group: int = NO_GROUP
+
+    @property
+    def is_of_a_bpm(self) -> bool:
+        return self.kind in ("spike", "step")
+
+    def acts_at(self, schedule: Schedule, numbers: Array) -> Array:
+        if self.kind == "stray":
+            in_pass = schedule.began[numbers] == self.point
+            return np.asarray(schedule.levels[numbers, self.group] * in_pass)
+        return numbers == self.point if self.kind == "spike" else numbers >= self.point
+
+    def orbit(self, green: Array, u: Array) -> Array:
+        """Return what one unit of it does to the beam at each point, given the positions `u`."""
+        if self.kind == "gradient":
+            own = slice(self.place, self.place + 2)
+            return np.asarray(u.view(float)[:, own] @ green[:, own].T)
+        return green[None, :, self.place]
+
+    def with_companions(self, schedule: Schedule, numbers: range) -> list["Outlier"]:
+        """Return all that its likely cause would do, whether or not each part shows by itself.
+
+        A change of the machine seldom keeps to one plane and one step, and wiring stays as it is.
+        """
+        if self.is_of_a_bpm:
+            return [self]
+        if self.kind == "stray":
+            points = [point for point, group in schedule.measurements if group == self.group]
+        else:
+            points = [self.point - 1, self.point, self.point + 1]
+        x = self.place - self.place % 2
+        kicks = [
+            self._replace(point=point, place=place)
+            for point in points
+            if point in numbers[1:]
+            for place in (x, x + 1)
+        ]
+        return kicks + [Outlier("gradient", self.point, x)] * (self.kind == "kick")
