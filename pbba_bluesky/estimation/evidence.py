@@ -20,9 +20,10 @@ OK = "ok"
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
+_AGREES = 3.0  # standard deviations within which a gain is as expected
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
 _NEIGHBOURS = 2  # BPMs on either side of a magnet
-MOST_UNEXPLAINED = 0.25  # of a shift
+_MOST_UNEXPLAINED = 0.25  # of a shift
 _MOST_MISFIT = 3.0  # times the noise, in rms over all steps
 _LARGEST_ERROR = 200 * MICRO
 
@@ -44,6 +45,7 @@ class Evidence:
     tests: tuple[Test, ...]
     distance: Array  # of the beam from the centre, in the pass that came nearest
     passes: Array  # how many have measured it
+    confirmed: Array
     responded: Array
     faint: Array  # in its one pass so far; a centred beam in the next would not prove a change
     dead: Array  # seen not to move the orbit
@@ -61,17 +63,20 @@ class Evidence:
         return ~np.all([test.passed for test in self.tests if test.another_pass_can_help], axis=0)
 
 
-def weigh(estimator: Estimator) -> Evidence:
-    """Put each member to the tests, by the latest fit."""
+def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
+    """Put each member to the tests, by the latest fit. A `margin` over 1 makes them stricter."""
     design, setup = estimator.design, estimator.setup
     # An earlier run has proven these, and this one takes them over.
     carried = (design.group_of == NO_GROUP) & np.isfinite(setup.earlier).all(axis=0).any(axis=0)
     excused = carried | (setup.method == "model")  # from the tests that take steering
     error = np.where(estimator.machine.reads[estimator.paired_bpm], estimator.part("centre")[1], 0)
-    distance, passes, furthest = _nearest_passes(estimator)
-    responded, faint, dead = _response(estimator, carried, passes)
+    distance, passes, first = _nearest_passes(estimator)
+    responded, faint, dead = _response(estimator, carried, passes, margin)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
-    steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, furthest))
+    steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
+    # A first pass that disagreed would have bent the gain, unless nothing vouches for that gain.
+    agrees = estimator.by_member(lambda fit: fit.pulls["modulation_gain"]) < _AGREES / margin
+    confirmed = excused | (steps + (agrees & (estimator.model.gain_doubts == 0)) >= 2)
     unexplained = estimator.by_member(
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
@@ -82,12 +87,8 @@ def weigh(estimator: Estimator) -> Evidence:
         Test("no response to modulation was seen", responded, leaves_a_value=False),
         Test("not converged", estimator.registrable, leaves_a_value=False),
         Test("not converged", excused | ((passes >= 2) & near), another_pass_can_help=True),
-        Test(
-            "not confirmed by a second step",
-            excused | (steps >= setup.confirming_steps),
-            another_pass_can_help=True,
-        ),
-        Test("the model does not explain the readings", unexplained <= MOST_UNEXPLAINED),
+        Test("not confirmed by a second step", confirmed, another_pass_can_help=True),
+        Test("the model does not explain the readings", unexplained <= _MOST_UNEXPLAINED),
         Test("the model does not explain the readings nearby", misfit <= _MOST_MISFIT),
         Test(
             "the fit did not converge",
@@ -95,7 +96,7 @@ def weigh(estimator: Estimator) -> Evidence:
         ),
         Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),
     )
-    return Evidence(tests, distance, passes, responded, faint, dead)
+    return Evidence(tests, distance, passes, confirmed, responded, faint, dead)
 
 
 def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str]) -> list[str]:
@@ -119,7 +120,9 @@ def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str])
     return result
 
 
-def _response(estimator: Estimator, carried: Array, passes: Array) -> tuple[Array, Array, Array]:
+def _response(
+    estimator: Estimator, carried: Array, passes: Array, margin: float
+) -> tuple[Array, Array, Array]:
     """Return which magnets moved the orbit in their own pattern, which faintly, and which not.
 
     No shift is what a centred beam gives, and also a dead magnet. A constant shift may come from
@@ -131,8 +134,8 @@ def _response(estimator: Estimator, carried: Array, passes: Array) -> tuple[Arra
         seen = np.abs(gain) > _SHOWS * error
     else:
         slope, slope_error = estimator.by_member(lambda fit: np.array(fit.measured_gains))
-        seen = (np.abs(gain) > RESPONDS * error) & (
-            (passes < 2) | (np.abs(slope) > _CHANGES * slope_error)
+        seen = (np.abs(gain) > margin * RESPONDS * error) & (
+            (passes < 2) | (np.abs(slope) > margin * _CHANGES * slope_error)
         )
         dead |= (np.abs(slope) <= _CHANGES * slope_error) & (1 - slope > RESPONDS * slope_error)
     vouched = np.isin(estimator.design.magnets, estimator.setup.proven) & ~dead
@@ -142,23 +145,22 @@ def _response(estimator: Estimator, carried: Array, passes: Array) -> tuple[Arra
 
 
 def _nearest_passes(estimator: Estimator) -> tuple[Array, Array, Array]:
-    """Return each member's least distance, its number of passes, and its furthest iteration."""
+    """Return each member's least distance, its number of passes, and its first iteration."""
     count = len(estimator.design.members)
-    nearest, most = np.full((2, count), np.nan), np.full(count, -1.0)
-    passes, furthest = np.zeros((2, count), int)
+    nearest, (passes, first) = np.full((2, count), np.nan), np.zeros((2, count), int)
     for iteration, distance in distances(estimator).items():
-        seen, size = np.isfinite(distance[0]), rms(distance, 0)
-        nearest = np.where(seen & ~(rms(nearest, 0) < size), distance, nearest)
-        furthest, most = np.where(size > most, iteration, furthest), np.fmax(size, most)
-        passes += seen
-    return nearest, passes, furthest
+        seen = np.isfinite(distance[0])
+        nearest = np.where(seen & ~(rms(nearest, 0) < rms(distance, 0)), distance, nearest)
+        first = np.where(passes, first, iteration)
+        passes = passes + seen
+    return nearest, passes, first
 
 
-def _clean_steps(estimator: Estimator, fit: SectionFit, furthest: Array) -> Array:
+def _clean_steps(estimator: Estimator, fit: SectionFit, first: Array) -> Array:
     """Count the steps of each member's modulation in which nothing else happened near it.
 
     A kick that comes with one step passes for an offset, and only a second step tells them apart.
-    The pass from furthest off does not count: an error of the gain could hide such a kick there.
+    The first pass is not counted, since it tells of the gain as much as of the centre.
     """
     section, jumps = fit.section, [one for one in fit.outliers if one.kind == "kick"]
     counts = np.zeros(len(section.members), int)
@@ -170,7 +172,7 @@ def _clean_steps(estimator: Estimator, fit: SectionFit, furthest: Array) -> Arra
             sites = np.array([one.place // 2 for one in jumps if one.point == number], int)
             counts += (
                 (before.modulation != point.modulation)[section.members]
-                & (furthest[section.members] != iteration)
+                & (first[section.members] != iteration)
                 & (section.bpms_from_members(sites) > _NEIGHBOURS).all(axis=1)
             )
     return counts

@@ -116,6 +116,10 @@ class SectionFit:
         factor = self.covariance_factor[self.section.parts["modulation_gain"]]
         return self._gains_by_readings(1 / np.square(factor).sum(axis=1))
 
+    @property
+    def pulls(self) -> Named:
+        return named(self._priors.pulls(self.values), self.section.parts)
+
     def residual_steps(self) -> Array:
         """The residual's changes from point to point, without what enters from other sections."""
         basis = self.section.orbit.basis

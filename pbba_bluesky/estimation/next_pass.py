@@ -78,6 +78,8 @@ def decide(
     if not groups or ((averages or stalled) and not go_on and not unfinished.any()):
         return Decision()
     floor = estimator.by_member(lambda fit: fit.from_slopes)
+    # On the very orbit that defines the offsets, the beam's angle in the magnets will not matter.
+    floor *= not (design.on_all_centres and len(estimator.passes) == 1)
     # Long readings are wasted on a supply that is small only until its gain is shown.
     final = np.where(sizes.growing & silent, 1, sizes.allowed)
     chosen, noise, after = _quickest(estimator, groups, averages, error, floor, final)
@@ -119,7 +121,6 @@ def expected_noise(estimator: Estimator, plan: Pass, from_idle_beam: bool = Fals
     times, counts = point_times(estimator.machine, plan)
     labels = [(group, side) for group in plan.groups for side in plan.sides]
     sides = np.array([[0, *(side * (g == group) for g, side in labels)] for group in plan.groups])
-    sides = np.pad(sides, ((0, 0), (0, int(plan.closes))))
     spans = (counts - 1) * estimator.machine.timing.orbit_read_s
     stretch = Stretch(times, counts, spans, np.diff(np.eye(len(times)), axis=0), {})
     steps = stretch.differences @ sides.T
@@ -173,7 +174,7 @@ def _quickest(
     left, options = (_LEFT * error) ** 2, []
     for sides in design.possible_sides:
         for count in (averages,) if averages else averages_for(estimator.machine, design):
-            plan = Pass(tuple(groups), sides, count, closes=len(sides) == design.order == 1)
+            plan = Pass(tuple(groups), sides, count)
             noise, seconds = (
                 expected_noise(estimator, plan) / sizes,
                 plan.seconds(estimator.machine) + corrector_step(estimator.machine),

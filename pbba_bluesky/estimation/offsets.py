@@ -40,10 +40,10 @@ class Offsets:
     limit: str  # the largest cause of error
 
 
-def find_offsets(estimator: Estimator) -> Offsets:
-    """Those of the latest fit."""
+def find_offsets(estimator: Estimator, margin: float = 1.0) -> Offsets:
+    """Those of the latest fit. `margin` is that of the evidence."""
     design, own = estimator.design, estimator.paired_bpm
-    evidence, enough = weigh(estimator), MOST_PAIRS * design.paired.sum()
+    evidence, enough = weigh(estimator, margin), MOST_PAIRS * design.paired.sum()
     # An unproven centre must not bend the orbit of the others, unless most are still unproven.
     known = evidence.proven if evidence.proven.sum() >= enough else evidence.has_value
     whole_ring = design.reference == "centres" and known.sum() >= enough

@@ -69,7 +69,6 @@ class Setup:
     repeats: int = 0
     known: dict[str, Array] = field(default_factory=dict)  # prior means, by part of the parameters
     proven: tuple[str, ...] = ()  # magnets that an earlier run has seen to move the orbit
-    confirming_steps: int = 2  # near its centre, that a magnet needs; releases before 0.3 made one
 
 
 @dataclass(frozen=True, eq=False)

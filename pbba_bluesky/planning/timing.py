@@ -17,17 +17,14 @@ MOST_REPEATS = 2  # a third like pass would cut the error by only 18 %
 
 @dataclass(frozen=True)
 class Pass:
-    """A pass that `closes` has a baseline at its end too, so that its last group has two steps."""
-
     groups: tuple[int, ...]
     sides: tuple[int, ...]
     averages: int
-    closes: bool = False
 
     @property
     def baseline_averages(self) -> int:
         """Both sides need no baseline. For one side, the other groups' points partly stand in."""
-        return 1 if len(self.sides) == 2 else math.ceil(0.6 * self.averages / (1 + self.closes))
+        return 1 if len(self.sides) == 2 else math.ceil(0.6 * self.averages)
 
     def seconds(self, machine: Machine) -> float:
         """With the move back to the baseline that it starts from."""
@@ -47,10 +44,9 @@ def first_averages(machine: Machine, design: Design) -> int:
 
 def point_times(machine: Machine, plan: Pass) -> tuple[Array, Array]:
     """When each point's last reading is taken, and how many it has. The baseline comes first."""
-    baseline, points = [plan.baseline_averages], len(plan.groups) * len(plan.sides)
-    counts = np.array(baseline + [plan.averages] * points + baseline * plan.closes)
-    times = np.cumsum(magnet_move(machine) + counts * machine.timing.orbit_read_s)
-    return times - magnet_move(machine) * plan.closes, counts
+    counts = np.full(1 + len(plan.groups) * len(plan.sides), plan.averages)
+    counts[0] = plan.baseline_averages
+    return np.cumsum(magnet_move(machine) + counts * machine.timing.orbit_read_s), counts
 
 
 def magnet_move(machine: Machine) -> float:

@@ -58,7 +58,6 @@ def from_setup_event(data: Event) -> Estimator:
         **found,
         repeats=int(data["repeats"]),
         proven=tuple(json.loads(data.get("proven", "[]"))),
-        confirming_steps=int(data.get("confirming_steps", 1)),
         known={name: np.array(data[key], float) for key, name in names.items() if key in data},
     )
     return Estimator(Machine.from_json(data["machine"]), Design.from_json(data["design"]), setup)

@@ -10,7 +10,6 @@ from pbba_bluesky.estimation.next_pass import Sizes, decide, first_pass
 from pbba_bluesky.estimation.offsets import Offsets, find_offsets
 from pbba_bluesky.estimation.parameters import REPEATABILITY
 from pbba_bluesky.estimation.passes import distances
-from pbba_bluesky.planning.design import NO_GROUP
 from pbba_bluesky.planning.timing import Pass
 
 from ..recording import Plan
@@ -22,6 +21,7 @@ from .steering import leave_out_unreachable, steer, walk
 
 MAX_ITERATIONS = 8
 _FIT_STEPS = 8
+_MARGIN = 1.1  # on the evidence, so that the final fit of all readings finds it enough too
 _ROUGHLY = 3.0  # times the wanted precision: the noise of a first pass with single shots
 Measure = Callable[[Run, Pass, Array], Plan[None]]  # one pass, around some positions
 
@@ -53,8 +53,6 @@ def converge(
         if not (run.estimator.registrable & np.isin(run.design.group_of, stage)).any():
             return
         yield from measure(run, plan, targets)
-        if plan.closes and run.estimator.points[-1].label.group > NO_GROUP:
-            yield from take_baseline(run, run.kicks, plan.baseline_averages)
         offsets = yield from fit_pass(run, stage)
         limits = run.modulation_limits
         sizes = Sizes(limits.real_sizes, limits.unproven)
@@ -120,7 +118,12 @@ def fit_pass(run: Run, stage: list[int]) -> Plan[Offsets]:
         estimator.forget()
         steps *= 2
     yield from refit(run, steps)
-    offsets = find_offsets(estimator)
+    offsets = find_offsets(estimator, _MARGIN)
+    doubtful = (offsets.evidence.passes > 1) & ~offsets.evidence.confirmed
+    if (doubtful & (run.modulation != 0)).any():  # the way back to nominal is a second step
+        yield from take_baseline(run, run.kicks, 1)
+        yield from refit(run, steps)
+        offsets = find_offsets(estimator, _MARGIN)
     members = np.isin(run.design.group_of, stage) & estimator.registrable
     if (distance := distances(estimator).get(run.iteration)) is not None:
         figures = {

@@ -33,6 +33,11 @@ class Priors:
     def variances(self) -> Array:
         return np.asarray(self.widths**2 * self._spread.each + _NEVER_ZERO)
 
+    def pulls(self, values: Array) -> Array:
+        """Return how far each value is from its mean, in the usual widths of its class."""
+        usual = self.widths**2 * self._spread.scales[self._spread.classes] + _NEVER_ZERO
+        return np.asarray(np.abs(values[: len(usual)] - self.means) / np.sqrt(usual))
+
     def revise(self, values: Array, variances_left: Array) -> bool:
         """Learn from fitted values and their variances. Return whether no width grew by much."""
         spread, variances = self._spread, self.variances
