@@ -55,7 +55,6 @@ class Verdict:
     most: dict[str, float] = field(default_factory=dict)  # of each limit, the part that was used
     wanted: int = 0  # offsets
     given: int = 0
-    wrong: list[str] = field(default_factory=list)  # among those given
     seconds: float = 0.0
     said: str = ""  # all that the run told its user
 
@@ -63,7 +62,7 @@ class Verdict:
         troubles = " and ".join(self.kinds) or "no trouble"
         head = f"Shift {self.seed}: {self.job} on a {self.shape} with {self.hardware}; {troubles}."
         broken = (f"  BROKEN, {promise}: {how}" for promise, how in self.broken.items())
-        return "\n".join([head, *broken, *(f"  WRONG, and called ok: {one}" for one in self.wrong)])
+        return "\n".join([head, *broken])
 
 
 def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Verdict:
@@ -107,7 +106,8 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
-        _count_values(session, scene, build, verdict, options)
+        if wrong := _count_values(session, scene, build, verdict, options):
+            judge.break_promise("no wrong value is ok", "; ".join(wrong))
         expected = judge.found | (applied if ended_well else {})
         _judge_the_end(session, scene, judge, expected, said)
     if "stored_beam" in verdict.kinds and (judge.written or room.was_switched):
@@ -204,7 +204,8 @@ def _count_values(
     build_twin: Callable[[], VirtualAccelerator],
     verdict: Verdict,
     options: dict[str, Any],
-) -> None:
+) -> list[str]:
+    """Put the counts in the verdict, and describe each wrong value among those given."""
     machine = session.machine
     if verdict.job not in ("apply", "orbit response"):
         verdict.wanted = len(machine.lattice.matching(options.get("magnets", "Q?")))
@@ -212,7 +213,8 @@ def _count_values(
             result = session.result()
             print(result, *result.messages, sep="\n")
             verdict.given = sum(row.ok for row in result.rows)
-            verdict.wrong = wrong_values(result, scene, build_twin()) if verdict.given else []
+            return wrong_values(result, scene, build_twin()) if verdict.given else []
+    return []
 
 
 def _judge_the_end(

@@ -14,13 +14,14 @@ from .estimator import Estimator
 from .fit import SectionFit
 from .parameters import REPEATABILITY
 from .passes import distances
-from .wiring import driven_instead, swapped_bpms
+from .wiring import driven_instead, stray_magnets, swapped_bpms
 
 OK = "ok"
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
 _AGREES = 3.0  # standard deviations within which a gain is as expected
+_GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
 _NEIGHBOURS = 2  # BPMs on either side of a magnet
 _MOST_UNEXPLAINED = 0.25  # of a shift
@@ -72,6 +73,8 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     error = np.where(estimator.machine.reads[estimator.paired_bpm], estimator.part("centre")[1], 0)
     distance, passes, first = _nearest_passes(estimator)
     responded, faint, dead = _response(estimator, carried, passes, margin)
+    strays = list(set().union(*stray_magnets(estimator).values()))
+    follows = _has_plausible_gain(estimator) & ~np.isin(design.magnets, strays)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
     steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
     # A first pass that disagreed would have bent the gain, unless nothing vouches for that gain.
@@ -81,19 +84,18 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
     misfit = estimator.by_member(_local_misfit)
-    last_step = estimator.by_member(lambda fit: fit.last_step)
+    last_step = estimator.by_member(lambda fit: fit.last_step) * (error > 0)
+    last_step /= np.maximum(error, design.precision)
     tests = (
         Test("not measured", carried | (passes > 0), leaves_a_value=False),
         Test("no response to modulation was seen", responded, leaves_a_value=False),
+        Test("its field does not follow its own supply", follows, leaves_a_value=False),
         Test("not converged", estimator.registrable, leaves_a_value=False),
         Test("not converged", excused | ((passes >= 2) & near), another_pass_can_help=True),
         Test("not confirmed by a second step", confirmed, another_pass_can_help=True),
         Test("the model does not explain the readings", unexplained <= _MOST_UNEXPLAINED),
         Test("the model does not explain the readings nearby", misfit <= _MOST_MISFIT),
-        Test(
-            "the fit did not converge",
-            ~(last_step > np.maximum(error, design.precision)).any(axis=0, where=error > 0),
-        ),
+        Test("the fit did not converge", last_step.max(axis=0) <= 1),
         Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),
     )
     return Evidence(tests, distance, passes, confirmed, responded, faint, dead)
@@ -104,8 +106,9 @@ def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str])
     design, bpms = estimator.design, estimator.machine.bpms
     swapped, driven = {}, {}
     if evidence:
-        silent = np.array(design.magnets)[~evidence.responded & (evidence.passes > 0)].tolist()
-        swapped, driven = swapped_bpms(estimator), driven_instead(estimator, silent)
+        silent = evidence.dead | ~_has_plausible_gain(estimator)
+        names = np.array(design.magnets)[silent & (evidence.passes > 0)].tolist()
+        swapped, driven = swapped_bpms(estimator), driven_instead(estimator, names)
     result = []
     for i, (magnet, fault) in enumerate(zip(design.magnets, faults)):
         own = estimator.paired_bpm[1][:, i]
@@ -142,6 +145,12 @@ def _response(
     responded = carried | seen | vouched
     faint = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error) & ~vouched
     return responded, faint, dead & ~responded
+
+
+def _has_plausible_gain(estimator: Estimator) -> Array:
+    gains = estimator.values[estimator.model.parts["modulation_gain"]]
+    is_usual = (gains > _GAINS[0]) & (gains < _GAINS[1])
+    return np.asarray(is_usual | (estimator.model.gain_doubts > 0))
 
 
 def _nearest_passes(estimator: Estimator) -> tuple[Array, Array, Array]:

@@ -359,6 +359,9 @@ class SectionFit:
         faulty = dict.fromkeys((np.flatnonzero(beyond) % count).tolist(), outliers.DISAGREES)
         sizes = dict(zip(self.outliers, self.values[len(section.index) :]))
         faulty |= outliers.faulty_bpms(sizes, count, points)
+        faulty |= outliers.jumped_in_gaps(
+            section, self.noise.modes_across_a_gap(), self.state, data
+        )
         others = [o for o in self.found if not (o.is_of_a_bpm and o.place % count in faulty)]
         self._set_outliers(others, data)
         return {int(section.bpms[bpm]): reason for bpm, reason in faulty.items()}

@@ -11,7 +11,7 @@ from pbba_bluesky.planning.timing import Pass
 
 from .estimator import Estimator
 from .next_pass import expected_noise
-from .noise import SOURCES
+from .noise.sources import SOURCES
 from .readings import Label, Point, mean_and_scatter
 
 FEWEST_READINGS = 6

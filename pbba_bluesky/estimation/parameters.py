@@ -99,12 +99,12 @@ BLOCKS = {
     "bpm_gain": Block("1", "channel", 1, 0.05, "A BPM's calibration is seldom better."),
     "bpm_roll": Block("1", "channel", 0, 0.03, "A BPM reads a part of the other plane."),
     "bpm_quadratic": Block(
-        "1/m", "channel", 0, 20, "It is 3·d/R² for buttons on a radius R, d off the beam.",
-        optional=True,
+        "1/m", "channel", 0, 50, "It is 3·d/R² for buttons on a radius R, d off the beam.",
+        prior="fixed", optional=True,
     ),
     "bpm_cubic": Block(
         "1/m²", "machine", 0, 2e4, "It is 1/R², and new rings have R of 5 to 10 mm.",
-        prior="heavy-tailed", optional=True,
+        prior="fixed", optional=True,
     ),
     "modulation_gain": Block(
         "1", "member", 1, 0.03, "The slope of an excitation curve differs from its chord."

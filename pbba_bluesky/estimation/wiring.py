@@ -8,7 +8,7 @@ from .estimator import Estimator
 
 _ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_MOTION = 10  # times the noise: readings that move less are like any others
-_STRAY_PASSES = 2  # a kick in one pass alone may be anything
+_SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
 
 
 def swapped_bpms(estimator: Estimator) -> dict[str, str]:
@@ -32,18 +32,16 @@ def swapped_bpms(estimator: Estimator) -> dict[str, str]:
 
 
 def stray_magnets(estimator: Estimator) -> dict[int, set[str]]:
-    """Return, by group, the elements outside it that kicked the beam whenever it was modulated."""
-    passes: dict[tuple[int, str], set[int]] = defaultdict(set)
+    """Return, by group, the magnets outside it that kicked the beam while it was modulated."""
+    machine, strays = estimator.machine, defaultdict(set)
+    names = [name for name in machine.magnets if machine.order(name) == estimator.design.order]
     for fit in estimator.fits:
-        for outlier in fit.found:
-            if outlier.kind == "stray":
-                site = estimator.model.sites[fit.section.sites[outlier.place // 2]]
-                key = outlier.group, estimator.machine.lattice.elements[site].name
-                passes[key].add(outlier.point)
-    strays = defaultdict(set)
-    for (group, name), own in passes.items():
-        if len(own) >= _STRAY_PASSES:
-            strays[group].add(name)
+        for outlier in (one for one in fit.found if one.kind == "stray"):
+            site = estimator.model.sites[fit.section.sites[outlier.place // 2]]
+            place = machine.lattice.positions([machine.lattice.elements[site].name])
+            apart = np.abs(machine.lattice.positions(names) - place)
+            if apart.min() <= _SAME_PLACE:
+                strays[outlier.group].add(names[apart.argmin()])
     return strays
 
 
@@ -52,7 +50,7 @@ def driven_instead(estimator: Estimator, silent: list[str]) -> dict[str, str]:
     group_of = dict(zip(estimator.design.magnets, estimator.design.group_of.tolist()))
     strays, driven = stray_magnets(estimator), {}
     for name in silent:
-        others = strays[group_of[name]] & estimator.machine.magnets.keys()
+        others = strays[group_of[name]] - {name}
         others = (others & set(silent)) or others
         if len(others) == 1:
             driven[name] = others.pop()

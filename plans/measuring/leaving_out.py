@@ -54,7 +54,9 @@ def review_bpms(run: Run) -> Plan[None]:
     for name, reason in zip(run.rig.machine.bpms, estimator.screening.reasons):
         if reason:
             yield from run.note(name, f"{name} {reason}, and is left out.", reason)
-    if (estimator.screening.reasons != "").mean() > 0.5:
+    orbits = np.nan_to_num([point.orbit for point in estimator.points])
+    are_frozen = len(estimator.passes) > 1 and (orbits == orbits[0]).all()
+    if are_frozen or (estimator.screening.reasons != "").mean() > 0.5:
         raise MachineError(
             "More than half of the BPMs have failed: they may be frozen, or their scales or the "
             "lattice may be wrong. The run cannot go on."

@@ -13,6 +13,7 @@ from pbba_bluesky.arrays import Array
 from ..parameters import Named, Parts, named
 
 _INVERSE_ROUNDS = 6  # each cuts the error by the nonlinearity, which is a few per cent
+_MOST_NONLINEAR = 0.4  # the change of the gain
 
 
 def displacements(p: Named, y: Array) -> Array:
@@ -46,10 +47,12 @@ def as_read(values: Array, parts: Parts, bpms: Array, b: Array, db: Array) -> tu
     if _is_nonlinear(p):
         p["bpm_quadratic"] = p["bpm_quadratic"][channels].ravel()
         position = wanted = b[0] + 1j * b[1]
+        # So far out that the series fails, a reading is taken as linear.
+        is_near = np.abs(_nonlinear(p, wanted)[1]) < _MOST_NONLINEAR
         for _ in range(_INVERSE_ROUNDS):
-            more, slope = _nonlinear(p, position)
+            more, slope = _nonlinear(p, position * is_near)
             position = wanted - more
-        change, across = db[0] + 1j * db[1], position.conj()
+        change, across = db[0] + 1j * db[1], position.conj() * is_near
         change[own[1], parts["bpm_quadratic"].start + channels] -= np.outer([1, 1j], across**2)
         change[:, parts["bpm_cubic"].start] -= across**3
         change = (change - slope[:, None] * change.conj()) / (1 - np.abs(slope[:, None]) ** 2)

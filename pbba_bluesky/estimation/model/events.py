@@ -23,7 +23,7 @@ class Schedule:
 
     @classmethod
     def of(cls, design: Design, points: Sequence[Point]) -> "Schedule":
-        planned = np.array([design.modulation(g, 1, np.False_) for g in design.groups])
+        planned = np.array([design.modulation(g, 1, np.array(False)) for g in design.groups])
         modulation = np.array([p.modulation * ~p.magnets_out * bool(p.label.side) for p in points])
         levels = modulation @ planned.T / ((modulation != 0) @ np.square(planned.T) + 1e-300)
         firsts: dict[tuple[int, int], int] = {}

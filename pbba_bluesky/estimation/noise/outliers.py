@@ -14,12 +14,14 @@ from ..solver import further_columns
 from .stretches import Whitened
 
 DISAGREES = "disagrees with the other BPMs"
+_JUMPED = "jumped to another reading"
 # In standard deviations: to be looked at, to be taken, and to be kept once taken.
 _SUSPECT, _TAKEN, _KEPT = 2.5, 5.0, 3.5
 _MOST_SUSPECTS, _SUSPECTS_AT_A_TIME = 40, 4  # in one stretch; of one kind at one point
 _STEP_DOUBT = 10.0  # in χ²: a spike is far more common than a step, which costs the BPM
 _LEAST_LEFT = 1e-4  # of an outlier's weight; the other parameters cannot explain more than the rest
 _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
+_MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
@@ -54,6 +56,11 @@ def significant(
     scores = {outlier: (z, usual) for outlier, z, usual in found if outlier not in known}
     most = _MOST_SUSPECTS * len(pieces)
     suspects = sorted(scores, key=lambda outlier: -scores[outlier][0])[:most]
+    # A spike that has passed for a BPM's gain or roll leaves its trace at another point.
+    stepped = [n for piece in pieces for n in piece.state.numbers[1:] if not data.points[n].swept]
+    for spike in [one for one in known if one.kind == "spike"][-_SUSPECTS_AT_A_TIME:]:
+        others = (spike._replace(point=int(number)) for number in stepped)
+        suspects += [one for one in others if one not in known and one not in suspects]
     if not suspects:
         return []
     columns = [
@@ -61,9 +68,9 @@ def significant(
         for piece in pieces
     ]
     left, pull = further_columns([piece.flat for piece in pieces], covariance_factor, columns)
-    least = _LEAST_LEFT * sum(np.square(white).sum(axis=0) for white in columns)
+    least = _LEAST_LEFT * np.square(np.vstack(columns)).sum(axis=0)
     doubt = _STEP_DOUBT * np.array([outlier.kind == "step" for outlier in suspects])
-    usual = np.array([scores[outlier][1] for outlier in suspects])
+    usual = np.array([scores.get(outlier, (0, 1))[1] for outlier in suspects])
     taken: list[Outlier] = []
     while True:
         gains = np.square(pull / usual) / np.maximum(left.diagonal(), least) - doubt
@@ -91,7 +98,26 @@ def faulty_bpms(sizes: dict[Outlier, float], bpms: int, points: int) -> dict[int
         if wild[outlier.place % bpms] >= max(_MOST_WILD, _WILD_PART * points):
             faulty[outlier.place % bpms] = DISAGREES
         elif outlier.kind == "step" and abs(sizes[outlier]) > _LARGEST_STEP:
-            faulty[outlier.place % bpms] = "jumped to another reading"
+            faulty[outlier.place % bpms] = _JUMPED
+    return faulty
+
+
+def jumped_in_gaps(section: Section, modes: Array, state: State, data: Readings) -> dict[int, str]:
+    """Return the BPMs that stepped between two points that the fit does not compare."""
+    epochs = np.array([data.points[number].epoch for number in state.numbers])
+    changes = np.diff(state.residual, axis=0)[np.diff(epochs) != 0] @ modes
+    steps, kicks = modes.T, modes.T @ section.orbit.kicked
+    faulty = {}
+    for change in changes:
+        by_step, by_kick = (
+            np.square(change @ own) / (np.square(own).sum(axis=0) + 1e-300)
+            for own in (steps, kicks)
+        )
+        channel = int(by_step.argmax())
+        size = by_step[channel] / (np.abs(change @ steps[:, channel]) + 1e-300)
+        least = max(_TAKEN**2 + _STEP_DOUBT, by_kick.max(), _MOST_OF_A_GAP * change @ change)
+        if by_step[channel] > least and size > _LARGEST_STEP:
+            faulty[channel % len(section.bpms)] = _JUMPED
     return faulty
 
 

@@ -34,7 +34,9 @@ SOURCES = (
     *(("entering", kind) for kind in ("scatter", "walk", "drift", "wave", "steering")),
     *((f"BPM {plane}", kind) for plane in PLANES for kind in ("scatter", "walk", "steering")),
 )
-MODEL_ERRORS = ("steering", "modulation", "pattern")
+_OF_ONE_STEP = ("steering", "modulation")
+MODEL_ERRORS = (*_OF_ONE_STEP, "pattern")
+_GAP_MOTION = 10 * MICRO
 _SPIKE = 12  # times the usual difference between readings
 _SHORTEST_WAVE = 8  # readings; a faster one shows as jitter
 _UNKNOWN_LAG = 0.5  # the part of a step that it may hide
@@ -104,9 +106,16 @@ class Noise:
             (of[f"beam {p}", "modulation"] + of[f"beam {p}", "pattern"]) ** 0.5 for p in PLANES
         )
 
+    def modes_across_a_gap(self) -> Array:
+        """Return the modes, scaled for a time without readings in which the beam may have moved."""
+        of_beam = [shape.startswith("beam") and kind == "scatter" for shape, kind in SOURCES]
+        return np.asarray(
+            self.modes / np.sqrt(2 + _GAP_MOTION**2 * self._shapes[of_beam].sum(axis=0))
+        )
+
     def distrust_model(self) -> None:
         """Until the fields' lag is found, it must not be blamed on gains and gradients."""
-        unknown = np.array([kind in MODEL_ERRORS for _, kind in SOURCES])
+        unknown = np.array([kind in _OF_ONE_STEP for _, kind in SOURCES])
         self.variances[unknown] = _UNKNOWN_LAG**2
 
     def learn_fast(self, changes: Array) -> None:
@@ -163,7 +172,7 @@ class Noise:
 
         A fit that is still `far` from its optimum has only itself to blame.
         """
-        most = np.array([1 if far and kind not in MODEL_ERRORS else 30 for _, kind in SOURCES])
+        most = np.array([1 if far and kind not in _OF_ONE_STEP else 30 for _, kind in SOURCES])
         self._find_period(stretches, residuals, free)
         kernels = [self._kernels(stretch) for stretch in stretches]
         for _ in range(4):
