@@ -61,7 +61,8 @@ def measure(bpms: int) -> None:
     print(
         f"{bpms} BPMs: plan and run {ran - began:.1f} s, analysis {analysed - ran:.1f} s, "
         f"{memory:.2f} GB; {figures['ok']} ok, miss {figures['miss_x_um']:.1f} / "
-        f"{figures['miss_y_um']:.1f} µm, beam time {figures['beam_time_s']:.0f} s"
+        f"{figures['miss_y_um']:.1f} µm, pull {figures['pull_x']:.2f} / {figures['pull_y']:.2f}, "
+        f"beam time {figures['beam_time_s']:.0f} s"
     )
 
 

@@ -5,6 +5,7 @@ from shifts.shift import run_shift
 
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.ownership import Ownership
+from pbba_bluesky.estimation import offsets
 from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
 
 PLAIN = {"job": "pbba", "shape": "ring", "hardware": "supplies"}
@@ -63,6 +64,12 @@ def test_judge_sees_a_setting_overwritten(monkeypatch):
     assert (
         "nobody's setting is overwritten" in run_shift(1, ["dump_and_switch_off"], **PLAIN).broken
     )
+
+
+def test_judge_sees_a_wrong_value(monkeypatch):
+    right = offsets.as_read
+    monkeypatch.setattr(offsets, "as_read", lambda *a: (right(*a)[0] + 20e-6, right(*a)[1]))
+    assert "no wrong value is ok" in run_shift(1, [], **PLAIN).broken
 
 
 def test_judge_sees_a_machine_left_moved(monkeypatch):

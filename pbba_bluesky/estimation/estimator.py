@@ -17,7 +17,8 @@ from .parameters import BLOCKS, HARDWARE, LAG_FILTERS
 from .readings import Point, Setup, Shift, linear_shifts, shifts_in, swept_shifts
 from .screening import Screening
 
-_MOST_STEPS = 25
+_MOST_STEPS, _STEPS_ON_THE_WAY = 25, 8
+_GROWTH = 1.3  # of the number of points from one fit to the next, which bounds the time of them all
 _pools = cache(ThreadpoolController)
 
 
@@ -45,33 +46,44 @@ class Estimator:
             for fit in self.fits:
                 fit.learn_first_noise(data)
 
-    def refit(self, first: int = 0, most_steps: int = _MOST_STEPS) -> None:
-        """Fit the points from number `first` on."""
+    def refit(self, first: int = 0, most_steps: int = _MOST_STEPS, end: int | None = None) -> None:
+        """Fit the points from number `first` on, and before number `end`."""
         # NumPy and SciPy each have a pool of threads, and taking turns they slow each other down.
         with _pools().limit(limits=1):
-            self._refit(first, most_steps)
+            self._refit(first, most_steps, end or len(self.points))
 
-    def _refit(self, first: int, most_steps: int) -> None:
+    def fit_whole_run(self) -> None:
+        """Fit all points, taking them in pass by pass as the run did.
+
+        What changed in mid-run then stands out against what was learned before it. In one fit from
+        the priors, it could pass for noise. A multipole's first passes may give the wrong root.
+        """
+        for end in (numbers[-1] + 1 for numbers in self.passes.values() if self.design.order == 1):
+            if _GROWTH * self.fitted.stop <= end <= len(self.points) / _GROWTH:
+                self.refit(0, _STEPS_ON_THE_WAY, end)
+        self.refit()
+
+    def _refit(self, first: int, most_steps: int, end: int) -> None:
         for fit in self.fits:
             fit.noise.resolution = self.screening.resolution.ravel()[fit.section.channels]
             # A section whose BPMs have all failed has nothing left to fit.
             while (
-                (data := self.readings())
+                (data := self.readings(end))
                 and fit.section.orbit.basis.size
                 and (wrong := fit.run(data, first, most_steps))
             ):
                 for bpm, reason in wrong.items():
                     self.screening.reject(np.arange(len(self.machine.bpms)) == bpm, reason)
-        self.fitted = range(first, len(self.points))
+        self.fitted = range(first, end)
 
     def forget(self) -> None:
         """Let the next fit start from the priors."""
         self.fits, self.fitted = [SectionFit(fit.section) for fit in self.fits], range(0)
 
-    def readings(self) -> Readings:
+    def readings(self, end: int | None = None) -> Readings:
         for fit in self.fits:
             fit.section.orbit.use_channels(self.screening.good.ravel()[fit.section.channels])
-        return Readings.of(self.model, self.points, self.screening.good)
+        return Readings.of(self.model, self.points[:end], self.screening.good)
 
     @property
     def values(self) -> Array:

@@ -50,6 +50,7 @@ class Evidence:
     responded: Array
     faint: Array  # in its one pass so far; a centred beam in the next would not prove a change
     dead: Array  # seen not to move the orbit
+    astray: Array  # its supply is seen to drive none of its own magnets, and so may drive another
 
     @property
     def proven(self) -> Array:
@@ -74,7 +75,11 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     distance, passes, first = _nearest_passes(estimator)
     responded, faint, dead = _response(estimator, carried, passes, margin)
     strays = list(set().union(*stray_magnets(estimator).values()))
-    follows = _has_plausible_gain(estimator) & ~np.isin(design.magnets, strays)
+    is_plausible = _has_plausible_gain(estimator)
+    follows = is_plausible & ~np.isin(design.magnets, strays)
+    supplies = np.array([estimator.machine.magnets[name].setpoint_pv for name in design.magnets])
+    astray = (passes > 0) & ~np.isin(supplies, supplies[is_plausible & ~dead])
+    regrouped = excused | _was_measured_without(estimator, astray)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
     steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
     # A first pass that disagreed would have bent the gain, unless nothing vouches for that gain.
@@ -93,12 +98,13 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
         Test("not converged", estimator.registrable, leaves_a_value=False),
         Test("not converged", excused | ((passes >= 2) & near), another_pass_can_help=True),
         Test("not confirmed by a second step", confirmed, another_pass_can_help=True),
+        Test("not confirmed in another grouping", regrouped, another_pass_can_help=True),
         Test("the model does not explain the readings", unexplained <= _MOST_UNEXPLAINED),
         Test("the model does not explain the readings nearby", misfit <= _MOST_MISFIT),
         Test("the fit did not converge", last_step.max(axis=0) <= 1),
         Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),
     )
-    return Evidence(tests, distance, passes, confirmed, responded, faint, dead)
+    return Evidence(tests, distance, passes, confirmed, responded, faint, dead, astray)
 
 
 def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str]) -> list[str]:
@@ -106,8 +112,7 @@ def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str])
     design, bpms = estimator.design, estimator.machine.bpms
     swapped, driven = {}, {}
     if evidence:
-        silent = evidence.dead | ~_has_plausible_gain(estimator)
-        names = np.array(design.magnets)[silent & (evidence.passes > 0)].tolist()
+        names = np.array(design.magnets)[evidence.astray].tolist()
         swapped, driven = swapped_bpms(estimator), driven_instead(estimator, names)
     result = []
     for i, (magnet, fault) in enumerate(zip(design.magnets, faults)):
@@ -151,6 +156,19 @@ def _has_plausible_gain(estimator: Estimator) -> Array:
     gains = estimator.values[estimator.model.parts["modulation_gain"]]
     is_usual = (gains > _GAINS[0]) & (gains < _GAINS[1])
     return np.asarray(is_usual | (estimator.model.gain_doubts > 0))
+
+
+def _was_measured_without(estimator: Estimator, others: Array) -> Array:
+    """Return which members have had a pass in which their group held none of the `others`.
+
+    A kick from the wrong place passes for an offset of the group's nearest magnet, in every pass.
+    """
+    group_of, result = estimator.design.group_of, np.zeros(len(others), bool)
+    for numbers in estimator.passes.values():
+        points = [estimator.points[number] for number in numbers]
+        on = np.any([(point.modulation != 0) & ~point.magnets_out for point in points], axis=0)
+        result |= on & ~np.isin(group_of, group_of[on & others])
+    return result
 
 
 def _nearest_passes(estimator: Estimator) -> tuple[Array, Array, Array]:

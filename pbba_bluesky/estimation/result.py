@@ -189,7 +189,7 @@ def concluded(
         estimator.screening.reject(np.array(estimator.machine.bpms) == name, faults[name])
     method, offsets = estimator.setup.method, None
     if method != "orbit_response" and estimator.points and estimator.screening.good.any():
-        estimator.refit()
+        estimator.fit_whole_run()
         offsets = find_offsets(estimator) if method in ALIGNMENTS else None
     return estimator, offsets, _offset_rows(estimator, offsets, faults) * (method in ALIGNMENTS)
 

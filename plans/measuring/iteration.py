@@ -54,6 +54,8 @@ def converge(
             return
         yield from measure(run, plan, targets)
         offsets = yield from fit_pass(run, stage)
+        # Their groups are measured again without them.
+        run.magnets_out |= offsets.evidence.astray & (offsets.evidence.passes > 1)
         limits = run.modulation_limits
         sizes = Sizes(limits.real_sizes, limits.unproven)
         decision = decide(run.estimator, offsets, before, stage, averages, go_on, sizes)

@@ -73,14 +73,17 @@ class Outlier(NamedTuple):
     def with_companions(self, schedule: Schedule, numbers: range) -> list["Outlier"]:
         """Return all that its likely cause would do, whether or not each part shows by itself.
 
-        A change of the machine seldom keeps to one plane and one step, and wiring stays as it is.
+        Wiring stays as it is. A change of the machine seldom keeps to one plane and one step, and
+        the offsets nearby can hide when it began, so its kick is left free throughout that pass.
         """
         if self.is_of_a_bpm:
             return [self]
         if self.kind == "stray":
             points = [point for point, group in schedule.measurements if group == self.group]
         else:
-            points = [self.point - 1, self.point, self.point + 1]
+            began = schedule.began[self.point]
+            own = np.flatnonzero(schedule.began == began) if began else [self.point]
+            points = list(range(own[0] - 1, own[-1] + 2))
         x = self.place - self.place % 2
         kicks = [
             self._replace(point=point, place=place)
@@ -88,4 +91,4 @@ class Outlier(NamedTuple):
             if point in numbers[1:]
             for place in (x, x + 1)
         ]
-        return kicks + [Outlier("gradient", self.point, x)] * (self.kind == "kick")
+        return kicks + [Outlier("gradient", kicks[0].point, x)] * (self.kind == "kick")

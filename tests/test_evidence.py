@@ -1,0 +1,101 @@
+"""A value is `ok` only on evidence, on machines that are miswired, change, or are far from ideal."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from shifts.control_room import ControlRoom
+from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
+
+from pbba_bluesky import Errors, Fault, MachineError, load_machine, open_session
+from pbba_bluesky.estimation import solver
+from pbba_bluesky.plans import align
+from pbba_bluesky.simulation.accelerator import VirtualAccelerator
+from pbba_bluesky.simulation.truth import true_offsets
+
+
+@pytest.fixture(scope="module")
+def machine(tmp_path_factory):
+    return load_machine(with_channels(small_ring(tmp_path_factory.mktemp("ring"), cells=9)))
+
+
+def with_swapped(machine, one, other):
+    """Align a machine on which two devices have each other's cables."""
+    room = ControlRoom(VirtualAccelerator(machine, 0, None, "linear"))
+    room.on_write = lambda values, write: write()
+    devices = ([c for c in machine.channels if c.element == name] for name in (one, other))
+    for a, b in zip(*devices):
+        for pvs in ((a.setpoint_pv, b.setpoint_pv), (a.readback_pv, b.readback_pv)):
+            room.aliases |= {pvs[0]: pvs[1], pvs[1]: pvs[0]} if all(pvs) else {}
+    options = {"live": True, "yes": True, "catalog": "catalog", "progress": False}
+    session = open_session(machine, control=room, **options)
+    session.RE(align(session.rig))
+    result = session.result()
+    truth = true_offsets(VirtualAccelerator(machine, 0, None, "linear"), result).T
+    for row, true in zip(result.rows, truth):
+        assert not row.ok or (np.abs(row.offset - true) < 5 * np.array(row.error)).all(), row
+    return result
+
+
+def test_swapped_supplies_are_named_and_their_groups_are_measured_without_them(machine):
+    result = with_swapped(machine, "QF3", "QF13")
+    assert not_ok(result) == {"QF3": "its supply drives QF13", "QF13": "its supply drives QF3"}
+    last = result.estimator.points[-1]
+    assert np.array(result.design.magnets)[last.magnets_out].tolist() == ["QF3", "QF13"]
+
+
+def test_swapped_bpms_are_named(machine):
+    assert not_ok(with_swapped(machine, "BPM3", "BPM12")) == {
+        "QF3": "BPM is swapped with BPM12",
+        "QD12": "BPM is swapped with BPM3",
+    }
+
+
+def test_a_dead_magnet_leaves_its_group_unproven_until_that_is_measured_without_it(machine):
+    faults = [Fault("unpowered", "QD4")]
+    short = run(simulated(machine, faults=faults), align, iterations=2)
+    groups = dict(zip(short.design.magnets, short.design.group_of))
+    mates = {name for name in groups if groups[name] == groups["QD4"]} - {"QD4"}
+    assert {not_ok(short)[name] for name in mates} == {"not confirmed in another grouping"}
+    assert list(not_ok(run(simulated(machine, faults=faults), align))) == ["QD4"]
+
+
+@pytest.mark.parametrize("start", [25, 45])
+def test_bpms_that_freeze_give_no_value(machine, start):
+    session = simulated(machine, faults=[Fault("frozen", name, start) for name in machine.bpms])
+    with pytest.raises(MachineError):
+        session.RE(align(session.rig))
+    assert not any(row.ok for row in session.result().rows)
+
+
+@pytest.mark.parametrize("start", [15, 45])
+def test_an_undulator_that_closes_gives_no_wrong_value(machine, start):
+    sizes = {"kick": 2e-6, "gradient": 0.01}
+    faults = [Fault(kind, "QF7", start, start + 10, size) for kind, size in sizes.items()]
+    result = run(simulated(machine, faults=faults), align)
+    assert len(not_ok(result)) <= 2
+    assert_accurate(result)
+
+
+def test_each_supplys_own_lag_is_found(machine):
+    errors = Errors(field_lag=1.5, supply_spread=0.35, step_loss=0.03)
+    result = run(simulated(machine, errors=errors), align)
+    assert result.ok
+    assert "corrector_own_lag" in result.estimator.fits[0].blocks
+    assert_accurate(result)
+
+
+def test_nonlinear_bpms_are_fitted_only_where_the_machine_has_them(machine):
+    linear = Errors()
+    for errors in (linear, replace(linear, bpm_radius=5e-3, chamber_offset=0.4e-3)):
+        result = run(simulated(machine, errors=errors), align)
+        assert ("bpm_quadratic" in result.estimator.fits[0].blocks) == (errors is not linear)
+        assert result.ok
+        assert_accurate(result)
+
+
+def test_a_line_search_that_stalls_still_tells_how_far_the_optimum_is():
+    step = np.ones(2)
+    taken, whole = solver.line_search(lambda s: 1 + 1e3 * s.sum(), step, lambda s: s)
+    assert not taken.any()
+    assert (whole == step).all()
