@@ -21,14 +21,14 @@ from .evidence import RESPONDS
 from .fit import SectionFit
 from .noise.sources import Stretch
 from .offsets import Offsets
-from .parameters import BLOCKS
+from .parameters import BLOCKS, REPEATABILITY
 
 ENOUGH = 1.15  # times the wanted precision: a further pass would cost far more than it gives
 _WORTHWHILE = 0.8  # a pass must be expected to cut the error to this share
 _STALLED = 0.92  # one that has not cut it to this share was the last
-_LEFT = (
-    0.025  # of the error before a pass, through the crosstalk between magnets that are off centre
-)
+_LEFT = 0.018  # of the error before a pass, through crosstalk between magnets that are off centre
+_STEERING_PART = 0.3  # of the wanted error, that may come from steering which falls short
+_NUDGE_PART = 0.1  # of the orbit limit
 _SILENT_PASSES = 4  # a magnet that has shown no effect by then is given up
 
 
@@ -88,15 +88,16 @@ def decide(
         return Decision()
     # A dead magnet and a centred beam look alike, so the beam goes a little off a silent one.
     nudge = (RESPONDS + 3) * noise
-    nudge += np.fmin(nudge, offsets.error)
+    # It must differ from the pass before by more than that pass's error, and still count as near.
+    nudge += np.fmin(offsets.error, np.maximum(nudge, design.precision / REPEATABILITY / 4))
     clearer = nudge == nudge.min(axis=0)  # one plane is enough
-    most = 1e-4 * estimator.machine.limits.max_orbit_change_mm
+    most = _NUDGE_PART * 1e-3 * estimator.machine.limits.max_orbit_change_mm
     sides = np.where(evidence.distance > 0, -1, 1)  # away from where the beam has been
     # A beam that was far off in the last pass shows the gain on its way to the centre.
     is_far = (np.abs(evidence.distance) > 2 * nudge).any(axis=0)
     silent &= ~(is_far & evidence.responded & ~evidence.faint & (evidence.passes == 1))
     nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
-    tolerance = 0.4 * max(design.precision, after) / _LEFT
+    tolerance = _STEERING_PART * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)
     tolerance = max(tolerance, largest(rms(error)))
     return Decision(chosen, nudge, float(tolerance))
