@@ -33,8 +33,6 @@ def near_the_fit(fit, rng):
     section = fit.section
     widths = section.model.widths[section.index]
     values = fit.values[: len(widths)] + 0.1 * widths * rng.standard_normal(len(widths))
-    for kind in ("magnet", "corrector"):
-        values[section.parts[f"{kind}_lag"]] = rng.uniform(0.002, 0.1)
     steps = {name: np.zeros(len(values)) for name in BLOCKS}
     for name, part in section.parts.items():
         steps[name][part] = 1e-4 * widths[part] * rng.standard_normal(len(widths[part]))

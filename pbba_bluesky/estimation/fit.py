@@ -66,7 +66,7 @@ class SectionFit:
         self.section, self.noise, self._priors = section, Noise(section), Priors(section)
         self.values = self._priors.means.copy()
         self.covariance_factor = np.diag(self._priors.widths)
-        self.blocks = [name for name, block in BLOCKS.items() if not block.optional]
+        self.blocks = [name for name, block in BLOCKS.items() if not block.effect]
         self.found: list[Outlier] = []
         self.outliers: list[Outlier] = []
         self._expected_gains = self.p["bpm_gain"].copy()
@@ -88,11 +88,15 @@ class SectionFit:
         if not self._knows_lag and any(point.swept for point in data.points[first:]):
             self._knows_lag = True
             self.noise.distrust_model()
+        # New points must be put to the optional blocks before they pass for noise or outliers.
+        is_warm = len(self._errors) > 1
         for step in range(most_steps):
-            settled, pieces = self._step(data, numbers)
+            settled, pieces = self._step(data, numbers, tries_blocks=is_warm and not step)
             settled &= step > 0
             if (settled or step == _TRY_BLOCKS_AT) and step + 2 < most_steps:
-                settled &= not self._add_blocks(pieces)
+                settled &= not (self._add_blocks(pieces) or self._drop_blocks())
+            if settled and step + 2 < most_steps:
+                settled = not self._add_outliers(data, pieces, in_steering=True)
             if settled:
                 break
         self.state = self.section.state(self.values, self.outliers, data, numbers)
@@ -157,7 +161,9 @@ class SectionFit:
         of_blocks = (places[self.section.parts[name]] for name in self.blocks)
         return np.concatenate([*of_blocks, places[len(self.section.index) :]])
 
-    def _step(self, data: Readings, numbers: Array) -> tuple[bool, list[Whitened]]:
+    def _step(
+        self, data: Readings, numbers: Array, tries_blocks: bool
+    ) -> tuple[bool, list[Whitened]]:
         """Return whether it changed little, and the problem that it solved."""
         section, count = self.section, len(self.section.index)
         # A spike must not get to pass for noise, or for a gain.
@@ -166,12 +172,10 @@ class SectionFit:
             if not outlier_round:
                 self._learn_fast_noise(state, data)
             pieces, step = self._solve(state, data)
-            new = outliers.significant(
-                section, self.noise.modes, data, pieces, self._triangle, self.outliers
-            )
-            if not new or outlier_round == _OUTLIER_ROUNDS - 1:
+            if tries_blocks and not outlier_round and self._add_blocks(pieces):
+                pieces, step = self._solve(state, data)
+            if outlier_round == _OUTLIER_ROUNDS - 1 or not self._add_outliers(data, pieces):
                 break
-            self._set_outliers(self.found + new, data)
         foreseen = sum(np.square(piece.residual).sum() for piece in pieces)
         step, whole = self._line_search(step, data, pieces)
         far = sum(np.square(piece.residual).sum() for piece in pieces) > _FAR * foreseen
@@ -237,15 +241,42 @@ class SectionFit:
 
     def _add_blocks(self, pieces: list[Whitened]) -> bool:
         """Fit from now on the optional blocks that the readings call for. Return if any are new."""
-        problem, fitted = [piece.flat for piece in pieces], len(self.blocks)
+        problem, effects = [piece.flat for piece in pieces], set()
         for name in pieces[0].unused if pieces else ():
             widths = self._priors.widths[self.section.parts[name]]
             columns = [piece.white(piece.unused[name]) for piece in pieces]
             # A block that cannot move the readings by their noise is not worth a test.
             if sum(np.square(white * widths).sum() for white in columns) > 2 * _DECISIVE:
                 more = solver.further_columns(problem, self._triangle, columns)
-                self.blocks += [name] * (solver.log_bayes_factor(*more, widths) > _DECISIVE)
-        return len(self.blocks) > fitted
+                if solver.log_bayes_factor(*more, widths) > _DECISIVE:
+                    effects.add(BLOCKS[name].effect)
+        self.blocks += [name for name, block in BLOCKS.items() if block.effect in effects]
+        return bool(effects)
+
+    def _drop_blocks(self) -> bool:
+        """Put back the optional blocks that prove needless. Return whether there are any."""
+        parts, means, needed = self.section.parts, self._priors.means, {""}
+        for name in (name for name in self.blocks if BLOCKS[name].effect):
+            part, widths = parts[name], np.sqrt(self._variances[parts[name]])
+            values = (self.values[part] - means[part]) / widths
+            factor = self.covariance_factor[part] / widths[:, None]
+            if solver.log_bayes_factor_of_fitted(values, factor) > 0:
+                needed.add(BLOCKS[name].effect)
+        dropped = [name for name in self.blocks if BLOCKS[name].effect not in needed]
+        for name in dropped:
+            self.values[parts[name]] = means[parts[name]]
+            self.blocks.remove(name)
+        return bool(dropped)
+
+    def _add_outliers(
+        self, data: Readings, pieces: list[Whitened], in_steering: bool = False
+    ) -> bool:
+        """Fit from now on the outliers that the readings call for. Return whether any are new."""
+        new = outliers.significant(
+            self.section, self.noise.modes, data, pieces, self._triangle, self.outliers, in_steering
+        )
+        self._set_outliers(self.found + new, data)
+        return bool(new)
 
     def _whitened(self, whole: State, data: Readings) -> list[Whitened]:
         section, modes, pieces = self.section, self.noise.modes, []

@@ -18,6 +18,9 @@ REPEATABILITY = 0.01
 # A field that follows a wave is taken as a mixture of first-order lags. By time constant in
 # seconds, the width of its part; they span what eddy currents and delays in reading do.
 LAG_FILTERS = {0.04: 1.0, 0.12: 1.0, 0.3: 1.0, 0.7: 1.0, 1.5: 0.3, 3.5: 0.03}
+# What a step still lacks after the settling time is a mixture of exponentials. By their rate per
+# settling time, the width of each part. A field that lacks a few per cent has the first rate.
+LAG_RATES = {3.5: 3e-3, 1.5: 1e-3}
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,9 @@ class Block:
     prior
         A "heavy-tailed" prior lets one wild value go, such as a reversed corrector. A "learned"
         one is heavy-tailed too, and the readings revise its width.
-    optional
-        Whether the block stays at its mean until the readings call for it. That saves time and
-        precision on the many machines that do not have the effect.
+    effect
+        If given, the block stays at its mean until the readings call for some block of this effect.
+        That saves time and precision on the many machines that do not have it.
     """
 
     unit: str
@@ -48,7 +51,7 @@ class Block:
     reason: str
     is_complex: bool = False
     prior: Literal["fixed", "heavy-tailed", "learned"] = "learned"
-    optional: bool = False
+    effect: str = ""
 
     @property
     def size(self) -> int:
@@ -63,7 +66,7 @@ def _of_supplies(kind: str, per: Literal["member", "corrector"]) -> dict[str, Bl
             "1", "machine", 0, 0.03, "Iron loses a part of a step on turning.", prior="heavy-tailed"
         ),
         f"{kind}_lag": Block(
-            "1", "machine", 0, 3e-3, "This part of a step is missing after the settling time.",
+            "1", "machine", 0, tuple(LAG_RATES.values()), "A step has not quite arrived.",
             prior="heavy-tailed",
         ),
         f"{kind}_filters": Block(
@@ -71,12 +74,16 @@ def _of_supplies(kind: str, per: Literal["member", "corrector"]) -> dict[str, Bl
             prior="heavy-tailed",
         ),
         f"{kind}_own_lag": Block(
-            "1", per, 0, 0.3, "The logarithm of a supply's time constant over the common one.",
-            optional=True,
+            "1", per, 0, 0.01, "The part of a step that a slower supply lacks beyond the others.",
+            effect="unlike lags",
+        ),
+        f"{kind}_own_filters": Block(
+            "1", per, 0, 0.3, "The part by which a supply lags more behind a wave than others.",
+            effect=f"unlike lags of {kind}s behind waves",
         ),
         f"{kind}_own_hysteresis": Block(
             "1", per, 0, 0.3, "The part by which a supply's hysteresis exceeds the common one.",
-            optional=True,
+            effect=f"unlike hysteresis of {kind}s",
         ),
     }  # fmt: skip
 
@@ -100,11 +107,11 @@ BLOCKS = {
     "bpm_roll": Block("1", "channel", 0, 0.03, "A BPM reads a part of the other plane."),
     "bpm_quadratic": Block(
         "1/m", "channel", 0, 50, "It is 3·d/R² for buttons on a radius R, d off the beam.",
-        prior="fixed", optional=True,
+        prior="fixed", effect="nonlinear BPMs",
     ),
     "bpm_cubic": Block(
         "1/m²", "machine", 0, 2e4, "It is 1/R², and new rings have R of 5 to 10 mm.",
-        prior="fixed", optional=True,
+        prior="fixed", effect="nonlinear BPMs",
     ),
     "modulation_gain": Block(
         "1", "member", 1, 0.03, "The slope of an excitation curve differs from its chord."

@@ -39,6 +39,11 @@ class Schedule:
         points, groups = np.nonzero(self.levels)
         return sorted(set(zip(self.began[points].tolist(), groups.tolist())))
 
+    def around(self, point: int) -> list[int]:
+        """Return the point's pass, or the points between two passes, and one more on each side."""
+        edges = np.flatnonzero(np.diff(self.began, prepend=-1, append=-1))
+        return list(range(edges[edges <= point][-1] - 1, edges[edges > point][0] + 1))
+
 
 class Outlier(NamedTuple):
     """Something that the steady model lacks.
@@ -81,9 +86,7 @@ class Outlier(NamedTuple):
         if self.kind == "stray":
             points = [point for point, group in schedule.measurements if group == self.group]
         else:
-            began = schedule.began[self.point]
-            own = np.flatnonzero(schedule.began == began) if began else [self.point]
-            points = list(range(own[0] - 1, own[-1] + 2))
+            points = schedule.around(self.point)
         x = self.place - self.place % 2
         kicks = [
             self._replace(point=point, place=place)

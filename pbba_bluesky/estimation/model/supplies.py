@@ -1,37 +1,32 @@
 """How the field of a magnet or a corrector follows the settings of its supply.
 
-    field = gain · (setting + (1 + own hysteresis) · hysteresis − what the lag still holds back)
+    field = gain · (setting + (1 + own hysteresis) · hysteresis + (1 + own filters) · filters − lag)
 
-Hysteresis is a part of each step that turns round, and a loop's width while the field falls. What a
-step still lacks falls exponentially, and is the part `lag` of it after the settling time. Behind a
-sine wave, the lag is a mixture of first-order filters.
+Hysteresis is a part of each step that turns round, and a loop's width while the field falls. The lag
+is what the last steps still lack, and falls exponentially. Behind a sine wave, it is a mixture of
+first-order filters instead.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
 
-from ..parameters import LAG_FILTERS, Named
+from ..parameters import LAG_FILTERS, LAG_RATES, Named
 from ..readings import Point
-
-_STEPS_BACK = 3  # a step from before so many points has arrived in full
-_LAG_RANGE = 1e-9, 0.9  # within which its logarithm is of use
 
 
 @dataclass(frozen=True)
 class History:
-    """The past of some supplies. The last two axes of each array are points and supplies."""
+    """The past of some supplies. The last two axes of each array are points and supplies.
+
+    `terms` holds what each of the parameters that all supplies share multiplies.
+    """
 
     settings: Array
-    hysteresis: dict[str, Array]  # what each of its parameters multiplies
-    filters: Array  # how far each lag filter is ahead of the settings
-    steps: Array  # the last few before each point, the latest first
-    ages: Array  # of those steps at the point's first reading, in settling times
-    counts: Array  # of the point's readings
-    interval: float  # between readings, in settling times
+    terms: dict[str, Array]
 
     @classmethod
     def of(cls, points: Sequence[Point], name: str, settle_s: float, read_s: float) -> "History":
@@ -42,80 +37,69 @@ class History:
         direction = np.take_along_axis(np.sign(steps), last, axis=0)
         # The way that a supply last went before the run is not known: its first step counts half.
         turned = (1 - direction * np.vstack([0 * direction[:1], direction[:-1]])) / 2
-        hysteresis = {
-            "step_loss": -np.cumsum(turned * steps, axis=0),
-            "loop": 1.0 * (direction < 0),
+        terms = {
+            "step_loss": -np.cumsum(turned * steps, axis=0)[None],
+            "loop": 1.0 * (direction < 0)[None],
+            "filters": np.zeros((len(LAG_FILTERS), *settings.shape)),
         }
-        filters = np.zeros((len(LAG_FILTERS), *settings.shape))
         for number, point in enumerate(points):
             if point.swept:
-                filters[:, number] = getattr(point.swept, name).reshape(len(filters), -1)
+                terms["filters"][:, number] = getattr(point.swept, name).reshape(
+                    len(LAG_FILTERS), -1
+                )
                 steps[number : number + 2] = 0
-        counts, settle_s = np.array([max(p.count, 1) for p in points]), max(settle_s, read_s)
-        began = np.array([point.beam_time for point in points]) - (counts - 1) * read_s
-        # The first point has no step before it, and so stands in for those before the run.
-        earlier = np.maximum(np.arange(len(points)) - np.arange(_STEPS_BACK)[:, None], 0)
-        ages = 1 + np.maximum(began - began[earlier], 0)[..., None] / settle_s
-        return cls(
-            settings, hysteresis, filters, steps[earlier], ages, counts[:, None], read_s / settle_s
-        )
+        terms["lag"] = -_still_lacking(points, max(settle_s, read_s), read_s) @ steps
+        return cls(settings, terms)
 
     def at(self, numbers: Array, supplies: Array) -> "History":
         """Return the same for some of the points and supplies."""
         chosen = ..., numbers[:, None], supplies
-        return replace(
-            self,
-            settings=self.settings[chosen],
-            hysteresis={name: term[chosen] for name, term in self.hysteresis.items()},
-            filters=self.filters[chosen],
-            steps=self.steps[chosen],
-            ages=self.ages[:, numbers],
-            counts=self.counts[numbers],
-        )
+        return History(self.settings[chosen], {k: term[chosen] for k, term in self.terms.items()})
 
 
 class Supplies:
     """`fields` holds what the "magnet" or "corrector" supplies give, in the settings' unit."""
 
     def __init__(self, kind: str, gain: str, history: History, p: Named) -> None:
-        self._kind, self._gain, self._history, self._p = kind, gain, history, p
-        self._terms = {
-            f"{kind}_{name}": term
-            for name, term in history.hysteresis.items()
-            if f"{kind}_{name}" in p
+        self._kind, self._gain, self._gains = kind, gain, p[gain]
+        iron = 1 + p[f"{kind}_own_hysteresis"]
+        factors = {
+            "step_loss": iron,
+            "loop": iron,
+            "filters": 1 + p[f"{kind}_own_filters"],
+            "lag": 1,
         }
-        self._hysteresis = sum(p[name] * term for name, term in self._terms.items())
-        self._iron, self._slowness = 1 + p[f"{kind}_own_hysteresis"], np.exp(p[f"{kind}_own_lag"])
-        self._filtered = self._slowness * np.tensordot(p[f"{kind}_filters"], history.filters, 1)
-        lag = p[f"{kind}_lag"]
-        self._lag = np.copysign(np.clip(np.abs(lag), *_LAG_RANGE), lag)
-        self._rate = -np.log(np.abs(self._lag)) / self._slowness  # per settling time
-        self._decay = np.expm1(-self._rate * history.interval)
-        self._whole_decay = np.expm1(-self._rate * history.interval * history.counts)
-        left = np.exp(-self._rate * history.ages) * self._whole_decay / self._decay / history.counts
-        self._missing = np.sign(self._lag) * left * history.steps  # the mean over the readings
-        self._driven = history.settings + self._iron * self._hysteresis + self._filtered
-        self._driven -= self._missing.sum(axis=0)
-        self.fields = p[gain] * self._driven
+        terms = {name: term for name, term in history.terms.items() if f"{kind}_{name}" in p}
+        sums = {name: np.tensordot(p[f"{kind}_{name}"], term, 1) for name, term in terms.items()}
+        self._common = {name: factors[name] * term for name, term in terms.items()}
+        self._own = {
+            "own_hysteresis": sums["step_loss"] + sums.get("loop", 0),
+            "own_filters": sums["filters"],
+            "own_lag": terms["lag"][0],
+        }
+        self._driven = history.settings + p[f"{kind}_own_lag"] * self._own["own_lag"]
+        self._driven += sum(factors[name] * total for name, total in sums.items())
+        self.fields = self._gains * self._driven
 
     def derivatives(self, by_field: Array) -> dict[str, Array]:
         """Turn derivatives by the fields into those by the supplies' parameters."""
-        kind, history, gains = self._kind, self._history, self._p[self._gain]
-        # The mean age of a step, with each reading weighted by what the step still lacks there.
-        ages = history.ages + history.interval * (
-            history.counts * (1 + 1 / self._whole_decay) - 1 - 1 / self._decay
-        )
-        by_rate = (self._missing * ages).sum(axis=0)
-        own = {
-            self._gain: self._driven,
-            f"{kind}_own_hysteresis": gains * self._hysteresis,
-            f"{kind}_own_lag": gains * (self._filtered - by_rate * self._rate),
-        }
-        common = {name: self._iron * term[None] for name, term in self._terms.items()}
-        common[f"{kind}_filters"] = self._slowness * history.filters
-        common[f"{kind}_lag"] = -by_rate[None] / (self._lag * self._slowness)
-        by_point = by_field.swapaxes(0, 1)
-        return {name: by_field * term for name, term in own.items()} | {
-            name: (by_point @ (gains * terms).transpose(1, 2, 0)).swapaxes(0, 1)
-            for name, terms in common.items()
-        }
+        result, by_driven = {self._gain: by_field * self._driven}, by_field * self._gains
+        for name, term in self._own.items():
+            result[f"{self._kind}_{name}"] = by_driven * term
+        for name, terms in self._common.items():
+            by_point = by_driven.swapaxes(0, 1) @ terms.transpose(1, 2, 0)
+            result[f"{self._kind}_{name}"] = by_point.swapaxes(0, 1)
+        return result
+
+
+def _still_lacking(points: Sequence[Point], settle_s: float, read_s: float) -> Array:
+    """Return, for each rate, point and earlier step, what it lacks over what it lacked at first.
+
+    That is the mean over the point's readings.
+    """
+    counts = np.array([max(point.count, 1) for point in points])
+    began = np.array([point.beam_time for point in points]) - (counts - 1) * read_s
+    rates = np.array(list(LAG_RATES))[:, None] / settle_s
+    mean = np.expm1(-rates * read_s * counts) / np.expm1(-rates * read_s) / counts
+    since = np.maximum(began[:, None] - began, 0)
+    return np.asarray(np.tril(np.exp(-rates[..., None] * since)) * mean[..., None])

@@ -50,9 +50,13 @@ def significant(
     pieces: Sequence[Whitened],
     covariance_factor: Array,
     known: Sequence[Outlier],
+    in_steering: bool,
 ) -> list[Outlier]:
-    """Return new outliers, picked one by one for how far each would lower χ²."""
-    found = [entry for piece in pieces for entry in _suspects(section, modes, data, piece)]
+    """Return new outliers, picked one by one for how far each would lower χ².
+
+    A kick `in_steering` is looked for only in a settled fit, since it could hide a wrong corrector.
+    """
+    found = [one for piece in pieces for one in _suspects(section, modes, data, piece, in_steering)]
     scores = {outlier: (z, usual) for outlier, z, usual in found if outlier not in known}
     most = _MOST_SUSPECTS * len(pieces)
     suspects = sorted(scores, key=lambda outlier: -scores[outlier][0])[:most]
@@ -138,7 +142,7 @@ def _scores(piece: Whitened, in_time: Array, in_space: Array) -> Array:
 
 
 def _suspects(
-    section: Section, modes: Array, data: Readings, piece: Whitened
+    section: Section, modes: Array, data: Readings, piece: Whitened, in_steering: bool
 ) -> Iterator[tuple[Outlier, float, float]]:
     """Each comes with its score, and with the usual score at that time.
 
@@ -157,7 +161,10 @@ def _suspects(
     groups = np.full(len(section.sites), NO_GROUP)
     groups[section.member_sites] = section.model.design.group_of[section.members]
     is_outside = np.array([groups.repeat(2) != one.group for one in strays])
-    # The errors of a corrector step have heavy tails, and a jump cannot be told from them.
+    # Only a later pass can tell a kick from a corrector's error. Such errors have heavy tails.
+    has_pass_after = numbers[later] < np.flatnonzero(data.schedule.began).max(initial=0)
+    can_jump = ~piece.steers | (in_steering & has_pass_after)
+    doubt = 1 + piece.steers
     tests = [
         (at("spike", numbers), at_points, piece.by_reading, section.orbit.good, 1),
         (
@@ -165,15 +172,15 @@ def _suspects(
             piece.whitening,
             piece.by_reading[:, later],
             section.orbit.good,
-            1 + piece.steers,
+            doubt,
         ),
-        (at("kick", numbers[later]), piece.whitening, kicks * ~piece.steers[:, None], True, 1),
+        (at("kick", numbers[later]), piece.whitening, kicks * can_jump[:, None], True, doubt),
     ]
     if strays:
         tests.append((strays, at_points @ levels.T, kicks, is_outside, 1))
-    for outliers, in_time, in_space, possible, doubt in tests:
+    for outliers, in_time, in_space, possible, caution in tests:
         scores = _scores(piece, in_time, in_space)
-        usual = np.maximum(1, 2 * np.median(scores, axis=1)) * doubt
+        usual = np.maximum(1, 2 * np.median(scores, axis=1)) * caution
         scores *= possible / usual[:, None]
         least = np.maximum(_SUSPECT, np.sort(scores)[:, -_SUSPECTS_AT_A_TIME:][:, :1])
         for time, place in np.argwhere(scores > least).tolist():
