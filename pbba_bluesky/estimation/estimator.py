@@ -17,8 +17,10 @@ from .parameters import BLOCKS, HARDWARE, LAG_FILTERS
 from .readings import Point, Setup, Shift, linear_shifts, shifts_in, swept_shifts
 from .screening import Screening
 
-_MOST_STEPS, _STEPS_ON_THE_WAY = 25, 8
-_GROWTH = 1.3  # of the number of points from one fit to the next, which bounds the time of them all
+_MOST_STEPS = 25
+_GROWTH = (
+    1.15  # of the number of points from one fit to the next, which bounds the time of them all
+)
 _pools = cache(ThreadpoolController)
 
 
@@ -35,6 +37,7 @@ class Estimator:
         self.paired_bpm = self.model.steering.own  # picks each member's BPM from planes by BPMs
         self.screening = Screening(machine.reads, machine.is_ring)
         self.fits = [SectionFit(section) for section in sections_of(self.model)]
+        self._after_last_pass = [fit.copy() for fit in self.fits]
         self.points: list[Point] = []
         self.fitted = range(0)  # the numbers of the points in the latest fit
 
@@ -45,6 +48,7 @@ class Estimator:
             data = self.readings()
             for fit in self.fits:
                 fit.learn_first_noise(data)
+            self._after_last_pass = [fit.copy() for fit in self.fits]
 
     def refit(self, first: int = 0, most_steps: int = _MOST_STEPS, end: int | None = None) -> None:
         """Fit the points from number `first` on, and before number `end`."""
@@ -52,16 +56,24 @@ class Estimator:
         with _pools().limit(limits=1):
             self._refit(first, most_steps, end or len(self.points))
 
-    def fit_whole_run(self) -> None:
-        """Fit all points, taking them in pass by pass as the run did.
+    def fit_pass(self, first: int = 0, end: int | None = None) -> None:
+        """Fit up to the end of a pass, starting from the fit of the pass before.
 
-        What changed in mid-run then stands out against what was learned before it. In one fit from
-        the priors, it could pass for noise. A multipole's first passes may give the wrong root.
+        What changed in mid-run then stands out against what was learned before it. In a fit from
+        the priors it could pass for noise, and in the fits that guide the steering for a gain.
         """
+        self.fits = [fit.copy() for fit in self._after_last_pass]
+        self.refit(first, _MOST_STEPS, end)
+        if self.design.order == 1:  # a multipole's first passes may give the wrong root
+            self._after_last_pass = [fit.copy() for fit in self.fits]
+
+    def fit_whole_run(self) -> None:
+        """Fit all points pass by pass, as the run did, so as to find what the run found."""
         for end in (numbers[-1] + 1 for numbers in self.passes.values() if self.design.order == 1):
-            if _GROWTH * self.fitted.stop <= end <= len(self.points) / _GROWTH:
-                self.refit(0, _STEPS_ON_THE_WAY, end)
-        self.refit()
+            if end >= _GROWTH * self.fitted.stop:
+                self.fit_pass(0, end)
+        if self.fitted.stop < len(self.points):
+            self.refit()
 
     def _refit(self, first: int, most_steps: int, end: int) -> None:
         for fit in self.fits:
@@ -75,10 +87,6 @@ class Estimator:
                 for bpm, reason in wrong.items():
                     self.screening.reject(np.arange(len(self.machine.bpms)) == bpm, reason)
         self.fitted = range(first, end)
-
-    def forget(self) -> None:
-        """Let the next fit start from the priors."""
-        self.fits, self.fitted = [SectionFit(fit.section) for fit in self.fits], range(0)
 
     def readings(self, end: int | None = None) -> Readings:
         for fit in self.fits:

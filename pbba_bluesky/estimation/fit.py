@@ -5,6 +5,7 @@ priors, the list of outliers, and which optional blocks are fitted.
 """
 
 from collections import Counter
+from copy import copy, deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,6 +103,13 @@ class SectionFit:
         self.state = self.section.state(self.values, self.outliers, data, numbers)
         self.misfit = outliers.misfit(self.section, self.noise.modes, pieces)
         return self._faulty_bpms(data) if settled or step >= _ENOUGH_STEPS else {}
+
+    def copy(self) -> "SectionFit":
+        """Return a fit that goes on from here by itself. It shares what no step changes in place."""
+        other = copy(self)
+        for name in ("values", "blocks", "noise", "_priors"):
+            setattr(other, name, deepcopy(getattr(self, name), {id(self.section): self.section}))
+        return other
 
     def learn_first_noise(self, data: Readings) -> None:
         self._learn_fast_noise(self.section.state(self.values, [], data, np.arange(1)), data)

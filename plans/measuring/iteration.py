@@ -20,7 +20,6 @@ from .run import Run
 from .steering import leave_out_unreachable, steer, walk
 
 MAX_ITERATIONS = 8
-_FIT_STEPS = 8
 _MARGIN = 1.1  # on the evidence, so that the final fit of all readings finds it enough too
 _ROUGHLY = 3.0  # times the wanted precision: the noise of a first pass with single shots
 Measure = Callable[[Run, Pass, Array], Plan[None]]  # one pass, around some positions
@@ -115,16 +114,13 @@ def begin_stage(run: Run, stage: list[int], guess: Array) -> Plan[None]:
 
 def fit_pass(run: Run, stage: list[int]) -> Plan[Offsets]:
     """Fit the pass just made, and record a line on it."""
-    estimator, steps = run.estimator, _FIT_STEPS
-    if run.design.order > 1:  # a fit of only some bumps may have taken the wrong root for a centre
-        estimator.forget()
-        steps *= 2
-    yield from refit(run, steps)
+    estimator = run.estimator
+    yield from refit(run, after_a_pass=True)
     offsets = find_offsets(estimator, _MARGIN)
     doubtful = (offsets.evidence.passes > 1) & ~offsets.evidence.confirmed
     if (doubtful & (run.modulation != 0)).any():  # the way back to nominal is a second step
         yield from take_baseline(run, run.kicks, 1)
-        yield from refit(run, steps)
+        yield from refit(run, after_a_pass=True)
         offsets = find_offsets(estimator, _MARGIN)
     members = np.isin(run.design.group_of, stage) & estimator.registrable
     if (distance := distances(estimator).get(run.iteration)) is not None:

@@ -65,10 +65,10 @@ def review_bpms(run: Run) -> Plan[None]:
     run.magnets_out |= ~np.isin(supplies, supplies[estimator.registrable])
 
 
-def refit(run: Run, most_steps: int) -> Plan[None]:
+def refit(run: Run, after_a_pass: bool = False) -> Plan[None]:
     """Fit the readings so far, and stop relying on the devices that the fit shows up."""
     with working("Fitting", run.rig.shows_progress):
-        run.refit(most_steps)
+        run.refit(after_a_pass)
     yield from review_bpms(run)
     estimator = run.estimator
     for plane, index in EarlierSteps(estimator, run.corrector_limits.noise).swapped():

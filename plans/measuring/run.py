@@ -25,6 +25,7 @@ from .setpoints import Setpoints
 log = logging.getLogger(__name__)
 
 _MOST_FITTED = 120  # points between moves; the final analysis fits them all
+_FIT_STEPS = 2  # between two corrector steps
 
 
 class Run:
@@ -91,15 +92,19 @@ class Run:
             self._tunes = key, TuneModel(estimator, gains, others, self.measured_tunes)
         return self._tunes[1]
 
-    def refit(self, most_steps: int) -> None:
+    def refit(self, after_a_pass: bool = False) -> None:
         """Bring the fit, and the limits that rest on it, up to date with this stage's points."""
         estimator = self.estimator
-        count = len(estimator.points)
-        if estimator.fitted.stop < count:
-            estimator.refit(max(self.stage_began, count - _MOST_FITTED), most_steps)
-            if estimator.screening.good.any():
-                self.modulation_limits.learn()
-            self.gate.orbit_watch.gains = self.corrector_limits.gains
+        first = max(self.stage_began, len(estimator.points) - _MOST_FITTED)
+        if after_a_pass:
+            estimator.fit_pass(first)
+        elif estimator.fitted.stop < len(estimator.points):
+            estimator.refit(first, _FIT_STEPS)
+        else:
+            return
+        if estimator.screening.good.any():
+            self.modulation_limits.learn()
+        self.gate.orbit_watch.gains = self.corrector_limits.gains
 
     def targets(self, modulation: Array | float, kicks: Array) -> Array:
         """Return the setpoint of every supply."""

@@ -15,7 +15,6 @@ from .points import take_baseline
 from .run import Run
 
 _MOST_STEPS = 12
-_FIT_STEPS = 2  # between two corrector steps
 _MOST_HALVINGS = 8  # of the way to a target that is out of reach
 OUT_OF_REACH = "cannot be steered within the limits on kicks, orbit, tunes and energy"
 
@@ -52,7 +51,7 @@ def steer(
                 )
         elif whole and ((size <= tolerance) | (size > 0.7 * before)).all():
             return
-        yield from refit(run, _FIT_STEPS)
+        yield from refit(run)
         # A first step has large kicks that nearly cancel, and may well leave a larger wave.
         before = size if step and whole and run.epoch == epoch else np.full(2, np.inf)
 
@@ -67,7 +66,7 @@ def walk(run: Run, kicks: Array, averages: int) -> Plan[None]:
         yield from take_baseline(run, settings, averages if whole else 1)
         if whole:
             return
-        run.refit(_FIT_STEPS)
+        run.refit()
 
 
 def leave_out_unreachable(run: Run, stage: list[int], targets: Array) -> Plan[None]:
