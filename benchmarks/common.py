@@ -18,7 +18,7 @@ from pbba_bluesky.simulation.truth import orbit_through_centres
 
 
 def dry(machine: Any, **options: Any) -> Session:
-    return open_session(machine, catalog=False, progress=False, plots=False, **options)
+    return open_session(machine, **{"catalog": False, "progress": False, "plots": False} | options)
 
 
 def with_limits(machine: Any, **limits: float) -> Machine:

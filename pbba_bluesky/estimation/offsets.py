@@ -12,6 +12,7 @@ from pbba_bluesky.planning.design import MOST_PAIRS
 
 from .estimator import Estimator
 from .evidence import Evidence, weigh
+from .fit import SectionFit
 from .model.bpms import as_read
 from .noise.sources import MODEL_ERRORS
 from .parameters import LAST_IN_OFFSETS, REPEATABILITY
@@ -24,6 +25,7 @@ _CAUSES = {
     "scatter": "noise that does not average down within a point",
     **dict.fromkeys(MODEL_ERRORS, "steps that the model does not explain"),
     "distance": "the beam's distance from the centres",
+    "kicks": "kicks that appeared in mid-run",
     "priors": "what the readings cannot tell: the beam's angle in thick magnets, gains and optics",
 }
 
@@ -53,7 +55,8 @@ def find_offsets(estimator: Estimator, margin: float = 1.0) -> Offsets:
     from_afar = np.nan_to_num(REPEATABILITY * evidence.distance * gains) ** 2
     unsettled = estimator.by_member(lambda fit: fit.last_step) ** 2
     readings = np.sum([point.count * (point.modulation != 0) for point in estimator.points], axis=0)
-    error = np.sqrt(variance + white / np.maximum(readings, 1) + from_afar + unsettled)
+    bent = np.square(estimator.by_member(_stray_angles) * _distances_to_bpms(estimator))
+    error = np.sqrt(variance + white / np.maximum(readings, 1) + from_afar + unsettled + bent)
     error = np.where(estimator.machine.reads[own], error, np.nan)
     causes: Counter[str] = Counter()
     for fit in estimator.fits:
@@ -61,6 +64,7 @@ def find_offsets(estimator: Estimator, margin: float = 1.0) -> Offsets:
             causes[_CAUSES[kind]] += part
     causes[_CAUSES["priors"]] = variance[:, known].sum() - causes.total()
     causes[_CAUSES["distance"]] = from_afar[:, known].sum()
+    causes[_CAUSES["kicks"]] = bent[:, known].sum()
     first = estimator.points[0].orbit[own]
     return Offsets(
         first + value,
@@ -81,6 +85,30 @@ def slope_doubts(estimator: Estimator, centred: Array, others: Collection[str]) 
     lever = (steering.at_bpms[steering.own] - steering.at_magnets) @ matrix[..., centred != theirs]
     doubts = np.linalg.norm(lever, axis=2) * rms(estimator.part("centre")[0][:, centred])[:, None]
     return dict(zip((member.bpm for member in estimator.design.members), doubts.T))
+
+
+def _stray_angles(fit: SectionFit) -> Array:
+    """Return the largest kick that appeared between the BPMs on either side of each member.
+
+    Its place is known only roughly, so the beam's angle at the member is in doubt by as much.
+    """
+    section = fit.section
+    kicks = np.zeros((fit.state.numbers[-1] + 1, 2 * len(section.sites)))
+    for outlier, size in zip(fit.outliers, fit.values[len(section.index) :]):
+        if outlier.kind == "kick":
+            kicks[outlier.point :, outlier.place] += size
+    nearby = section.bpms_from_members(np.arange(len(section.sites))) <= 1
+    return np.asarray((np.abs(kicks).max(axis=0).reshape(-1, 2).T[:, None] * nearby).max(axis=2))
+
+
+def _distances_to_bpms(estimator: Estimator) -> Array:
+    """Return how far each member is from its BPM along the beam, for each plane."""
+    lattice, bpms = estimator.machine.lattice, estimator.paired_bpm[1]
+    apart = np.abs(
+        lattice.positions(estimator.machine.bpms)[bpms]
+        - lattice.positions(estimator.design.magnets)
+    )
+    return np.asarray(np.minimum(apart, lattice.length - apart))
 
 
 def _readings_on_centres(estimator: Estimator, centred: Array) -> tuple[Array, Array]:
