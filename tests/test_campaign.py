@@ -36,6 +36,12 @@ def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
     assert seed != 128 or "K_8 (x) has another corrector's supply" in verdict.said
 
 
+def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
+    verdict = run_shift(2013, ["swapped_correctors"])
+    assert not verdict.broken
+    assert verdict.most["orbit"] < 0.97
+
+
 def test_shift_replays_exactly():
     first, second = (run_shift(3, ["writes_get_lost", "injections"], **PLAIN) for _ in range(2))
     assert first == second

@@ -63,6 +63,8 @@ class Estimator:
         the priors it could pass for noise, and in the fits that guide the steering for a gain.
         """
         self.fits = [fit.copy() for fit in self._after_last_pass]
+        for fit in self.fits:
+            fit.noise.expect_more()
         self.refit(first, _MOST_STEPS, end)
         if self.design.order == 1:  # a multipole's first passes may give the wrong root
             self._after_last_pass = [fit.copy() for fit in self.fits]

@@ -210,7 +210,8 @@ class SectionFit:
         """Return the linear problem with the residuals that its solution leaves, and that step."""
         pieces, fitted, count = self._whitened(state, data), self._fitted, len(self.outliers)
         self._expect_slopes(state, data)
-        self._variances = np.append(self._priors.variances, [_OUTLIER_WIDTH**2] * count)
+        widths = [1 if one.kind == "crossed" else _OUTLIER_WIDTH for one in self.outliers]
+        self._variances = np.append(self._priors.variances, np.square(widths))
         carried, earlier = self._carried(data)
         change, self._triangle = solver.solve(
             [*(piece.flat for piece in pieces), (carried[:, fitted], earlier)],

@@ -41,7 +41,7 @@ def stray_magnets(estimator: Estimator) -> dict[int, set[str]]:
             place = machine.lattice.positions([machine.lattice.elements[site].name])
             apart = np.abs(machine.lattice.positions(names) - place)
             if apart.min() <= _SAME_PLACE:
-                strays[outlier.group].add(names[apart.argmin()])
+                strays[outlier.source].add(names[apart.argmin()])
     return strays
 
 

@@ -110,6 +110,8 @@ class CorrectorLimits:
         if each.any() and (self.was_surprised or earlier.is_unexplained):
             # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
             wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
+            # Such steps may all go the wrong way, and must then end well short of the limit.
+            room -= (1 - self.most_load) / 2
             parts = np.minimum(parts, np.clip(room / 2, 0, risk.min()) / wiring_risk)
         return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 

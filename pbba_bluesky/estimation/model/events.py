@@ -11,15 +11,16 @@ from pbba_bluesky.planning.design import NO_GROUP, Design
 
 from ..readings import Point
 
-Kind = Literal["spike", "step", "kick", "gradient", "stray"]
+Kind = Literal["spike", "step", "kick", "gradient", "stray", "crossed"]
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """When each group was modulated."""
+    """When each group was modulated, and how the correctors were set."""
 
     levels: Array  # points by groups, as multiples of the planned modulation
     began: Array  # for each point, the first point with modulation of its pass and bump
+    kicks: Array  # points by correctors, with all of x and then all of y
 
     @classmethod
     def of(cls, design: Design, points: Sequence[Point]) -> "Schedule":
@@ -31,7 +32,7 @@ class Schedule:
             firsts.setdefault((p.label.iteration, p.label.bump), number) if p.label.side else 0
             for number, p in enumerate(points)
         ]
-        return cls(levels, np.array(began))
+        return cls(levels, np.array(began), np.array([point.kicks.ravel() for point in points]))
 
     @property
     def measurements(self) -> list[tuple[int, int]]:
@@ -50,22 +51,25 @@ class Outlier(NamedTuple):
 
     A "spike" is one wild reading, and a "step" a reading that stays off. A "kick" and a "gradient"
     appear in one magnet and stay, as when an undulator closes. A "stray" kick is there only while a
-    group is modulated in one pass, as when a supply drives the wrong magnet.
+    group is modulated in one pass, as when a supply drives the wrong magnet. A "crossed"
+    corrector follows the setting of another one.
     """
 
     kind: Kind
     point: int
-    place: int  # a channel, or else twice the site plus the plane
-    group: int = NO_GROUP
+    place: int  # a channel, one of the section's correctors, or twice the site plus the plane
+    source: int = NO_GROUP  # the group or the machine's corrector that it follows
 
     @property
     def is_of_a_bpm(self) -> bool:
         return self.kind in ("spike", "step")
 
     def acts_at(self, schedule: Schedule, numbers: Array) -> Array:
+        if self.kind == "crossed":
+            return schedule.kicks[numbers, self.source]
         if self.kind == "stray":
             in_pass = schedule.began[numbers] == self.point
-            return np.asarray(schedule.levels[numbers, self.group] * in_pass)
+            return np.asarray(schedule.levels[numbers, self.source] * in_pass)
         return numbers == self.point if self.kind == "spike" else numbers >= self.point
 
     def orbit(self, green: Array, u: Array) -> Array:
@@ -81,10 +85,10 @@ class Outlier(NamedTuple):
         Wiring stays as it is. A change of the machine seldom keeps to one plane and one step, and
         the offsets nearby can hide when it began, so its kick is left free throughout that pass.
         """
-        if self.is_of_a_bpm:
+        if self.is_of_a_bpm or self.kind == "crossed":
             return [self]
         if self.kind == "stray":
-            points = [point for point, group in schedule.measurements if group == self.group]
+            points = [point for point, group in schedule.measurements if group == self.source]
         else:
             points = schedule.around(self.point)
         x = self.place - self.place % 2

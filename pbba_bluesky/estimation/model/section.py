@@ -134,6 +134,8 @@ class Section:
         for one in filter(lambda one: one.is_of_a_bpm, outliers):
             y[:, one.place] -= sizes.pop(one)
         dk_over_k, kicks = (supplies.fields for supplies in self._supplies(p, data, numbers))
+        for one in filter(lambda one: one.kind == "crossed", outliers):
+            kicks[:, one.place] += sizes.pop(one)
         dk_over_k = np.tile(dk_over_k, 1 + (magnets.order == 1))
         y = orbit.filled(y, kicks)
         b = bpm_model.displacements(p, y)

@@ -22,6 +22,7 @@ _STEP_DOUBT = 10.0  # in χ²: a spike is far more common than a step, which cos
 _LEAST_LEFT = 1e-4  # of an outlier's weight; the other parameters cannot explain more than the rest
 _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
+_ALWAYS = 2**31  # as an outlier's point: wiring stays, whichever points a fit begins with
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
@@ -34,12 +35,14 @@ def columns_of(
     by_reading: Array,
 ) -> Array:
     """Return the derivatives of the residual's modes by the outliers' sizes."""
-    green = modes.T @ section.orbit.green
-    columns = [
-        -(by_reading[..., one.place] if one.is_of_a_bpm else one.orbit(green, state.u).T)
-        * one.acts_at(data.schedule, state.numbers)
-        for one in outliers
-    ]
+    green, steered = modes.T @ section.orbit.green, modes.T @ section.orbit.steered
+
+    def pattern(one: Outlier) -> Array:
+        if one.kind == "crossed":
+            return np.asarray(steered[:, one.place, None])
+        return by_reading[..., one.place] if one.is_of_a_bpm else one.orbit(green, state.u).T
+
+    columns = [-pattern(one) * one.acts_at(data.schedule, state.numbers) for one in outliers]
     return np.stack(columns, axis=2)
 
 
@@ -160,7 +163,7 @@ def _suspects(
     # A kick in a magnet of the group itself is that magnet's offset.
     groups = np.full(len(section.sites), NO_GROUP)
     groups[section.member_sites] = section.model.design.group_of[section.members]
-    is_outside = np.array([groups.repeat(2) != one.group for one in strays])
+    is_outside = np.array([groups.repeat(2) != one.source for one in strays])
     # Only a later pass can tell a kick from a corrector's error. Such errors have heavy tails.
     has_pass_after = numbers[later] < np.flatnonzero(data.schedule.began).max(initial=0)
     can_jump = ~piece.steers | (in_steering & has_pass_after)
@@ -178,6 +181,11 @@ def _suspects(
     ]
     if strays:
         tests.append((strays, at_points @ levels.T, kicks, is_outside, 1))
+    if piece.steers.sum() + in_steering > 2:  # in fewer steps, a gain can explain the same
+        crossed = [Outlier("crossed", _ALWAYS, 0, source) for source in section.correctors.tolist()]
+        settings = data.schedule.kicks[np.ix_(numbers, section.correctors)]
+        steered = (modes.T @ section.orbit.steered)[:, None]
+        tests.append((crossed, at_points @ settings, steered, ~np.eye(len(crossed), dtype=bool), 2))
     for outliers, in_time, in_space, possible, caution in tests:
         scores = _scores(piece, in_time, in_space)
         usual = np.maximum(1, 2 * np.median(scores, axis=1)) * caution

@@ -39,6 +39,7 @@ MODEL_ERRORS = (*_OF_ONE_STEP, "pattern")
 _GAP_MOTION = 10 * MICRO
 _SPIKE = 12  # times the usual difference between readings
 _SHORTEST_WAVE = 8  # readings; a faster one shows as jitter
+_CLEAR_WAVE = 5.0  # times the expected power: by chance, the best of many periods has nearly this
 _UNKNOWN_LAG = 0.5  # the part of a step that it may hide
 _INERTIA = 0.3  # degrees of freedom: a source that explains less stays where it is
 
@@ -112,6 +113,10 @@ class Noise:
         return np.asarray(
             self.modes / np.sqrt(2 + _GAP_MOTION**2 * self._shapes[of_beam].sum(axis=0))
         )
+
+    def expect_more(self) -> None:
+        """Before new points are fitted: that a source was small so far does not show that it stays so."""
+        self.variances = np.maximum(self.variances, self._initial)
 
     def distrust_model(self) -> None:
         """Until the fields' lag is found, it must not be blamed on gains and gradients."""
@@ -228,7 +233,7 @@ class Noise:
     def _find_period(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
     ) -> None:
-        """The period at which the beam's motion most exceeds what the other sources explain."""
+        """The period at which the beam's motion most exceeds the other sources'. A still beam has none."""
         longest = max(float(np.ptp(stretch.times)) for stretch in stretches)
         highest = 1 / (_SHORTEST_WAVE * max(self._interval, longest / 200))
         frequencies = np.linspace(min(0.5 / longest, highest), highest, 150)
@@ -242,4 +247,10 @@ class Noise:
             expected += (
                 (waves @ np.tensordot(shape, back @ left @ whitening, 1)) * waves.conj()
             ).real.sum(axis=1)
-        self.period = float(1 / frequencies[(found / expected).argmax()])
+        of_beam = np.array(
+            [shape.startswith("beam") and k not in MODEL_ERRORS for shape, k in SOURCES]
+        )
+        # On a beam that moves, the other sources may have taken a wave for their own.
+        is_moving = (self.variances > self._initial)[of_beam].any()
+        if (excess := found / expected).max() > _CLEAR_WAVE or is_moving:
+            self.period = float(1 / frequencies[excess.argmax()])
