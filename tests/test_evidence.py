@@ -1,4 +1,4 @@
-"""A value is `ok` only on evidence, on machines that are miswired, change, or are far from ideal."""
+"""A value is `ok` only on evidence, on machines that are miswired, change, or are not ideal."""
 
 from dataclasses import replace
 

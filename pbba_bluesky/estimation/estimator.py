@@ -75,7 +75,7 @@ class Estimator:
             if end >= _GROWTH * self.fitted.stop:
                 self.fit_pass(0, end)
         if self.fitted.stop < len(self.points):
-            self.refit()
+            self.fit_pass()
 
     def _refit(self, first: int, most_steps: int, end: int) -> None:
         for fit in self.fits:

@@ -105,7 +105,7 @@ class SectionFit:
         return self._faulty_bpms(data) if settled or step >= _ENOUGH_STEPS else {}
 
     def copy(self) -> "SectionFit":
-        """Return a fit that goes on from here by itself. It shares what no step changes in place."""
+        """Return a fit that goes on by itself. It shares what no step changes in place."""
         other = copy(self)
         for name in ("values", "blocks", "noise", "_priors"):
             setattr(other, name, deepcopy(getattr(self, name), {id(self.section): self.section}))
@@ -269,7 +269,7 @@ class SectionFit:
             part, widths = parts[name], np.sqrt(self._variances[parts[name]])
             values = (self.values[part] - means[part]) / widths
             factor = self.covariance_factor[part] / widths[:, None]
-            if solver.log_bayes_factor_of_fitted(values, factor) > 0:
+            if solver.log_bayes_factor_of_fitted(values, factor) > _DECISIVE / 2:
                 needed.add(BLOCKS[name].effect)
         dropped = [name for name in self.blocks if BLOCKS[name].effect not in needed]
         for name in dropped:

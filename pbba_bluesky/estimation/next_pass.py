@@ -69,9 +69,10 @@ def decide(
         return Decision()
     unfinished = silent | (members & evidence.worth_another_pass)
     error = np.where(members, offsets.error, np.nan)
-    lacking = [g for g in stage if largest(rms(error[:, design.group_of == g])) > design.precision]
+    enough = ENOUGH * design.precision
+    lacking = [g for g in stage if largest(rms(error[:, design.group_of == g])) > enough]
     groups = [g for g in stage if go_on or g in lacking or unfinished[design.group_of == g].any()]
-    precise = largest(rms(error)) <= ENOUGH * design.precision
+    precise = largest(rms(error)) <= enough
     if precise and not go_on:
         groups = [g for g in groups if unfinished[design.group_of == g].any()]
     stalled = before and largest(rms(error)) > _STALLED * largest(rms(before.error[:, members]))
@@ -84,7 +85,7 @@ def decide(
     final = np.where(sizes.growing & silent, 1, sizes.allowed)
     chosen, noise, after = _quickest(estimator, groups, averages, error, floor, final)
     noise = noise * final / sizes.allowed
-    if not (go_on or unfinished.any()) and after > _WORTHWHILE * largest(rms(error)):
+    if not (go_on or unfinished.any()) and after > max(_WORTHWHILE * largest(rms(error)), enough):
         return Decision()
     # A dead magnet and a centred beam look alike, so the beam goes a little off a silent one.
     nudge = (RESPONDS + 3) * noise

@@ -20,7 +20,7 @@ from .run import Run
 from .steering import leave_out_unreachable, steer, walk
 
 MAX_ITERATIONS = 8
-_MARGIN = 1.1  # on the evidence, so that the final fit of all readings finds it enough too
+_MARGIN = 1.1  # on the evidence of some readings, so that the fit of all finds it enough too
 _ROUGHLY = 3.0  # times the wanted precision: the noise of a first pass with single shots
 Measure = Callable[[Run, Pass, Array], Plan[None]]  # one pass, around some positions
 
@@ -116,12 +116,14 @@ def fit_pass(run: Run, stage: list[int]) -> Plan[Offsets]:
     """Fit the pass just made, and record a line on it."""
     estimator = run.estimator
     yield from refit(run, after_a_pass=True)
-    offsets = find_offsets(estimator, _MARGIN)
+    is_the_final_fit = len(run.design.stages) == 1 and not estimator.fitted.start
+    margin = 1.0 if is_the_final_fit else _MARGIN
+    offsets = find_offsets(estimator, margin)
     doubtful = (offsets.evidence.passes > 1) & ~offsets.evidence.confirmed
     if (doubtful & (run.modulation != 0)).any():  # the way back to nominal is a second step
         yield from take_baseline(run, run.kicks, 1)
         yield from refit(run, after_a_pass=True)
-        offsets = find_offsets(estimator, _MARGIN)
+        offsets = find_offsets(estimator, margin)
     members = np.isin(run.design.group_of, stage) & estimator.registrable
     if (distance := distances(estimator).get(run.iteration)) is not None:
         figures = {

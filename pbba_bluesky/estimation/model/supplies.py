@@ -2,9 +2,9 @@
 
     field = gain · (setting + (1 + own hysteresis) · hysteresis + (1 + own filters) · filters − lag)
 
-Hysteresis is a part of each step that turns round, and a loop's width while the field falls. The lag
-is what the last steps still lack, and falls exponentially. Behind a sine wave, it is a mixture of
-first-order filters instead.
+Hysteresis is a part of each step that turns round, and a loop's width while the field falls. The
+lag is what the last steps still lack, and falls exponentially. Behind a sine wave, it is a mixture
+of first-order filters instead.
 """
 
 from collections.abc import Sequence

@@ -115,7 +115,7 @@ class Noise:
         )
 
     def expect_more(self) -> None:
-        """Before new points are fitted: that a source was small so far does not show that it stays so."""
+        """Prepare for new points: a source that was small so far need not stay so."""
         self.variances = np.maximum(self.variances, self._initial)
 
     def distrust_model(self) -> None:
@@ -233,7 +233,7 @@ class Noise:
     def _find_period(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
     ) -> None:
-        """The period at which the beam's motion most exceeds the other sources'. A still beam has none."""
+        """Set the period at which the beam moves most beyond the other sources; 0 if it is still."""
         longest = max(float(np.ptp(stretch.times)) for stretch in stretches)
         highest = 1 / (_SHORTEST_WAVE * max(self._interval, longest / 200))
         frequencies = np.linspace(min(0.5 / longest, highest), highest, 150)
