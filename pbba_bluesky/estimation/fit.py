@@ -14,7 +14,7 @@ from scipy.linalg import blas
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
-from . import solver
+from . import optional, solver
 from .model import bpms as bpm_model
 from .model.events import Outlier
 from .model.fields import centres_of
@@ -33,7 +33,6 @@ _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not settled
 _ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
 _BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
 _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit has not settled
-_DECISIVE = 5.0  # the logarithm of the Bayes factor from which an optional block is fitted
 
 
 @dataclass(frozen=True)
@@ -250,28 +249,16 @@ class SectionFit:
 
     def _add_blocks(self, pieces: list[Whitened]) -> bool:
         """Fit from now on the optional blocks that the readings call for. Return if any are new."""
-        problem, effects = [piece.flat for piece in pieces], set()
-        for name in pieces[0].unused if pieces else ():
-            widths = self._priors.widths[self.section.parts[name]]
-            columns = [piece.white(piece.unused[name]) for piece in pieces]
-            # A block that cannot move the readings by their noise is not worth a test.
-            if sum(np.square(white * widths).sum() for white in columns) > 2 * _DECISIVE:
-                more = solver.further_columns(problem, self._triangle, columns)
-                if solver.log_bayes_factor(*more, widths) > _DECISIVE:
-                    effects.add(BLOCKS[name].effect)
-        self.blocks += [name for name, block in BLOCKS.items() if block.effect in effects]
-        return bool(effects)
+        widths = named(self._priors.widths, self.section.parts)
+        new = optional.called_for(pieces, self._triangle, widths)
+        self.blocks += new
+        return bool(new)
 
     def _drop_blocks(self) -> bool:
         """Put back the optional blocks that prove needless. Return whether there are any."""
-        parts, means, needed = self.section.parts, self._priors.means, {""}
-        for name in (name for name in self.blocks if BLOCKS[name].effect):
-            part, widths = parts[name], np.sqrt(self._variances[parts[name]])
-            values = (self.values[part] - means[part]) / widths
-            factor = self.covariance_factor[part] / widths[:, None]
-            if solver.log_bayes_factor_of_fitted(values, factor) > _DECISIVE / 2:
-                needed.add(BLOCKS[name].effect)
-        dropped = [name for name in self.blocks if BLOCKS[name].effect not in needed]
+        parts, means = self.section.parts, self._priors.means
+        fitted = self.values[: len(means)] - means, self.covariance_factor, np.sqrt(self._variances)
+        dropped = optional.needless(self.blocks, *(named(own, parts) for own in fitted))
         for name in dropped:
             self.values[parts[name]] = means[parts[name]]
             self.blocks.remove(name)

@@ -233,7 +233,7 @@ class Noise:
     def _find_period(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
     ) -> None:
-        """Set the period at which the beam moves most beyond the other sources; 0 if it is still."""
+        """Set the period at which the beam moves most beyond the other sources; 0 if still."""
         longest = max(float(np.ptp(stretch.times)) for stretch in stretches)
         highest = 1 / (_SHORTEST_WAVE * max(self._interval, longest / 200))
         frequencies = np.linspace(min(0.5 / longest, highest), highest, 150)

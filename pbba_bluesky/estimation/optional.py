@@ -1,0 +1,40 @@
+"""Which of the optional blocks of parameters the readings call for, by Bayes factors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+
+from . import solver
+from .noise.stretches import Whitened
+from .parameters import BLOCKS, Named
+
+# The logarithm of the Bayes factor from which a block is fitted, and above which it stays so.
+_DECISIVE, _KEPT = 5.0, 2.5
+
+
+def called_for(pieces: Sequence[Whitened], covariance_factor: Array, widths: Named) -> list[str]:
+    """Return the blocks that are not fitted yet, and should be. `widths` are their priors'."""
+    problem, effects = [piece.flat for piece in pieces], set()
+    for name in pieces[0].unused if pieces else ():
+        columns = [piece.white(piece.unused[name]) for piece in pieces]
+        # A block that cannot move the readings by their noise is not worth a test.
+        if sum(np.square(white * widths[name]).sum() for white in columns) > 2 * _DECISIVE:
+            more = solver.further_columns(problem, covariance_factor, columns)
+            if solver.log_bayes_factor(*more, widths[name]) > _DECISIVE:
+                effects.add(BLOCKS[name].effect)
+    return [name for name, block in BLOCKS.items() if block.effect in effects]
+
+
+def needless(fitted: Sequence[str], changes: Named, factors: Named, widths: Named) -> list[str]:
+    """Return the optional blocks among the `fitted` ones that the readings do as well without.
+
+    `changes` are from the priors' means, and `factors` the rows of the covariance's factor.
+    """
+    optional, needed = [name for name in fitted if BLOCKS[name].effect], set()
+    for name in optional:
+        scaled = changes[name] / widths[name], factors[name] / widths[name][:, None]
+        if solver.log_bayes_factor_of_fitted(*scaled) > _KEPT:
+            needed.add(BLOCKS[name].effect)
+    return [name for name in optional if BLOCKS[name].effect not in needed]
