@@ -89,8 +89,8 @@ def decide(
         return Decision()
     # A dead magnet and a centred beam look alike, so the beam goes a little off a silent one.
     nudge = (RESPONDS + 3) * noise
-    # It must differ from the pass before by more than that pass's error, and still count as near.
-    nudge += np.fmin(offsets.error, np.maximum(nudge, design.precision / REPEATABILITY / 4))
+    # It must differ from the pass before by well over that pass's error, and still count as near.
+    nudge += np.fmin(3 * offsets.error, np.maximum(nudge, design.precision / REPEATABILITY / 4))
     clearer = nudge == nudge.min(axis=0)  # one plane is enough
     most = _NUDGE_PART * 1e-3 * estimator.machine.limits.max_orbit_change_mm
     sides = np.where(evidence.distance > 0, -1, 1)  # away from where the beam has been
