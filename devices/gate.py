@@ -113,7 +113,10 @@ class Gate:
         failed: Failures = {}
         for last_try in (False, True):
             while True:
-                readbacks = state.look(np.isfinite(targets))[1]
+                setpoints, readbacks = state.look(np.isfinite(targets))
+                # One that is back already must not be taken away to be ramped back.
+                is_back = (setpoints == targets) & self.supplies.within_ripple(readbacks, targets)
+                state.verified[is_back] = targets[is_back]
                 goal = self._making_up(targets, failed, readbacks)
                 late = self._travel(goal, give_up, restoring=True, given_up=list(failed))
                 if late is None:

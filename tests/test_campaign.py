@@ -36,6 +36,15 @@ def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
     assert seed != 128 or "K_8 (x) has another corrector's supply" in verdict.said
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind"), [(785, "bpm_jumps"), (829, "snapshot_is_loaded"), (844, "bpm_scales")]
+)
+def test_shift_near_a_limit_breaks_no_promise(seed, kind):
+    verdict = run_shift(seed)
+    assert kind in verdict.kinds
+    assert not verdict.broken, verdict
+
+
 def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
     verdict = run_shift(2013, ["swapped_correctors"])
     assert not verdict.broken

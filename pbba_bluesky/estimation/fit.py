@@ -23,7 +23,7 @@ from .noise import outliers
 from .noise.priors import Priors
 from .noise.sources import Noise
 from .noise.stretches import Whitened, cut, stretch_of, white_residual
-from .parameters import BLOCKS, HARDWARE, LAST_IN_OFFSETS, Named, named
+from .parameters import BLOCKS, HARDWARE, LAST_IN_OFFSETS, UNLIKE_LAGS, Named, named
 
 _SETTLED = 0.12  # error bars by which the last step may move the offsets, in rms
 _FAR = 1.2  # a step that leaves this multiple of the foreseen χ² is still far from the optimum
@@ -85,13 +85,14 @@ class SectionFit:
         self._first = first
         self._set_outliers([one for one in self.found if one.point > first], data)
         numbers = np.arange(first, len(data.points))
-        if not self._knows_lag and any(point.swept for point in data.points[first:]):
+        waves = [point.swept for point in data.points[first:] if point.swept]
+        if waves and not self._knows_lag:
             self._knows_lag = True
-            self.noise.distrust_model()
-        # New points must be put to the optional blocks before they pass for noise or outliers.
+            self.noise.distrust_model(any(wave.kicks.any() for wave in waves))
+        # A slow supply must be looked for in new points before it passes for noise or outliers.
         is_warm = len(self._errors) > 1
         for step in range(most_steps):
-            settled, pieces = self._step(data, numbers, tries_blocks=is_warm and not step)
+            settled, pieces = self._step(data, numbers, tries_lags=is_warm and not step)
             settled &= step > 0
             if (settled or step == _TRY_BLOCKS_AT) and step + 2 < most_steps:
                 settled &= not (self._add_blocks(pieces) or self._drop_blocks())
@@ -169,7 +170,7 @@ class SectionFit:
         return np.concatenate([*of_blocks, places[len(self.section.index) :]])
 
     def _step(
-        self, data: Readings, numbers: Array, tries_blocks: bool
+        self, data: Readings, numbers: Array, tries_lags: bool
     ) -> tuple[bool, list[Whitened]]:
         """Return whether it changed little, and the problem that it solved."""
         section, count = self.section, len(self.section.index)
@@ -179,7 +180,7 @@ class SectionFit:
             if not outlier_round:
                 self._learn_fast_noise(state, data)
             pieces, step = self._solve(state, data)
-            if tries_blocks and not outlier_round and self._add_blocks(pieces):
+            if tries_lags and not outlier_round and self._add_blocks(pieces, UNLIKE_LAGS):
                 pieces, step = self._solve(state, data)
             if outlier_round == _OUTLIER_ROUNDS - 1 or not self._add_outliers(data, pieces):
                 break
@@ -247,10 +248,10 @@ class SectionFit:
 
         return solver.line_search(cost, step, bounded)
 
-    def _add_blocks(self, pieces: list[Whitened]) -> bool:
+    def _add_blocks(self, pieces: list[Whitened], effect: str = "") -> bool:
         """Fit from now on the optional blocks that the readings call for. Return if any are new."""
         widths = named(self._priors.widths, self.section.parts)
-        new = optional.called_for(pieces, self._triangle, widths)
+        new = optional.called_for(pieces, self._triangle, widths, effect)
         self.blocks += new
         return bool(new)
 

@@ -14,10 +14,16 @@ from .parameters import BLOCKS, Named
 _DECISIVE, _KEPT = 5.0, 2.5
 
 
-def called_for(pieces: Sequence[Whitened], covariance_factor: Array, widths: Named) -> list[str]:
-    """Return the blocks that are not fitted yet, and should be. `widths` are their priors'."""
+def called_for(
+    pieces: Sequence[Whitened], covariance_factor: Array, widths: Named, effect: str
+) -> list[str]:
+    """Return the blocks that are not fitted yet, and should be: of one `effect`, if it is given.
+
+    `widths` are those of their priors.
+    """
     problem, effects = [piece.flat for piece in pieces], set()
-    for name in pieces[0].unused if pieces else ():
+    unused = pieces[0].unused if pieces else ()
+    for name in (name for name in unused if effect in ("", BLOCKS[name].effect)):
         columns = [piece.white(piece.unused[name]) for piece in pieces]
         # A block that cannot move the readings by their noise is not worth a test.
         if sum(np.square(white * widths[name]).sum() for white in columns) > 2 * _DECISIVE:

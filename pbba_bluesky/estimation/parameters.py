@@ -21,6 +21,7 @@ LAG_FILTERS = {0.04: 1.0, 0.12: 1.0, 0.3: 1.0, 0.7: 1.0, 1.5: 0.3, 3.5: 0.03}
 # What a step still lacks after the settling time is a mixture of exponentials. By their rate per
 # settling time, the width of each part. A field that lacks a few per cent has the first rate.
 LAG_RATES = {3.5: 3e-3, 1.5: 1e-3}
+UNLIKE_LAGS = "unlike lags"  # an effect of magnets and correctors together
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def _of_supplies(kind: str, per: Literal["member", "corrector"]) -> dict[str, Bl
         ),
         f"{kind}_own_lag": Block(
             "1", per, 0, 0.01, "The part of a step that a slower supply lacks beyond the others.",
-            effect="unlike lags",
+            effect=UNLIKE_LAGS,
         ),
         f"{kind}_own_filters": Block(
             "1", per, 0, 0.3, "The part by which a supply lags more behind a wave than others.",

@@ -9,6 +9,7 @@ from pbba_bluesky.optics.response import interpolated
 MOST_LOAD = 0.8  # what steering may use of the limits on orbit and energy
 WEAKEST_GAIN = 0.2  # a corrector below this is left out, and never pushed harder to make up
 _USUAL_GAIN = 0.97  # the least median gain of correctors that casts no doubt on the BPMs' scale
+_KNOWN_GAIN = 0.05  # the error within which a corrector's gain counts as known
 _LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
 
 
@@ -21,14 +22,20 @@ def corrector_gains(estimator: Estimator) -> Array:
 def understatement(estimator: Estimator) -> Array:
     """Return, for each plane, by what factor the real orbit may exceed what the BPMs show.
 
-    If most correctors seem weak, it may as well be that the BPMs read too little.
+    If most correctors seem weak, it may as well be that the BPMs read too little. After the first
+    steps only a few gains are known, and those then stand for all.
     """
     model = estimator.model
     expected = model.means[model.parts["corrector_gain"]].reshape(2, -1)
     ratios = np.abs(corrector_gains(estimator) / expected)
     used = np.any([point.kicks for point in estimator.points], axis=0)
-    medians = [np.median(own[mask]) if mask.any() else 1.0 for own, mask in zip(ratios, used)]
-    return np.maximum(1, _USUAL_GAIN / np.array(medians))
+    known = used & (estimator.part("corrector_gain")[1] < _KNOWN_GAIN * np.abs(expected))
+    known &= ~estimator.points[-1].correctors_out
+    medians = [
+        [np.median(own[mask]) if mask.any() else 1.0 for own, mask in zip(ratios, masks)]
+        for masks in (used, known)
+    ]
+    return np.asarray(np.maximum(1, _USUAL_GAIN / np.min(medians, axis=0)))
 
 
 def present_orbit(estimator: Estimator) -> Array:

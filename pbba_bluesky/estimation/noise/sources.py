@@ -118,9 +118,10 @@ class Noise:
         """Prepare for new points: a source that was small so far need not stay so."""
         self.variances = np.maximum(self.variances, self._initial)
 
-    def distrust_model(self) -> None:
-        """Until the fields' lag is found, it must not be blamed on gains and gradients."""
-        unknown = np.array([kind in _OF_ONE_STEP for _, kind in SOURCES])
+    def distrust_model(self, correctors_swing: bool) -> None:
+        """Until the fields' lag behind waves is found, it must not be blamed on gains or optics."""
+        kinds = _OF_ONE_STEP if correctors_swing else ("modulation",)
+        unknown = np.array([kind in kinds and "BPM" not in shape for shape, kind in SOURCES])
         self.variances[unknown] = _UNKNOWN_LAG**2
 
     def learn_fast(self, changes: Array) -> None:
