@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import permutations
 
 import numpy as np
 
@@ -68,6 +69,13 @@ def significant(
     for spike in [one for one in known if one.kind == "spike"][-_SUSPECTS_AT_A_TIME:]:
         others = (spike._replace(point=int(number)) for number in stepped)
         suspects += [one for one in others if one not in known and one not in suspects]
+    # Correctors that the run has given up are the likeliest to have each other's supply.
+    given_up = data.points[-1].correctors_out.ravel() & data.schedule.kicks.any(axis=0)
+    places = np.flatnonzero(given_up[section.correctors])[:_SUSPECTS_AT_A_TIME].tolist()
+    for place, other in permutations(places, 2):
+        one = Outlier("crossed", _ALWAYS, place, int(section.correctors[other]))
+        scores.pop(one, None)
+        suspects += [one] * (one not in known and one not in suspects)
     if not suspects:
         return []
     columns = [
