@@ -9,6 +9,7 @@ from support import assert_accurate, not_ok, run, simulated, small_ring, with_ch
 
 from pbba_bluesky import Errors, Fault, MachineError, load_machine, open_session
 from pbba_bluesky.estimation import solver
+from pbba_bluesky.estimation.result import concluded
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
 from pbba_bluesky.simulation.truth import true_offsets
@@ -52,12 +53,14 @@ def test_swapped_bpms_are_named(machine):
 
 
 def test_a_dead_magnet_leaves_its_group_unproven_until_that_is_measured_without_it(machine):
-    faults = [Fault("unpowered", "QD4")]
-    short = run(simulated(machine, faults=faults), align, iterations=2)
-    groups = dict(zip(short.design.magnets, short.design.group_of))
-    mates = {name for name in groups if groups[name] == groups["QD4"]} - {"QD4"}
-    assert {not_ok(short)[name] for name in mates} == {"not confirmed in another grouping"}
-    assert list(not_ok(run(simulated(machine, faults=faults), align))) == ["QD4"]
+    result = run(simulated(machine, faults=[Fault("unpowered", "QD4")]), align)
+    assert list(not_ok(result)) == ["QD4"]
+    design, points = result.design, result.estimator.points
+    dead = design.magnets.index("QD4")
+    until = next(number for number, point in enumerate(points) if point.magnets_out[dead])
+    earlier = {row.magnet: row.status for row in concluded(result.estimator, points[:until], {})[2]}
+    mates = design.shares(design.group_of[dead]).keys() - {"QD4"}
+    assert {earlier[name] for name in mates} == {"not confirmed in another grouping"}
 
 
 @pytest.mark.parametrize("start", [25, 45])

@@ -88,7 +88,8 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     unexplained = estimator.by_member(
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
-    misfit = estimator.by_member(lambda fit: _local_misfit(fit, design.group_of[astray]))
+    suspect_groups = design.group_of[astray | (~responded & (passes > 0))]
+    misfit = estimator.by_member(lambda fit: _local_misfit(fit, suspect_groups))
     last_step = estimator.by_member(lambda fit: fit.last_step) * (error > 0)
     last_step /= np.maximum(error, design.precision)
     tests = (
@@ -205,14 +206,14 @@ def _clean_steps(estimator: Estimator, fit: SectionFit, first: Array) -> Array:
     return counts
 
 
-def _local_misfit(fit: SectionFit, miswired_groups: Array) -> Array:
+def _local_misfit(fit: SectionFit, suspect_groups: Array) -> Array:
     """Return the largest of `fit.misfit` among the magnets near each member.
 
-    A stray kick that no miswired supply accounts for only stands in for some unknown cause.
+    A stray kick only stands in for some unknown cause, unless a supply of its group is suspect.
     """
     section, misfit = fit.section, fit.misfit.copy()
     for outlier in fit.found:
-        if outlier.kind == "stray" and outlier.source not in miswired_groups:
+        if outlier.kind == "stray" and outlier.source not in suspect_groups:
             misfit[outlier.place // 2] = np.inf
     nearby = section.bpms_from_members(np.arange(len(section.sites))) <= _NEIGHBOURS
     return np.asarray(np.where(nearby, misfit, 0).max(axis=1, initial=0))

@@ -24,7 +24,8 @@ from .offsets import Offsets
 from .parameters import BLOCKS, REPEATABILITY
 
 ENOUGH = 1.15  # times the wanted precision: a further pass would cost far more than it gives
-_WORTHWHILE = 0.8  # a pass must be expected to cut the error to this share
+_WORTHWHILE = 0.85  # a pass must be expected to cut the error to this share
+_FLOOR_PART = 0.8  # of the error to aim for, where no reading can take the error below a floor
 _STALLED = 0.92  # one that has not cut it to this share was the last
 _LEFT = 0.018  # of the error before a pass, through crosstalk between magnets that are off centre
 _STEERING_PART = 0.3  # of the wanted error, that may come from steering which falls short
@@ -171,7 +172,7 @@ def _quickest(
     design = estimator.design
     # Below the floor, more readings are hardly worth their time.
     kept = np.minimum(floor, 0.99 * error)
-    wanted = np.maximum(design.precision, rms(kept) / _WORTHWHILE)
+    wanted = np.maximum(design.precision, rms(kept) / _FLOOR_PART)
     information = 1 / (error**2 - kept**2)
     left, options = (_LEFT * error) ** 2, []
     for sides in design.possible_sides:
