@@ -45,6 +45,12 @@ def test_shift_near_a_limit_breaks_no_promise(seed, kind):
     assert not verdict.broken, verdict
 
 
+def test_run_whose_bpms_all_fail_after_some_passes_can_be_analysed():
+    verdict = run_shift(106)
+    assert "bpm_scales" in verdict.kinds
+    assert (verdict.broken, verdict.given) == ({}, 0)
+
+
 def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
     verdict = run_shift(2013, ["swapped_correctors"])
     assert not verdict.broken

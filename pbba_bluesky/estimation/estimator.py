@@ -88,6 +88,8 @@ class Estimator:
             ):
                 for bpm, reason in wrong.items():
                     self.screening.reject(np.arange(len(self.machine.bpms)) == bpm, reason)
+            if not fit.section.orbit.basis.size:  # its state must still cover the same points
+                fit.state = fit.section.state(fit.values, fit.outliers, data, np.arange(first, end))
         self.fitted = range(first, end)
 
     def readings(self, end: int | None = None) -> Readings:

@@ -83,7 +83,7 @@ def significant(
         for piece in pieces
     ]
     left, pull = further_columns([piece.flat for piece in pieces], covariance_factor, columns)
-    least = _LEAST_LEFT * np.square(np.vstack(columns)).sum(axis=0)
+    least = _LEAST_LEFT * np.square(np.vstack(columns)).sum(axis=0) + 1e-300
     doubt = _STEP_DOUBT * np.array([outlier.kind == "step" for outlier in suspects])
     usual = np.array([scores.get(outlier, (0, 1))[1] for outlier in suspects])
     taken: list[Outlier] = []
