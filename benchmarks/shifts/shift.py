@@ -106,8 +106,12 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
-        if wrong := _count_values(session, scene, build, verdict, options):
-            judge.break_promise("no wrong value is ok", "; ".join(wrong))
+        try:
+            if wrong := _count_values(session, scene, build, verdict, options):
+                judge.break_promise("no wrong value is ok", "; ".join(wrong))
+        except Exception as error:
+            judge.break_promise("no traceback", f"{error!r} in the analysis")
+            print(traceback.format_exc())
         expected = judge.found | (applied if ended_well else {})
         _judge_the_end(session, scene, judge, expected, said)
     if "stored_beam" in verdict.kinds and (judge.written or room.was_switched):
