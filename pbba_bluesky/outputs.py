@@ -12,6 +12,7 @@ from .estimation.bowtie import bow_ties
 from .estimation.calibration import fit_gains, measured_orbit_response
 from .estimation.result import COLUMNS, Result
 from .machines.tables import output_folder, write_table
+from .planning.design import CENTRES, PARALLEL
 from .records.catalog import Catalog
 from .records.history import moved_since_last_run
 from .records.kept_reports import keep
@@ -35,7 +36,7 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
         files.append(folder / "orbit_response.csv")
         write_orbit_response(machine, measured, files[-1])
         remarks = str(fit_gains(machine, measured)).splitlines() if result.ok else []
-    moved = moved_since_last_run(result, catalog) if catalog and result.rows else {}
+    moved, warnings = moved_since_last_run(result, catalog) if catalog and result.rows else ({}, [])
     summary = {
         "format": SUMMARY_FORMAT,
         "uid": result.uid,
@@ -47,7 +48,8 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
         "restored": result.restored,
         "bpms": len(result.rows),
         "bpms_ok": sum(row.ok for row in result.rows),
-        "reference": "centres" if result.centred else "parallel",
+        "reference": PARALLEL if result.definition == PARALLEL else CENTRES,
+        "definition": result.definition,
         "iterations": result.iterations,
         "rms_error_um": [_known(value / MICRO) for value in result.rms_error],
         "beam_time_s": result.beam_time,
@@ -60,7 +62,7 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
     }
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     with working("Writing the report"):
-        page = run_page(result, _truth(result), remarks, moved)
+        page = run_page(result, _truth(result), [*remarks, *warnings], moved)
     (folder / "report.html").write_text(page, "utf-8")
     if catalog:
         keep(catalog, result.uid, files, "\n".join(verdict(result)))

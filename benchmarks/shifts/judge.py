@@ -19,6 +19,7 @@ class Judge:
     def __init__(self, room: ControlRoom, allowed_correctors: int | None) -> None:
         self._room, self._simulation, self._allowed = room, room.simulation, allowed_correctors
         self.found = dict(room.simulation.settings)
+        self.at_start = self.found  # the same, with the supplies that have tripped at zero
         self.broken: dict[str, str] = {}  # by promise, how it was first broken
         self.written: set[str] = set()
         self.most: dict[str, float] = {}  # of each limit, the largest part that was used
@@ -31,6 +32,8 @@ class Judge:
         if not self.written:
             self.found |= self._room.set_by_others
             self._room.set_by_others.clear()
+            tripped = self._simulation.active("tripped").keys() & self.found.keys()
+            self.at_start = self.found | dict.fromkeys(tripped, 0.0)
 
     def break_promise(self, promise: str, how: str) -> None:
         self.broken.setdefault(promise, f"at {self._simulation.time:.0f} s: {how}")

@@ -106,8 +106,9 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
+        (twin := build()).write(list(judge.at_start), list(judge.at_start.values()))
         try:
-            if wrong := _count_values(session, scene, build, verdict, options):
+            if wrong := _count_values(session, scene, twin, verdict, options):
                 judge.break_promise("no wrong value is ok", "; ".join(wrong))
         except Exception as error:
             judge.break_promise("no traceback", f"{error!r} in the analysis")
@@ -205,7 +206,7 @@ def _execute(session: Session, plan: Any, scene: Scene, judge: Judge) -> bool:
 def _count_values(
     session: Session,
     scene: Scene,
-    build_twin: Callable[[], VirtualAccelerator],
+    twin: VirtualAccelerator,
     verdict: Verdict,
     options: dict[str, Any],
 ) -> list[str]:
@@ -217,7 +218,7 @@ def _count_values(
             result = session.result()
             print(result, *result.messages, sep="\n")
             verdict.given = sum(row.ok for row in result.rows)
-            return wrong_values(result, scene, build_twin()) if verdict.given else []
+            return wrong_values(result, scene, twin) if verdict.given else []
     return []
 
 

@@ -13,7 +13,7 @@ _BARS, _DISTANCE = 5.0, 5e-6  # a value is wrong if it is further off than both
 
 
 def wrong_values(result: Result, scene: Scene, twin: VirtualAccelerator) -> list[str]:
-    """Describe each wrong `ok` value. `twin` is the machine as it was before any trouble.
+    """Describe each wrong `ok` value. `twin` is the machine as the run found it, without faults.
 
     A BPM that jumped or changed its gain may be right by its readings before or after that.
     """

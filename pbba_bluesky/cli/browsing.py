@@ -79,14 +79,17 @@ def compare(arguments: Namespace) -> bool:
 def history(arguments: Namespace) -> bool:
     from pbba_bluesky.machines.loader import machine_name
     from pbba_bluesky.records import history
-    from pbba_bluesky.records.comparison_pages import history_page, latest_offsets
+    from pbba_bluesky.records.comparison_pages import history_page, history_remarks, latest_offsets
 
     name = machine_name(arguments.machine)
     table = history.history(name, arguments.bpms, catalog=arguments.catalog, live=arguments.live)
     times = {time: str(time) for time in table["time"].unique()}
-    plain = table.round(dict.fromkeys(table.columns[4:8], 4)).assign(time=table["time"].map(times))
+    plain = table.round({name: 4 for name in table.columns if name.endswith("_um")}).assign(
+        time=table["time"].map(times)
+    )
     files = _write_pair("history", plain, history_page(table), arguments.out)
-    summary = f"{table['bpm'].nunique()} BPMs in {table['uid'].nunique()} runs. The latest:"
+    summary = f"{table['bpm'].nunique()} BPMs in {table['uid'].nunique()} runs."
+    summary = "\n".join([summary, *history_remarks(table), "The latest:"])
     print(
         _json(plain)
         if arguments.json

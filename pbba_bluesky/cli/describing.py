@@ -8,7 +8,7 @@ from typing import Any
 
 from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.optics.stability import load_machine
-from pbba_bluesky.planning.design import Design
+from pbba_bluesky.planning.design import CENTRES, PARALLEL, Design
 from pbba_bluesky.planning.methods import METHODS, best_method, compare_methods
 from pbba_bluesky.planning.planner import check_positive
 from pbba_bluesky.records.layout import aligned
@@ -45,7 +45,13 @@ def plan(arguments: Namespace) -> bool:
         lists = {
             name: list(map(asdict, getattr(default, name))) for name in ("members", "omissions")
         }
-        figures = {"machine": default.machine, **methods["pbba"], "reference": default.reference}
+        figures = {
+            "machine": default.machine,
+            **methods["pbba"],
+            "reference": PARALLEL if default.definition == PARALLEL else CENTRES,
+            "definition": default.definition,
+            "orbit_correction": default.correction and asdict(default.correction),
+        }
         more = {"recommended": best, "methods": methods, "tune_shifts": default.tune_shifts}
         print(json.dumps(figures | more | lists, indent=1))
         return True

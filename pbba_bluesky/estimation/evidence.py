@@ -46,6 +46,7 @@ class Evidence:
     tests: tuple[Test, ...]
     distance: Array  # of the beam from the centre, in the pass that came nearest
     passes: Array  # how many have measured it
+    far: Array  # in all of at least two passes
     confirmed: Array
     responded: Array
     faint: Array  # in its one pass so far; a centred beam in the next would not prove a change
@@ -105,7 +106,8 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
         Test("the fit did not converge", last_step.max(axis=0) <= 1),
         Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),
     )
-    return Evidence(tests, distance, passes, confirmed, responded, faint, dead, astray)
+    far = (passes >= 2) & ~near
+    return Evidence(tests, distance, passes, far, confirmed, responded, faint, dead, astray)
 
 
 def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str]) -> list[str]:

@@ -36,7 +36,7 @@ _SILENT_PASSES = 4  # a magnet that has shown no effect by then is given up
 @dataclass(frozen=True)
 class Decision:
     next: Pass | None = None
-    nudges: Array | float = 0.0  # where to steer the beam, from each centre
+    nudges: Array | float = 0.0  # where to steer the beam, from each centre; NaN for anywhere
     tolerance: float = 0.0  # how near to that, in rms
 
 
@@ -102,6 +102,9 @@ def decide(
     tolerance = _STEERING_PART * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)
     tolerance = max(tolerance, largest(rms(error)))
+    # Where the limits keep the beam from all centres at once, the magnets take turns.
+    if (far := members & evidence.far).any():
+        nudge = np.where(far | silent, nudge, np.nan)
     return Decision(chosen, nudge, float(tolerance))
 
 

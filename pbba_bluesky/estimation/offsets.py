@@ -1,21 +1,20 @@
 """From the fitted machine to what each BPM reads with the beam on its magnet's centre."""
 
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, apply, rms
-from pbba_bluesky.optics.linear import optics_of
-from pbba_bluesky.planning.design import MOST_PAIRS
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
 from .estimator import Estimator
 from .evidence import Evidence, weigh
 from .fit import SectionFit
 from .model.bpms import as_read
 from .noise.sources import MODEL_ERRORS
-from .parameters import LAST_IN_OFFSETS, REPEATABILITY
+from .parameters import REPEATABILITY
+from .reference import ReferenceOrbit, corrected
 
 _CAUSES = {
     "white": "the BPMs' noise",
@@ -26,6 +25,7 @@ _CAUSES = {
     **dict.fromkeys(MODEL_ERRORS, "steps that the model does not explain"),
     "distance": "the beam's distance from the centres",
     "kicks": "kicks that appeared in mid-run",
+    "doubt": "correctors whose kicks are not as the channel table says",
     "priors": "what the readings cannot tell: the beam's angle in thick magnets, gains and optics",
 }
 
@@ -35,21 +35,35 @@ class Offsets:
     """Arrays are (2, N) or (N,), for the design's members."""
 
     value: Array
-    error: Array
+    error: Array  # of the measurement
+    doubt: Array  # what the orbit correction leaves open besides; no further pass takes it away
     parallel: Array  # the reading with the beam on the centre, parallel to the starting orbit
+    distance: Array  # what the BPM reads on the offsets' orbit, less its offset
     evidence: Evidence
-    centred: Array  # those through whose centres the offsets' orbit passes
+    definition: str
+    centred: Array  # those at whose centres the offsets' orbit aims
+    orbit: ReferenceOrbit
     limit: str  # the largest cause of error
 
 
-def find_offsets(estimator: Estimator, margin: float = 1.0) -> Offsets:
-    """Those of the latest fit. `margin` is that of the evidence."""
-    design, own = estimator.design, estimator.paired_bpm
-    evidence, enough = weigh(estimator, margin), MOST_PAIRS * design.paired.sum()
-    # An unproven centre must not bend the orbit of the others, unless most are still unproven.
-    known = evidence.proven if evidence.proven.sum() >= enough else evidence.has_value
-    whole_ring = design.reference == "centres" and known.sum() >= enough
-    value, variance = _readings_on_centres(estimator, known & whole_ring)
+def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None = None) -> Offsets:
+    """Those of the latest fit. `margin` is that of the evidence.
+
+    At the end of a run, `failed` masks the members that a fault has cost. Before that, those that
+    may yet be proven count as if they were.
+    """
+    design, setup, own = estimator.design, estimator.setup, estimator.paired_bpm
+    evidence, model = weigh(estimator, margin), estimator.model
+    if failed is None:
+        known = evidence.proven | (evidence.has_value & evidence.worth_another_pass)
+    else:
+        known = evidence.proven & ~failed
+    definition, centred = _definition(design, evidence, known)
+    on_orbit = corrected(estimator, centred)
+    value, rows = as_read(
+        estimator.values, model.parts, own[1], on_orbit.on_centres, on_orbit.derivatives
+    )
+    variance = _variances(estimator, rows)
     white = estimator.by_channel(lambda fit: fit.noise.white)[own]
     gains = estimator.part("bpm_gain")[0][own]
     from_afar = np.nan_to_num(REPEATABILITY * evidence.distance * gains) ** 2
@@ -63,28 +77,35 @@ def find_offsets(estimator: Estimator, margin: float = 1.0) -> Offsets:
         for (_, kind), part in fit.causes.items():
             causes[_CAUSES[kind]] += part
     causes[_CAUSES["priors"]] = variance[:, known].sum() - causes.total()
-    causes[_CAUSES["distance"]] = from_afar[:, known].sum()
-    causes[_CAUSES["kicks"]] = bent[:, known].sum()
-    first = estimator.points[0].orbit[own]
+    for kind, part in (("distance", from_afar), ("kicks", bent), ("doubt", on_orbit.doubt**2)):
+        causes[_CAUSES[kind]] = part[:, known].sum()
+    first = estimator.points[0].orbit
+    orbit, (planes, members) = first + on_orbit.errors, np.nonzero(centred & np.isfinite(error))
+    orbit[planes, own[1][planes, members]] += value[planes, members]
+    kicks, corrector_gains = setup.kicks + on_orbit.kicks, estimator.part("corrector_gain")[0]
     return Offsets(
-        first + value,
+        first[own] + value,
         error,
-        first + estimator.by_member(lambda fit: fit.parallel().value),
+        on_orbit.doubt,
+        first[own] + estimator.by_member(lambda fit: fit.parallel().value),
+        (orbit - first)[own] - value,
         evidence,
-        known & whole_ring,
+        definition,
+        centred,
+        ReferenceOrbit.of(estimator.machine, orbit, setup.bpm_settings, kicks, corrector_gains),
         causes.most_common(1)[0][0],
     )
 
 
-def slope_doubts(estimator: Estimator, centred: Array, others: Collection[str]) -> dict[str, Array]:
-    """By BPM, how far its offset may differ on the orbit through the centres of `others`."""
-    steering, theirs = estimator.model.steering, np.isin(estimator.design.magnets, list(others))
-    if not centred.any() or (centred == theirs).all():
-        return {}
-    matrix = steering.matrix(centred | theirs, steering.usable, onto_bpms=True)
-    lever = (steering.at_bpms[steering.own] - steering.at_magnets) @ matrix[..., centred != theirs]
-    doubts = np.linalg.norm(lever, axis=2) * rms(estimator.part("centre")[0][:, centred])[:, None]
-    return dict(zip((member.bpm for member in estimator.design.members), doubts.T))
+def _definition(design: Design, evidence: Evidence, known: Array) -> tuple[str, Array]:
+    """Return what the offsets mean, and the members at whose centres their orbit aims."""
+    if design.definition == CORRECTED:
+        return CORRECTED, known
+    enough = MOST_PAIRS * design.paired.sum()
+    known = evidence.proven if evidence.proven.sum() >= enough else evidence.has_value
+    if design.definition == CENTRES and known.sum() >= enough:
+        return CENTRES, known
+    return PARALLEL, np.zeros_like(known)
 
 
 def _stray_angles(fit: SectionFit) -> Array:
@@ -111,40 +132,11 @@ def _distances_to_bpms(estimator: Estimator) -> Array:
     return np.asarray(np.minimum(apart, lattice.length - apart))
 
 
-def _readings_on_centres(estimator: Estimator, centred: Array) -> tuple[Array, Array]:
-    """Each BPM's change from the first reading, and its variance.
-
-    The beam is first steered through the `centred` magnets, as an orbit correction on their BPMs
-    would do it, and from there moved onto each centre in parallel.
-    """
-    model, values, lattice = estimator.model, estimator.values, estimator.machine.lattice
-    steering, parts, bpms = model.steering, model.parts, model.steering.bpm_of
-    centres, count = estimator.part("centre")[0], bpms.shape[1]
-    b, db = centres, np.zeros((2, count, parts[LAST_IN_OFFSETS].stop))
-    mixing = np.tile(np.eye(count), (2, 1, 1))
-    if centred.any():
-        matrix = steering.matrix(centred, steering.usable, onto_bpms=True)
-        start = np.zeros(len(model.sites), complex)
-        orbit = model.steer(values, start, centres, lambda wanted: apply(matrix, wanted))[1]
-        own, members = (
-            lattice.sites(estimator.machine.bpms)[bpms[0]],
-            model.sites[model.magnets.modulated],
-        )
-        b = centres + orbit[:, own] - orbit[:, members]
-        lever = (steering.at_bpms[steering.own] - steering.at_magnets) @ matrix
-        mixing += lever
-        optics = optics_of(estimator.machine)
-        at_members = optics.response(members, model.sites)
-        by_kick = optics.response(own, model.sites) - at_members - lever @ at_members
-        x, y = orbit[:, model.sites]
-        by_gradient = by_kick[..., None] * np.array([[-x, y], [y, x]]).swapaxes(1, 2)[:, None]
-        db[..., parts["gradient"]] = by_gradient.reshape(2, count, -1)
-    for plane in range(2):
-        db[plane, :, plane : 2 * count : 2] = mixing[plane]
-    value, rows = as_read(values, parts, bpms, b, db)
-    variance = np.zeros_like(value)
+def _variances(estimator: Estimator, rows: Array) -> Array:
+    """Return those of the values whose derivatives by the parameters are `rows`."""
+    variance = np.zeros(rows.shape[:2])
     for fit in estimator.fits:
         reported = np.flatnonzero(fit.section.reported & (fit.section.index < rows.shape[2]))
         own_rows = rows[..., fit.section.index[reported]]
         variance += np.square(own_rows @ fit.covariance_factor[reported]).sum(axis=2)
-    return value, variance
+    return variance

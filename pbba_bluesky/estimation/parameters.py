@@ -104,6 +104,7 @@ BLOCKS = {
         "1/m", "site", 0, 1, "Integrated; each site's width follows from its own strengths.",
         is_complex=True,
     ),
+    "corrector_gain": Block("1", "corrector", 1, 0.1, "A corrector's scale is known roughly."),
     "bpm_gain": Block("1", "channel", 1, 0.05, "A BPM's calibration is seldom better."),
     "bpm_roll": Block("1", "channel", 0, 0.03, "A BPM reads a part of the other plane."),
     "bpm_quadratic": Block(
@@ -122,7 +123,6 @@ BLOCKS = {
         prior="heavy-tailed",
     ),
     **_of_supplies("magnet", "member"),
-    "corrector_gain": Block("1", "corrector", 1, 0.1, "A corrector's scale is known roughly."),
     **_of_supplies("corrector", "corrector"),
     "multipole_gain": Block(
         "1", "machine", 1, 0.03, "It scales sextupoles, octupoles and chromatic focusing.",

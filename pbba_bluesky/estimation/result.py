@@ -10,7 +10,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.machines.channels import BPM_ROLES
-from pbba_bluesky.planning.design import Design
+from pbba_bluesky.planning.design import PARALLEL, Design
 from pbba_bluesky.planning.methods import METHODS
 
 from .estimator import Estimator
@@ -36,6 +36,8 @@ class Row:
     error: tuple[float, float] = _UNKNOWN
     setting: tuple[float, float] = _UNKNOWN  # the BPM's offset PVs during the run
     scatter: tuple[float, float] = _UNKNOWN  # between repeats
+    parallel: tuple[float, float] = _UNKNOWN  # the offset parallel to the starting orbit
+    distance: tuple[float, float] = _UNKNOWN  # of the corrected orbit from the centre
 
     @property
     def ok(self) -> bool:
@@ -84,8 +86,13 @@ class Result:
         return sum(len(point.samples) for point in self.estimator.points)
 
     @property
+    def definition(self) -> str:
+        """What an offset means: "corrected", "parallel", or in older runs "centres"."""
+        return self.offsets.definition if self.offsets else self.design.definition
+
+    @property
     def centred(self) -> tuple[str, ...]:
-        """The magnets through whose centres the offsets' orbit passes."""
+        """The magnets at whose centres the offsets' orbit aims."""
         used = self.offsets.centred if self.offsets else ()
         return tuple(name for name, centred in zip(self.design.magnets, used) if centred)
 
@@ -143,6 +150,7 @@ class Result:
                 self.uid,
             ),
             *(self._offset_units.get((row.bpm, role), np.nan) for role in BPM_ROLES),
+            *(*microns(row.parallel), self.definition, *microns(row.distance)),
         ]
 
     @cached_property
@@ -168,7 +176,8 @@ class Result:
 COLUMNS = (
     *("bpm", "magnet", "x_um", "y_um", "x_err_um", "y_err_um", "status"),
     *("x_setting_um", "y_setting_um", "x_scatter_um", "y_scatter_um", "machine", "source", "uid"),
-    *("x_offset_scale", "y_offset_scale"),
+    *("x_offset_scale", "y_offset_scale", "x_parallel_um", "y_parallel_um", "definition"),
+    *("x_distance_um", "y_distance_um"),
 )
 
 
@@ -190,7 +199,8 @@ def concluded(
     method, offsets = estimator.setup.method, None
     if method != "orbit_response" and estimator.points and estimator.screening.good.any():
         estimator.fit_whole_run()
-        offsets = find_offsets(estimator) if method in ALIGNMENTS else None
+        failed = np.isin(estimator.design.magnets, list(faults))
+        offsets = find_offsets(estimator, failed=failed) if method in ALIGNMENTS else None
     return estimator, offsets, _offset_rows(estimator, offsets, faults) * (method in ALIGNMENTS)
 
 
@@ -205,14 +215,20 @@ def _offset_rows(
     of_supplies = [faults.get(name, "") for name in design.magnets]
     own_statuses = statuses(estimator, offsets.evidence if offsets else None, of_supplies)
     for i, (member, status) in enumerate(zip(design.members, own_statuses)):
-        value = error = np.full(2, np.nan)
+        values = {"scatter": scatter[:, i]}
         if offsets and offsets.evidence.has_value[i]:
-            repeated = scatter[:, i] / np.sqrt(setup.repeats or 1)
-            value, error = offsets.value[:, i], np.fmax(offsets.error[:, i], repeated)
+            error = np.fmax(offsets.error[:, i], scatter[:, i] / np.sqrt(setup.repeats or 1))
+            values |= {
+                "offset": offsets.value[:, i],
+                "error": np.hypot(error, offsets.doubt[:, i]),
+                "parallel": offsets.parallel[:, i],
+            }
+            if offsets.definition != PARALLEL:
+                values["distance"] = offsets.distance[:, i]
         for bpm in filter(None, (member.bpm, member.other_bpm)):
             reads = estimator.machine.reads[:, estimator.machine.bpms.index(bpm)]
-            own = [_pair(np.where(reads, both, np.nan)) for both in (value, error, scatter[:, i])]
-            rows.append(Row(bpm, member.magnet, status, own[0], own[1], settings[bpm], own[2]))
+            own = {name: _pair(np.where(reads, both, np.nan)) for name, both in values.items()}
+            rows.append(Row(bpm, member.magnet, status, setting=settings[bpm], **own))
     return sorted(rows, key=lambda row: estimator.machine.lattice.index[row.bpm])
 
 

@@ -67,7 +67,34 @@ class Beam:
         return (*((pv, 0.0) for pv in self.must_be_zero_pvs), *self.must_be)
 
 
-SECTIONS: dict[str, Any] = {"limits": Limits, "timing": Timing, "moves": Moves, "beam": Beam}
+@dataclass(frozen=True)
+class OrbitCorrection:
+    """How the lab corrects its orbit. At most one of the two is given."""
+
+    kick_penalty_m_per_rad: float | None = None
+    singular_values: tuple[int, ...] = ()  # how many are kept, in x and in y
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "singular_values", tuple(self.singular_values))
+
+    @property
+    def is_regularised(self) -> bool:
+        return bool(self.kick_penalty_m_per_rad or self.singular_values)
+
+    def __str__(self) -> str:
+        if self.singular_values:
+            return "{} (x) and {} (y) singular values".format(*self.singular_values)
+        penalty = self.kick_penalty_m_per_rad
+        return f"a kick penalty of {penalty:g} m/rad" if penalty else "no kick penalty"
+
+
+SECTIONS: dict[str, Any] = {
+    "limits": Limits,
+    "timing": Timing,
+    "moves": Moves,
+    "beam": Beam,
+    "orbit_correction": OrbitCorrection,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +111,7 @@ class Machine:
     moves: Moves = Moves()
     beam: Beam = Beam()
     unavailable: dict[str, str] = field(default_factory=dict)  # name → why
+    orbit_correction: OrbitCorrection = OrbitCorrection()
 
     def __repr__(self) -> str:
         return (
@@ -306,4 +334,5 @@ class Machine:
         for key in ("must_be_zero_pvs", "tune_pvs"):
             values["beam"][key] = tuple(values["beam"].get(key, ()))
         values["beam"]["must_be"] = tuple(map(tuple, values["beam"].get("must_be", ())))
-        return cls(**values | {name: kind(**values[name]) for name, kind in SECTIONS.items()})
+        sections = {name: kind(**values.get(name, {})) for name, kind in SECTIONS.items()}
+        return cls(**values | sections)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from pbba_bluesky.arrays import PLANES
 from pbba_bluesky.exceptions import InputError, listing, nearest
 
 from . import lcls2_ltus, spear3
@@ -143,7 +144,21 @@ def _from_file(settings: Settings) -> Machine:
         raise settings.error("min_current", "min_current needs a current_pv to check. Add it.")
     if min(machine.max_share(1), machine.max_share(2)) <= 0:
         raise settings.error("approach", "overshoot uses up all the modulation. Make it smaller.")
+    _check_orbit_correction(machine, settings)
     return machine
+
+
+def _check_orbit_correction(machine: Machine, settings: Settings) -> None:
+    key = "singular_values"
+    if len(settings.values["orbit_correction"]) > 1:
+        raise settings.error(key, f"give kick_penalty_m_per_rad or {key}, not both.")
+    for plane, count, names in zip(
+        PLANES, machine.orbit_correction.singular_values, machine.correctors
+    ):
+        if count > len(names):
+            raise settings.error(
+                key, f"{key} is {count} in {plane}, which has only {len(names)} correctors."
+            )
 
 
 def _check_planes(

@@ -41,6 +41,7 @@ _MAY_BE_ZERO = (
     "precycles",
     "min_current",
     "max_wait_s",
+    "kick_penalty_m_per_rad",
 )
 _MOST = {
     "format": FORMAT,
@@ -49,6 +50,7 @@ _MOST = {
     "max_modulation_rate": 1.0,
     "max_tune_shift": 0.5,
     "max_energy_change": 0.05,
+    "kick_penalty_m_per_rad": 1000,
     "overshoot": 0.1,
     "ramp_steps": 1000,
     "precycles": 100,
@@ -109,13 +111,17 @@ class Settings:
         example = _SCHEMA[section][key]
         if key == "must_be":
             value = self._conditions(value)
+        elif key == "singular_values":
+            if not (isinstance(value, list) and len(value) == 2):
+                raise self.error(key, f"{key} is {value!r}. Give two counts, as in [40, 36].")
+            value = tuple(self._number(key, count, int) for count in value)
         elif isinstance(example, tuple):
             items = value if isinstance(value, list) else [value]
             value = tuple(self._text(key, item) for item in items)
         elif isinstance(example, str):
             value = self._text(key, value)
         else:
-            value = self._number(key, value, type(example))
+            value = self._number(key, value, int if isinstance(example, int) else float)
         self.values[section][key] = value
 
     def _conditions(self, given: Any) -> tuple[tuple[str, float | str], ...]:

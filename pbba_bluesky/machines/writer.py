@@ -39,7 +39,10 @@ _COMMENTS = {
     "min_current": "in the unit of current_pv",
     "must_be_zero_pvs": "orbit feedback, injection, interlocks",
     "max_wait_s": "for the beam to come back",
+    "kick_penalty_m_per_rad": "by default 1, or 0 if the correctors reach every centre",
+    "singular_values": "or how many your orbit correction keeps, in x and in y",
 }
+_EXAMPLES = {"kick_penalty_m_per_rad": 1.0, "singular_values": [40, 40]}  # of keys without defaults
 
 
 def machine_file_text(
@@ -74,8 +77,12 @@ def machine_file_text(
         line(key, given) for key, given in (patterns or {}).items() if key.endswith("monitors")
     ]
     for section in SECTIONS:
-        values = asdict(getattr(machine, section))
-        lines += ["", f"[{section}]", *(line(k, v, _COMMENTS[k]) for k, v in values.items())]
+        lines += ["", f"[{section}]"]
+        for key, value in asdict(getattr(machine, section)).items():
+            if key in _EXAMPLES and value in (None, ()):
+                lines.append("# " + line(key, _EXAMPLES[key], _COMMENTS[key]))
+            else:
+                lines.append(line(key, value, _COMMENTS[key]))
     return "\n".join(lines) + "\n"
 
 

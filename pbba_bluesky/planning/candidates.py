@@ -3,25 +3,23 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.optics.response import allowed_correctors, corrector_response, ios_response
+from pbba_bluesky.optics.response import ios_response
 
 from .bumps import wanted_bump
 from .design import NO_GROUP, Design, Member, Omission
 from .forecast import stepped
 from .grouping import prune
 from .modulation import Supply, tune_shift
-from .steering import MAX_KICK_PER_METRE
+from .steering import unsteerable
 
 # A magnet is degenerate if its error is this many times that of a typical magnet on its own.
 _MAX_SPREAD = 100.0
 _MAX_SPREAD_OF_SHOTS = 5.0  # with the noise of single shots, no averaging makes up for more
-_MAX_SWING = 3.0  # rms orbit at any BPM, per rms distance of the beam from the centres
 
 Sizer = Callable[[Sequence[Supply], Sequence[int]], dict[str, float] | None]
 
@@ -69,33 +67,6 @@ class Candidates:
         )
         return self._with_forecast(design, np.array(spreads)) if spreads else design
 
-    def unsteerable(self, names: Sequence[str]) -> dict[str, str]:
-        """Those that the correctors cannot steer independently of the rest, with the reason."""
-        rows = np.array([self._steering_rows[name] for name in names]).transpose(1, 2, 0)
-        priority = np.array([1 + (name not in self.pairs) for name in names])
-        return {
-            names[index]: "no corrector steers the beam there"
-            if twin is None
-            else f"cannot be steered apart from {names[twin]}"
-            for index, twin in prune(rows, MAX_KICK_PER_METRE, priority)[0].items()
-        }
-
-    def steerable_together(self, names: Sequence[str]) -> bool:
-        """Whether one orbit can pass through all their centres without swinging out elsewhere."""
-        if self.unsteerable(names):
-            return False
-        rows = np.array([self._steering_rows[name] for name in names]).transpose(1, 0, 2)
-        orbit = corrector_response(self.machine, self.machine.bpms) @ np.linalg.pinv(rows)
-        return bool(np.linalg.norm(orbit, axis=2).max() < _MAX_SWING)
-
-    @cached_property
-    def _steering_rows(self) -> dict[str, Array]:
-        names = list(self.machine.magnets)
-        allowed = allowed_correctors(self.machine, self.blank.correctors)
-        return dict(
-            zip(names, corrector_response(self.machine, names).transpose(1, 0, 2) * allowed)
-        )
-
     def _screen(
         self, supplies: list[Supply], sides: Sequence[int], together: bool, why: dict[str, str]
     ) -> tuple[dict[str, float], dict[str, Array]]:
@@ -103,7 +74,8 @@ class Candidates:
         if len(sides) == 2:
             why |= dict.fromkeys(self.one_sided, "its supply goes to one side only")
         if not together:
-            why |= self.unsteerable([name for supply in supplies for name in supply])
+            names = [name for supply in supplies for name in supply]
+            why |= unsteerable(self.machine, names, self.blank.correctors, self.pairs)
         while supplies := [s for s in supplies if any(n in self.pairs and n not in why for n in s)]:
             shares = self.sizer(supplies, sides)
             if shares is None:

@@ -1,18 +1,27 @@
 """What an alignment will do: pairs, groups, modulation and the way offsets are defined."""
 
 import json
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from textwrap import fill
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, Array
+from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
+from pbba_bluesky.machines.description import OrbitCorrection
 
 NO_GROUP = -1
 ALL_GROUPS = -2  # of a point in which every group follows its own wave
 # With fewer of a ring's pairs than this, the orbit through their centres is largely arbitrary.
 MOST_PAIRS = 0.8
+# What an offset can mean. Only runs of releases 0.1 and 0.2 have the last.
+CORRECTED, PARALLEL, CENTRES = "corrected", "parallel", "centres"
+DEFINITIONS = {
+    CORRECTED: "with the beam moved onto the centre, parallel to the corrected orbit",
+    PARALLEL: "with the beam moved onto the centre, parallel to the starting orbit",
+    CENTRES: "on the orbit through all measured centres",
+}
 
 
 @dataclass(frozen=True)
@@ -37,12 +46,22 @@ class Omission:
     reason: str
 
 
+@dataclass(frozen=True)
+class Outlook:
+    """What a plan expects of the orbit correction, for quadrupoles with an rms `misalignment`."""
+
+    misalignment: float
+    distances: dict[str, list[float]]  # by BPM: how far the orbit stays from its magnet's centre
+    changes: dict[str, list[float]]  # by other correction: how far the offsets would move, in rms
+
+
 @dataclass(frozen=True, repr=False)
 class Design:
     """The outcome of `plan_alignment`; print it for a summary.
 
-    `reference` says what an offset means: the BPM's reading on the orbit through all chosen
-    "centres", or with the beam moved onto one centre "parallel" to the starting orbit.
+    `definition` says what an offset means. The orbit `correction` in it aims at the members'
+    centres, and keeps the `held` BPMs at their starting readings. A run that is `on_all_centres`
+    steers the beam through the centres of most of a ring's pairs at once.
     """
 
     machine: str
@@ -50,7 +69,6 @@ class Design:
     members: tuple[Member, ...]
     omissions: tuple[Omission, ...]
     together: bool
-    reference: str
     both_sides: bool
     precision: float
     correctors: tuple[str, ...] = ()  # the only ones to use; empty for all
@@ -64,6 +82,11 @@ class Design:
         default_factory=list
     )  # by group; one reading, one side
     first_turn: bool = False  # whether the machine is a ring, taken as a line from injection
+    on_all_centres: bool = False
+    definition: str = PARALLEL
+    correction: OrbitCorrection | None = None
+    held: tuple[str, ...] = ()
+    outlook: Outlook | None = None
 
     @cached_property
     def magnets(self) -> tuple[str, ...]:
@@ -99,9 +122,14 @@ class Design:
         return [list(self.groups)] if self.together else [[group] for group in self.groups]
 
     @property
-    def on_all_centres(self) -> bool:
-        """Whether the run steers onto the very orbit on which its offsets are defined."""
-        return self.together and self.reference == "centres"
+    def is_regularised(self) -> bool:
+        """Whether the orbit of its offsets stays off the centres, to save kicks."""
+        return bool(self.correction and self.correction.is_regularised)
+
+    @property
+    def magnet_of(self) -> dict[str, str]:
+        """The magnet of each paired BPM."""
+        return {bpm: m.magnet for m in self.members for bpm in (m.bpm, m.other_bpm) if bpm}
 
     def in_stage(self, stage: list[int]) -> Array:
         """Which members the beam is steered for during a stage."""
@@ -123,7 +151,12 @@ class Design:
         values = json.loads(text)
         values["members"] = tuple(Member(**member) for member in values["members"])
         values["omissions"] = tuple(Omission(**omission) for omission in values["omissions"])
-        return cls(**values | {"correctors": tuple(values["correctors"])})
+        if "reference" in values:  # as releases 0.1 and 0.2 called the definition
+            values["definition"] = values.pop("reference")
+            values["on_all_centres"] = values["together"] and values["definition"] == CENTRES
+        for key, kind in (("correction", OrbitCorrection), ("outlook", Outlook)):
+            values[key] = values.get(key) and kind(**values[key])
+        return cls(**values | {key: tuple(values.get(key, ())) for key in ("correctors", "held")})
 
     def __repr__(self) -> str:
         return f"{self.summary()}\n{self.details()}"
@@ -132,28 +165,38 @@ class Design:
         steering = "all together" if self.together else "group by group"
         sides = "both sides" if self.both_sides else "one side"
         sides = "one side or both" if self.either_side else sides
-        meaning = {
-            "centres": "on the orbit through all chosen centres",
-            "parallel": "with the beam on the centre, parallel to the starting orbit",
-        }
-        count = sum(bool(member.bpm) + bool(member.other_bpm) for member in self.members)
-        x, y = (error / MICRO for error in self.expected_error)
         lines = [
-            f"{self.machine}: {count} BPMs paired; {len(self.groups)} group(s), "
+            f"{self.machine}: {len(self.magnet_of)} BPMs paired; {len(self.groups)} group(s), "
             f"modulated to {sides}, steered {steering}.",
-            f"Expected error: {x:.1f} µm (x), {y:.1f} µm (y), if a reading's noise is "
+            f"Expected error: {in_microns(self.expected_error)}, if a reading's noise is "
             f"{self.expected_noise / MICRO:g} µm. Expected beam time: {self.beam_time:.0f} s.",
-            f"An offset is the BPM's reading {meaning[self.reference]}.",
+            f"An offset is the BPM's reading {DEFINITIONS[self.definition]}.",
         ]
+        if outlook := self.outlook:
+            distances = np.transpose([outlook.distances[bpm] for bpm in self.magnet_of])
+            lines += [
+                f"The lab's orbit correction is taken to have {self.correction}; "
+                "[orbit_correction] sets that.",
+                f"If the quadrupoles are {outlook.misalignment / MICRO:g} µm out of line, that "
+                f"orbit stays {in_microns(rms(distances))} rms from the centres.",
+                sensitivity_in_words(outlook.changes),
+            ]
         return "\n".join(lines)
 
     def details(self) -> str:
+        def distance(member: Member) -> str:
+            if not (self.outlook and member.bpm and self.is_regularised):
+                return ""
+            own = [self.outlook.distances[bpm] for bpm in (member.bpm, member.other_bpm) if bpm]
+            return f"; the orbit stays {in_microns(np.max(own, axis=0), 0)} off"
+
         lines = []
         for group, (x, y) in zip(self.groups, self.tune_shifts):
             lines.append(f"\nGroup {group + 1}: tune shift {x:+.4f} (x), {y:+.4f} (y)")
             lines += [
                 f"  {m.magnet:<16} {m.share:+7.2%}  {m.bpm or '(in series; gives no offset)'}"
                 + f" {m.other_bpm}".rstrip()
+                + distance(m)
                 for m in self.members
                 if m.group == group
             ]
@@ -164,3 +207,12 @@ class Design:
             text = f"Left out, {why}: {' '.join(names)}"
             lines.append("\n" + fill(text, 100, subsequent_indent="  ", break_on_hyphens=False))
         return "\n".join(lines)
+
+
+def in_microns(both: Iterable[float], digits: int = 1) -> str:
+    return ", ".join(f"{size / MICRO:.{digits}f} µm ({plane})" for size, plane in zip(both, PLANES))
+
+
+def sensitivity_in_words(changes: Mapping[str, Iterable[float]]) -> str:
+    parts = (f"{in_microns(both)} rms with {other}" for other, both in changes.items())
+    return f"The offsets would differ by {', and by '.join(parts)}."

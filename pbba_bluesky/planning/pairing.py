@@ -103,25 +103,26 @@ def choose_pairs(
     return order, {name: pairs[name] for name in named if name in pairs}, omissions
 
 
+def other_planes(machine: Machine, pairs: Mapping[str, str]) -> dict[str, str]:
+    """Return, by magnet, a second BPM that reads the plane which its first one does not."""
+    reads, magnets = dict(zip(machine.bpms, map(tuple, machine.reads.T))), list(pairs)
+    spare = [bpm for bpm, planes in reads.items() if not all(planes) and bpm not in pairs.values()]
+    gaps, others = _gaps(machine, spare, magnets), dict[str, str]()
+    for row in np.argsort(gaps.min(axis=1), kind="stable") if magnets else ():
+        magnet = magnets[gaps[row].argmin()]
+        completes = reads[pairs[magnet]] == reads[spare[row]][::-1]
+        if completes and gaps[row].min() <= machine.limits.max_pair_distance_m:
+            others.setdefault(magnet, spare[row])
+    return others
+
+
 def with_other_planes(machine: Machine, design: Design) -> Design:
-    """Beside a BPM that reads one plane there is often another, for the other plane."""
-    reads, taken = (
-        dict(zip(machine.bpms, map(tuple, machine.reads.T))),
-        {m.bpm for m in design.members},
+    others = other_planes(machine, {m.magnet: m.bpm for m in design.members if m.bpm})
+    return replace(
+        design,
+        members=tuple(replace(m, other_bpm=others.get(m.magnet, "")) for m in design.members),
+        omissions=tuple(one for one in design.omissions if one.bpm not in others.values()),
     )
-    spare = [bpm for bpm, planes in reads.items() if not all(planes) and bpm not in taken]
-    members = list(design.members)
-    gaps = _gaps(machine, spare, design.magnets)
-    for row in np.argsort(gaps.min(axis=1), kind="stable"):
-        member = members[nearest := gaps[row].argmin()]
-        completes = (
-            member.bpm and not member.other_bpm and reads[member.bpm] == reads[spare[row]][::-1]
-        )
-        if completes and gaps[row, nearest] <= machine.limits.max_pair_distance_m:
-            members[nearest] = replace(member, other_bpm=spare[row])
-    added = {member.other_bpm for member in members} - {""}
-    omissions = tuple(omission for omission in design.omissions if omission.bpm not in added)
-    return replace(design, members=tuple(members), omissions=omissions)
 
 
 def fitting_distance(machine: Machine) -> float:

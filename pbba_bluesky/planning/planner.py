@@ -16,6 +16,7 @@ from pbba_bluesky.optics.stability import load_machine
 
 from .bumps import with_bumps
 from .candidates import Candidates
+from .correction import usual_pairs, with_correction
 from .design import MOST_PAIRS, Design, Omission
 from .grouping import deal, supplies_of
 from .modulation import (
@@ -28,7 +29,7 @@ from .modulation import (
     supply_room,
 )
 from .pairing import BENDS, as_patterns, bends, choose_pairs, find_magnets, with_other_planes
-from .steering import best_correctors
+from .steering import best_correctors, steerable_together
 
 _DEFAULT_PRECISION_UM = {1: 2.0, 2: 4.0, 3: 10.0}
 _FIRST_TURN_UM = (40.0, 100.0)  # the precision to aim for, and the noise of one shot
@@ -131,7 +132,6 @@ def make_design(
         members=(),
         omissions=tuple(omissions),
         together=False,
-        reference="parallel",
         both_sides=False,
         precision=(precision_um or precision) * MICRO,
         correctors=_choose_correctors(machine, correctors, moved),
@@ -154,7 +154,7 @@ def make_design(
     one_sided = [name for name in moved if 0 in room[name]]
     candidates = Candidates(machine, blank, paired, known, sizer, one_sided)
     together = order == 1 and not one_by_one and len(moved) <= (modes or math.inf)
-    together = together and candidates.steerable_together([*moved, *known])
+    together = together and steerable_together(machine, (*moved, *known), blank.correctors)
     groupings: Iterable[Sequence[Sequence[Supply]]]
     if groups is not None:
         groupings = [_own_groups(machine, groups, supplies)]
@@ -176,13 +176,11 @@ def make_design(
     design = with_other_planes(machine, design)
     if order > 1:
         return with_bumps(machine, design)
-    chosen = [member.magnet for member in design.members if member.bpm]
-    most = len(chosen) >= MOST_PAIRS * len(choose_pairs(machine, None, {})[1])
+    most = design.paired.sum() >= MOST_PAIRS * len(set(usual_pairs(machine).values()))
     # An orbit correction cannot hold a magnet on its centre in a plane that its BPM does not read.
-    most &= bool(machine.reads[:, np.isin(machine.bpms, [m.bpm for m in design.members])].all())
-    if machine.is_ring and most and (together or candidates.steerable_together(chosen)):
-        return replace(design, reference="centres")
-    return design
+    most &= machine.reads[:, np.isin(machine.bpms, [m.bpm for m in design.members])].all()
+    on_all_centres = bool(machine.is_ring and most and together)
+    return with_correction(machine, replace(design, on_all_centres=on_all_centres))
 
 
 def check_positive(**options: float | None) -> None:

@@ -1,5 +1,8 @@
 """Kicks that move the beam at chosen magnets, by truncated SVD."""
 
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
@@ -9,10 +12,12 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import allowed_correctors, corrector_response, steering_tunes
 
 from .design import Design
+from .grouping import prune
 
 # A magnet cannot be steered if moving the beam by 100 µm in it alone takes more than 1 mrad.
 MAX_KICK_PER_METRE = 10.0
 _KICK_PER_TUNE = 0.1  # a tune shift of 0.01 is as unwelcome as a kick of 1 mrad
+_MAX_SWING = 3.0  # rms orbit at any BPM, per rms distance of the beam from the centres
 _MOST_KEPT = 10
 # Where a limit binds, missing a target by 100 µm is as unwelcome as a further kick of 1 mrad, or
 # as 300 µm of further orbit at a BPM.
@@ -80,6 +85,40 @@ class Steering:
         keep[modes or len(keep) :] = False
         result[:, magnets] = kicks[:, keep] / values[keep] @ left[:, keep].T
         return result
+
+
+def unsteerable(
+    machine: Machine, names: Sequence[str], correctors: tuple[str, ...], paired: Collection[str]
+) -> dict[str, str]:
+    """Those that the correctors cannot steer independently of the rest, with the reason."""
+    rows = np.array([_steering_rows(machine, correctors)[name] for name in names])
+    priority = np.array([1 + (name not in paired) for name in names])
+    return {
+        names[index]: "no corrector steers the beam there"
+        if twin is None
+        else f"cannot be steered apart from {names[twin]}"
+        for index, twin in prune(rows.transpose(1, 2, 0), MAX_KICK_PER_METRE, priority)[0].items()
+    }
+
+
+@lru_cache(maxsize=8)
+def steerable_together(
+    machine: Machine, names: tuple[str, ...], correctors: tuple[str, ...]
+) -> bool:
+    """Whether one orbit can pass through all their centres without swinging out elsewhere."""
+    if not 0 < len(names) <= min(map(len, machine.correctors)):
+        return False
+    if unsteerable(machine, names, correctors, names):
+        return False
+    rows = np.array([_steering_rows(machine, correctors)[name] for name in names])
+    orbit = corrector_response(machine, machine.bpms) @ np.linalg.pinv(rows.transpose(1, 0, 2))
+    return bool(np.linalg.norm(orbit, axis=2).max() < _MAX_SWING)
+
+
+@lru_cache(maxsize=4)
+def _steering_rows(machine: Machine, correctors: tuple[str, ...]) -> dict[str, Array]:
+    rows = corrector_response(machine, list(machine.magnets)).transpose(1, 0, 2)
+    return dict(zip(machine.magnets, rows * allowed_correctors(machine, correctors)))
 
 
 def nearest_within(

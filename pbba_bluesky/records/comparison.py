@@ -1,20 +1,22 @@
 """Two sets of offsets side by side."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
-from pbba_bluesky.estimation.offsets import slope_doubts
-from pbba_bluesky.estimation.result import Conclusion, Result, Row, html_summary
+from pbba_bluesky.estimation.result import Result, html_summary
 from pbba_bluesky.exceptions import InputError, listing
+from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.planning.design import DEFINITIONS, PARALLEL
 from pbba_bluesky.records.offsets_table import read_offsets
 
 from .analysis import analyse
 from .catalog import Catalog
+from .one_orbit import OffsetSet, as_parallel, both_planes, totals, transfer
 
 DISAGREES = 4.0  # combined standard deviations
 
@@ -75,46 +77,55 @@ def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Co
 
     A source is a result, a run such as `db[-1]`, a uid in `catalog`, or an offsets table. Each
     BPM's offset setting at measuring time is added where it is known, so runs from before and
-    after an `apply` compare directly.
+    after an `apply` compare directly. Two runs are put on the reference orbit of the first.
     """
-    sources = [_source(source, catalog) for source in (first, second)]
-    rows = [{row.bpm.casefold(): row for row in own if row.ok} for _, own, _ in sources]
-    shared = [key for key in rows[0] if key in rows[1]]
+    sets, machines = zip(*(_source(source, catalog) for source in (first, second)))
+    if any(one.definition == PARALLEL and not one.orbit for one in sets) and all(
+        one.definition == PARALLEL or np.isfinite(both_planes(one.rows, "parallel")).any()
+        for one in sets
+    ):
+        sets = tuple(map(as_parallel, sets))
+        shift = doubt = np.zeros((2, len(sets[1].rows)))
+        remark = "Both are taken parallel to the starting orbit, which must have been the same."
+    else:
+        shift, doubt, remark = astuple(transfer(sets[1], sets[0], machines[0] or machines[1]))
+    places = [{row.bpm.casefold(): i for i, row in enumerate(one.rows)} for one in sets]
+    shared = [key for key in places[0] if key in places[1]]
     if not shared:
-        raise InputError(f"{sources[0][0]} and {sources[1][0]} have no ok BPM in common.")
-    values = np.array([[_total(own[key]) for key in shared] for own in rows]).transpose(0, 2, 1)
-    errors = np.array([[own[key].error for key in shared] for own in rows]).transpose(0, 2, 1)
-    remarks = []
-    if {centred for *_, centred in sources} == {True, False}:
-        remarks.append(
-            "One run's offsets are on the orbit through all centres, the other's parallel to its "
-            "starting orbit. They differ by the orbit's slope between magnet and BPM."
-        )
-    for (name, *_), own, other in zip(sources, rows, rows[::-1]):
-        if alone := [row.bpm for key, row in own.items() if key not in other]:
-            remarks.append(f"Only {name} has an ok offset for {listing(alone, 200)}.")
-    magnets = [(rows[0][key].magnet, rows[1][key].magnet) for key in shared]
-    if any(one and other and one != other for one, other in magnets):
-        remarks.append("Some BPMs were aligned to different magnets in the two.")
-    names = (sources[0][0], sources[1][0])
-    return Comparison(
-        names, tuple(rows[0][key].bpm for key in shared), values, errors, tuple(remarks)
+        raise InputError(f"{sets[0].name} and {sets[1].name} have no ok BPM in common.")
+    rows = [[one.rows[own[key]] for key in shared] for one, own in zip(sets, places)]
+    values, errors = (
+        np.array([of(own) for own in rows]) for of in (totals, partial(both_planes, name="error"))
     )
+    shift, doubt = (both[:, [places[1][key] for key in shared]] for both in (shift, doubt))
+    values[1] += shift
+    errors[1] = np.where(doubt > 0, np.hypot(np.nan_to_num(errors[1]), doubt), errors[1])
+    remarks = [remark] if remark else []
+    for one, other in zip(sets, places[::-1]):
+        if alone := [row.bpm for row in one.rows if row.bpm.casefold() not in other]:
+            remarks.append(f"Only {one.name} has an ok offset for {listing(alone, 200)}.")
+    if any(one.magnet and other.magnet not in ("", one.magnet) for one, other in zip(*rows)):
+        remarks.append("Some BPMs were aligned to different magnets in the two.")
+    names = (sets[0].name, sets[1].name)
+    return Comparison(names, tuple(row.bpm for row in rows[0]), values, errors, tuple(remarks))
 
 
-def moved_bpms(before: Sequence[Row], conclusion: Conclusion) -> dict[str, Array]:
-    """The changes that the error bars do not explain, of BPMs that kept their magnet."""
-    earlier, moved = {row.bpm: row for row in before if row.ok}, {}
-    estimator, offsets, after = conclusion
-    magnets = [row.magnet for row in earlier.values()]
-    doubts = slope_doubts(estimator, offsets.centred, magnets) if offsets else {}
-    for row in (row for row in after if row.ok and row.bpm in earlier):
-        old = earlier[row.bpm]
-        change, error = _total(row) - _total(old), np.hypot(row.error, np.nan_to_num(old.error))
-        error = np.hypot(error, doubts.get(row.bpm, 0))
-        if old.magnet in ("", row.magnet) and (np.abs(change) > DISAGREES * error).any():
-            moved[row.bpm] = change
-    return moved
+def moved_bpms(before: OffsetSet, now: OffsetSet, machine: Machine) -> tuple[dict[str, Array], str]:
+    """Return the changes that the error bars do not explain, and a remark if those were widened.
+
+    Only BPMs that kept their magnet count.
+    """
+    onto_now, moved = transfer(before, now, machine), {}
+    values = totals(before.rows) + onto_now.shift
+    errors = np.hypot(np.nan_to_num(both_planes(before.rows, "error")), onto_now.doubt)
+    earlier = {row.bpm: own for row, *own in zip(before.rows, values.T, errors.T)}
+    magnets = {row.bpm: row.magnet for row in before.rows}
+    for row, value in zip(now.rows, totals(now.rows).T):
+        if magnets.get(row.bpm) in ("", row.magnet):
+            old, error = earlier[row.bpm]
+            if (np.abs(value - old) > DISAGREES * np.hypot(row.error, error)).any():
+                moved[row.bpm] = value - old
+    return moved, onto_now.warning
 
 
 def changes_in_words(moved: dict[str, Array]) -> list[str]:
@@ -125,15 +136,15 @@ def changes_in_words(moved: dict[str, Array]) -> list[str]:
     return [f"{bpm} ({both(change)})" for bpm, change in moved.items()]
 
 
-def _total(row: Row) -> Array:
-    return np.asarray(row.offset + np.nan_to_num(row.setting))
-
-
-def _source(source: Any, catalog: str | Path | None) -> tuple[str, Sequence[Row], bool | None]:
-    """A name, the rows, and whether they are on the orbit through all centres, if known."""
+def _source(source: Any, catalog: str | Path | None) -> tuple[OffsetSet, Machine | None]:
     if isinstance(source, str | Path) and (Path(source).suffix or Path(source).is_file()):
-        return str(source), [entry.row for entry in read_offsets(source)], None
+        entries = read_offsets(source)
+        rows, first = [entry.row for entry in entries if entry.row.ok], entries[0].source
+        definition = first.text("definition").lower()
+        if definition not in ("", *DEFINITIONS):
+            raise first.error(f"definition is {definition!r}. Use {' or '.join(DEFINITIONS)}.")
+        return OffsetSet(str(source), rows, definition, first.text("uid")), None
     if isinstance(source, str | int):
         source = Catalog(catalog).documents(source)
     result = source if isinstance(source, Result) else analyse(source)
-    return f"{result.start['plan_name']} {result.uid[:8]}", result.rows, bool(result.centred)
+    return OffsetSet.of(result), result.estimator.machine

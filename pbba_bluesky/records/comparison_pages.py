@@ -19,9 +19,19 @@ def comparison_page(comparison: Comparison) -> str:
 def history_page(table: Any) -> str:
     lines = [f"{table['bpm'].nunique()} BPMs in {table['uid'].nunique()} runs."]
     lines.append("An offset here includes the BPM's offset setting, so applying one makes no step.")
+    lines += history_remarks(table)
     latest, title = latest_offsets(table), f"BPM offsets of {table['machine'].iloc[0]} over time"
     rows, marks = latest.itertuples(index=False), [False] * len(latest)
     return page(title, lines, True, [history_picture(table)], latest.columns, rows, marks)
+
+
+def history_remarks(table: Any) -> list[str]:
+    """Say what it took to put the runs of a history on one reference orbit."""
+    shift = table[["x_shift_um", "y_shift_um"]].abs().max(axis=None)
+    line = f"The runs are put on one reference orbit, which shifts offsets by up to {shift:.0f} µm."
+    warnings = [text for text in table["remark"].unique() if text]
+    more = [f"The same holds for {len(warnings) - 3} more runs."] * (len(warnings) > 3)
+    return [line] * bool(shift >= 1) + warnings[:3] + more
 
 
 def latest_offsets(table: Any) -> Any:

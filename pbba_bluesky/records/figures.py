@@ -21,7 +21,8 @@ def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
     if not result.estimator.points:
         return []
     parts = (
-        *(_offsets(result), _bow_ties(result), _convergence(result), _search(result)),
+        *(_offsets(result), _distances(result), _bow_ties(result)),
+        *(_convergence(result), _search(result)),
         *(_shifts(result), _steering(result), fit_pictures(result), _orbit_response(result)),
         *(_singular_values(result), _found_against_true(result, truth)),
     )
@@ -47,6 +48,17 @@ def _offsets(result: Result) -> Iterator[Picture]:
             panel.add(places, offsets[p], colour, label, names, errors[p])
     caption = "Error bars are one standard deviation, often smaller than the dot. "
     yield picture("Offsets", caption + "Point at a dot for its name.", [[p] for p in panels])
+
+
+def _distances(result: Result) -> Iterator[Picture]:
+    places, names, *_ = _by_row(result, ok=True)
+    if result.design.is_regularised and names:
+        panel = Panel(ALONG, "beam − centre (µm)").guide("y")
+        both = np.transpose([row.distance for row in result.rows if row.ok]) / MICRO
+        for plane, colour, own in zip(PLANES, COLOURS, both):
+            panel.add(places, own, colour, plane, names)
+        caption = f"What an orbit correction with {result.design.correction} will leave."
+        yield picture("Corrected orbit", caption, [[panel]])
 
 
 def _measured_passes(result: Result) -> list[dict[int, Array]]:
@@ -168,7 +180,7 @@ def _bow_ties(result: Result) -> Iterator[Picture]:
             row[-1].guide("x", tie.crossing / MICRO)
         rows.append(row)
     caption = (
-        "A line per BPM that works. The offset differs from the crossing by the "
+        "A line per BPM that works. The parallel offset differs from the crossing by the "
         "slope that the steering added between magnet and BPM."
     )
     yield from [picture("Bow-ties", caption, rows)] if rows else ()

@@ -51,19 +51,16 @@ def read_offsets(path: str | Path) -> list[Entry]:
             raise source.error(f"{bpm} is a duplicate of {entries[bpm].source.where}. Remove one.")
         status = source.text("status", required=True) if table.has("status") else OK
         ok = status.lower() == OK
-        offset, error, setting = (
-            tuple(source.number(f"{p}_{part}{unit}", default) * _UNITS[unit] for p in PLANES)
-            for part, default in (
-                ("", math.nan),
-                ("err_", math.nan),
-                ("setting_", math.nan),
-            )
+        offset, error, setting, parallel = (
+            tuple(source.number(f"{p}_{part}{unit}", math.nan) * _UNITS[unit] for p in PLANES)
+            for part in ("", "err_", "setting_", "parallel_")
         )
         if ok and all(map(math.isnan, offset)):
             raise source.error(f"x_{unit} is empty, and so is y_{unit}. Fill them in.")
         if ok and any(abs(value) > _LARGEST_OFFSET for value in offset):
             raise source.error(f"the offset of {bpm} is over 20 mm. Check its unit ({unit}).")
-        row = Row(bpm, source.text("magnet"), OK if ok else status, offset, error, setting)  # type: ignore[arg-type]
+        status = OK if ok else status
+        row = Row(bpm, source.text("magnet"), status, offset, error, setting, parallel=parallel)  # type: ignore[arg-type]
         entries[bpm] = Entry(row, source)
     if not entries:
         raise InputError(f"{path} has a header but no rows.")

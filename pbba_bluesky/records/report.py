@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, Array, rms
+from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.estimation.noise.sources import SOURCES
 from pbba_bluesky.estimation.result import COLUMNS, Result
+from pbba_bluesky.planning.correction import changes_with_others
+from pbba_bluesky.planning.design import DEFINITIONS, in_microns, sensitivity_in_words
 
 from .figures import run_pictures
+from .one_orbit import both_planes
 from .page import page
 
 _TITLES = {
@@ -59,16 +62,12 @@ def run_page(
         lines.insert(
             1, f"This is a simulation: found minus true is {x:.1f} µm (x), {y:.1f} µm (y) rms."
         )
-    meaning = (
-        "on the orbit through all measured centres"
-        if result.centred
-        else "with the beam on the centre, parallel to the starting orbit"
-    )
     facts = {
         "uid": result.uid,
         "Started": f"{datetime.fromtimestamp(start['time'], UTC):%Y-%m-%d %H:%M:%S} UTC",
         "Plan": f"{start['plan_name']}({_arguments(start['plan_args'])})",
-        "An offset is": f"the BPM's reading {meaning}",
+        "An offset is": f"the BPM's reading {DEFINITIONS[result.definition]}",
+        **_correction_facts(result),
         "Beam time": f"{result.beam_time:.0f} s"
         + (f", of which moves {result.move_time:.0f} s" if result.move_time >= 0 else ""),
         **(_noise_facts(result) if len(result.estimator.fitted) > 1 else {}),
@@ -88,6 +87,31 @@ def run_page(
         facts=facts,
         details=str(result.design),
     )
+
+
+def _correction_facts(result: Result) -> dict[str, str]:
+    design, offsets, estimator = result.design, result.offsets, result.estimator
+    if not (design.correction and offsets and (rows := [row for row in result.rows if row.ok])):
+        return {}
+    machine, centred = estimator.machine, {row.bpm: row.magnet for row in rows}
+    held, places = (
+        {*design.held, *design.magnet_of} - {*centred},
+        [*map(machine.bpms.index, centred)],
+    )
+    errors = np.zeros(machine.reads.shape)
+    errors[:, places] = estimator.points[0].orbit[:, places] - both_planes(rows, "parallel")
+    kicks = result.setup.kicks * np.sign(estimator.part("corrector_gain")[0])
+    cases = (np.nan_to_num(both)[..., None] for both in (errors, kicks))
+    distances = np.abs(both_planes(rows, "distance"))
+    return {
+        "Orbit correction": f"taken to have {design.correction}"
+        + f", and to hold {len(held)} paired BPMs where they were" * bool(held),
+        "With another correction": sensitivity_in_words(
+            changes_with_others(machine, design.correction, centred, held, *cases)
+        ),
+        "The corrected orbit stays": f"{in_microns(rms(distances))} rms from the centres, and at "
+        f"most {in_microns(map(largest, distances))}",
+    }
 
 
 def _noise_facts(result: Result) -> dict[str, str]:

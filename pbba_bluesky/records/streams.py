@@ -9,6 +9,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import PLANES, Array
 from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.offsets import Offsets
 from pbba_bluesky.estimation.parameters import HARDWARE
 from pbba_bluesky.estimation.readings import Label, Point, Setup
 from pbba_bluesky.estimation.result import Row
@@ -130,12 +131,15 @@ def from_sweep_events(waves: str, events: Sequence[Event]) -> Sweep:
 
 
 def results_event(
-    rows: Sequence[Row], centred: bool, gains: Mapping[Channel, tuple[float, float]] | None = None
+    rows: Sequence[Row],
+    offsets: Offsets | None,
+    gains: Mapping[Channel, tuple[float, float]] | None = None,
 ) -> dict[str, Any]:
     """The run's outcome, for lists and histories that cannot wait for a fit of every run."""
     return {
         "offset_rows": json.dumps([list(vars(row).values()) for row in rows]),
-        "centred": centred,
+        "definition": offsets.definition if offsets else "",
+        "reference_orbit": json.dumps(offsets and vars(offsets.orbit)),
         "proven_gains": json.dumps(
             [[*_wiring(channel), *both] for channel, both in (gains or {}).items()]
         ),

@@ -1,19 +1,25 @@
 """What only a simulation can know: the true offsets, and how near a result comes to them."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.machines.channels import Channel
+from pbba_bluesky.machines.description import OrbitCorrection
 from pbba_bluesky.optics.response import corrector_response
+from pbba_bluesky.planning.correction import NO_PENALTY
+from pbba_bluesky.planning.design import PARALLEL
 
 from .accelerator import VirtualAccelerator
 from .errors import Errors
+
+_NO_RESPONSE = 1e-3  # m/rad
+_MOST_STEPS, _DAMPING = 80, 0.7
 
 
 def twin_of(result: Result) -> VirtualAccelerator:
@@ -52,9 +58,7 @@ def orbit_through_centres(
     accelerator: VirtualAccelerator, magnets: Sequence[str], bpms: Sequence[str]
 ) -> Array | None:
     """As an orbit correction on the magnets' own `bpms` would make it."""
-    return _steered(
-        accelerator, magnets, bpms, partial(distance_from_centres, accelerator, magnets)
-    )
+    return _corrected(accelerator, NO_PENALTY, dict(zip(bpms, magnets)))
 
 
 def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
@@ -62,63 +66,99 @@ def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
 
     The accelerator must be as it was when the run began.
     """
-    machine = accelerator.machine
-    magnets = [row.magnet for row in result.rows]
-    bpms = [machine.bpms.index(row.bpm) for row in result.rows]
-    orbit = accelerator.orbit()
-    if result.centred:
-        chosen = result.centred
-        own = [row.bpm for row in result.rows if row.magnet in chosen]
-        orbit = orbit_through_centres(accelerator, chosen, own)
+    pairs, orbit = {row.bpm: row.magnet for row in result.rows}, accelerator.orbit()
+    if result.definition != PARALLEL:
+        centred = {bpm: magnet for bpm, magnet in pairs.items() if magnet in result.centred}
+        setting = result.design.correction or NO_PENALTY
+        orbit = _corrected(accelerator, setting, centred, _held(result))
     if orbit is None:
-        return np.full((2, len(bpms)), np.nan)
-    on_centres = orbit.copy()
-    sites = machine.lattice.sites(row.bpm for row in result.rows)
-    on_centres[:, sites] -= distance_from_centres(accelerator, magnets, orbit)
-    return accelerator.readings(on_centres)[:, bpms]
+        return np.full((2, len(pairs)), np.nan)
+    bpms = [accelerator.machine.bpms.index(bpm) for bpm in pairs]
+    return _readings_on_centres(accelerator, pairs, orbit)[:, bpms]
 
 
 def miss(accelerator: VirtualAccelerator, result: Result) -> Array:
     """For each `ok` row, how far the beam is from the centre when it is put on the offset.
 
-    For offsets on the orbit through all centres, the orbit is corrected onto all of them.
+    Where a correction can reach all offsets at once, the orbit is corrected onto them.
     """
     ok = np.array([row.ok for row in result.rows])
     rows = [row for row in result.rows if row.ok]
     found = np.array([row.offset for row in rows]).reshape(-1, 2).T
-    if not rows or {row.magnet for row in rows} != set(result.centred):
+    pairs = {row.magnet: row.bpm for row in rows}
+    is_reached = not result.design.is_regularised and np.isfinite(found).all()
+    if not (rows and is_reached and set(pairs) == set(result.centred)):
         return found - true_offsets(accelerator, result)[:, ok]
-    return miss_after_correction(accelerator, {row.magnet: row.bpm for row in rows}, found)
+    return miss_after_correction(accelerator, pairs, found, _held(result))
 
 
 def miss_after_correction(
-    accelerator: VirtualAccelerator, pairs: Mapping[str, str], offsets: Array
+    accelerator: VirtualAccelerator,
+    pairs: Mapping[str, str],
+    offsets: Array,
+    held: Collection[str] = (),
 ) -> Array:
     """Beam minus centre in each magnet, once the orbit is corrected onto its BPM's offset."""
-    names = list(pairs.values())
-    bpms = [accelerator.machine.bpms.index(name) for name in names]
-    gains = accelerator.beam.imperfections.bpm_gains[:, bpms]
-    orbit = _steered(
-        accelerator, names, names, lambda o: (accelerator.readings(o)[:, bpms] - offsets) / gains
-    )
+    targets = dict(zip(pairs.values(), offsets.T))
+    orbit = _corrected(accelerator, NO_PENALTY, {}, [*held, *targets], targets)
     return distance_from_centres(accelerator, list(pairs), orbit)
 
 
-def _steered(
+def _held(result: Result) -> list[str]:
+    """The paired BPMs without a new offset. Older runs' definition leaves them out."""
+    design, centred = result.design, set(result.centred)
+    lost = [bpm for bpm, magnet in design.magnet_of.items() if magnet not in centred]
+    return [*design.held, *lost] if design.correction else []
+
+
+def _readings_on_centres(
+    accelerator: VirtualAccelerator, pairs: Mapping[str, str], orbit: Array
+) -> Array:
+    """What all BPMs read, with the beam at the paired ones moved onto their magnets' centres."""
+    moved, sites = orbit.copy(), accelerator.machine.lattice.sites(pairs)
+    moved[:, sites] -= distance_from_centres(accelerator, list(pairs.values()), orbit)
+    return accelerator.readings(moved)
+
+
+def _corrected(
     accelerator: VirtualAccelerator,
-    places: Sequence[str],
-    bpms: Sequence[str],
-    error_of: Callable[[Array], Array],
+    setting: OrbitCorrection,
+    centred: Mapping[str, str],
+    held: Collection[str] = (),
+    targets: Mapping[str, Array] | None = None,
 ) -> Array | None:
-    """The orbit on which `error_of` vanishes at `places`, by least-squares correction on `bpms`."""
+    """The orbit at which a correction by SVD of the design's response comes to rest.
+
+    It aims at the centres of the magnets that `centred` has by BPM. The `held` BPMs stay at their
+    `targets`, or else at their present readings.
+    """
+    machine, (strengths, kicks) = accelerator.machine, accelerator.state()
+    if (orbit := accelerator.beam.orbit(strengths, kicks)) is None:
+        return None
+    wanted = accelerator.readings(orbit)
+    for bpm, target in (targets or {}).items():
+        wanted[:, machine.bpms.index(bpm)] = target
+    used = machine.reads & np.isin(machine.bpms, [*centred, *held])
+    response = corrector_response(machine, machine.bpms) * used[..., None]
+    left, values, right = np.linalg.svd(response, full_matrices=False)
+    counts = np.reshape(setting.singular_values or (math.inf,) * 2, (2, 1))
+    kept = (values > _NO_RESPONSE) & (np.arange(values.shape[1]) < counts)
+    penalty = (setting.kick_penalty_m_per_rad or 0) ** 2
+    weights = kept * values / np.where(kept, values**2 + penalty, 1)
+    inverse = right.swapaxes(1, 2) * weights[:, None] @ left.swapaxes(1, 2)
+    leak = (np.eye(kicks.shape[1]) - inverse @ response) * bool(penalty)
+    at_targets = corrector_response(machine, [centred.get(bpm, bpm) for bpm in machine.bpms])
+    newton = np.linalg.pinv(inverse @ at_targets + leak, 1e-6)
     gains = accelerator.beam.imperfections.corrector_gains
-    at_places, at_bpms = (corrector_response(accelerator.machine, n) for n in (places, bpms))
-    knobs = np.linalg.pinv(at_bpms)
-    inverse = knobs @ np.linalg.pinv(at_places @ knobs) / np.where(gains, gains, 1)[..., None]
-    strengths, kicks = accelerator.state()
-    for _ in range(60):
-        orbit = accelerator.beam.orbit(strengths, kicks)
-        if orbit is None or np.abs(error := error_of(orbit)).max() < 1e-9:
+    gains = np.where(gains, np.sign(gains) if setting.is_regularised else gains, 1)
+    is_centred = np.isin(machine.bpms, list(centred))
+    for _ in range(_MOST_STEPS):
+        aim = np.where(is_centred, _readings_on_centres(accelerator, centred, orbit), wanted)
+        errors = np.where(used, accelerator.readings(orbit) - aim, 0)
+        step = apply(newton, apply(inverse, errors) + apply(leak, kicks * gains))
+        if np.abs(apply(at_targets, step)).max() < 1e-9:
             return orbit
-        kicks = kicks - 0.7 * apply(inverse, error)
+        kicks = kicks - _DAMPING * step / gains
+        if (orbit := accelerator.beam.orbit(strengths, kicks)) is None:
+            break
     return None

@@ -20,6 +20,7 @@ from pbba_bluesky.estimation.calibration import (
 from pbba_bluesky.estimation.estimator import Estimator
 from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Setup
+from pbba_bluesky.estimation.reference import ReferenceOrbit
 from pbba_bluesky.estimation.result import ALIGNMENTS, Result
 from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.planning.design import Design, Omission
@@ -28,6 +29,7 @@ from pbba_bluesky.planning.modulation import check_shares, supply_room
 from pbba_bluesky.planning.pairing import find_magnets
 from pbba_bluesky.planning.planner import plan_alignment
 from pbba_bluesky.records.offsets_table import SAME_SETTING
+from pbba_bluesky.records.one_orbit import OffsetSet, both_planes, transfer
 from pbba_bluesky.records.orbit_response import calibrate
 
 from ..safety.preflight import Start
@@ -89,7 +91,7 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
         raise InputError("The linear model has no sextupoles or octupoles. Use the tracking model.")
     if request.keep_orbit and len(design.stages) > 1:
         raise InputError("There is no one orbit to keep when steering goes group by group.")
-    found = (start.strengths, start.kicks, start.bpm_settings, _earlier_offsets(earlier, design))
+    found = start.strengths, start.kicks, start.bpm_settings, _carried(earlier, design, start)
     if unvouched := [name for name in design.magnets if name in machine.unvouched]:
         gains = dict.fromkeys(unvouched, (1.0, UNVOUCHED_GAIN)) | rig.proven_gains(unvouched)
         both = np.transpose([gains.get(name, (1.0, 0.0)) for name in design.magnets])
@@ -178,14 +180,27 @@ def _resumed_options(rig: Rig, earlier: Result, options: dict[str, Any]) -> dict
     return kept | options | {"magnets": [*pairs, *again], "pairs": pairs, "carried": carried}
 
 
-def _earlier_offsets(earlier: Result | None, design: Design) -> Array:
-    """An earlier run's centres as readings parallel to the starting orbit, with their errors."""
+def _carried(earlier: Result | None, design: Design, start: Start) -> Array:
+    """An earlier run's centres as readings parallel to this run's starting orbit, with errors."""
     known = np.full((2, 2, len(design.members)), np.nan)
     if earlier is None or earlier.offsets is None:
         return known
-    measured = {(row.magnet, row.bpm) for row in earlier.rows if np.isfinite(row.offset).any()}
+    estimator, rows = earlier.estimator, [r for r in earlier.rows if np.isfinite(r.offset).any()]
+    gains, good = estimator.part("corrector_gain")[0], estimator.screening.good
+    first, then = estimator.points[0].orbit, earlier.setup
+    # What a failed BPM reads says nothing of the orbit.
+    states = (first, then.kicks), (np.where(good, start.orbit, first), start.kicks)
+    before, now = (
+        ReferenceOrbit.of(estimator.machine, orbit, then.bpm_settings, kicks, gains)
+        for orbit, kicks in states
+    )
+    onto = transfer(
+        OffsetSet("", rows, orbit=before), OffsetSet("", [], orbit=now), estimator.machine
+    )
+    values = both_planes(rows, "parallel") + onto.shift
+    both = np.array([values, np.hypot(both_planes(rows, "error"), onto.doubt)])
     for new, member in enumerate(design.members):
-        if (member.magnet, member.bpm) in measured:
-            i = earlier.design.magnets.index(member.magnet)
-            known[..., new] = earlier.offsets.parallel[:, i], earlier.offsets.error[:, i]
+        for i, row in enumerate(rows):
+            if row.magnet == member.magnet and row.bpm in (member.bpm, member.other_bpm):
+                known[..., new] = np.fmax(known[..., new], both[..., i])
     return known

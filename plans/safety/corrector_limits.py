@@ -106,14 +106,16 @@ class CorrectorLimits:
         after = before + (each * self.gains).sum(axis=(1, 2))
         room = 1 - np.abs([before, after]).max()
         risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
-        parts = risk / np.maximum(earlier.gain_risk(each), risk)
+        # Both planes go the same part of the way, so that this step vouches for the rest of it
+        # even if cables are crossed between them.
+        part = (risk / np.maximum(earlier.gain_risk(each), risk)).min()
         if each.any() and (self.was_surprised or earlier.is_unexplained):
             # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
             wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
             # Such steps may all go the wrong way, and must then end well short of the limit.
             room -= (1 - self.most_load) / 2
-            parts = np.minimum(parts, np.clip(room / 2, 0, risk.min()) / wiring_risk)
-        return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
+            part = min(part, np.clip(room / 2, 0, risk.min()) / wiring_risk)
+        return now + allowed * part * change, bool(part >= 1)
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
         """Return the part of these corrector waves that is safe, within `room` to either side."""

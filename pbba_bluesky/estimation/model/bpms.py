@@ -73,6 +73,12 @@ def linear(p: Named, y: Array) -> Array:
     return np.asarray((y + p["bpm_roll"] * _exchanged(y)) / p["bpm_gain"])
 
 
+def linear_readings(p: Named, position: Array) -> Array:
+    """Return the y for which l is `position`."""
+    roll, scaled = p["bpm_roll"], p["bpm_gain"] * position
+    return np.asarray((scaled - roll * _exchanged(scaled)) / (1 - roll * _exchanged(roll)))
+
+
 def _is_nonlinear(p: Named) -> bool:
     return bool(p["bpm_quadratic"].any() or p["bpm_cubic"].any())
 

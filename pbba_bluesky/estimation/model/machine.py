@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import FIELDS
 from pbba_bluesky.optics.linear import optics_of
@@ -87,11 +87,25 @@ class Model:
 
         `now` is u at all sites. `kicks_for` solves the same problem on the design's optics.
         """
+        members = self.sites[self.magnets.modulated]
+
+        def improved(orbit: Array, kicks: Array) -> Array:
+            return kicks_for(wanted - orbit[:, members] + apply(self.steering.at_magnets, kicks))
+
+        return self.settle(values, now, improved)[:2]
+
+    def settle(
+        self, values: Array, now: Array, improved: Callable[[Array, Array], Array]
+    ) -> tuple[Array, Array, bool]:
+        """Return the kicks that are not `improved` any more, their orbit, and whether they exist.
+
+        `improved` takes an orbit in all elements and its kicks, both as changes from `now`.
+        """
         optics, magnets, p = optics_of(self.machine), self.magnets, named(values, self.parts)
         gradients, centres = p["gradient"].view(complex), p["centre"].view(complex)
         gain = p["multipole_gain"].item()
         before = magnets.fields(now, gradients, centres, 0.0, gain)[0]
-        members, planes = self.sites[magnets.modulated], np.arange(2)[:, None]
+        planes = np.arange(2)[:, None]
 
         def advance(orbit: Array, kicks: Array) -> tuple[Array, Array]:
             u = now + [1, 1j] @ orbit[:, self.sites]
@@ -102,28 +116,30 @@ class Model:
                 magnets.fields(u, focusing, centres, 0, gain)[0] - before
             )
             np.add.at(spread, (planes, self.correctors), kicks)
-            rest = wanted - optics.orbit(spread)[:, members]
-            better = kicks_for(rest + (self.steering.at_magnets @ kicks[..., None])[..., 0])
+            better = improved(optics.orbit(spread), kicks)
             np.add.at(spread, (planes, self.correctors), better - kicks)
             return optics.orbit(spread), better
 
-        orbit, kicks = _fixed_point(advance, np.zeros(optics.floquet.shape), 0.0 * self.correctors)
-        return kicks, orbit
+        start = np.zeros(optics.floquet.shape), 0.0 * self.correctors
+        orbit, kicks, is_settled = _fixed_point(advance, *start)
+        return kicks, orbit, is_settled
 
 
-def _fixed_point(advance: Callable[..., tuple[Array, Array]], *start: Array) -> tuple[Array, Array]:
-    """Anderson's iteration. If it does not settle, the first step stands."""
+def _fixed_point(
+    advance: Callable[..., tuple[Array, Array]], *start: Array
+) -> tuple[Array, Array, bool]:
+    """Anderson's iteration, and whether it settled. If it does not, the first step stands."""
     split, state = start[0].shape[1], np.hstack(start)
     results, misses = [], []
     for _ in range(_MOST_ROUNDS):
         results.append(np.hstack(advance(state[:, :split], state[:, split:])))
         misses.append((results[-1] - state).ravel())
         if np.abs(misses[-1]).max() <= 1e-6 * np.abs(misses[0]).max():
-            return results[-1][:, :split], results[-1][:, split:]
+            return results[-1][:, :split], results[-1][:, split:], True
         if not np.abs(misses[-1]).max() < 100 * np.abs(misses[0]).max():
             break
         weights = np.linalg.lstsq(
             np.diff(misses[-_REMEMBERED:], axis=0).T, misses[-1], rcond=1e-10
         )[0]
         state = results[-1] - np.tensordot(weights, np.diff(results[-_REMEMBERED:], axis=0), 1)
-    return results[0][:, :split], results[0][:, split:]
+    return results[0][:, :split], results[0][:, split:], False
