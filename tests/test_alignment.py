@@ -41,7 +41,7 @@ def test_line():
 
 def test_few_magnets_are_registered_parallel_to_the_starting_orbit():
     result = run(simulated("spear3", "tracking"), align, "QF_0[3-6]_1")
-    assert result.centred == ()
+    assert result.definition == "corrected"
     assert_accurate(result)
 
 

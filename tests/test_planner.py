@@ -18,7 +18,7 @@ def reasons(design):
 def test_spear3_pairs_and_omissions():
     design = plan_alignment("spear3")
     assert design.paired.sum() == 55
-    assert (design.together, design.reference) == (True, "centres")
+    assert design.on_all_centres
     assert "no magnet within" in reasons(design)["BPM_12_5"]
     assert "nearer BPM" in reasons(design)["BPM_09_11"]
     assert "no BPM within" in reasons(design)["QD_02_1"]

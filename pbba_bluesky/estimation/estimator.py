@@ -18,9 +18,8 @@ from .readings import Point, Setup, Shift, linear_shifts, shifts_in, swept_shift
 from .screening import Screening
 
 _MOST_STEPS = 25
-_GROWTH = (
-    1.15  # of the number of points from one fit to the next, which bounds the time of them all
-)
+# Of the number of points from one fit to the next, which bounds the time of them all.
+_GROWTH = 1.15
 _pools = cache(ThreadpoolController)
 
 
@@ -80,16 +79,9 @@ class Estimator:
     def _refit(self, first: int, most_steps: int, end: int) -> None:
         for fit in self.fits:
             fit.noise.resolution = self.screening.resolution.ravel()[fit.section.channels]
-            # A section whose BPMs have all failed has nothing left to fit.
-            while (
-                (data := self.readings(end))
-                and fit.section.orbit.basis.size
-                and (wrong := fit.run(data, first, most_steps))
-            ):
+            while wrong := fit.run(self.readings(end), first, most_steps):
                 for bpm, reason in wrong.items():
                     self.screening.reject(np.arange(len(self.machine.bpms)) == bpm, reason)
-            if not fit.section.orbit.basis.size:  # its state must still cover the same points
-                fit.state = fit.section.state(fit.values, fit.outliers, data, np.arange(first, end))
         self.fitted = range(first, end)
 
     def readings(self, end: int | None = None) -> Readings:
@@ -100,7 +92,11 @@ class Estimator:
     @property
     def values(self) -> Array:
         """All parameters, each from the section that reports it."""
-        return self._joined(lambda fit: fit.values)
+        result = self.model.means.copy()
+        for fit in self.fits:
+            reported = fit.section.reported
+            result[fit.section.index[reported]] = fit.values[: len(reported)][reported]
+        return result
 
     @property
     def hardware(self) -> dict[str, Array]:
@@ -112,8 +108,14 @@ class Estimator:
 
     def part(self, name: str) -> tuple[Array, Array]:
         """One kind of parameter and its errors, with the planes (or upright and skew) as rows."""
-        errors = self._joined(lambda fit: np.linalg.norm(fit.covariance_factor, axis=1))
-        both = np.array([self.values, errors])[:, self.model.parts[name]]
+        whole = self.model.parts[name]
+
+        def of(fit: SectionFit) -> Array:
+            own = fit.section.parts[name]
+            return np.array([fit.values[own], np.linalg.norm(fit.covariance_factor[own], axis=1)])
+
+        both = self._along(name, whole.stop - whole.start, of)
+        both = np.where(np.isnan(both), [self.model.means[whole], self.model.widths[whole]], both)
         paired = BLOCKS[name].is_complex
         values, errors = both.reshape(2, -1, 2).swapaxes(1, 2) if paired else both.reshape(2, 2, -1)
         return values, errors
@@ -198,13 +200,6 @@ class Estimator:
             shares = [design.modulation(g, 1, ~on) for g in np.unique(design.group_of[on])]
             shifts = swept_shifts(points, np.array(shares), len(design.sides))
         return np.where(good, shifts, np.nan).swapaxes(0, 1)
-
-    def _joined(self, of: Callable[[SectionFit], Array]) -> Array:
-        result = self.model.means.copy()
-        for fit in self.fits:
-            reported = fit.section.reported
-            result[fit.section.index[reported]] = of(fit)[: len(reported)][reported]
-        return result
 
     def _along(self, part: str, count: int, of: Callable[[SectionFit], Array]) -> Array:
         result = None

@@ -13,8 +13,8 @@ from pbba_bluesky.planning.design import NO_GROUP
 from .estimator import Estimator
 from .fit import SectionFit
 from .parameters import REPEATABILITY
-from .passes import distances
-from .wiring import driven_instead, stray_magnets, swapped_bpms
+from .passes import centres_by_pass, distances
+from .wiring import driven_instead, large_strays, stray_magnets, swapped_bpms
 
 OK = "ok"
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
@@ -22,10 +22,12 @@ _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
 _AGREES = 3.0  # standard deviations within which a gain is as expected
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
+_KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
 _NEIGHBOURS = 2  # BPMs on either side of a magnet
 _MOST_UNEXPLAINED = 0.25  # of a shift
 _MOST_MISFIT = 3.0  # times the noise, in rms over all steps
+_WILD = 6.0  # times the usual spread of its kind, for a gain or a gradient
 _LARGEST_ERROR = 200 * MICRO
 
 
@@ -85,7 +87,12 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
     # A first pass that disagreed would have bent the gain, unless nothing vouches for that gain.
     agrees = estimator.by_member(lambda fit: fit.pulls["modulation_gain"]) < _AGREES / margin
-    confirmed = excused | (steps + (agrees & (estimator.model.gain_doubts == 0)) >= 2)
+    confirmed = carried | (steps + (agrees & (estimator.model.gain_doubts == 0)) >= 2)
+    if setup.method == "model":
+        is_gain_known = estimator.model.gain_doubts < _KNOWN_GAIN
+        confirmed |= (estimator.by_member(_needed_no_exception) > 0) & is_gain_known
+    is_blind = np.isin(design.magnets, setup.without_readback) & ~excused & (design.order == 1)
+    alive = ~is_blind | _moved_in_last_pass(estimator, is_blind, margin)
     unexplained = estimator.by_member(
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
@@ -99,6 +106,7 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
         Test("its field does not follow its own supply", follows, leaves_a_value=False),
         Test("not converged", estimator.registrable, leaves_a_value=False),
         Test("not converged", excused | ((passes >= 2) & near), another_pass_can_help=True),
+        Test("no shift in its last pass, and no readback", alive, another_pass_can_help=True),
         Test("not confirmed by a second step", confirmed, another_pass_can_help=True),
         Test("not confirmed in another grouping", regrouped, another_pass_can_help=True),
         Test("the model does not explain the readings", unexplained <= _MOST_UNEXPLAINED),
@@ -155,6 +163,35 @@ def _response(
     return responded, faint, dead & ~responded
 
 
+def _moved_in_last_pass(estimator: Estimator, members: Array, margin: float) -> Array:
+    """Return which of these members shifted the orbit in their last pass, by that pass alone.
+
+    A supply that sticks after an earlier pass gives no shift, just as a centred beam does.
+    """
+    moved, left, centres = np.zeros(len(members), bool), members, estimator.part("centre")[0]
+    for iteration, distance in reversed(distances(estimator).items()):
+        if (last := left & np.isfinite(distance[0])).any():
+            found, error = centres_by_pass(estimator, iteration)
+            shift = np.nan_to_num((distance + centres - found) / error)
+            moved, left = moved | (last & (np.hypot(*shift) > margin * _SHOWS)), left & ~last
+    return moved
+
+
+def _needed_no_exception(fit: SectionFit) -> Array:
+    """Return the members near which the fit needed neither an outlier nor a wild parameter.
+
+    One pass has few readings to spare, so such an exception may stand in for crossed cables.
+    """
+    section, count, pulls = fit.section, len(fit.section.bpms), fit.pulls
+    channels = np.flatnonzero(np.maximum(pulls["bpm_gain"], pulls["bpm_roll"]) > _WILD).tolist()
+    fields = np.flatnonzero(pulls["gradient"] > _WILD).tolist()
+    for outlier in fit.found:
+        (channels if outlier.is_of_a_bpm else fields).append(outlier.place)
+    bpms = section.bpms[np.array(channels, int) % count]
+    bpms = np.append(bpms, section.nearest_bpm[np.array(fields, int) // 2])
+    return np.asarray((section.bpms_from_members(bpms) > _NEIGHBOURS).all(axis=1))
+
+
 def _has_plausible_gain(estimator: Estimator) -> Array:
     gains = estimator.values[estimator.model.parts["modulation_gain"]]
     is_usual = (gains > _GAINS[0]) & (gains < _GAINS[1])
@@ -203,7 +240,7 @@ def _clean_steps(estimator: Estimator, fit: SectionFit, first: Array) -> Array:
             counts += (
                 (before.modulation != point.modulation)[section.members]
                 & (first[section.members] != iteration)
-                & (section.bpms_from_members(sites) > _NEIGHBOURS).all(axis=1)
+                & (section.bpms_from_members(section.nearest_bpm[sites]) > _NEIGHBOURS).all(axis=1)
             )
     return counts
 
@@ -214,8 +251,8 @@ def _local_misfit(fit: SectionFit, suspect_groups: Array) -> Array:
     A stray kick only stands in for some unknown cause, unless a supply of its group is suspect.
     """
     section, misfit = fit.section, fit.misfit.copy()
-    for outlier in fit.found:
-        if outlier.kind == "stray" and outlier.source not in suspect_groups:
+    for outlier in large_strays(fit):
+        if outlier.source not in suspect_groups:
             misfit[outlier.place // 2] = np.inf
-    nearby = section.bpms_from_members(np.arange(len(section.sites))) <= _NEIGHBOURS
+    nearby = section.bpms_from_members(section.nearest_bpm) <= _NEIGHBOURS
     return np.asarray(np.where(nearby, misfit, 0).max(axis=1, initial=0))

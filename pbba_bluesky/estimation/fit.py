@@ -79,12 +79,15 @@ class SectionFit:
 
     def run(self, data: Readings, first: int, most_steps: int) -> dict[int, str]:
         """Fit the points from `first` on. Return the BPMs that must be left out, and why."""
+        numbers = np.arange(first, len(data.points))
+        if not self.section.orbit.basis.size:  # all its BPMs have failed
+            self.state = self.section.state(self.values, self.outliers, data, numbers)
+            return {}
         if first > self._first:  # what the points before taught of the machine is not lost
             for part in (self.section.parts[name] for name in HARDWARE):
                 self._priors.means[part] = self.values[part]
         self._first = first
         self._set_outliers([one for one in self.found if one.point > first], data)
-        numbers = np.arange(first, len(data.points))
         waves = [point.swept for point in data.points[first:] if point.swept]
         if waves and not self._knows_lag:
             self._knows_lag = True

@@ -98,13 +98,14 @@ def decide(
     # A beam that was far off in the last pass shows the gain on its way to the centre.
     is_far = (np.abs(evidence.distance) > 2 * nudge).any(axis=0)
     silent &= ~(is_far & evidence.responded & ~evidence.faint & (evidence.passes == 1))
+    silent |= members & np.isin(design.magnets, estimator.setup.without_readback)
     nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
     tolerance = _STEERING_PART * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)
     tolerance = max(tolerance, largest(rms(error)))
     # Where the limits keep the beam from all centres at once, the magnets take turns.
-    if (far := members & evidence.far).any():
-        nudge = np.where(far | silent, nudge, np.nan)
+    if (members & evidence.far).any():
+        nudge = np.where(unfinished, nudge, np.nan)
     return Decision(chosen, nudge, float(tolerance))
 
 

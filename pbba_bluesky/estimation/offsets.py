@@ -118,7 +118,7 @@ def _stray_angles(fit: SectionFit) -> Array:
     for outlier, size in zip(fit.outliers, fit.values[len(section.index) :]):
         if outlier.kind == "kick":
             kicks[outlier.point :, outlier.place] += size
-    nearby = section.bpms_from_members(np.arange(len(section.sites))) <= 1
+    nearby = section.bpms_from_members(section.nearest_bpm) <= 1
     return np.asarray((np.abs(kicks).max(axis=0).reshape(-1, 2).T[:, None] * nearby).max(axis=2))
 
 

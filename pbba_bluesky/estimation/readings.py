@@ -69,6 +69,7 @@ class Setup:
     repeats: int = 0
     known: dict[str, Array] = field(default_factory=dict)  # prior means, by part of the parameters
     proven: tuple[str, ...] = ()  # magnets that an earlier run has seen to move the orbit
+    without_readback: tuple[str, ...] = ()  # magnets whose supply could stick unnoticed
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,12 @@ from collections import defaultdict
 import numpy as np
 
 from .estimator import Estimator
+from .fit import SectionFit
+from .model.events import Outlier
 
 _ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_MOTION = 10  # times the noise: readings that move less are like any others
+_LEAST_STRAY = 0.1  # of the largest kick that a usual member has given
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
 
 
@@ -31,12 +34,30 @@ def swapped_bpms(estimator: Estimator) -> dict[str, str]:
     }
 
 
+def large_strays(fit: SectionFit) -> list[Outlier]:
+    """Return the stray kicks that a magnet's modulation could give. Less is the model's error."""
+    section, state, count = fit.section, fit.state, len(fit.section.members)
+    strays = [one for one in fit.found if one.kind == "stray"]
+    if not strays:
+        return []
+    kicks = np.abs(section.magnets.per_modulation(fit.p, state.u)[:, :count]).max(axis=0)
+    design = section.model.design
+    kicks *= np.abs([design.members[i].share for i in section.members])
+    sizes = dict(zip(fit.outliers, np.abs(fit.values[len(section.index) :])))
+
+    def size(one: Outlier) -> float:
+        alike = (o for o in sizes if o.kind == one.kind and o.source == one.source)
+        return float(max(sizes[other] for other in alike if other.place // 2 == one.place // 2))
+
+    return [one for one in strays if size(one) > _LEAST_STRAY * np.median(kicks)]
+
+
 def stray_magnets(estimator: Estimator) -> dict[int, set[str]]:
     """Return, by group, the magnets outside it that kicked the beam while it was modulated."""
     machine, strays = estimator.machine, defaultdict(set)
     names = [name for name in machine.magnets if machine.order(name) == estimator.design.order]
     for fit in estimator.fits:
-        for outlier in (one for one in fit.found if one.kind == "stray"):
+        for outlier in large_strays(fit):
             site = estimator.model.sites[fit.section.sites[outlier.place // 2]]
             place = machine.lattice.positions([machine.lattice.elements[site].name])
             apart = np.abs(machine.lattice.positions(names) - place)

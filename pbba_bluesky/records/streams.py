@@ -23,6 +23,7 @@ FORMAT = 3  # of a run's documents; `pbba_format` in the start document
 Event = Mapping[str, Any]
 # Format 1 has two of the priors under other names, beside matrices that follow from the lattice.
 _FORMAT_1_PRIORS = {"bpm_gains": "bpm_gain", "corrector_gains": "corrector_gain"}
+_NAME_LISTS = ("proven", "without_readback")
 _REMEMBERED = ("modulation_gain", "modulation_gain_error")
 
 
@@ -43,7 +44,7 @@ def array_in(data: Event, key: str) -> Array:
 def setup_event(estimator: Estimator) -> dict[str, Any]:
     values = dict(vars(estimator.setup))
     known = {f"known_{name}": np.ravel(prior) for name, prior in values.pop("known").items()}
-    values["proven"] = json.dumps(values["proven"])
+    values |= {key: json.dumps(values[key]) for key in _NAME_LISTS}
     values["earlier"], values["earlier_error"] = values["earlier"]
     texts = {"machine": estimator.machine.to_json(), "design": estimator.design.to_json()}
     return texts | values | known
@@ -58,7 +59,7 @@ def from_setup_event(data: Event) -> Estimator:
         data["method"],
         **found,
         repeats=int(data["repeats"]),
-        proven=tuple(json.loads(data.get("proven", "[]"))),
+        **{key: tuple(json.loads(data.get(key, "[]"))) for key in _NAME_LISTS},
         known={name: np.array(data[key], float) for key, name in names.items() if key in data},
     )
     return Estimator(Machine.from_json(data["machine"]), Design.from_json(data["design"]), setup)

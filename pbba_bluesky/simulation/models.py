@@ -29,10 +29,15 @@ class Model(Protocol):
 
 
 class LinearModel:
-    """Linear optics with thick lenses. Sextupoles and errors of roll have no effect."""
+    """Linear optics with thick lenses. Sextupoles and errors of roll have no effect.
+
+    Where a ring has sextupoles, they are taken to cancel its chromaticity. Otherwise the energy
+    that the kicks force on the beam changes the focusing.
+    """
 
     def __init__(self, machine: Machine, imperfections: Imperfections) -> None:
         self._machine, self._shifts = machine, imperfections.shifts
+        self._is_chromatic = machine.is_ring and not machine.lattice.column("k2").any()
         self._k1 = np.zeros(0)
         self._optics: Optics
         self.tunes, self.energy, self.launch = np.full(2, np.nan), 0.0, np.zeros(4)
@@ -40,17 +45,24 @@ class LinearModel:
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
         lattice = self._machine.lattice
         k1 = gradients_of(lattice, strengths[0], strengths[3])
-        if not np.array_equal(k1, self._k1):
-            try:
+        try:
+            if not np.array_equal(k1, self._k1):
                 self._optics = compute_optics(lattice, self._machine.is_ring, k1)
-            except UnstableOptics:
-                return None
-            self._k1, self.tunes = k1.copy(), self._optics.tunes
-        fields = -k1 * lattice.column("length") * (self._shifts[0] + 1j * self._shifts[1])
-        launched = self._optics.rows[:, : len(lattice)] @ self.launch
-        kicks = kicks + kicks_of(fields)
-        self.energy = float((self._optics.energy_per_kick[:, : len(lattice)] * kicks).sum())
-        return np.asarray(self._optics.orbit(kicks) + launched)
+                self._k1 = k1.copy()
+            orbit = self._orbit_in(self._optics, k1, kicks)
+            if self._is_chromatic:
+                k1 = k1 / (1 + self.energy)
+                orbit = self._orbit_in(compute_optics(lattice, True, k1), k1, kicks)
+        except UnstableOptics:
+            return None
+        return orbit
+
+    def _orbit_in(self, optics: Optics, k1: Array, kicks: Array) -> Array:
+        lengths = self._machine.lattice.column("length")
+        kicks = kicks + kicks_of(-k1 * lengths * (self._shifts[0] + 1j * self._shifts[1]))
+        self.tunes = optics.tunes
+        self.energy = float((optics.energy_per_kick[:, : len(lengths)] * kicks).sum())
+        return np.asarray(optics.orbit(kicks) + optics.rows[:, : len(lengths)] @ self.launch)
 
 
 class TrackingModel:

@@ -98,7 +98,10 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
         known |= dict(zip(("modulation_gain", "modulation_gain_error"), both))
     applied = [] if request.steers else rig.last_applied()
     proven = tuple(row.magnet for row in applied)
-    return Estimator(machine, design, Setup(request.method, *found, request.repeats, known, proven))
+    has_readback = dict(zip(rig.supplies.setpoint_pvs, rig.supplies.has_readback))
+    blind = tuple(n for n in design.magnets if not has_readback[machine.magnets[n].setpoint_pv])
+    setup = Setup(request.method, *found, request.repeats, known, proven, blind)
+    return Estimator(machine, design, setup)
 
 
 def _stored(rig: Rig, start: Start, uid: str, methods: tuple[str, ...], what: str) -> Result:

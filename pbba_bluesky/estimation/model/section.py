@@ -73,6 +73,8 @@ class Section:
         Where each block lies among the section's parameters, and each of those in the machine's.
     reported
         Sections overlap, so each reports only the parameters of its central BPMs. This masks them.
+    nearest_bpm
+        Its number in the machine, for each of the section's sites.
     """
 
     def __init__(self, model: Model, bpms: Array, central: Array, nearest_bpm: Array) -> None:
@@ -103,7 +105,7 @@ class Section:
         self.parts = parts_of({name: len(own) for name, own in index.items()})
         self.index, self.reported = np.concatenate([*index.values()]), np.concatenate(reported)
         self.member_sites = np.searchsorted(self.sites, whole.modulated[self.members])
-        self._nearest_bpm = nearest_bpm[model.sites[self.sites]]
+        self.nearest_bpm = nearest_bpm[model.sites[self.sites]]
         k1, k2, k3 = (
             np.pad(k[self.sites], (0, len(thick))) for k in (whole.k1, whole.k2, whole.k3)
         )
@@ -169,10 +171,10 @@ class Section:
         of_supplies = magnets.derivatives(by_modulation) | correctors.derivatives(by_kick)
         return of_bpms | of_magnets | of_supplies, by_reading
 
-    def bpms_from_members(self, sites: Array) -> Array:
-        """Return how many BPMs lie between each member and each of these of its sites."""
+    def bpms_from_members(self, bpms: Array) -> Array:
+        """Return how many BPMs lie between each member and each of these BPMs of the machine."""
         machine = self.model.machine
-        apart = np.abs(self._nearest_bpm[self.member_sites, None] - self._nearest_bpm[sites])
+        apart = np.abs(self.nearest_bpm[self.member_sites, None] - bpms)
         return np.minimum(apart, len(machine.bpms) - apart) if machine.is_ring else apart
 
     def own_motion(self, state: State, place: int, changes: Array) -> Array:
