@@ -39,7 +39,7 @@ def test_line():
     assert_accurate(result, within_um=8)
 
 
-def test_few_magnets_are_registered_parallel_to_the_starting_orbit():
+def test_few_magnets_have_their_offsets_on_the_corrected_orbit():
     result = run(simulated("spear3", "tracking"), align, "QF_0[3-6]_1")
     assert result.definition == "corrected"
     assert_accurate(result)

@@ -26,6 +26,9 @@ def test_drawn_shift_breaks_no_promise(seed):
         (614, "hidden_bend", 6),
         (297, "readback_frozen", 11),
         (724, "network_errors", 16),
+        (328, "swapped_bpms", 1),
+        (808, "swapped_quadrupoles", 5),
+        (809, "shunt_sticks_on", 9),
     ],
 )
 def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
@@ -37,7 +40,13 @@ def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
 
 
 @pytest.mark.parametrize(
-    ("seed", "kind"), [(785, "bpm_jumps"), (829, "snapshot_is_loaded"), (844, "bpm_scales")]
+    ("seed", "kind"),
+    [
+        (316, "swapped_correctors"),
+        (785, "bpm_jumps"),
+        (829, "snapshot_is_loaded"),
+        (844, "bpm_scales"),
+    ],
 )
 def test_shift_near_a_limit_breaks_no_promise(seed, kind):
     verdict = run_shift(seed)
@@ -67,6 +76,11 @@ def test_steering_through_strong_sextupoles_keeps_the_tunes_and_the_magnets():
     verdict = run_shift(1, [], **PLAIN | {"shape": "multi-bend ring"})
     assert not verdict.broken
     assert verdict.given == verdict.wanted
+
+
+def test_magnets_take_turns_where_a_limit_keeps_the_beam_from_all_centres():
+    verdict = run_shift(663)
+    assert (verdict.kinds, verdict.broken, verdict.given) == ((), {}, verdict.wanted)
 
 
 def test_shunt_that_sticks_on_keeps_the_tunes():

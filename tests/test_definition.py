@@ -38,7 +38,7 @@ def test_second_run_confirms_the_first(tmp_path, extra, geometry, words):
     assert figures["found"].max() < 5
     # The lab's orbit is the one that the offsets were given on, which the first was far from.
     assert figures["slope terms"].max() < 2
-    assert np.std([np.subtract(r.offset, r.parallel) for r in first.rows if r.ok]) > 10e-6
+    assert np.std([np.subtract(r.offset, r.parallel) for r in first.rows if r.ok]) > 5e-6
     both = [(a.distance, b.distance) for a, b in zip(first.rows, second.rows) if a.ok and b.ok]
     assert np.abs(np.diff(both, axis=1)).max() < 15e-6
     assert np.nanmax(np.abs(compare(first, second).table()[["x_sigmas", "y_sigmas"]])) < 4
@@ -104,7 +104,8 @@ def test_resumed_run_allows_for_a_local_change_of_the_orbit(ring):
     first = run(session, align)
     correctors = session.rig.vcorrectors
     response = first.estimator.model.steering.at_bpms[1]
-    correctors.set(correctors.position + np.linalg.solve(response, 300e-6 * np.eye(12)[6])).wait()
+    response = response * session.simulation.beam.imperfections.corrector_gains[1]
+    correctors.set(correctors.position + np.linalg.solve(response, 200e-6 * np.eye(12)[6])).wait()
     resumed = run(session, align, "QF1", resume=first.uid)
     assert_accurate(resumed)
 

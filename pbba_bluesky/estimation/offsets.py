@@ -82,7 +82,6 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
     first = estimator.points[0].orbit
     orbit, (planes, members) = first + on_orbit.errors, np.nonzero(centred & np.isfinite(error))
     orbit[planes, own[1][planes, members]] += value[planes, members]
-    kicks, corrector_gains = setup.kicks + on_orbit.kicks, estimator.part("corrector_gain")[0]
     return Offsets(
         first[own] + value,
         error,
@@ -92,7 +91,7 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
         evidence,
         definition,
         centred,
-        ReferenceOrbit.of(estimator.machine, orbit, setup.bpm_settings, kicks, corrector_gains),
+        ReferenceOrbit.in_run(estimator, orbit, setup.kicks + on_orbit.kicks),
         causes.most_common(1)[0][0],
     )
 

@@ -14,6 +14,7 @@ from .estimator import Estimator
 from .model.bpms import linear_readings
 from .parameters import LAST_IN_OFFSETS, named
 
+Names = list[list[str]]  # by plane
 # Beyond these gains, a corrector's scale is wrong, and the lab's correction may well know it.
 _USUAL_GAINS = (0.75, 1.3)
 _SHOWN_GAIN = 0.1  # the relative error within which a corrector is known to have worked
@@ -26,31 +27,43 @@ class ReferenceOrbit:
     Attributes
     ----------
     readings
-        In x and y, with the BPM's offset setting added.
+        In x and y, with the BPM's offset setting added; NaN if it has failed.
     kicks
         For each plane, the correctors' settings in rad.
     reversed
-        For each plane, the correctors that were found to kick the other way.
+        For each plane, the BPMs and correctors that were found to have the wrong sign.
     is_closed
         False for a line's trajectory, and for a ring's first turn.
     """
 
     readings: Mapping[str, list[float]]
     kicks: list[dict[str, float]]
-    reversed: list[list[str]]
+    reversed: Names
     is_closed: bool
 
     @classmethod
     def of(
-        cls, machine: Machine, readings: Array, settings: Array, kicks: Array, gains: Array
+        cls, machine: Machine, readings: Array, settings: Array, kicks: Array, reversed: Names
     ) -> "ReferenceOrbit":
-        """`settings` are the BPMs' offset settings, and `gains` those of the correctors."""
+        """`settings` are the BPMs' offset settings."""
         return cls(
             dict(zip(machine.bpms, (readings + np.nan_to_num(settings)).T.tolist())),
             [dict(zip(*both)) for both in zip(machine.correctors, kicks.tolist())],
-            [[n for n, g in zip(*both) if g < 0] for both in zip(machine.correctors, gains)],
+            reversed,
             machine.is_ring,
         )
+
+    @classmethod
+    def in_run(cls, estimator: Estimator, readings: Array, kicks: Array) -> "ReferenceOrbit":
+        """With what the run has found of its BPMs and correctors."""
+        machine = estimator.machine
+        gains = np.hstack([estimator.part(name)[0] for name in ("bpm_gain", "corrector_gain")])
+        backwards = [
+            [name for name, gain in zip((*machine.bpms, *correctors), own) if gain < 0]
+            for correctors, own in zip(machine.correctors, gains)
+        ]
+        readings = np.where(estimator.screening.good, readings, np.nan)
+        return cls.of(machine, readings, estimator.setup.bpm_settings, kicks, backwards)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +121,7 @@ def corrected(estimator: Estimator, centred: Array) -> Corrected:
     only = () if design.correction else design.correctors
     correction = Correction(machine, setting, magnet_of, held, sizes, only)
     watched, first_kicks = lattice.sites(correction.watched), estimator.setup.kicks * np.sign(gains)
+    bpm_signs = np.sign(p["bpm_gain"]).reshape(2, -1)
     planes, members = np.nonzero(centred & machine.reads[steering.own])
     targets = np.zeros(machine.reads.shape)
     targets[planes, steering.bpm_of[planes, members]] = centres[planes, members]
@@ -116,8 +130,8 @@ def corrected(estimator: Estimator, centred: Array) -> Corrected:
         return linear_readings(p, (orbit[:, watched] - targets).ravel()).reshape(2, -1)
 
     def improved(orbit: Array, kicks: Array) -> Array:
-        total = first_kicks + kicks / sizes
-        return kicks + correction.step(errors_on(orbit)[..., None], total[..., None])[..., 0]
+        errors, total = errors_on(orbit) * bpm_signs, first_kicks + kicks / sizes
+        return kicks + correction.step(errors[..., None], total[..., None])[..., 0]
 
     start = np.zeros(len(model.sites), complex)
     kicks, orbit, is_settled = model.settle(values, start, improved)

@@ -76,7 +76,7 @@ def transfer(offsets: OffsetSet, onto: OffsetSet, machine: Machine | None) -> Tr
     if is_alike and pairs[0] == pairs[1]:
         return Transfer(none, none)
     if is_alike and machine:
-        by_error = _levers(machine, _pairs(offsets.rows), frozenset())[0]
+        by_error = _levers(machine, _pairs(offsets.rows))[0]
         in_one = np.isin(machine.bpms, list(pairs[0].keys() ^ pairs[1].keys()))
         size = max(
             _USUAL_OFFSET, *(largest(rms(both_planes(o.rows, "offset"))) for o in (offsets, onto))
@@ -119,9 +119,13 @@ def _between(offsets: OffsetSet, onto: OffsetSet, machine: Machine) -> tuple[Arr
     """
     common = frozenset(_pairs(offsets.rows)) & frozenset(_pairs(onto.rows))
     aligned = dict(common)
-    by_error, by_kick = _levers(machine, _pairs(offsets.rows), common)
-
     assert offsets.orbit and onto.orbit
+    backwards = [{*one, *other} for one, other in zip(offsets.orbit.reversed, onto.orbit.reversed)]
+
+    def signs(by_plane: Sequence[Sequence[str]]) -> Array:
+        return padded(
+            [[1 - 2 * (n in own) for n in names] for names, own in zip(by_plane, backwards)]
+        )
 
     def state(rows: Sequence[Row], orbit: ReferenceOrbit) -> tuple[Array, Array]:
         centres = {row.bpm: own for row, own in zip(rows, totals(rows).T) if row.bpm in aligned}
@@ -132,19 +136,25 @@ def _between(offsets: OffsetSet, onto: OffsetSet, machine: Machine) -> tuple[Arr
 
     errors, kicks = state(offsets.rows, offsets.orbit)
     wanted_errors, wanted_kicks = state(onto.rows, onto.orbit)
-    planes = zip(machine.correctors, offsets.orbit.reversed, onto.orbit.reversed)
-    signs = padded([[1 - 2 * (n in one or n in other) for n in own] for own, one, other in planes])
-    errors, kicks = wanted_errors - errors, np.nan_to_num(wanted_kicks - kicks) * signs
+    errors = np.where(machine.reads, wanted_errors - errors, 0) * signs([machine.bpms] * 2)
+    kicks = np.nan_to_num(wanted_kicks - kicks) * signs(machine.correctors)
+    # Where a reading is lacking, the kicks alone must say where the orbit is.
+    unread = frozenset(np.array(machine.bpms)[np.isnan(errors).any(axis=0)].tolist())
+    by_error, by_kick = _levers(machine, _pairs(offsets.rows), common, unread)
+    errors = np.nan_to_num(errors)
     unseen = np.minimum(np.abs(errors), _UNSEEN_MOVE) * [bpm not in aligned for bpm in machine.bpms]
-    doubts = np.nan_to_num(np.hypot(_MODEL_ERROR * errors, unseen), nan=_USUAL_OFFSET)
-    shift = apply(by_error, np.nan_to_num(errors)) + apply(by_kick, kicks)
+    doubts = np.hypot(_MODEL_ERROR * errors, unseen)
+    shift = apply(by_error, errors) + apply(by_kick, kicks)
     variance = apply(by_error**2, doubts**2) + apply(by_kick**2, (_MODEL_ERROR * kicks) ** 2)
     return shift, np.sqrt(variance)
 
 
 @lru_cache(maxsize=8)
 def _levers(
-    machine: Machine, pairs: tuple[tuple[str, str], ...], common: frozenset[tuple[str, str]]
+    machine: Machine,
+    pairs: tuple[tuple[str, str], ...],
+    common: frozenset[tuple[str, str]] = frozenset(),
+    unread: frozenset[str] = frozenset(),
 ) -> tuple[Array, Array]:
     """Return how the offsets of `pairs` follow the orbit; none for names that the machine lacks."""
     index, usual = machine.lattice.index, usual_pairs(machine)
@@ -152,8 +162,9 @@ def _levers(
     bpms, magnets = ([pair[i] for pair, k in zip(pairs, known) if k] for i in range(2))
     per_kick = np.zeros((2, len(pairs), max(map(len, machine.correctors))))
     per_kick[:, known] = corrector_response(machine, bpms) - corrector_response(machine, magnets)
-    centred = {bpm: magnet for bpm, magnet in common if magnet in index}
-    return Correction(machine, setting_for(machine, usual), centred, usual).levers(per_kick)
+    centred = {bpm: magnet for bpm, magnet in common if magnet in index and bpm not in unread}
+    correction = Correction(machine, setting_for(machine, usual), centred, usual.keys() - unread)
+    return correction.levers(per_kick)
 
 
 def _pairs(rows: Sequence[Row]) -> tuple[tuple[str, str], ...]:

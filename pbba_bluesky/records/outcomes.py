@@ -4,8 +4,6 @@ import contextlib
 import json
 from typing import Any
 
-import numpy as np
-
 from pbba_bluesky.estimation.reference import ReferenceOrbit
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.description import Machine
@@ -69,5 +67,5 @@ def _with_orbit(outcome: dict[str, Any], store: Catalog, uid: str) -> dict[str, 
     setup, first = streams["setup"][0], array_in(streams["primary"][0], "orbit")
     settings, kicks = array_in(setup, "bpm_settings"), array_in(setup, "kicks")
     machine = Machine.from_json(setup["machine"])
-    orbit = ReferenceOrbit.of(machine, first, settings, kicks, np.ones(kicks.shape))
+    orbit = ReferenceOrbit.of(machine, first, settings, kicks, [[], []])
     return outcome | {"definition": PARALLEL, "reference_orbit": json.dumps(vars(orbit))}

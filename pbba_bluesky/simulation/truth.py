@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -132,8 +133,10 @@ def _corrected(
     It aims at the centres of the magnets that `centred` has by BPM. The `held` BPMs stay at their
     `targets`, or else at their present readings.
     """
-    machine, (strengths, kicks) = accelerator.machine, accelerator.state()
-    if (orbit := accelerator.beam.orbit(strengths, kicks)) is None:
+    beam, (strengths, kicks) = accelerator.beam, accelerator.state()
+    machine = beam.machine
+    orbit_at = partial(beam.orbit if machine.is_ring else beam.trajectory, strengths)
+    if (orbit := orbit_at(kicks)) is None:
         return None
     wanted = accelerator.readings(orbit)
     for bpm, target in (targets or {}).items():
@@ -148,17 +151,19 @@ def _corrected(
     inverse = right.swapaxes(1, 2) * weights[:, None] @ left.swapaxes(1, 2)
     leak = (np.eye(kicks.shape[1]) - inverse @ response) * bool(penalty)
     at_targets = corrector_response(machine, [centred.get(bpm, bpm) for bpm in machine.bpms])
-    newton = np.linalg.pinv(inverse @ at_targets + leak, 1e-6)
-    gains = accelerator.beam.imperfections.corrector_gains
+    # Without a penalty, the kicks never leave the span of the singular vectors that are kept.
+    newton = np.linalg.pinv(inverse @ at_targets @ (inverse @ response + leak) + leak, 1e-6)
+    gains = beam.imperfections.corrector_gains
     gains = np.where(gains, np.sign(gains) if setting.is_regularised else gains, 1)
+    bpm_signs = np.sign(beam.imperfections.bpm_gains)
     is_centred = np.isin(machine.bpms, list(centred))
     for _ in range(_MOST_STEPS):
         aim = np.where(is_centred, _readings_on_centres(accelerator, centred, orbit), wanted)
-        errors = np.where(used, accelerator.readings(orbit) - aim, 0)
+        errors = np.where(used, accelerator.readings(orbit) - aim, 0) * bpm_signs
         step = apply(newton, apply(inverse, errors) + apply(leak, kicks * gains))
         if np.abs(apply(at_targets, step)).max() < 1e-9:
             return orbit
         kicks = kicks - _DAMPING * step / gains
-        if (orbit := accelerator.beam.orbit(strengths, kicks)) is None:
+        if (orbit := orbit_at(kicks)) is None:
             break
     return None

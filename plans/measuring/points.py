@@ -13,7 +13,6 @@ from pbba_bluesky.records.streams import point_event
 
 from ..moving import finish, move
 from ..recording import Plan
-from ..safety.earlier_steps import is_surprise
 from .faults import NO_READINGS, recover, wait_for_beam
 from .leaving_out import leave_out_corrector, review_bpms
 from .run import Run
@@ -126,7 +125,7 @@ def take_baseline(run: Run, kicks: Array, count: int, purpose: str = "steer") ->
             kicks = run.kicks
     yield from review_bpms(run)
     if baselines and (point.kicks != baselines[-1].kicks).any():
-        limits.was_surprised = is_surprise(run.estimator, baselines[-1], point, limits.noise)
+        limits.note_step(baselines[-1], point)
     for plane, index in run.following.check(point, limits.gains, limits.noise):
         yield from leave_out_corrector(run, plane, index)
     run.unused_baseline = point

@@ -189,14 +189,8 @@ def _carried(earlier: Result | None, design: Design, start: Start) -> Array:
     if earlier is None or earlier.offsets is None:
         return known
     estimator, rows = earlier.estimator, [r for r in earlier.rows if np.isfinite(r.offset).any()]
-    gains, good = estimator.part("corrector_gain")[0], estimator.screening.good
-    first, then = estimator.points[0].orbit, earlier.setup
-    # What a failed BPM reads says nothing of the orbit.
-    states = (first, then.kicks), (np.where(good, start.orbit, first), start.kicks)
-    before, now = (
-        ReferenceOrbit.of(estimator.machine, orbit, then.bpm_settings, kicks, gains)
-        for orbit, kicks in states
-    )
+    before = ReferenceOrbit.in_run(estimator, estimator.points[0].orbit, earlier.setup.kicks)
+    now = ReferenceOrbit.in_run(estimator, start.orbit, start.kicks)
     onto = transfer(
         OffsetSet("", rows, orbit=before), OffsetSet("", [], orbit=now), estimator.machine
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.response import (
     ENERGY_ROW,
     ORBIT_ROWS,
@@ -16,7 +17,7 @@ from pbba_bluesky.optics.response import (
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
-from .earlier_steps import EarlierSteps
+from .earlier_steps import EarlierSteps, is_surprise
 from .orbit import MOST_LOAD, corrector_gains, present_orbit, understatement
 from .tunes import TuneModel
 
@@ -29,6 +30,7 @@ _LEAST_TUNE_AIM, _MOST_TUNE_AIM, _MOST_TUNE_LOAD = 0.25, 0.6, 0.75
 _FIRST_RISK, _RISK = 0.1, 0.3
 # The energy is not measured, so its aim leaves room for this error in each fitted gain.
 _MOST_ENERGY_LOAD, _GAIN_DOUBT = 0.8, 0.15
+_NEW_GAIN = 0.5  # a gain that one step changes by this part may stand in for crossed cables
 _KICK_MARGIN = 0.1  # for the error in the fitted gain of a corrector that is driven to its limit
 
 
@@ -49,6 +51,7 @@ class CorrectorLimits:
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = MOST_LOAD
         self.was_surprised = False  # by the orbit that the latest step made
+        self._gains_of_last_step = self.gains
         self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
 
     @property
@@ -68,6 +71,11 @@ class CorrectorLimits:
         """Of one reading at a typical BPM, with the beam's jitter."""
         variances = self._estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
         return float(np.sqrt(np.median(variances, axis=1).max()))
+
+    def note_step(self, before: Point, after: Point) -> None:
+        """Hold a step against the gains by which it was made."""
+        self.was_surprised = is_surprise(self._estimator, before, after, self.noise)
+        self._gains_of_last_step = self.gains
 
     def be_more_careful(self) -> None:
         self.most_load *= _CAUTION
@@ -106,16 +114,15 @@ class CorrectorLimits:
         after = before + (each * self.gains).sum(axis=(1, 2))
         room = 1 - np.abs([before, after]).max()
         risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
-        # Both planes go the same part of the way, so that this step vouches for the rest of it
-        # even if cables are crossed between them.
-        part = (risk / np.maximum(earlier.gain_risk(each), risk)).min()
-        if each.any() and (self.was_surprised or earlier.is_unexplained):
+        parts = risk / np.maximum(earlier.gain_risk(each), risk)
+        has_new_gains = np.abs(self.gains / self._gains_of_last_step - 1).max() > _NEW_GAIN
+        if each.any() and (self.was_surprised or has_new_gains or earlier.is_unexplained):
             # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
             wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
             # Such steps may all go the wrong way, and must then end well short of the limit.
             room -= (1 - self.most_load) / 2
-            part = min(part, np.clip(room / 2, 0, risk.min()) / wiring_risk)
-        return now + allowed * part * change, bool(part >= 1)
+            parts = np.minimum(parts, np.clip(room / 2, 0, risk.min()) / wiring_risk)
+        return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
         """Return the part of these corrector waves that is safe, within `room` to either side."""

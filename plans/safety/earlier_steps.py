@@ -12,17 +12,23 @@ from .orbit import corrector_gains
 _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wrong
 _MUCH = 0.25  # the part beyond which something other than the gains is wrong
 _SURPRISE = 0.5  # of the largest orbit that one corrector made in a step
+_COUPLING = 0.2  # the most of that which may show in the other plane
 _CLEAR = 20.0  # times the noise: a miss that is surely real
 _LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
 
 def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float) -> bool:
-    """Whether the gains known so far missed a step by much of what one of its correctors did."""
+    """Whether the gains known so far missed a step by much of what one of its correctors did.
+
+    Each plane is judged by itself, since their first steps may be of very different sizes.
+    """
     kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
     each = estimator.model.steering.at_bpms * kicks[:, None]
     moved = estimator.orbit_change(after) - estimator.orbit_change(before)
-    miss = _size(moved - each.sum(axis=2))
-    return bool(miss > max(_SURPRISE * np.abs(each).max(), _CLEAR * noise + MICRO))
+    misses = _size((moved - each.sum(axis=2))[:, None])
+    largest = np.abs(each).max(axis=(1, 2))
+    least = _SURPRISE * np.maximum(largest, _COUPLING * largest[::-1])
+    return bool((misses > np.maximum(least, _CLEAR * noise + MICRO)).any())
 
 
 class EarlierSteps:
@@ -56,6 +62,8 @@ class EarlierSteps:
         kicks = self._steps * self._gains
         alone = np.abs(kicks) * np.abs(self._response).max(axis=1)  # each corrector's own orbit
         expected = np.abs([*apply(self._response, kicks).T, *alone.T]).max(axis=(0, 1))
+        # A small step may have been spoilt by a change of the orbit; a larger one overrules it.
+        expected = np.maximum.accumulate(expected[::-1])[::-1]
         least = np.maximum(_MUCH * expected, _CLEAR * noise + MICRO)
         self._is_missed = (_size(self._misses) > least) & is_recent
 
