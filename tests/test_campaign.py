@@ -26,7 +26,7 @@ def test_drawn_shift_breaks_no_promise(seed):
         (614, "hidden_bend", 6),
         (297, "readback_frozen", 11),
         (724, "network_errors", 16),
-        (328, "swapped_bpms", 1),
+        (328, "swapped_bpms", 0),
         (808, "swapped_quadrupoles", 5),
         (809, "shunt_sticks_on", 9),
     ],

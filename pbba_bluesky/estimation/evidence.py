@@ -12,7 +12,7 @@ from pbba_bluesky.planning.design import NO_GROUP
 
 from .estimator import Estimator
 from .fit import SectionFit
-from .parameters import REPEATABILITY
+from .parameters import BLOCKS, REPEATABILITY, named
 from .passes import centres_by_pass, distances
 from .wiring import driven_instead, large_strays, stray_magnets, swapped_bpms
 
@@ -25,7 +25,7 @@ _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
 _NEIGHBOURS = 2  # BPMs on either side of a magnet
-_MOST_UNEXPLAINED = 0.25  # of a shift
+_MOST_UNEXPLAINED, _MOST_UNEXPLAINED_IN_ONE_PASS = 0.25, 0.06  # of a shift
 _MOST_MISFIT = 3.0  # times the noise, in rms over all steps
 _WILD = 6.0  # times the usual spread of its kind, for a gain or a gradient
 _LARGEST_ERROR = 200 * MICRO
@@ -182,14 +182,18 @@ def _needed_no_exception(fit: SectionFit) -> Array:
 
     One pass has few readings to spare, so such an exception may stand in for crossed cables.
     """
-    section, count, pulls = fit.section, len(fit.section.bpms), fit.pulls
-    channels = np.flatnonzero(np.maximum(pulls["bpm_gain"], pulls["bpm_roll"]) > _WILD).tolist()
-    fields = np.flatnonzero(pulls["gradient"] > _WILD).tolist()
+    section, count = fit.section, len(fit.section.bpms)
+    # Crossed BPMs spoil so many gains and rolls that the learned spread of those is no measure.
+    expected = named(section.model.means[section.index], section.parts)
+    pulls = [np.abs(fit.p[n] - expected[n]) / BLOCKS[n].width for n in ("bpm_gain", "bpm_roll")]
+    channels = np.flatnonzero(np.max(pulls, axis=0) > _WILD).tolist()
+    fields = np.flatnonzero(fit.pulls["gradient"] > _WILD).tolist()
     for outlier in fit.found:
         (channels if outlier.is_of_a_bpm else fields).append(outlier.place)
     bpms = section.bpms[np.array(channels, int) % count]
     bpms = np.append(bpms, section.nearest_bpm[np.array(fields, int) // 2])
-    return np.asarray((section.bpms_from_members(bpms) > _NEIGHBOURS).all(axis=1))
+    is_clear = (section.bpms_from_members(bpms) > _NEIGHBOURS).all(axis=1)
+    return np.asarray(is_clear & (fit.noise.unexplained <= _MOST_UNEXPLAINED_IN_ONE_PASS))
 
 
 def _has_plausible_gain(estimator: Estimator) -> Array:
