@@ -35,7 +35,9 @@ def test_second_run_confirms_the_first(tmp_path, extra, geometry, words):
     assert_accurate(first, within_um=5)
     figures = second_run(first, second)
     assert figures["ok"][0] >= figures["ok"][1] - 1
-    assert figures["found"].max() < 5
+    # The line's last magnet has only one BPM behind it, and so an error bar of 10 µm.
+    assert figures["found"].max() < (4 if geometry == "ring" else 10)
+    assert figures["pull"].max() < 1.6
     # The lab's orbit is the one that the offsets were given on, which the first was far from.
     assert figures["slope terms"].max() < 2
     assert np.std([np.subtract(r.offset, r.parallel) for r in first.rows if r.ok]) > 5e-6

@@ -77,8 +77,8 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
         for (_, kind), part in fit.causes.items():
             causes[_CAUSES[kind]] += part
     causes[_CAUSES["priors"]] = variance[:, known].sum() - causes.total()
-    for kind, part in (("distance", from_afar), ("kicks", bent), ("doubt", on_orbit.doubt**2)):
-        causes[_CAUSES[kind]] = part[:, known].sum()
+    for kind, each in (("distance", from_afar), ("kicks", bent), ("doubt", on_orbit.doubt**2)):
+        causes[_CAUSES[kind]] = each[:, known].sum()
     first = estimator.points[0].orbit
     orbit, (planes, members) = first + on_orbit.errors, np.nonzero(centred & np.isfinite(error))
     orbit[planes, own[1][planes, members]] += value[planes, members]

@@ -71,7 +71,8 @@ def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list
     With them come remarks on the runs whose error bars had to be widened.
     """
     now, machine = OffsetSet.of(result), result.estimator.machine
-    left, lists, remarks = {(row.bpm, row.magnet) for row in now.rows}, {}, []
+    left = {(row.bpm, row.magnet) for row in now.rows}
+    lists, remarks = dict[str, list[str]](), list[str]()
     for start in reversed(_alignments(store, machine.name)):
         is_alike = (start["method"] == "first-turn") == result.design.first_turn
         is_alike &= is_of(start, machine.name, result.start["simulation"])

@@ -52,14 +52,14 @@ def setup_event(estimator: Estimator) -> dict[str, Any]:
 
 def from_setup_event(data: Event) -> Estimator:
     names = {f"known_{name}": name for name in (*HARDWARE, *_REMEMBERED)} | _FORMAT_1_PRIORS
-    found = {key: array_in(data, key) for key in ("strengths", "kicks", "bpm_settings", "earlier")}
+    found: dict[str, Any] = {key: tuple(json.loads(data.get(key, "[]"))) for key in _NAME_LISTS}
+    found |= {key: array_in(data, key) for key in ("strengths", "kicks", "bpm_settings", "earlier")}
     if "earlier" not in data:
         found["earlier"] = np.array([found["earlier"], array_in(data, "earlier_error")])
     setup = Setup(
         data["method"],
         **found,
         repeats=int(data["repeats"]),
-        **{key: tuple(json.loads(data.get(key, "[]"))) for key in _NAME_LISTS},
         known={name: np.array(data[key], float) for key, name in names.items() if key in data},
     )
     return Estimator(Machine.from_json(data["machine"]), Design.from_json(data["design"]), setup)

@@ -17,7 +17,7 @@ from pbba_bluesky.optics.response import (
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
-from .earlier_steps import EarlierSteps, is_surprise
+from .earlier_steps import EarlierSteps, has_other_pattern, is_surprise
 from .orbit import MOST_LOAD, corrector_gains, present_orbit, understatement
 from .tunes import TuneModel
 
@@ -51,7 +51,7 @@ class CorrectorLimits:
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = MOST_LOAD
         self.was_surprised = False  # by the orbit that the latest step made
-        self._gains_of_last_step = self.gains
+        self._gains_of_last_step, self._had_other_pattern = self.gains, np.zeros(2, bool)
         self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
 
     @property
@@ -76,6 +76,7 @@ class CorrectorLimits:
         """Hold a step against the gains by which it was made."""
         self.was_surprised = is_surprise(self._estimator, before, after, self.noise)
         self._gains_of_last_step = self.gains
+        self._had_other_pattern = has_other_pattern(self._estimator, before, after)
 
     def be_more_careful(self) -> None:
         self.most_load *= _CAUTION
@@ -115,8 +116,7 @@ class CorrectorLimits:
         room = 1 - np.abs([before, after]).max()
         risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
         parts = risk / np.maximum(earlier.gain_risk(each), risk)
-        has_new_gains = np.abs(self.gains / self._gains_of_last_step - 1).max() > _NEW_GAIN
-        if each.any() and (self.was_surprised or has_new_gains or earlier.is_unexplained):
+        if each.any() and (self.was_surprised or self._has_new_gains or earlier.is_unexplained):
             # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
             wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
             # Such steps may all go the wrong way, and must then end well short of the limit.
@@ -139,6 +139,12 @@ class CorrectorLimits:
             allowed = self.cut(state, tunes, is_wave=True)[0] - now
             parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
         return float(min(parts))
+
+    @property
+    def _has_new_gains(self) -> bool:
+        """Whether some gain has changed by much, to explain a step whose pattern was off."""
+        changes = np.abs(self.gains / self._gains_of_last_step - 1).max(axis=1)
+        return bool((self._had_other_pattern & (changes > _NEW_GAIN)).any())
 
     @property
     def _response(self) -> Array:

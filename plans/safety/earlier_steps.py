@@ -13,6 +13,7 @@ _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wron
 _MUCH = 0.25  # the part beyond which something other than the gains is wrong
 _SURPRISE = 0.5  # of the largest orbit that one corrector made in a step
 _COUPLING = 0.2  # the most of that which may show in the other plane
+_ALIKE = 0.85  # the correlation from which two orbits have one pattern
 _CLEAR = 20.0  # times the noise: a miss that is surely real
 _LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
@@ -29,6 +30,16 @@ def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float)
     largest = np.abs(each).max(axis=(1, 2))
     least = _SURPRISE * np.maximum(largest, _COUPLING * largest[::-1])
     return bool((misses > np.maximum(least, _CLEAR * noise + MICRO)).any())
+
+
+def has_other_pattern(estimator: Estimator, before: Point, after: Point) -> Array:
+    """Return, by plane, whether a step's orbit is unlike the expected one on any scale."""
+    moved = estimator.orbit_change(after) - estimator.orbit_change(before)
+    kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
+    expected = apply(estimator.model.steering.at_bpms, kicks) * np.isfinite(moved)
+    moved = np.nan_to_num(moved)
+    sizes = np.linalg.norm(moved, axis=1) * np.linalg.norm(expected, axis=1)
+    return np.asarray(np.abs((moved * expected).sum(axis=1)) < _ALIKE * sizes)
 
 
 class EarlierSteps:
