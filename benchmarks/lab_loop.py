@@ -69,9 +69,9 @@ def lab_loop(session: Session, **options: Any) -> tuple[Result, Result]:
     with tempfile.TemporaryDirectory() as folder:
         first.table().to_csv(table := Path(folder, "offsets.csv"), index=False)
         session.RE(apply_offsets(session.rig, str(table)))
-    design, applied = first.design, [row.bpm for row in first.rows if row.ok]
+    applied = [row.bpm for row in first.rows if row.ok]
     correct_orbit(
-        session, design.correction, applied, {*design.magnet_of, *design.held} - {*applied}
+        session, first.design.correction, applied, first.design.held_beside(first.centred)
     )
     session.RE(align(session.rig, **options))
     return first, session.result()

@@ -1,6 +1,6 @@
 """The orbit on which offsets are given: the one that the lab's correction will make of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,36 +95,47 @@ def corrected(estimator: Estimator, centred: Array) -> Corrected:
 
     A design without a correction has its offsets on the orbit through the masked centres, if any.
     """
-    model, machine, design = estimator.model, estimator.machine, estimator.design
-    steering, parts, lattice, values = (
-        model.steering,
-        model.parts,
-        machine.lattice,
-        estimator.values,
-    )
-    p, count = named(values, parts), len(design.members)
-    centres = p["centre"].reshape(-1, 2).T
-    derivatives = np.zeros((2, count, parts[LAST_IN_OFFSETS].stop))
-    by_centre = derivatives[..., parts["centre"]].reshape(2, count, count, 2)  # a view
-    for plane in range(2):
-        by_centre[plane, ..., plane] = np.eye(count)
+    machine, design, steering = estimator.machine, estimator.design, estimator.model.steering
+    centres, aims = estimator.part("centre")[0], centred & machine.reads[steering.own]
     if not (design.correction or centred.any()):
-        no_errors = np.zeros(machine.reads.shape)
-        return Corrected(centres, derivatives, 0 * centres, no_errors, 0 * estimator.setup.kicks)
+        rows, no_errors = _by_own_centres(estimator), np.zeros(machine.reads.shape)
+        return Corrected(centres, rows, 0 * centres, no_errors, 0 * estimator.setup.kicks)
 
     setting, aimed = design.correction or NO_PENALTY, np.array(design.magnets)[centred]
     magnet_of = {bpm: magnet for bpm, magnet in design.magnet_of.items() if magnet in aimed}
-    held = {*design.held, *design.magnet_of} - {*magnet_of} if design.correction else set()
     gains, is_unknown = _corrector_gains(estimator)
     # Where the correction reaches every target, it does not matter what it believes of its kicks.
     sizes = np.abs(gains) if setting.is_regularised else np.ones(gains.shape)
     only = () if design.correction else design.correctors
-    correction = Correction(machine, setting, magnet_of, held, sizes, only)
-    watched, first_kicks = lattice.sites(correction.watched), estimator.setup.kicks * np.sign(gains)
+    correction = Correction(machine, setting, magnet_of, design.held_beside(aimed), sizes, only)
+    first_kicks = estimator.setup.kicks * np.sign(gains)
+    kicks, orbit, errors, is_settled = _settled(estimator, correction, aims, first_kicks, sizes)
+    bpms, magnets = machine.lattice.sites(machine.bpms), machine.lattice.sites(design.magnets)
+    slope_terms = orbit[:, bpms][steering.own] - orbit[:, magnets]
+
+    by_error, by_corrector = correction.levers(steering.at_bpms[steering.own] - steering.at_magnets)
+    by_gain = by_corrector * (kicks / gains * setting.is_regularised)[:, None]
+    rows = _derivatives(estimator, correction, orbit, aims, by_error, by_gain)
+    # A penalty acts on the total kicks, and a truncated SVD only on their changes.
+    counted = first_kicks * bool(setting.kick_penalty_m_per_rad)
+    is_off_scale = sizes != sizes.clip(*_USUAL_GAINS)
+    open_kicks = (counted + kicks / sizes) * (sizes - 1) * is_off_scale + counted * is_unknown
+    doubt = np.sqrt(apply(by_corrector**2, open_kicks**2) + slope_terms**2 * (not is_settled))
+    return Corrected(centres + slope_terms, rows, doubt, errors, kicks / gains)
+
+
+def _settled(
+    estimator: Estimator, correction: Correction, aims: Array, first_kicks: Array, sizes: Array
+) -> tuple[Array, Array, Array, bool]:
+    """Return the real kicks, the orbit and the BPMs' errors at which the correction comes to rest.
+
+    The last value says whether it does. `aims` masks the centres that count, by plane.
+    """
+    model, machine, values = estimator.model, estimator.machine, estimator.values
+    p, watched = named(values, model.parts), machine.lattice.sites(correction.watched)
+    (planes, members), targets = np.nonzero(aims), np.zeros(machine.reads.shape)
+    targets[planes, model.steering.bpm_of[planes, members]] = estimator.part("centre")[0][aims]
     bpm_signs = np.sign(p["bpm_gain"]).reshape(2, -1)
-    planes, members = np.nonzero(centred & machine.reads[steering.own])
-    targets = np.zeros(machine.reads.shape)
-    targets[planes, steering.bpm_of[planes, members]] = centres[planes, members]
 
     def errors_on(orbit: Array) -> Array:
         return linear_readings(p, (orbit[:, watched] - targets).ravel()).reshape(2, -1)
@@ -133,30 +144,41 @@ def corrected(estimator: Estimator, centred: Array) -> Corrected:
         errors, total = errors_on(orbit) * bpm_signs, first_kicks + kicks / sizes
         return kicks + correction.step(errors[..., None], total[..., None])[..., 0]
 
-    start = np.zeros(len(model.sites), complex)
-    kicks, orbit, is_settled = model.settle(values, start, improved)
-    bpms, magnets = lattice.sites(machine.bpms), lattice.sites(design.magnets)
-    slope_terms = orbit[:, bpms][steering.own] - orbit[:, magnets]
+    kicks, orbit, is_settled = model.settle(values, np.zeros(len(model.sites), complex), improved)
+    return kicks, orbit, errors_on(orbit), is_settled
 
-    by_error, by_corrector = correction.levers(steering.at_bpms[steering.own] - steering.at_magnets)
-    for plane in range(2):
-        aims = centred & machine.reads[plane, steering.bpm_of[plane]]
-        by_centre[plane, ..., plane] += by_error[plane][:, steering.bpm_of[plane]] * aims
-        by_gain = by_corrector[plane] * kicks[plane] / gains[plane] * setting.is_regularised
-        derivatives[plane, :, parts["corrector_gain"]].reshape(count, 2, -1)[:, plane] = by_gain
-    optics, (x, y) = optics_of(machine), orbit[:, model.sites]
-    by_kick = optics.response(bpms, model.sites)[steering.own]
-    by_kick -= optics.response(magnets, model.sites)
-    by_kick -= by_error @ optics.response(watched, model.sites)
+
+def _by_own_centres(estimator: Estimator) -> Array:
+    """Return the derivatives that the displacements have without any correction."""
+    count, columns = len(estimator.design.members), estimator.model.parts[LAST_IN_OFFSETS].stop
+    return np.eye(2 * count, columns).reshape(count, 2, columns).swapaxes(0, 1)
+
+
+def _derivatives(
+    estimator: Estimator,
+    correction: Correction,
+    orbit: Array,
+    aims: Array,
+    by_error: Array,
+    by_gain: Array,
+) -> Array:
+    """Add what the corrected orbit owes to the other centres, the gains and the gradients."""
+    model, machine, rows = estimator.model, estimator.machine, _by_own_centres(estimator)
+    steering, parts, count = model.steering, model.parts, aims.shape[1]
+    for plane, own in enumerate(rows):
+        own[:, plane : 2 * count : 2] += by_error[plane][:, steering.bpm_of[plane]] * aims[plane]
+        first = parts["corrector_gain"].start + plane * by_gain.shape[2]
+        own[:, first : first + by_gain.shape[2]] = by_gain[plane]
+
+    def response(names: Sequence[str]) -> Array:
+        return optics_of(machine).response(machine.lattice.sites(names), model.sites)
+
+    by_kick = response(machine.bpms)[steering.own] - response(estimator.design.magnets)
+    by_kick -= by_error @ response(correction.watched)
+    x, y = orbit[:, model.sites]
     by_gradient = by_kick[..., None] * np.array([[-x, y], [y, x]]).swapaxes(1, 2)[:, None]
-    derivatives[..., parts["gradient"]] = by_gradient.reshape(2, count, -1)
-
-    # A penalty acts on the total kicks, and a truncated SVD only on their changes.
-    counted = kicks / sizes + first_kicks * bool(setting.kick_penalty_m_per_rad)
-    open_kicks = counted * (sizes - 1) * (sizes != sizes.clip(*_USUAL_GAINS))
-    open_kicks += first_kicks * is_unknown * bool(setting.kick_penalty_m_per_rad)
-    doubt = np.sqrt(apply(by_corrector**2, open_kicks**2) + slope_terms**2 * (not is_settled))
-    return Corrected(centres + slope_terms, derivatives, doubt, errors_on(orbit), kicks / gains)
+    rows[..., parts["gradient"]] = by_gradient.reshape(2, count, -1)
+    return rows
 
 
 def _corrector_gains(estimator: Estimator) -> tuple[Array, Array]:

@@ -80,6 +80,7 @@ class Correction:
         return by_error, per_kick - by_error @ self._at_watched
 
     def errors_after(self, errors: Array, kicks: Array) -> Array:
+        """Return the errors that it leaves."""
         return np.asarray(errors + self._at_watched @ self.step(errors, kicks))
 
 

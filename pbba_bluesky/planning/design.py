@@ -1,7 +1,7 @@
 """What an alignment will do: pairs, groups, modulation and the way offsets are defined."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from textwrap import fill
@@ -130,6 +130,11 @@ class Design:
     def magnet_of(self) -> dict[str, str]:
         """The magnet of each paired BPM."""
         return {bpm: m.magnet for m in self.members for bpm in (m.bpm, m.other_bpm) if bpm}
+
+    def held_beside(self, magnets: Collection[str]) -> list[str]:
+        """The paired BPMs that its correction holds, if only these magnets have new offsets."""
+        lost = [bpm for bpm, magnet in self.magnet_of.items() if magnet not in magnets]
+        return [*self.held, *lost] if self.correction else []
 
     def in_stage(self, stage: list[int]) -> Array:
         """Which members the beam is steered for during a stage."""

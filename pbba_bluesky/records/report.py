@@ -94,10 +94,7 @@ def _correction_facts(result: Result) -> dict[str, str]:
     if not (design.correction and offsets and (rows := [row for row in result.rows if row.ok])):
         return {}
     machine, centred = estimator.machine, {row.bpm: row.magnet for row in rows}
-    held, places = (
-        {*design.held, *design.magnet_of} - {*centred},
-        [*map(machine.bpms.index, centred)],
-    )
+    held, places = design.held_beside(result.centred), [*map(machine.bpms.index, centred)]
     errors = np.zeros(machine.reads.shape)
     errors[:, places] = estimator.points[0].orbit[:, places] - both_planes(rows, "parallel")
     kicks = result.setup.kicks * np.sign(estimator.part("corrector_gain")[0])

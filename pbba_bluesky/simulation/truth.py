@@ -71,7 +71,7 @@ def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
     if result.definition != PARALLEL:
         centred = {bpm: magnet for bpm, magnet in pairs.items() if magnet in result.centred}
         setting = result.design.correction or NO_PENALTY
-        orbit = _corrected(accelerator, setting, centred, _held(result))
+        orbit = _corrected(accelerator, setting, centred, result.design.held_beside(result.centred))
     if orbit is None:
         return np.full((2, len(pairs)), np.nan)
     bpms = [accelerator.machine.bpms.index(bpm) for bpm in pairs]
@@ -90,7 +90,9 @@ def miss(accelerator: VirtualAccelerator, result: Result) -> Array:
     is_reached = not result.design.is_regularised and np.isfinite(found).all()
     if not (rows and is_reached and set(pairs) == set(result.centred)):
         return found - true_offsets(accelerator, result)[:, ok]
-    return miss_after_correction(accelerator, pairs, found, _held(result))
+    return miss_after_correction(
+        accelerator, pairs, found, result.design.held_beside(result.centred)
+    )
 
 
 def miss_after_correction(
@@ -103,13 +105,6 @@ def miss_after_correction(
     targets = dict(zip(pairs.values(), offsets.T))
     orbit = _corrected(accelerator, NO_PENALTY, {}, [*held, *targets], targets)
     return distance_from_centres(accelerator, list(pairs), orbit)
-
-
-def _held(result: Result) -> list[str]:
-    """The paired BPMs without a new offset. Older runs' definition leaves them out."""
-    design, centred = result.design, set(result.centred)
-    lost = [bpm for bpm, magnet in design.magnet_of.items() if magnet not in centred]
-    return [*design.held, *lost] if design.correction else []
 
 
 def _readings_on_centres(
