@@ -20,6 +20,7 @@ class Judge:
         self._room, self._simulation, self._allowed = room, room.simulation, allowed_correctors
         self.found = dict(room.simulation.settings)
         self.at_start = self.found  # the same, with the supplies that have tripped at zero
+        self.stray_kicks = room.simulation.beam.stray_kicks.copy()  # those before the run
         self.broken: dict[str, str] = {}  # by promise, how it was first broken
         self.written: set[str] = set()
         self.most: dict[str, float] = {}  # of each limit, the largest part that was used

@@ -107,6 +107,7 @@ def run_shift(seed: int, kinds: Sequence[str] | None = None, **fixed: str) -> Ve
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
         (twin := build()).write(list(judge.at_start), list(judge.at_start.values()))
+        twin.beam.stray_kicks[:] = judge.stray_kicks
         try:
             if wrong := _count_values(session, scene, twin, verdict, options):
                 judge.break_promise("no wrong value is ok", "; ".join(wrong))

@@ -96,7 +96,7 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     unexplained = estimator.by_member(
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
-    suspect_groups = design.group_of[astray | (~responded & (passes > 0))]
+    suspect_groups = design.group_of[astray | (~(responded & follows) & (passes > 0))]
     misfit = estimator.by_member(lambda fit: _local_misfit(fit, suspect_groups))
     last_step = estimator.by_member(lambda fit: fit.last_step) * (error > 0)
     last_step /= np.maximum(error, design.precision)
@@ -253,10 +253,14 @@ def _local_misfit(fit: SectionFit, suspect_groups: Array) -> Array:
     """Return the largest of `fit.misfit` among the magnets near each member.
 
     A stray kick only stands in for some unknown cause, unless a supply of its group is suspect.
+    If it is then put beside a quadrupole, the rest of that one's kick lands on the group's next.
     """
-    section, misfit = fit.section, fit.misfit.copy()
-    for outlier in large_strays(fit):
-        if outlier.source not in suspect_groups:
-            misfit[outlier.place // 2] = np.inf
-    nearby = section.bpms_from_members(section.nearest_bpm) <= _NEIGHBOURS
-    return np.asarray(np.where(nearby, misfit, 0).max(axis=1, initial=0))
+    section, misfit = fit.section, np.tile(fit.misfit, (len(fit.section.members), 1))
+    apart, groups = section.bpms_from_members(section.nearest_bpm), section.model.design.group_of
+    for stray in large_strays(fit):
+        site = stray.place // 2
+        if stray.source not in suspect_groups:
+            misfit[:, site] = np.inf
+        elif not section.magnets.k1[site]:
+            misfit[(groups[section.members] == stray.source) & (apart[:, site] <= 1), site] = np.inf
+    return np.asarray(np.where(apart <= _NEIGHBOURS, misfit, 0).max(axis=1, initial=0))

@@ -10,7 +10,7 @@ from .model.events import Outlier
 
 _ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_MOTION = 10  # times the noise: readings that move less are like any others
-_LEAST_STRAY = 0.1  # of the largest kick that a usual member has given
+_LEAST_STRAY = 0.1  # of the kick that a usual member gives in the same pass
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
 
 
@@ -35,21 +35,17 @@ def swapped_bpms(estimator: Estimator) -> dict[str, str]:
 
 
 def large_strays(fit: SectionFit) -> list[Outlier]:
-    """Return the stray kicks that a magnet's modulation could give. Less is the model's error."""
+    """Return the stray kicks that matter beside the members' own. Less is the model's error."""
     section, state, count = fit.section, fit.state, len(fit.section.members)
-    strays = [one for one in fit.found if one.kind == "stray"]
-    if not strays:
-        return []
-    kicks = np.abs(section.magnets.per_modulation(fit.p, state.u)[:, :count]).max(axis=0)
-    design = section.model.design
-    kicks *= np.abs([design.members[i].share for i in section.members])
     sizes = dict(zip(fit.outliers, np.abs(fit.values[len(section.index) :])))
+    shares = np.abs([section.model.design.members[i].share for i in section.members])
 
-    def size(one: Outlier) -> float:
-        alike = (o for o in sizes if o.kind == one.kind and o.source == one.source)
-        return float(max(sizes[other] for other in alike if other.place // 2 == one.place // 2))
+    def is_large(stray: Outlier) -> bool:
+        u = state.u[state.numbers == stray.point]
+        usual = np.median(np.abs(section.magnets.per_modulation(fit.p, u)[:, :count]) * shares)
+        return bool(sizes[stray] > _LEAST_STRAY * usual)
 
-    return [one for one in strays if size(one) > _LEAST_STRAY * np.median(kicks)]
+    return [one for one in fit.found if one.kind == "stray" and is_large(one)]
 
 
 def stray_magnets(estimator: Estimator) -> dict[int, set[str]]:

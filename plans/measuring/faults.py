@@ -54,6 +54,12 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
         still = yield from _hold(run, stuck)
         yield from leave_out_supplies(run, {i: still[i] for i in still if i not in stuck})
     _accept_trims(run)
+    # A setting that someone made while this went on has been accepted, but not yet named.
+    in_use = {*run.setpoints.magnet_supply[~run.magnets_out]}
+    in_use |= {*run.setpoints.corrector_supply[~run.correctors_out]}
+    unnamed = (i for i in np.flatnonzero(state.is_theirs).tolist() if i in in_use)
+    texts = {i: f"{supplies.label(i)} was set by someone else, and is left out." for i in unnamed}
+    yield from leave_out_supplies(run, texts)
     if still := {i: (still | failed)[i] for i in still if state.is_ours[i]}:
         raise MachineError(f"{sentences(still.values(), 3)} It is not safe to go on.")
 
