@@ -82,6 +82,11 @@ def decide(
     floor = estimator.by_member(lambda fit: fit.from_slopes)
     # On the very orbit that defines the offsets, the beam's angle in the magnets will not matter.
     floor *= not (design.on_all_centres and len(estimator.passes) == 1)
+    # A few magnets that are steered together show that angle in a third pass, if it is needed.
+    is_partial = design.together and not design.on_all_centres
+    floor *= not (
+        is_partial and len(estimator.passes) == 2 and largest(rms(floor)) > design.precision
+    )
     # Long readings are wasted on a supply that is small only until its gain is shown.
     final = np.where(sizes.growing & silent, 1, sizes.allowed)
     chosen, noise, after = _quickest(estimator, groups, averages, error, floor, final)
