@@ -57,8 +57,9 @@ def test_measured_orbit_response_finds_gains_and_signs(ring, tmp_path):
 def test_measured_ios_response_gives_the_fit_the_real_optics(ring, knobs):
     session = simulated(ring)
     beam = session.simulation.beam
-    # The real quadrupoles are 14 % stronger than the lattice says, and the run cannot know.
-    beam.imperfections.gradients[:] *= 1.14
+    # The real quadrupoles are 16 % stronger than the lattice says, and the run cannot know.
+    # At 14 % the tunes are on a sum resonance, where the guard may rightly refuse to modulate.
+    beam.imperfections.gradients[:] *= 1.16
     uid = run(session, measure_ios_response, knobs=knobs).uid
     session.RE(align(session.rig, response=uid, keep_orbit=True))
     result, simulation = session.result(), session.simulation
