@@ -139,7 +139,7 @@ def wired_ring() -> Machine:
 
 
 def one_loop(seed: int) -> dict[str, Array]:
-    machine = replace(wired_ring(), name=f"pySC, seed {seed}")  # each name has its own lock
+    machine = wired_ring()
     with contextlib.redirect_stdout(io.StringIO()), tempfile.TemporaryDirectory() as folder:
         control = PyscControl(machine, seed)
         session = dry(machine, live=True, control=control, catalog=folder, yes=True)
@@ -150,4 +150,6 @@ def one_loop(seed: int) -> dict[str, Array]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=2)
-    show(f"{RING} in pySC", wired_ring(), over_seeds(one_loop, range(parser.parse_args().seeds)))
+    # One at a time, since a live run takes the machine's lock.
+    runs = over_seeds(one_loop, range(parser.parse_args().seeds), workers=1)
+    show(f"{RING} in pySC", wired_ring(), runs)
