@@ -12,7 +12,7 @@ from .estimation.bowtie import bow_ties
 from .estimation.calibration import fit_gains, measured_orbit_response
 from .estimation.result import COLUMNS, Result
 from .machines.tables import output_folder, write_table
-from .planning.design import CENTRES, PARALLEL
+from .planning.design import JSON_REFERENCES
 from .records.catalog import Catalog
 from .records.history import moved_since_last_run
 from .records.kept_reports import keep
@@ -48,7 +48,7 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
         "restored": result.restored,
         "bpms": len(result.rows),
         "bpms_ok": sum(row.ok for row in result.rows),
-        "reference": PARALLEL if result.definition == PARALLEL else CENTRES,
+        "reference": JSON_REFERENCES[result.definition],
         "definition": result.definition,
         "iterations": result.iterations,
         "rms_error_um": [_known(value / MICRO) for value in result.rms_error],

@@ -8,7 +8,7 @@ from typing import Any
 
 from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.optics.stability import load_machine
-from pbba_bluesky.planning.design import CENTRES, PARALLEL, Design
+from pbba_bluesky.planning.design import JSON_REFERENCES, Design
 from pbba_bluesky.planning.methods import METHODS, best_method, compare_methods
 from pbba_bluesky.planning.planner import check_positive
 from pbba_bluesky.records.layout import aligned
@@ -48,7 +48,7 @@ def plan(arguments: Namespace) -> bool:
         figures = {
             "machine": default.machine,
             **methods["pbba"],
-            "reference": PARALLEL if default.definition == PARALLEL else CENTRES,
+            "reference": JSON_REFERENCES[default.definition],
             "definition": default.definition,
             "orbit_correction": default.correction and asdict(default.correction),
         }

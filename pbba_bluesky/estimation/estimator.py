@@ -115,6 +115,7 @@ class Estimator:
             return np.array([fit.values[own], np.linalg.norm(fit.covariance_factor[own], axis=1)])
 
         both = self._along(name, whole.stop - whole.start, of)
+        # No section has the padding of the plane with fewer correctors.
         both = np.where(np.isnan(both), [self.model.means[whole], self.model.widths[whole]], both)
         paired = BLOCKS[name].is_complex
         values, errors = both.reshape(2, -1, 2).swapaxes(1, 2) if paired else both.reshape(2, 2, -1)

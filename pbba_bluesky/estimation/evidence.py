@@ -75,7 +75,8 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     carried = (design.group_of == NO_GROUP) & np.isfinite(setup.earlier).all(axis=0).any(axis=0)
     excused = carried | (setup.method == "model")  # from the tests that take steering
     error = np.where(estimator.machine.reads[estimator.paired_bpm], estimator.part("centre")[1], 0)
-    distance, passes, first = _nearest_passes(estimator)
+    by_pass = distances(estimator)
+    distance, passes, first = _nearest_passes(by_pass, len(design.members))
     responded, faint, dead = _response(estimator, carried, passes, margin)
     strays = list(set().union(*stray_magnets(estimator).values()))
     is_plausible = _has_plausible_gain(estimator)
@@ -92,7 +93,7 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
         is_gain_known = estimator.model.gain_doubts < _KNOWN_GAIN
         confirmed |= (estimator.by_member(_needed_no_exception) > 0) & is_gain_known
     is_blind = np.isin(design.magnets, setup.without_readback) & ~excused & (design.order == 1)
-    alive = ~is_blind | _moved_in_last_pass(estimator, is_blind, margin)
+    alive = ~is_blind | _moved_in_last_pass(estimator, by_pass, is_blind, margin)
     unexplained = estimator.by_member(
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
@@ -163,13 +164,15 @@ def _response(
     return responded, faint, dead & ~responded
 
 
-def _moved_in_last_pass(estimator: Estimator, members: Array, margin: float) -> Array:
+def _moved_in_last_pass(
+    estimator: Estimator, by_pass: dict[int, Array], members: Array, margin: float
+) -> Array:
     """Return which of these members shifted the orbit in their last pass, by that pass alone.
 
     A supply that sticks after an earlier pass gives no shift, just as a centred beam does.
     """
     moved, left, centres = np.zeros(len(members), bool), members, estimator.part("centre")[0]
-    for iteration, distance in reversed(distances(estimator).items()):
+    for iteration, distance in reversed(by_pass.items()):
         if (last := left & np.isfinite(distance[0])).any():
             found, error = centres_by_pass(estimator, iteration)
             shift = np.nan_to_num((distance + centres - found) / error)
@@ -215,11 +218,10 @@ def _was_measured_without(estimator: Estimator, others: Array) -> Array:
     return result
 
 
-def _nearest_passes(estimator: Estimator) -> tuple[Array, Array, Array]:
+def _nearest_passes(by_pass: dict[int, Array], count: int) -> tuple[Array, Array, Array]:
     """Return each member's least distance, its number of passes, and its first iteration."""
-    count = len(estimator.design.members)
     nearest, (passes, first) = np.full((2, count), np.nan), np.zeros((2, count), int)
-    for iteration, distance in distances(estimator).items():
+    for iteration, distance in by_pass.items():
         seen = np.isfinite(distance[0])
         nearest = np.where(seen & ~(rms(nearest, 0) < rms(distance, 0)), distance, nearest)
         first = np.where(passes, first, iteration)

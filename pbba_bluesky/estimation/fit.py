@@ -23,7 +23,7 @@ from .noise import outliers
 from .noise.priors import Priors
 from .noise.sources import Noise
 from .noise.stretches import Whitened, cut, stretch_of, white_residual
-from .parameters import BLOCKS, HARDWARE, LAST_IN_OFFSETS, UNLIKE_LAGS, Named, named
+from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, Named, by_own_centres, named
 
 _SETTLED = 0.12  # error bars by which the last step may move the offsets, in rms
 _FAR = 1.2  # a step that leaves this multiple of the foreseen χ² is still far from the optimum
@@ -141,12 +141,10 @@ class SectionFit:
         return np.asarray(np.diff(self.state.residual, axis=0) @ basis @ basis.T)
 
     def parallel(self) -> Parallel:
-        section, count = self.section, len(self.section.members)
+        section = self.section
         own = section.model.steering.bpm_of[:, section.members]
         bpms = (section.bpms == own[..., None]).argmax(axis=2)
-        columns = section.parts[LAST_IN_OFFSETS].stop
-        by_centre = np.eye(2 * count, columns).reshape(count, 2, columns).swapaxes(0, 1)
-        centres = self.p["centre"].reshape(-1, 2).T
+        centres, by_centre = self.p["centre"].reshape(-1, 2).T, by_own_centres(section.parts)
         return Parallel(*bpm_model.as_read(self.values, section.parts, bpms, centres, by_centre))
 
     def centres_from(self, data: Readings, numbers: Array) -> tuple[Array, Array]:

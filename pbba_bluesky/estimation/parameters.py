@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from pbba_bluesky.arrays import MICRO, Array
 
 UNVOUCHED_GAIN = 1.5  # the width of a gain whose scale the lattice cannot confirm, as for a trim
@@ -147,3 +149,9 @@ def parts_of(sizes: Mapping[str, int]) -> dict[str, slice]:
 
 def named(values: Array, parts: Parts) -> dict[str, Array]:
     return {name: values[part] for name, part in parts.items()}
+
+
+def by_own_centres(parts: Parts) -> Array:
+    """Return the centres' derivatives: by plane, member, and parameter that offsets depend on."""
+    count, columns = parts["centre"].stop // 2, parts[LAST_IN_OFFSETS].stop
+    return np.eye(2 * count, columns).reshape(count, 2, columns).swapaxes(0, 1)

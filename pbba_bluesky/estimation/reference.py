@@ -12,7 +12,7 @@ from pbba_bluesky.planning.correction import NO_PENALTY, Correction
 
 from .estimator import Estimator
 from .model.bpms import linear_readings
-from .parameters import LAST_IN_OFFSETS, named
+from .parameters import by_own_centres, named
 
 Names = list[list[str]]  # by plane
 # Beyond these gains, a corrector's scale is wrong, and the lab's correction may well know it.
@@ -98,7 +98,7 @@ def corrected(estimator: Estimator, centred: Array) -> Corrected:
     machine, design, steering = estimator.machine, estimator.design, estimator.model.steering
     centres, aims = estimator.part("centre")[0], centred & machine.reads[steering.own]
     if not (design.correction or centred.any()):
-        rows, no_errors = _by_own_centres(estimator), np.zeros(machine.reads.shape)
+        rows, no_errors = by_own_centres(estimator.model.parts), np.zeros(machine.reads.shape)
         return Corrected(centres, rows, 0 * centres, no_errors, 0 * estimator.setup.kicks)
 
     setting, aimed = design.correction or NO_PENALTY, np.array(design.magnets)[centred]
@@ -148,12 +148,6 @@ def _settled(
     return kicks, orbit, errors_on(orbit), is_settled
 
 
-def _by_own_centres(estimator: Estimator) -> Array:
-    """Return the derivatives that the displacements have without any correction."""
-    count, columns = len(estimator.design.members), estimator.model.parts[LAST_IN_OFFSETS].stop
-    return np.eye(2 * count, columns).reshape(count, 2, columns).swapaxes(0, 1)
-
-
 def _derivatives(
     estimator: Estimator,
     correction: Correction,
@@ -163,7 +157,7 @@ def _derivatives(
     by_gain: Array,
 ) -> Array:
     """Add what the corrected orbit owes to the other centres, the gains and the gradients."""
-    model, machine, rows = estimator.model, estimator.machine, _by_own_centres(estimator)
+    model, machine, rows = estimator.model, estimator.machine, by_own_centres(estimator.model.parts)
     steering, parts, count = model.steering, model.parts, aims.shape[1]
     for plane, own in enumerate(rows):
         own[:, plane : 2 * count : 2] += by_error[plane][:, steering.bpm_of[plane]] * aims[plane]

@@ -14,6 +14,7 @@ from pbba_bluesky.optics.response import ios_singular_values
 
 from .charts import ALONG, BLUE, COLOURS, RED, Panel, Picture, picture
 from .fit_figures import fit_pictures
+from .one_orbit import both_planes
 
 
 def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
@@ -33,9 +34,8 @@ def _by_row(result: Result, ok: bool) -> tuple[Array, list[str], Array, Array]:
     """Places, names, offsets and errors in µm, of the rows that are ok or of the others."""
     rows = [row for row in result.rows if row.ok == ok]
     names = [f"{row.bpm} ({row.magnet}{'' if ok else ', ' + row.status})" for row in rows]
-    values = np.reshape([(row.offset, row.error) for row in rows], (-1, 2, 2)) / MICRO
     places = result.estimator.machine.lattice.positions(row.bpm for row in rows)
-    return places, names, values[:, 0].T, values[:, 1].T
+    return places, names, both_planes(rows, "offset") / MICRO, both_planes(rows, "error") / MICRO
 
 
 def _offsets(result: Result) -> Iterator[Picture]:
@@ -54,7 +54,7 @@ def _distances(result: Result) -> Iterator[Picture]:
     places, names, *_ = _by_row(result, ok=True)
     if result.design.is_regularised and names:
         panel = Panel(ALONG, "beam − centre (µm)").guide("y")
-        both = np.transpose([row.distance for row in result.rows if row.ok]) / MICRO
+        both = both_planes([row for row in result.rows if row.ok], "distance") / MICRO
         for plane, colour, own in zip(PLANES, COLOURS, both):
             panel.add(places, own, colour, plane, names)
         caption = f"What an orbit correction with {result.design.correction} will leave."

@@ -49,11 +49,11 @@ class Transfer:
     shift: Array
     doubt: Array  # to be added to the error bars
     remark: str = ""
+    is_widened: bool = False  # whether the error bars were, for lack of a common orbit
 
     @property
     def warning(self) -> str:
-        """The remark, if the error bars were widened for lack of a common orbit."""
-        return self.remark if self.doubt.any() and not self.shift.any() else ""
+        return self.remark if self.is_widened else ""
 
 
 def transfer(offsets: OffsetSet, onto: OffsetSet, machine: Machine | None) -> Transfer:
@@ -92,7 +92,7 @@ def transfer(offsets: OffsetSet, onto: OffsetSet, machine: Machine | None) -> Tr
         f"{offsets.name} and {onto.name} do not say enough to be put on one reference orbit. "
         f"The error bars are widened by up to {largest(doubt) / MICRO:.0f} µm."
     )
-    return Transfer(none, doubt, remark)
+    return Transfer(none, doubt, remark, is_widened=bool(doubt.any()))
 
 
 def totals(rows: Sequence[Row]) -> Array:

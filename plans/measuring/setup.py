@@ -196,8 +196,9 @@ def _carried(earlier: Result | None, design: Design, start: Start) -> Array:
     )
     values = both_planes(rows, "parallel") + onto.shift
     both = np.array([values, np.hypot(both_planes(rows, "error"), onto.doubt)])
+    places = {(row.magnet, row.bpm): i for i, row in enumerate(rows)}
     for new, member in enumerate(design.members):
-        for i, row in enumerate(rows):
-            if row.magnet == member.magnet and row.bpm in (member.bpm, member.other_bpm):
+        for bpm in (member.bpm, member.other_bpm):
+            if (i := places.get((member.magnet, bpm))) is not None:
                 known[..., new] = np.fmax(known[..., new], both[..., i])
     return known

@@ -17,7 +17,7 @@ from pbba_bluesky.optics.response import (
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
-from .earlier_steps import EarlierSteps, has_other_pattern, is_surprise
+from .earlier_steps import EarlierSteps, check_step
 from .orbit import MOST_LOAD, corrector_gains, present_orbit, understatement
 from .tunes import TuneModel
 
@@ -74,9 +74,9 @@ class CorrectorLimits:
 
     def note_step(self, before: Point, after: Point) -> None:
         """Hold a step against the gains by which it was made."""
-        self.was_surprised = is_surprise(self._estimator, before, after, self.noise)
+        verdict = check_step(self._estimator, before, after, self.noise)
+        self.was_surprised, self._had_other_pattern = verdict
         self._gains_of_last_step = self.gains
-        self._had_other_pattern = has_other_pattern(self._estimator, before, after)
 
     def be_more_careful(self) -> None:
         self.most_load *= _CAUTION

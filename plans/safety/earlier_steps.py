@@ -18,28 +18,28 @@ _CLEAR = 20.0  # times the noise: a miss that is surely real
 _LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
 
-def is_surprise(estimator: Estimator, before: Point, after: Point, noise: float) -> bool:
-    """Whether the gains known so far missed a step by much of what one of its correctors did.
+def check_step(
+    estimator: Estimator, before: Point, after: Point, noise: float
+) -> tuple[bool, Array]:
+    """Hold the orbit of a step against the gains known so far.
 
-    Each plane is judged by itself, since their first steps may be of very different sizes.
+    Returns
+    -------
+    is_surprise
+        Whether they missed it by much of what one of its correctors did. Each plane is judged by
+        itself, since their first steps may be of very different sizes.
+    has_other_pattern
+        By plane, whether it is unlike the expected orbit on any scale.
     """
     kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
     each = estimator.model.steering.at_bpms * kicks[:, None]
     moved = estimator.orbit_change(after) - estimator.orbit_change(before)
-    misses = _size((moved - each.sum(axis=2))[:, None])
+    expected, moved = each.sum(axis=2) * np.isfinite(moved), np.nan_to_num(moved)
     largest = np.abs(each).max(axis=(1, 2))
     least = _SURPRISE * np.maximum(largest, _COUPLING * largest[::-1])
-    return bool((misses > np.maximum(least, _CLEAR * noise + MICRO)).any())
-
-
-def has_other_pattern(estimator: Estimator, before: Point, after: Point) -> Array:
-    """Return, by plane, whether a step's orbit is unlike the expected one on any scale."""
-    moved = estimator.orbit_change(after) - estimator.orbit_change(before)
-    kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
-    expected = apply(estimator.model.steering.at_bpms, kicks) * np.isfinite(moved)
-    moved = np.nan_to_num(moved)
+    is_missed = _size((moved - expected)[:, None]) > np.maximum(least, _CLEAR * noise + MICRO)
     sizes = np.linalg.norm(moved, axis=1) * np.linalg.norm(expected, axis=1)
-    return np.asarray(np.abs((moved * expected).sum(axis=1)) < _ALIKE * sizes)
+    return bool(is_missed.any()), np.abs((moved * expected).sum(axis=1)) < _ALIKE * sizes
 
 
 class EarlierSteps:
