@@ -39,6 +39,7 @@ class Estimator:
         self._after_last_pass = [fit.copy() for fit in self.fits]
         self.points: list[Point] = []
         self.fitted = range(0)  # the numbers of the points in the latest fit
+        self._pass_fits: list[tuple[range, bytes]] = []  # their points, and the BPMs' resolution
 
     def add(self, point: Point) -> None:
         self.points.append(point)
@@ -65,16 +66,34 @@ class Estimator:
         for fit in self.fits:
             fit.noise.expect_more()
         self.refit(first, _MOST_STEPS, end)
+        self._pass_fits.append((self.fitted, self.screening.resolution.tobytes()))
         if self.design.order == 1:  # a multipole's first passes may give the wrong root
             self._after_last_pass = [fit.copy() for fit in self.fits]
 
     def fit_whole_run(self) -> None:
         """Fit all points pass by pass, as the run did, so as to find what the run found."""
-        for end in (numbers[-1] + 1 for numbers in self.passes.values() if self.design.order == 1):
-            if end >= _GROWTH * self.fitted.stop:
-                self.fit_pass(0, end)
-        if self.fitted.stop < len(self.points):
-            self.fit_pass()
+        for end in self._ends_of_fits():
+            self.fit_pass(0, end)
+
+    @property
+    def has_fitted_whole_run(self) -> bool:
+        """Whether its fits so far are the very ones that `fit_whole_run` would make afresh."""
+        resolution = self.screening.resolution.tobytes()
+        needed = [(range(end), resolution) for end in self._ends_of_fits()]
+        return self._pass_fits == needed and not any(self.screening.reasons)
+
+    def _ends_of_fits(self) -> list[int]:
+        """Return where the passes end, each with its closing baseline, and where the run does."""
+        ends = [0]
+        for last in (numbers[-1] for numbers in self.passes.values() if self.design.order == 1):
+            after = self.points[last + 1 : last + 2]
+            closes = any(
+                not point.label.side and (point.kicks == self.points[last].kicks).all()
+                for point in after
+            )
+            if (end := last + 1 + closes) >= _GROWTH * ends[-1]:
+                ends.append(end)
+        return ends[1:] + [len(self.points)] * (ends[-1] < len(self.points))
 
     def _refit(self, first: int, most_steps: int, end: int) -> None:
         for fit in self.fits:

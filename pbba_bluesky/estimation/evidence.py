@@ -20,7 +20,6 @@ OK = "ok"
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
-_AGREES = 3.0  # standard deviations within which a gain is as expected
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
@@ -49,7 +48,7 @@ class Evidence:
     distance: Array  # of the beam from the centre, in the pass that came nearest
     passes: Array  # how many have measured it
     far: Array  # in all of at least two passes
-    confirmed: Array
+    confirmed: Array  # by a second step
     responded: Array
     faint: Array  # in its one pass so far; a centred beam in the next would not prove a change
     dead: Array  # seen not to move the orbit
@@ -86,9 +85,7 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     regrouped = excused | _was_measured_without(estimator, astray)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
     steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
-    # A first pass that disagreed would have bent the gain, unless nothing vouches for that gain.
-    agrees = estimator.by_member(lambda fit: fit.pulls["modulation_gain"]) < _AGREES / margin
-    confirmed = carried | (steps + (agrees & (estimator.model.gain_doubts == 0)) >= 2)
+    confirmed = carried | (steps >= 2)
     if setup.method == "model":
         is_gain_known = estimator.model.gain_doubts < _KNOWN_GAIN
         confirmed |= (estimator.by_member(_needed_no_exception) > 0) & is_gain_known
@@ -97,7 +94,7 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     unexplained = estimator.by_member(
         lambda f: np.full(len(f.section.members), f.noise.unexplained)
     )
-    suspect_groups = design.group_of[astray | (~(responded & follows) & (passes > 0))]
+    suspect_groups = design.group_of[astray | (~(responded & is_plausible) & (passes > 0))]
     misfit = estimator.by_member(lambda fit: _local_misfit(fit, suspect_groups))
     last_step = estimator.by_member(lambda fit: fit.last_step) * (error > 0)
     last_step /= np.maximum(error, design.precision)

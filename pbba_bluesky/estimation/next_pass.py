@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pbba_bluesky.planning.timing import (
     MOST_REPEATS,
     Pass,
     averages_for,
+    confirming_pass,
     corrector_step,
     point_times,
 )
@@ -90,6 +91,8 @@ def decide(
     # Long readings are wasted on a supply that is small only until its gain is shown.
     final = np.where(sizes.growing & silent, 1, sizes.allowed)
     chosen, noise, after = _quickest(estimator, groups, averages, error, floor, final)
+    if evidence.confirmed[members & (design.group_of == groups[-1])].all():
+        chosen = replace(chosen, closes=False)
     noise = noise * final / sizes.allowed
     if not (go_on or unfinished.any()) and after > max(_WORTHWHILE * largest(rms(error)), enough):
         return Decision()
@@ -132,7 +135,8 @@ def expected_noise(estimator: Estimator, plan: Pass, from_idle_beam: bool = Fals
     """The error that the noise found so far would give each centre in such a pass."""
     times, counts = point_times(estimator.machine, plan)
     labels = [(group, side) for group in plan.groups for side in plan.sides]
-    sides = np.array([[0, *(side * (g == group) for g, side in labels)] for group in plan.groups])
+    sides = np.array([[side * (g == group) for g, side in labels] for group in plan.groups])
+    sides = np.pad(sides, ((0, 0), (1, int(plan.closes))))
     spans = (counts - 1) * estimator.machine.timing.orbit_read_s
     stretch = Stretch(times, counts, spans, np.diff(np.eye(len(times)), axis=0), {})
     steps = stretch.differences @ sides.T
@@ -186,7 +190,7 @@ def _quickest(
     left, options = (_LEFT * error) ** 2, []
     for sides in design.possible_sides:
         for count in (averages,) if averages else averages_for(estimator.machine, design):
-            plan = Pass(tuple(groups), sides, count)
+            plan = confirming_pass(design, groups, sides, count)
             noise, seconds = (
                 expected_noise(estimator, plan) / sizes,
                 plan.seconds(estimator.machine) + corrector_step(estimator.machine),

@@ -36,6 +36,7 @@ class Swept:
     span: float  # from its first reading to its last
     modulation: Array  # (filters, N): how far each of the lag filters is ahead of the setpoints
     kicks: Array  # (filters, 2, K)
+    at_end: "Swept | None" = None  # a sweep's last point has the same for after the last write
 
 
 @dataclass(frozen=True, eq=False)

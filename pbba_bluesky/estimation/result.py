@@ -191,14 +191,18 @@ def concluded(
     estimator: Estimator, points: Iterable[Point], faults: Mapping[str, str]
 ) -> Conclusion:
     """The fit of a whole run from the priors. `faults` holds statuses by name."""
-    estimator = Estimator(estimator.machine, estimator.design, estimator.setup)
-    for point in points:
-        estimator.add(point)
+    points = list(points)
+    is_fitted = estimator.has_fitted_whole_run and points == estimator.points and not faults
+    if not is_fitted:
+        estimator = Estimator(estimator.machine, estimator.design, estimator.setup)
+        for point in points:
+            estimator.add(point)
     for name in faults.keys() & set(estimator.machine.bpms):  # the run stopped measuring for those
         estimator.screening.reject(np.array(estimator.machine.bpms) == name, faults[name])
     method, offsets = estimator.setup.method, None
     if method != "orbit_response" and estimator.points and estimator.screening.good.any():
-        estimator.fit_whole_run()
+        if not is_fitted:
+            estimator.fit_whole_run()
         failed = np.isin(estimator.design.magnets, list(faults))
         offsets = find_offsets(estimator, failed=failed) if method in ALIGNMENTS else None
     return estimator, offsets, _offset_rows(estimator, offsets, faults) * (method in ALIGNMENTS)

@@ -38,16 +38,22 @@ def points_of(whole: Point, sweep: Sweep, period: float) -> list[Point]:
     reading = valid.any(axis=0)
     new = (valid & ~repeated & ~whole.holding) | (valid & whole.holding)
     rows = np.flatnonzero(new[:, reading].sum(axis=1) > reading.sum() / 2)
-    levels, lagging = (values[rows] for values in _drive(sweep))
+    levels, lagging, left = _drive(sweep)
+    levels, lagging = levels[rows], lagging[rows]
     readings, times = _mended(sweep.readings[rows], new[rows], times[rows]), times[rows]
     # Within a point, the product of a changing field and the orbit that it shifts is not modelled.
     per_half_period = 4 if waves.modulation.any() else 2
     count = min(int(per_half_period * waves.half_periods.max()), len(rows))
     interval = min(period, float(np.median(np.diff(sweep.read_at))))
+
+    def swept(span: float, lag: Array, at_end: Swept | None = None) -> Swept:
+        return Swept(span, lag @ waves.modulation, np.tensordot(lag, waves.kicks, 1), at_end)
+
     points = []
     for own in np.array_split(np.arange(len(rows)), count) if count else ():
         level, lag = levels[own].mean(axis=0), lagging[own].mean(axis=0)
         span = (len(own) - 1) * interval
+        at_end = swept(0, left) if own[-1] == len(rows) - 1 else None
         points.append(
             replace(
                 whole,
@@ -58,14 +64,17 @@ def points_of(whole: Point, sweep: Sweep, period: float) -> list[Point]:
                 scatter=np.zeros_like(whole.scatter),
                 count=len(own) * min(interval / period * 1.1, 1),
                 samples=readings[own],
-                swept=Swept(span, lag @ waves.modulation, np.tensordot(lag, waves.kicks, 1)),
+                swept=swept(span, lag, at_end),
             )
         )
     return points
 
 
-def _drive(sweep: Sweep) -> tuple[Array, Array]:
-    """At each reading: the levels last written, and by how much each filter is ahead of them."""
+def _drive(sweep: Sweep) -> tuple[Array, Array, Array]:
+    """At each reading: the levels last written, and by how much each filter is ahead of them.
+
+    The third array is how far the filters are ahead once the last levels are written.
+    """
     written = sweep.waves.levels(sweep.wave_time)
     levels = np.vstack([0 * written[:1], written[:-1]])
     constants = np.array(list(LAG_FILTERS))[:, None]
@@ -76,7 +85,7 @@ def _drive(sweep: Sweep) -> tuple[Array, Array]:
         since = sweep.written_at[row - 1]
         ahead[row] = state * np.exp(-(sweep.read_at[row] - since) / constants)
         state = state * np.exp(-(sweep.written_at[row] - since) / constants)
-    return levels, ahead
+    return levels, ahead, state - (written[-1] - levels[-1])
 
 
 def _mended(readings: Array, new: Array, times: Array) -> Array:

@@ -12,7 +12,15 @@ from pbba_bluesky.machines.description import Machine
 
 from .bumps import BUMPS
 from .design import Design
-from .timing import MOST_REPEATS, Pass, averages_for, corrector_step, first_averages, magnet_move
+from .timing import (
+    MOST_REPEATS,
+    Pass,
+    averages_for,
+    confirming_pass,
+    corrector_step,
+    first_averages,
+    magnet_move,
+)
 
 _SETBACKS = 1.12  # on the time: steering takes a few steps, and some runs need another pass
 
@@ -47,7 +55,7 @@ def stepped(
     for stage in map(tuple, design.stages):
         options = []
         for sides, count in product(design.possible_sides, averages_for(machine, design)):
-            error = error_of(design, plan := Pass(stage, sides, count))
+            error = error_of(design, plan := confirming_pass(design, stage, sides, count))
             for repeats in range(1, MOST_REPEATS + 1):
                 left = error / math.sqrt(repeats)
                 shortfall = max(left.max() / design.precision, 1)

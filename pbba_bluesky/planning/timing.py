@@ -1,6 +1,7 @@
 """A pass over some groups, and the beam time that it takes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,23 +13,36 @@ from .design import Design
 
 _AVERAGES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100, 130, 160, 200, 250)
 _LONGEST_POINT = 50.0  # seconds, or readings if those are more
+_BASELINE_PART = 0.5  # of the readings of a point with modulation
 MOST_REPEATS = 2  # a third like pass would cut the error by only 18 %
 
 
 @dataclass(frozen=True)
 class Pass:
+    """One measurement of each group. If it `closes`, it ends with a second baseline."""
+
     groups: tuple[int, ...]
     sides: tuple[int, ...]
     averages: int
+    closes: bool = False
 
     @property
     def baseline_averages(self) -> int:
         """Both sides need no baseline. For one side, the other groups' points partly stand in."""
-        return 1 if len(self.sides) == 2 else math.ceil(0.6 * self.averages)
+        return 1 if len(self.sides) == 2 else math.ceil(_BASELINE_PART * self.averages)
 
     def seconds(self, machine: Machine) -> float:
-        """With the move back to the baseline that it starts from."""
-        return float(point_times(machine, self)[0][-1])
+        """With one move back to nominal, whether that comes at its start or at its end."""
+        return float(point_times(machine, self)[0][-1]) - self.closes * magnet_move(machine)
+
+
+def confirming_pass(design: Design, groups: Sequence[int], sides: tuple[int, ...], n: int) -> Pass:
+    """Return a pass of `n` readings a point, in which every magnet makes at least two steps.
+
+    A kick that comes with one step passes for an offset. Two sides or several bumps give a second
+    step by themselves; otherwise the last group needs its way back measured.
+    """
+    return Pass(tuple(groups), sides, n, closes=len(sides) == 1 and design.order == 1)
 
 
 def averages_for(machine: Machine, design: Design) -> list[int]:
@@ -44,8 +58,9 @@ def first_averages(machine: Machine, design: Design) -> int:
 
 def point_times(machine: Machine, plan: Pass) -> tuple[Array, Array]:
     """When each point's last reading is taken, and how many it has. The baseline comes first."""
-    counts = np.full(1 + len(plan.groups) * len(plan.sides), plan.averages)
-    counts[0] = plan.baseline_averages
+    baseline = [plan.baseline_averages]
+    points = [plan.averages] * (len(plan.groups) * len(plan.sides))
+    counts = np.array(baseline + points + baseline * plan.closes)
     return np.cumsum(magnet_move(machine) + counts * machine.timing.orbit_read_s), counts
 
 

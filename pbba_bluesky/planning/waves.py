@@ -61,12 +61,17 @@ class Waves:
 
 
 def magnet_waves(
-    machine: Machine, design: Design, shares: Array, readings: float, longest: float = math.inf
+    machine: Machine,
+    design: Design,
+    shares: Array,
+    readings: float,
+    longest: float = math.inf,
+    lag_s: float = 0.0,
 ) -> Waves:
     """A wave for each row of `shares`, which holds one group's full modulation.
 
     The sweep is the shortest that tells as much as so many `readings` at full modulation. It
-    is cut to `longest` seconds, if the BPMs can still follow that.
+    is cut to `longest` seconds, if the BPMs can still follow that. The fields lag by `lag_s`.
     """
     period, count = machine.timing.orbit_read_s, len(shares)
     kicks = np.zeros((count, 2, max(map(len, machine.correctors))))
@@ -77,21 +82,21 @@ def magnet_waves(
     steepest = np.abs(np.diff(shape.levels(np.linspace(0, 1, 1001)), axis=0)).max(axis=0) * 1000
     needed = np.abs(shares).max(axis=1) * steepest / rate  # seconds, for the full size
 
-    def sized(seconds: float, most: float) -> Array:
-        return np.minimum(most * (1 - 1e-9), seconds / needed)
+    def sized(seconds: float, most: float) -> Waves:
+        sizes = np.minimum(most * (1 - 1e-9), seconds / needed)
+        return replace(shape, seconds=seconds, modulation=shares * sizes[:, None])
 
     def shortest(most: float) -> float:
         least = shortest_sweep(machine, shape)
         seconds = max(least, needed.max() / 2.5)
         while seconds < max(_LONGEST_SWEEP, needed.max()):
-            if _MEAN_SQUARE * seconds / period / np.mean(sized(seconds, most) ** -2) >= readings:
+            if readings_in(machine, sized(seconds, most), shares, lag_s) >= readings:
                 break
             seconds *= 1.05
         return float(period * math.ceil(max(least, min(seconds, longest)) / period))
 
     for most in 0.9 ** np.arange(40):
-        seconds = shortest(most)
-        waves = replace(shape, seconds=seconds, modulation=shares * sized(seconds, most)[:, None])
+        waves = sized(shortest(most), most)
         states = waves.sampled() @ waves.modulation
         states = states[np.linalg.norm(states, axis=1).argsort()[::-1]]
         if not any(objection(machine, dict(zip(design.magnets, s)), cautious=True) for s in states):
@@ -99,9 +104,10 @@ def magnet_waves(
     return waves
 
 
-def readings_in(machine: Machine, waves: Waves, shares: Array) -> float:
+def readings_in(machine: Machine, waves: Waves, shares: Array, lag_s: float = 0.0) -> float:
     """Return how many readings at the full `shares` tell as much as a sweep of magnet waves."""
     sizes = np.abs(waves.modulation).max(axis=1) / np.abs(shares).max(axis=1)
+    sizes /= np.hypot(1, 2 * np.pi * waves.frequencies * lag_s)  # a field that lags swings less
     return float(_MEAN_SQUARE * waves.seconds / machine.timing.orbit_read_s / np.mean(sizes**-2))
 
 

@@ -52,6 +52,8 @@ def converge(
         if not (run.estimator.registrable & np.isin(run.design.group_of, stage)).any():
             return
         yield from measure(run, plan, targets)
+        if plan.closes and run.modulation.any():
+            yield from take_baseline(run, run.kicks, plan.baseline_averages)
         offsets = yield from fit_pass(run, stage)
         # Their groups are measured again without them.
         run.magnets_out |= offsets.evidence.astray & (offsets.evidence.passes > 1)
@@ -117,13 +119,7 @@ def fit_pass(run: Run, stage: list[int]) -> Plan[Offsets]:
     estimator = run.estimator
     yield from refit(run, after_a_pass=True)
     is_the_final_fit = len(run.design.stages) == 1 and not estimator.fitted.start
-    margin = 1.0 if is_the_final_fit else _MARGIN
-    offsets = find_offsets(estimator, margin)
-    doubtful = (offsets.evidence.passes > 1) & ~offsets.evidence.confirmed
-    if (doubtful & (run.modulation != 0)).any():  # the way back to nominal is a second step
-        yield from take_baseline(run, run.kicks, 1)
-        yield from refit(run, after_a_pass=True)
-        offsets = find_offsets(estimator, margin)
+    offsets = find_offsets(estimator, 1.0 if is_the_final_fit else _MARGIN)
     members = np.isin(run.design.group_of, stage) & estimator.registrable
     if (distance := distances(estimator).get(run.iteration)) is not None:
         figures = {

@@ -12,6 +12,7 @@ from pbba_bluesky.planning.timing import Pass
 from pbba_bluesky.planning.waves import Waves, magnet_waves, readings_in
 
 from ..measuring.iteration import iterate
+from ..measuring.leaving_out import refit
 from ..measuring.passes import safe_size
 from ..measuring.points import take_baseline
 from ..measuring.run import Run
@@ -20,6 +21,7 @@ from ..recording import Plan
 from .record import Method, Options
 
 _FIRST_SWEEP = 0.25  # of the planned modulation; it fades in, and stops if the orbit goes too far
+_TRIAL_READINGS = 2  # what such a sweep is to tell, at its own size
 _MOST_SWEEPS = 8  # in one pass
 _CHECKED_STATES = 8  # of a sweep: those with the largest tune shift and the largest modulation
 
@@ -36,27 +38,28 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
         nonlocal longest
         run.iteration += 1
         label = Label("measure", run.iteration, side=1, group=ALL_GROUPS)
+        lag_s = max(run.estimator.field_lag("magnet")[0], 0)
         lacking, sweeps = 2.0 * plan.averages, 0
         while sweeps < _MOST_SWEEPS and lacking > 0.2 * plan.averages:
             if run.estimator.baseline.epoch != run.epoch:
                 yield from take_baseline(run, run.kicks, 1)
-            sizes = {}
+            sizes, is_trial = {}, False
             for group in plan.groups:
                 if size := (yield from safe_size(run, group)):
                     is_untried = run.modulation_limits.is_untried(group, run.magnets_out)
-                    sizes[group] = size * _FIRST_SWEEP**is_untried
+                    sizes[group], is_trial = size * _FIRST_SWEEP**is_untried, is_trial or is_untried
             if not sizes:
                 break
             shares = np.array([run.modulation_at(Label(group=g, side=s)) for g, s in sizes.items()])
-            waves = magnet_waves(run.rig.machine, run.design, shares, lacking, longest)
-            setbacks = run.setbacks[label.place]
-            if (yield from take_sweep(run, label, _within_limits(run, waves, list(sizes)))):
-                told = (
-                    readings_in(run.rig.machine, waves, shares)
-                    if waves.seconds >= longest
-                    else lacking
-                )
-                lacking, sweeps, run.setbacks[label.place] = lacking - told, sweeps + 1, 0
+            readings = _TRIAL_READINGS if is_trial else lacking
+            waves = magnet_waves(run.rig.machine, run.design, shares, readings, longest, lag_s)
+            waves, setbacks = _within_limits(run, waves, list(sizes)), run.setbacks[label.place]
+            if (yield from take_sweep(run, label, waves)):
+                sweeps, run.setbacks[label.place] = sweeps + 1, 0
+                if is_trial:
+                    yield from refit(run)
+                else:
+                    lacking -= readings_in(run.rig.machine, waves, shares, lag_s)
             elif run.setbacks[label.place] > setbacks:
                 longest = waves.seconds / 2
         run.unused_baseline = None

@@ -15,7 +15,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 
 from ..parameters import LAG_FILTERS, LAG_RATES, Named
-from ..readings import Point
+from ..readings import Point, Swept
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,13 @@ class History:
         }
         for number, point in enumerate(points):
             if point.swept:
-                terms["filters"][:, number] = getattr(point.swept, name).reshape(
-                    len(LAG_FILTERS), -1
-                )
+                terms["filters"][:, number] += _ahead(point.swept, name)
                 steps[number : number + 2] = 0
+            if point.swept and point.swept.at_end:  # the fields still move when the next begins
+                left = _decays(points[number + 1 :], point.beam_time, read_s)[..., None]
+                terms["filters"][:, number + 1 :] += (
+                    left * _ahead(point.swept.at_end, name)[:, None]
+                )
         terms["lag"] = -_still_lacking(points, max(settle_s, read_s), read_s) @ steps
         return cls(settings, terms)
 
@@ -90,6 +93,19 @@ class Supplies:
             by_point = by_driven.swapaxes(0, 1) @ terms.transpose(1, 2, 0)
             result[f"{self._kind}_{name}"] = by_point.swapaxes(0, 1)
         return result
+
+
+def _ahead(swept: Swept, name: str) -> Array:
+    return np.asarray(getattr(swept, name).reshape(len(LAG_FILTERS), -1))
+
+
+def _decays(points: Sequence[Point], since: float, read_s: float) -> Array:
+    """Return, for each filter and point, the mean part that is left of its lag at a time."""
+    constants = np.array(list(LAG_FILTERS))[:, None]
+    ends = np.array([point.beam_time for point in points]) - since
+    spans = np.array([p.swept.span if p.swept else (p.count - 1) * read_s for p in points])
+    times = ends - spans * np.linspace(0, 1, 5)[:, None, None]
+    return np.asarray(np.exp(-np.maximum(times, 0) / constants).mean(axis=0))
 
 
 def _still_lacking(points: Sequence[Point], settle_s: float, read_s: float) -> Array:
