@@ -69,8 +69,9 @@ def stretch_of(section: Section, p: Named, state: State, data: Readings) -> Stre
     per_field = np.square(orbit.green).reshape(2, len(section.bpms), -1).mean(axis=1)
     for plane, mixed in zip(PLANES, per_field + _COUPLING * per_field[::-1]):
         sizes[f"beam {plane}", "pattern"] = fields.view(float) * mixed @ fields.view(float).T
-    # A distorted orbit is longer, and so changes the energy.
-    sizes["entering", "steering"] = np.diag(np.square(steps @ state.b).mean(axis=1))
+    # A distorted orbit is longer, and so changes a ring's energy. A line's launch stays as it is.
+    if section.model.machine.is_ring:
+        sizes["entering", "steering"] = np.diag(np.square(steps @ state.b).mean(axis=1))
     times, counts = np.transpose([(point.beam_time, point.count) for point in points])
     interval = section.model.machine.timing.orbit_read_s
     spans = np.array([p.swept.span if p.swept else (p.count - 1) * interval for p in points])
