@@ -26,7 +26,6 @@ from .noise.stretches import Whitened, cut, stretch_of, white_residual
 from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, Named, by_own_centres, named
 
 _SETTLED = 0.12  # error bars by which the last step may move the offsets, in rms
-_FAR = 1.2  # a step that leaves this multiple of the foreseen χ² is still far from the optimum
 _OUTLIER_ROUNDS = 3  # in one step
 _OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not settled
@@ -98,7 +97,7 @@ class SectionFit:
             settled, pieces = self._step(data, numbers, tries_lags=is_warm and not step)
             settled &= step > 0
             if (settled or step == _TRY_BLOCKS_AT) and step + 2 < most_steps:
-                settled &= not (self._add_blocks(pieces) or self._drop_blocks())
+                settled &= not self._add_blocks(pieces)
             if settled and step + 2 < most_steps:
                 settled = not self._add_outliers(data, pieces, in_steering=True)
             if settled:
@@ -185,9 +184,7 @@ class SectionFit:
                 pieces, step = self._solve(state, data)
             if outlier_round == _OUTLIER_ROUNDS - 1 or not self._add_outliers(data, pieces):
                 break
-        foreseen = sum(np.square(piece.residual).sum() for piece in pieces)
         step, whole = self._line_search(step, data, pieces)
-        far = sum(np.square(piece.residual).sum() for piece in pieces) > _FAR * foreseen
         rows = self.parallel().rows
         through = rows.reshape(-1, rows.shape[2]) @ self.covariance_factor[: rows.shape[2]]
         before, self._errors = self._errors, np.linalg.norm(through, axis=1)
@@ -198,7 +195,7 @@ class SectionFit:
         self.last_step = np.abs(rows @ whole[: rows.shape[2]])
         moved = np.maximum(self.last_step.ravel(), np.abs(self._errors - before)) / self._errors
         reported = section.reported[: len(through)].reshape(-1, 2).T.ravel()
-        self._learn_slow_noise(pieces, covariance[np.ix_(self._fitted, reported)], far)
+        self._learn_slow_noise(pieces, covariance[np.ix_(self._fitted, reported)])
         self.values += step
         variances = np.square(self.covariance_factor).sum(axis=1)
         settled = self._priors.revise(self.values[:count], variances[:count])
@@ -256,16 +253,6 @@ class SectionFit:
         self.blocks += new
         return bool(new)
 
-    def _drop_blocks(self) -> bool:
-        """Put back the optional blocks that prove needless. Return whether there are any."""
-        parts, means = self.section.parts, self._priors.means
-        fitted = self.values[: len(means)] - means, self.covariance_factor, np.sqrt(self._variances)
-        dropped = optional.needless(self.blocks, *(named(own, parts) for own in fitted))
-        for name in dropped:
-            self.values[parts[name]] = means[parts[name]]
-            self.blocks.remove(name)
-        return bool(dropped)
-
     def _add_outliers(
         self, data: Readings, pieces: list[Whitened], in_steering: bool = False
     ) -> bool:
@@ -313,7 +300,7 @@ class SectionFit:
             changes.append(section.own_motion(state, place, changes_within(number)))
         self.noise.learn_fast(np.vstack(changes) * section.orbit.good)
 
-    def _learn_slow_noise(self, pieces: list[Whitened], covariance: Array, far: bool) -> None:
+    def _learn_slow_noise(self, pieces: list[Whitened], covariance: Array) -> None:
         """`covariance` is that of the fitted parameters with the reported offsets."""
         self.causes: Counter[tuple[str, str]] = Counter()
         free, residuals = [], []
@@ -329,7 +316,7 @@ class SectionFit:
             self.causes.update(self.noise.contributions(piece.stretch, squares))
         self.white_residuals = np.concatenate([[], *(piece.residual.ravel() for piece in pieces)])
         if pieces:
-            self.noise.learn_slow([piece.stretch for piece in pieces], residuals, free, far)
+            self.noise.learn_slow([piece.stretch for piece in pieces], residuals, free)
 
     def _carried(self, data: Readings) -> tuple[Array, Array]:
         """Offsets taken over from an earlier run count as readings."""

@@ -37,8 +37,10 @@ _SILENT_PASSES = 4  # a magnet that has shown no effect by then is given up
 @dataclass(frozen=True)
 class Decision:
     next: Pass | None = None
-    nudges: Array | float = 0.0  # where to steer the beam, from each centre; NaN for anywhere
+    nudges: Array | float = 0.0  # where to steer the beam, from each centre
     tolerance: float = 0.0  # how near to that, in rms
+    # If some magnets have only been measured from afar: those that the pass is made for.
+    urgent: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -111,10 +113,8 @@ def decide(
     tolerance = _STEERING_PART * max(design.precision, after) / _LEFT
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / 3)
     tolerance = max(tolerance, largest(rms(error)))
-    # Where the limits keep the beam from all centres at once, the magnets take turns.
-    if (members & evidence.far).any():
-        nudge = np.where(unfinished, nudge, np.nan)
-    return Decision(chosen, nudge, float(tolerance))
+    urgent = unfinished if (members & evidence.far).any() else None
+    return Decision(chosen, nudge, float(tolerance), urgent)
 
 
 def first_pass(estimator: Estimator, groups: Sequence[int], wanted: float) -> Pass:

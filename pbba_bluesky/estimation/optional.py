@@ -10,8 +10,7 @@ from . import solver
 from .noise.stretches import Whitened
 from .parameters import BLOCKS, Named
 
-# The logarithm of the Bayes factor from which a block is fitted, and above which it stays so.
-_DECISIVE, _KEPT = 5.0, 2.5
+_DECISIVE = 5.0  # the logarithm of the Bayes factor from which a block is fitted
 
 
 def called_for(
@@ -31,16 +30,3 @@ def called_for(
             if solver.log_bayes_factor(*more, widths[name]) > _DECISIVE:
                 effects.add(BLOCKS[name].effect)
     return [name for name, block in BLOCKS.items() if block.effect in effects]
-
-
-def needless(fitted: Sequence[str], changes: Named, factors: Named, widths: Named) -> list[str]:
-    """Return the optional blocks among the `fitted` ones that the readings do as well without.
-
-    `changes` are from the priors' means, and `factors` the rows of the covariance's factor.
-    """
-    optional, needed = [name for name in fitted if BLOCKS[name].effect], set()
-    for name in optional:
-        scaled = changes[name] / widths[name], factors[name] / widths[name][:, None]
-        if solver.log_bayes_factor_of_fitted(*scaled) > _KEPT:
-            needed.add(BLOCKS[name].effect)
-    return [name for name in optional if BLOCKS[name].effect not in needed]

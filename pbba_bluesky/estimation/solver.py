@@ -63,16 +63,6 @@ def log_bayes_factor(normal: Array, gradient: Array, widths: Array) -> float:
     return float((np.square(gradient * widths @ directions) / sizes - np.log(sizes)).sum() / 2)
 
 
-def log_bayes_factor_of_fitted(values: Array, factor: Array) -> float:
-    """Return the same for parameters that are in the fit, by the Savage–Dickey ratio.
-
-    Their `values` and their rows of the covariance's `factor` are in widths of their priors.
-    """
-    variances, directions = np.linalg.eigh(factor @ factor.T)
-    variances = np.maximum(variances, np.finfo(float).eps)
-    return float((np.square(values @ directions) / variances + np.log(variances)).sum() / 2)
-
-
 def _inverse_factor(normal: Array) -> Array:
     """Return R with R·Rᵀ = normal⁻¹, from the upper triangle."""
     for ridge in 10.0 ** np.arange(-13, 2, 2):  # rounding can tip a nearly singular matrix over

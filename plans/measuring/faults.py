@@ -40,7 +40,7 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
         yield from _wait_for_supplies(run, failed)
         failed = {}
     gate.check()
-    _accept_trims(run)
+    yield from _accept_trims(run)
     setpoints, readbacks = supplies.read()
     silent = np.isnan(setpoints + readbacks)
     # A supply that rests where it should be does no harm, even if it is a little off, or silent.
@@ -53,13 +53,7 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
     if stuck := [supply for supply in still if state.is_ours[supply]]:
         still = yield from _hold(run, stuck)
         yield from leave_out_supplies(run, {i: still[i] for i in still if i not in stuck})
-    _accept_trims(run)
-    # A setting that someone made while this went on has been accepted, but not yet named.
-    in_use = {*run.setpoints.magnet_supply[~run.magnets_out]}
-    in_use |= {*run.setpoints.corrector_supply[~run.correctors_out]}
-    unnamed = (i for i in np.flatnonzero(state.is_theirs).tolist() if i in in_use)
-    texts = {i: f"{supplies.label(i)} was set by someone else, and is left out." for i in unnamed}
-    yield from leave_out_supplies(run, texts)
+    yield from _accept_trims(run)
     if still := {i: (still | failed)[i] for i in still if state.is_ours[i]}:
         raise MachineError(f"{sentences(still.values(), 3)} It is not safe to go on.")
 
@@ -151,8 +145,8 @@ def _obstacle(run: Run, needs_new_readings: bool) -> Plan[str]:
     return NO_READINGS * (readings is None or rig.bpms.mostly_invalid(readings))
 
 
-def _accept_trims(run: Run) -> None:
-    """Stop if other people's settings are more than a trim. Otherwise tell the fit of them."""
+def _accept_trims(run: Run) -> Plan[None]:
+    """Stop if other people's settings are more than a trim. Otherwise go on without those."""
     state = run.gate.state
     theirs = np.flatnonzero(state.is_theirs).tolist()
     ours = np.where(state.is_theirs, state.verified, np.nan)
@@ -165,6 +159,9 @@ def _accept_trims(run: Run) -> None:
             "restarted. The run cannot go on."
         )
     run.hold(state.theirs)
+    in_use = {*run.setpoints.magnet_supply[~run.magnets_out]}
+    in_use |= {*run.setpoints.corrector_supply[~run.correctors_out]}
+    yield from leave_out_supplies(run, {i: state.describe_theirs(i) for i in theirs if i in in_use})
 
 
 def _count_disturbance(run: Run) -> None:
@@ -183,6 +180,6 @@ def _retreat(run: Run, targets: Array) -> Plan[Failures]:
             )
         if run.gate.state.is_ours[list(failed)].any():
             break
-        _accept_trims(run)
+        yield from _accept_trims(run)
         theirs |= failed
     return theirs | failed

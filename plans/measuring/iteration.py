@@ -17,7 +17,7 @@ from .leaving_out import refit
 from .passes import measure_pass
 from .points import take_baseline
 from .run import Run
-from .steering import leave_out_unreachable, steer, walk
+from .steering import is_within_reach, leave_out_unreachable, steer, walk
 
 MAX_ITERATIONS = 8
 _MARGIN = 1.1  # on the evidence of some readings, so that the fit of all finds it enough too
@@ -64,10 +64,14 @@ def converge(
             break
         if (yield from give_up_diverging(run, stage)):
             return
-        plan, targets, before = decision.next, centres(run, stage, guess, decision.nudges), offsets
+        plan, nudges, before = decision.next, decision.nudges, offsets
+        targets = centres(run, stage, guess, nudges)
+        if decision.urgent is not None and not is_within_reach(run, stage, targets):
+            nudges = np.where(decision.urgent, nudges, np.nan)  # the magnets take turns
+            targets = centres(run, stage, guess, nudges)
         yield from leave_out_unreachable(run, stage, targets)
         if run.design.order == 1:
-            aim = partial(centres, run, stage, guess, decision.nudges)
+            aim = partial(centres, run, stage, guess, nudges)
             epoch = run.epoch
             yield from steer(run, stage, aim, decision.tolerance)
             # A disturbed step is lost to the fit, and fixed averages cannot make up for it.

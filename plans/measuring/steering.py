@@ -69,6 +69,15 @@ def walk(run: Run, kicks: Array, averages: int) -> Plan[None]:
         run.refit()
 
 
+def is_within_reach(run: Run, stage: list[int], targets: Array) -> bool:
+    """Whether the limits let the beam get well near to all of the stage's targets at once."""
+    if not (members := run.steerable(stage, targets)).any():
+        return True
+    error = targets - run.estimator.position(run.estimator.baseline)
+    beyond = run.corrector_limits.towards(error, members, ~run.correctors_out, run.tunes)[1]
+    return bool(np.abs(beyond).max() <= _near_enough(run) / 2)
+
+
 def leave_out_unreachable(run: Run, stage: list[int], targets: Array) -> Plan[None]:
     """Give up the fewest magnets, so that the beam can get near enough to the others' centres.
 

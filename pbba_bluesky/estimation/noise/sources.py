@@ -39,8 +39,11 @@ MODEL_ERRORS = (*_OF_ONE_STEP, "pattern")
 _GAP_MOTION = 10 * MICRO
 _SPIKE = 12  # times the usual difference between readings
 _SHORTEST_WAVE = 8  # readings; a faster one shows as jitter
+# A wave's period is known only roughly. Its band, in cycles gained or lost over a whole stretch:
+_WAVE_BAND = np.array([-0.25, 0.0, 0.25])
 _CLEAR_WAVE = 5.0  # times the expected power: by chance, the best of many periods has nearly this
 _UNKNOWN_LAG = 0.5  # the part of a step that it may hide
+_GROWTH_RANGE = (0.1, 30.0)  # of a variance, in one round of learning
 _INERTIA = 0.3  # degrees of freedom: a source that explains less stays where it is
 
 
@@ -172,13 +175,9 @@ class Noise:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)))
 
     def learn_slow(
-        self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array], far: bool
+        self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
     ) -> None:
-        """`free` is, for each mode, what the fit leaves of the covariance of white noise.
-
-        A fit that is still `far` from its optimum has only itself to blame.
-        """
-        most = np.array([1 if far and kind not in _OF_ONE_STEP else 30 for _, kind in SOURCES])
+        """`free` is, for each mode, what the fit leaves of the covariance of white noise."""
         self._find_period(stretches, residuals, free)
         kernels = [self._kernels(stretch) for stretch in stretches]
         for _ in range(4):
@@ -188,7 +187,7 @@ class Noise:
                 white = whitening @ residual[..., None]
                 found += self._traces(whitening, white * white.swapaxes(1, 2), own)
                 expected += self._traces(whitening, left, own)
-            self.variances *= np.clip(growth(found, expected, _INERTIA), 0.1, most)
+            self.variances *= np.clip(growth(found, expected, _INERTIA), *_GROWTH_RANGE)
 
     def contributions(self, stretch: Stretch, weights: Array) -> dict[tuple[str, str], float]:
         """Each source's part in a variance, given each mode's `weights` on the whitened noise."""
@@ -212,12 +211,13 @@ class Noise:
         """Each source's covariance between the differences, per its variance."""
         steps, spans = stretch.differences, stretch.spans
         middles = stretch.times - spans / 2 - stretch.times[0]
-        wave = self._waves(stretch, np.array([1 / self.period if self.period else 0.0]))[0]
+        band = 1 / self.period + _WAVE_BAND / np.ptp(stretch.times) if self.period else np.zeros(1)
+        waves = self._waves(stretch, band)
         kinds = {
             "scatter": steps @ steps.T,
             "walk": steps @ (np.minimum.outer(middles, middles) - np.diag(spans / 6)) @ steps.T,
             "drift": np.outer(steps @ middles, steps @ middles),
-            "wave": np.outer(wave, wave.conj()).real,
+            "wave": (waves.T @ waves.conj()).real / len(waves),
         }
         none = np.zeros((len(steps), len(steps)))
         return np.array([kinds.get(s[1], stretch.steps.get(s, none)) for s in SOURCES])
