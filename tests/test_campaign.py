@@ -33,6 +33,7 @@ def test_drawn_shift_breaks_no_promise(seed):
         (308, "all_bpms_frozen", 1),
         (808, "swapped_quadrupoles", 5),
         (809, "shunt_sticks_on", 9),
+        (342, "bpm_jumps", 9),
     ],
 )
 def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
@@ -85,6 +86,11 @@ def test_steering_through_strong_sextupoles_keeps_the_tunes_and_the_magnets():
 def test_magnets_take_turns_where_a_limit_keeps_the_beam_from_all_centres():
     verdict = run_shift(663)
     assert (verdict.kinds, verdict.broken, verdict.given) == ((), {}, verdict.wanted)
+
+
+def test_launch_jitter_does_not_cost_a_line_its_first_bpm():
+    verdict = run_shift(547)
+    assert (verdict.shape, verdict.broken, verdict.given) == ("line", {}, verdict.wanted)
 
 
 def test_shunt_that_sticks_on_keeps_the_tunes():

@@ -9,6 +9,7 @@ from support import assert_accurate, not_ok, run, simulated, small_ring, with_ch
 
 from pbba_bluesky import Errors, Fault, MachineError, load_machine, open_session
 from pbba_bluesky.estimation import solver
+from pbba_bluesky.estimation.noise.sources import SOURCES, Stretch
 from pbba_bluesky.estimation.result import concluded
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
@@ -78,6 +79,29 @@ def test_an_undulator_that_closes_gives_no_wrong_value(machine, start):
     result = run(simulated(machine, faults=faults), align)
     assert len(not_ok(result)) <= 2
     assert_accurate(result)
+
+
+def test_a_kick_that_comes_with_the_last_groups_step_does_not_pass_for_an_offset(machine):
+    healthy = run(simulated(machine), align)
+    last = [point for point in healthy.estimator.points if point.label.side][-1]
+    magnet = healthy.design.magnets[np.abs(last.modulation).argmax()]
+    start = last.beam_time - last.count - 3
+    result = run(simulated(machine, faults=[Fault("kick", magnet, start, start + 1, 3e-7)]), align)
+    assert "kick" in [outlier.kind for outlier in result.estimator.fits[0].found]
+    assert_accurate(result)
+
+
+def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(machine):
+    noise = run(simulated(machine), align).estimator.fits[0].noise
+    times = np.arange(20) * 10.0
+    stretch = Stretch(times, np.ones(20), np.zeros(20), np.diff(np.eye(20), axis=0), {})
+    steps = stretch.differences @ np.sin(2 * np.pi * times / 45)
+    noise.variances = np.array([(kind == "wave") * 1e-9 for _, kind in SOURCES])
+    sizes = []
+    for period in (0.0, 46.5):
+        noise.period = period
+        sizes.append(np.linalg.norm(noise.whitening(stretch)[-1] @ steps))
+    assert sizes[1] < 0.03 * sizes[0]
 
 
 def test_each_supplys_own_lag_is_found(machine):

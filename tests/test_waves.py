@@ -56,6 +56,14 @@ def test_harmonic_keeps_the_limits_fits_the_lag_and_reads_back(quick):
     assert analyse(documents).table().equals(result.table())
 
 
+def test_a_field_that_still_lags_behind_one_sweep_does_not_spoil_the_next(quick):
+    errors = Errors(bpm_noise=0.1e-6, field_lag=0.7)
+    result = run(simulated(quick, errors=errors), align, method="harmonic", iterations=1)
+    ends = [point for point in result.estimator.points if point.swept and point.swept.at_end]
+    assert len(ends) >= 2
+    assert result.estimator.fits[0].noise.unexplained < 0.02
+
+
 class Unreliable:
     """Late writes, dropped readings, and a clock of its own."""
 

@@ -13,7 +13,7 @@ from .design import Design
 
 _AVERAGES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100, 130, 160, 200, 250)
 _LONGEST_POINT = 50.0  # seconds, or readings if those are more
-_BASELINE_PART = 0.5  # of the readings of a point with modulation
+_BASELINE_PART = 0.6  # of the readings of a point with modulation
 MOST_REPEATS = 2  # a third like pass would cut the error by only 18 %
 
 
