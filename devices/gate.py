@@ -19,6 +19,9 @@ from .ownership import Ownership
 from .ramps import Ramps, Waypoint
 from .supplies import Supplies
 
+# The tunes are sized for one supply that stays behind, and several writes may be lost together.
+# So those that did not take are first repeated at once, before the other fields have moved far.
+_QUICK_TRIES = 4
 _REWRITE_EVERY = 1.0  # seconds between tries of a write that did not take
 _READ_TRIES = 5  # before a supply counts as silent, since a single read can get lost
 _IOC_RESTART = 30.0  # seconds for which a restore waits for PVs that have gone
@@ -53,7 +56,9 @@ class Gate:
         self.state, self.orbit_watch = Ownership(supplies, found), OrbitWatch(supplies)
         self._ramps = Ramps(supplies)
         self.unwatched = np.zeros(len(found), bool)  # readbacks that are known to be off
-        self._unsettled = np.zeros(len(found), bool)  # written in a move that did not end
+        self._unsettled = np.zeros(
+            len(found), bool
+        )  # written in a move that did not end, or in waves
         self._recorded: Ranges = {}
         self._reached = np.array([found, found])  # the extremes of all that was written
         self._fields = np.full(len(found), np.nan)  # where the orbit shows a corrector to stand
@@ -148,7 +153,12 @@ class Gate:
         swinging = high > low
         self._announce(np.array([low, high]), swinging)
         self.state.moved |= swinging
+        self._unsettled |= swinging
         return np.asarray(swinging)
+
+    def skip_settling(self, which: Array) -> None:
+        """Let the next move go on at once after waves, whose lag the fit is told of."""
+        self._unsettled &= ~which
 
     def stream(self, values: Array, which: Array) -> tuple[Array, Failures]:
         """Write the next values of waves, and wait for nothing. Return readbacks and failures."""
@@ -241,7 +251,7 @@ class Gate:
         control, supplies, state, goal = self._control, self.supplies, self.state, point.values
         timeout, were_ours = max(supplies.machine.timing.move_timeout_s, least), state.is_ours
         began = rewritten = control.now()
-        follows = np.zeros(len(goal), bool)
+        follows, quick_tries = np.zeros(len(goal), bool), _QUICK_TRIES
         while True:
             setpoints, readbacks = state.look(watched | point.written)
             if failed := self._newly_theirs(were_ours):
@@ -264,6 +274,10 @@ class Gate:
                 }
             if give_up():
                 return None
+            if quick_tries and (lost := late & ~taken & np.isfinite(setpoints)).any():
+                quick_tries -= 1
+                self._write(goal, lost)
+                continue
             if control.now() - rewritten >= _REWRITE_EVERY:
                 # A record whose write failed can stay INVALID until the next, so a restore tries.
                 self._write(goal, late & ~taken & (np.isfinite(setpoints) | restoring))

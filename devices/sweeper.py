@@ -53,7 +53,7 @@ class Sweeper:
         self.failed: Failures = {}
         self.error: Exception | None = None
         self._course = np.array([request.setpoints(levels) for levels in request.waves.sampled()])
-        self._moving = self._gate.reserve(self._course)
+        self.moving = self._gate.reserve(self._course)
 
     def kickoff(self) -> Status:
         # Sharing the supplies' worker makes any move or pause wait until the waves are off.
@@ -135,7 +135,7 @@ class Sweeper:
 
     def _write(self, levels: Array) -> None:
         self._levels = levels
-        readbacks, failed = self._gate.stream(self._request.setpoints(levels), self._moving)
+        readbacks, failed = self._gate.stream(self._request.setpoints(levels), self.moving)
         self._readbacks.append(readbacks)
         self.failed |= failed
 
@@ -161,7 +161,7 @@ class Sweeper:
             supply: f"{supplies.label(supply)} does not follow its wave "
             f"({supplies.readback_pvs[supply]}). Check it, or list it under [elements] disabled."
             for supply in np.flatnonzero(
-                failing & self._moving & (len(self._readbacks) >= 3)
+                failing & self.moving & (len(self._readbacks) >= 3)
             ).tolist()
         } | self.failed
         return bool(self.failed)

@@ -2,6 +2,7 @@
 
 import pytest
 from shifts.shift import run_shift
+from shifts.troubles import Scene
 
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.ownership import Ownership
@@ -63,6 +64,13 @@ def test_run_whose_bpms_all_fail_after_some_passes_can_be_analysed():
     verdict = run_shift(106)
     assert "bpm_scales" in verdict.kinds
     assert (verdict.broken, verdict.given) == ({}, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_writes_that_get_lost_together_keep_the_tunes(seed, monkeypatch):
+    monkeypatch.setattr(Scene, "size", lambda self, least, most: most)
+    verdict = run_shift(seed, ["writes_get_lost"], **PLAIN)
+    assert (verdict.broken, verdict.given) == ({}, verdict.wanted)
 
 
 def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():

@@ -125,7 +125,7 @@ def test_failing_device_at_every_message(bench, part):
 
 def modulated_moment(bench):
     """The index of a message at which a group is modulated and the beam is steered."""
-    return [i for i, command in enumerate(bench.commands) if command == "wait"][-2]
+    return [i for i, command in enumerate(bench.commands) if command == "wait"][-4]
 
 
 def test_suspender_takes_the_modulation_off(bench):

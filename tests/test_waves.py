@@ -64,6 +64,16 @@ def test_a_field_that_still_lags_behind_one_sweep_does_not_spoil_the_next(quick)
     assert result.estimator.fits[0].noise.unexplained < 0.02
 
 
+def test_fields_settle_after_spoilt_sweeps_and_shorter_ones_follow(quick):
+    faults = [Fault("interlock", "", start, start + 1) for start in (6, 18)]
+    result = run(simulated(quick, errors=LAGGING, faults=faults), align, method="harmonic")
+    assert result.ok
+    assert_accurate(result)
+    baselines = [point for point in result.estimator.points if not point.swept]
+    assert [point.epoch for point in baselines[:3]] == [0, 1, 2]
+    assert baselines[1].beam_time > 6 + result.estimator.machine.timing.quadrupole_settle_s
+
+
 class Unreliable:
     """Late writes, dropped readings, and a clock of its own."""
 

@@ -1,6 +1,6 @@
 """Dealing supplies into groups, and finding magnets that make a group degenerate."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -14,8 +14,6 @@ from .modulation import Supply
 # In a line each magnet's kick passes through all later ones, and the model's errors pile up.
 MAX_IN_LINE_GROUP = 16
 _MOST_TO_EXCHANGE = 200  # magnets; it takes too long for more
-_NEIGHBOURS, _MOST_ROUNDS = 4, 4  # supplies to either side that are tried for a swap; rounds of all
-_BETTER = 0.999  # of two groups' variance: what a change must at least lower it to
 
 
 def supplies_of(machine: Machine, magnets: Sequence[str]) -> list[list[str]]:
@@ -54,7 +52,7 @@ def _deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list
 
 
 def _exchange(machine: Machine, supplies: Sequence[Supply], group_of: dict[str, int]) -> None:
-    """Swap neighbours, and move single supplies, between groups while that lowers the errors.
+    """Swap neighbours between groups while that lowers the errors.
 
     Magnets can be far apart and still be hard to tell apart, where the phase hardly advances.
     """
@@ -65,29 +63,16 @@ def _exchange(machine: Machine, supplies: Sequence[Supply], group_of: dict[str, 
     owner = np.repeat(np.arange(len(supplies)), [len(supply) for supply in supplies])
     groups = np.array([group_of[supply[0]] for supply in supplies])
 
-    count = groups.max() + 1
-
-    def variance(pair: Iterable[int]) -> float:
+    def variance(pair: Array) -> float:
         members = (np.flatnonzero(groups[owner] == group) for group in pair)
         return float(sum(np.einsum("pii->", np.linalg.inv(gram[:, m][..., m])) for m in members))
 
-    def change_if_better(which: list[int], new: list[int]) -> None:
-        old = groups[which]
-        if len(pair := {*old, *new}) > 1:
-            before, groups[which] = variance(pair), new
-            if variance(pair) > _BETTER * before:
-                groups[which] = old
-
-    for _ in range(_MOST_ROUNDS):
-        at_first = groups.copy()
-        for distance, first in product(range(1, _NEIGHBOURS + 1), range(len(supplies))):
-            both = [first, (first + distance) % len(supplies)]
-            change_if_better(both, groups[both[::-1]].tolist())
-        for one, group in product(range(len(supplies)), range(count)):
-            if (groups[owner] == group).sum() <= len(names) / count + 1:
-                change_if_better([one], [group])
-        if (groups == at_first).all():
-            break
+    for _, distance, first in product(range(2), (1, 2), range(len(supplies))):
+        both = [first, (first + distance) % len(supplies)]
+        if groups[both[0]] != groups[both[1]]:
+            before, groups[both] = variance(groups[both]), groups[both[::-1]]
+            if variance(groups[both]) > 0.99 * before:
+                groups[both] = groups[both[::-1]]
     group_of.update(zip((supply[0] for supply in supplies), groups.tolist()))
 
 

@@ -1,6 +1,6 @@
 """Two sets of offsets side by side."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -88,7 +88,8 @@ def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Co
         shift = doubt = np.zeros((2, len(sets[1].rows)))
         remark = "Both are taken parallel to the starting orbit, which must have been the same."
     else:
-        shift, doubt, remark = astuple(transfer(sets[1], sets[0], machines[0] or machines[1]))
+        onto_first = transfer(sets[1], sets[0], machines[0] or machines[1])
+        shift, doubt, remark = onto_first.shift, onto_first.doubt, onto_first.remark
     places = [{row.bpm.casefold(): i for i, row in enumerate(one.rows)} for one in sets]
     shared = [key for key in places[0] if key in places[1]]
     if not shared:

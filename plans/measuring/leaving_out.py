@@ -92,7 +92,7 @@ def refit(run: Run, after_a_pass: bool = False) -> Plan[None]:
             what = "has a reversed sign" if gain < -WEAKEST_GAIN else "has a gain far off"
             if abs(gain) + 2 * errors[plane, index] < WEAKEST_GAIN:
                 yield from leave_out_corrector(run, plane, index)
-            elif (name, "gain") not in run.told and estimator.points[-1].label.side:
+            elif (name, "gain") not in run.told and after_a_pass:
                 run.told.add((name, "gain"))  # a pass has now shown the optics, too
                 figure = f"about {gain:+.1f} in {PLANES[plane]}"
                 yield from run.note(name, f"{name} {what} ({figure}). This is allowed for.")

@@ -77,6 +77,7 @@ def take_sweep(run: Run, label: Label, waves: Waves, play: Play = stream) -> Pla
     ):
         yield from wait_for_beam(run, label, problem or sweeper.stopped_by or NO_READINGS)
         return False
+    run.gate.skip_settling(sweeper.moving)
     if not (yield from go_to(run, label, run.kicks)):  # every supply must have come back
         return False
     for point in points:

@@ -32,7 +32,7 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
     def measure(run: Run, plan: Pass, around: Array) -> Plan[None]:
         """Sweep until the readings tell as much as this stepped pass would.
 
-        A sweep that is spoilt is tried again at half its length, so that it fits between regular
+        A sweep that is spoilt twice is tried again at half its length, so that it fits between regular
         injections.
         """
         nonlocal longest
@@ -60,7 +60,7 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
                     yield from refit(run)
                 else:
                     lacking -= readings_in(run.rig.machine, waves, shares, lag_s)
-            elif run.setbacks[label.place] > setbacks:
+            elif run.setbacks[label.place] > max(setbacks, 1):
                 longest = waves.seconds / 2
         run.unused_baseline = None
 
