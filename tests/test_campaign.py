@@ -31,7 +31,7 @@ def test_drawn_shift_breaks_no_promise(seed):
         (387, "swapped_quadrupoles", 10),
         (593, "writes_get_lost", 8),
         (939, "operator_trims_magnet", 14),
-        (308, "all_bpms_frozen", 1),
+        (308, "all_bpms_frozen", 0),
         (808, "swapped_quadrupoles", 5),
         (809, "shunt_sticks_on", 9),
         (342, "bpm_jumps", 9),

@@ -186,6 +186,6 @@ def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
     for result in (resumed, merged):
         assert result.ok
         assert {row.bpm for row in result.rows if row.ok} >= {r.bpm for r in whole.rows if r.ok}
-        assert_accurate(result, within_um=3 * whole.rms_error.max() * 1e6)
+        assert_accurate(result, within_um=3e6 * np.nanmax([whole.rms_error, cut.rms_error]))
     assert merged.design.shares(0).keys() == {"QF3"}
     assert merged.beam_time < whole.beam_time

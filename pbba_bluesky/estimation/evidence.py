@@ -26,6 +26,7 @@ _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the
 _NEIGHBOURS = 2  # BPMs on either side of a magnet
 _MOST_UNEXPLAINED, _MOST_UNEXPLAINED_IN_ONE_PASS = 0.25, 0.06  # of a shift
 _MOST_MISFIT = 3.0  # times the noise, in rms over all steps
+_MOST_WITH_MISFIT = 2 / 3  # of the magnets; beyond that, the few others have passed by chance
 _WILD = 6.0  # times the usual spread of its kind, for a gain or a gradient
 _LARGEST_ERROR = 200 * MICRO
 
@@ -96,6 +97,9 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     )
     suspect_groups = design.group_of[astray | (~(responded & is_plausible) & (passes > 0))]
     misfit = estimator.by_member(lambda fit: _local_misfit(fit, suspect_groups))
+    is_explained = (unexplained <= _MOST_UNEXPLAINED) & (
+        (misfit > _MOST_MISFIT).sum() <= _MOST_WITH_MISFIT * (passes > 0).sum()
+    )
     last_step = estimator.by_member(lambda fit: fit.last_step) * (error > 0)
     last_step /= np.maximum(error, design.precision)
     tests = (
@@ -107,7 +111,7 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
         Test("no shift in its last pass, and no readback", alive, another_pass_can_help=True),
         Test("not confirmed by a second step", confirmed, another_pass_can_help=True),
         Test("not confirmed in another grouping", regrouped, another_pass_can_help=True),
-        Test("the model does not explain the readings", unexplained <= _MOST_UNEXPLAINED),
+        Test("the model does not explain the readings", is_explained),
         Test("the model does not explain the readings nearby", misfit <= _MOST_MISFIT),
         Test("the fit did not converge", last_step.max(axis=0) <= 1),
         Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),

@@ -24,7 +24,8 @@ from .setpoints import Setpoints
 
 log = logging.getLogger(__name__)
 
-_MOST_FITTED = 120  # points between moves; the final analysis fits them all
+# Points in a fit between two corrector steps, and after a pass. The final analysis fits them all.
+_MOST_FITTED, _MOST_FITTED_AFTER_A_PASS = 120, 400
 _FIT_STEPS = 2  # between two corrector steps
 
 
@@ -95,7 +96,8 @@ class Run:
     def refit(self, after_a_pass: bool = False) -> None:
         """Bring the fit, and the limits that rest on it, up to date with this stage's points."""
         estimator = self.estimator
-        first = max(self.stage_began, len(estimator.points) - _MOST_FITTED)
+        most = _MOST_FITTED_AFTER_A_PASS if after_a_pass else _MOST_FITTED
+        first = max(self.stage_began, len(estimator.points) - most)
         if after_a_pass:
             estimator.fit_pass(first)
         elif estimator.fitted.stop < len(estimator.points):

@@ -22,7 +22,7 @@ from .record import Method, Options
 
 _FIRST_SWEEP = 0.25  # of the planned modulation; it fades in, and stops if the orbit goes too far
 _TRIAL_READINGS = 2  # what such a sweep is to tell, at its own size
-_MOST_SWEEPS = 8  # in one pass
+_MOST_SWEEPS = 4  # in one pass
 _CHECKED_STATES = 8  # of a sweep: those with the largest tune shift and the largest modulation
 
 

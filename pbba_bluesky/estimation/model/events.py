@@ -41,9 +41,12 @@ class Schedule:
         return sorted(set(zip(self.began[points].tolist(), groups.tolist())))
 
     def around(self, point: int) -> list[int]:
-        """Return the point's pass, or the points between two passes, and one more on each side."""
+        """Return the point's pass, or the points between two passes, and the steps next to those.
+
+        What changes while a point is read shows in the step after it too, so two points follow.
+        """
         edges = np.flatnonzero(np.diff(self.began, prepend=-1, append=-1))
-        return list(range(edges[edges <= point][-1] - 1, edges[edges > point][0] + 1))
+        return list(range(edges[edges <= point][-1] - 1, edges[edges > point][0] + 2))
 
 
 class Outlier(NamedTuple):
