@@ -32,8 +32,8 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
     def measure(run: Run, plan: Pass, around: Array) -> Plan[None]:
         """Sweep until the readings tell as much as this stepped pass would.
 
-        A sweep that is spoilt twice is tried again at half its length, so that it fits between regular
-        injections.
+        A sweep that is spoilt twice is tried again at half its length, so that it fits between
+        regular injections.
         """
         nonlocal longest
         run.iteration += 1
