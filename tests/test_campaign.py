@@ -35,6 +35,7 @@ def test_drawn_shift_breaks_no_promise(seed):
         (808, "swapped_quadrupoles", 5),
         (809, "shunt_sticks_on", 9),
         (342, "bpm_jumps", 9),
+        (779, "unpowered", 8),
     ],
 )
 def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):

@@ -36,7 +36,7 @@ class Offsets:
 
     value: Array
     error: Array  # of the measurement
-    doubt: Array  # what the orbit correction leaves open besides; no further pass takes it away
+    doubt: Array  # what is left open besides, and no further pass takes away
     parallel: Array  # the reading with the beam on the centre, parallel to the starting orbit
     distance: Array  # what the BPM reads on the offsets' orbit, less its offset
     evidence: Evidence
@@ -69,7 +69,9 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
     from_afar = np.nan_to_num(REPEATABILITY * evidence.distance * gains) ** 2
     unsettled = estimator.by_member(lambda fit: fit.last_step) ** 2
     readings = np.sum([point.count * (point.modulation != 0) for point in estimator.points], axis=0)
-    bent = np.square(estimator.by_member(_stray_angles) * _distances_to_bpms(estimator))
+    levers = _distances_to_bpms(estimator)
+    bent = np.square(estimator.by_member(_stray_angles) * levers)
+    unexplained = np.square(estimator.by_member(lambda fit: _open_angles(estimator, fit)) * levers)
     error = np.sqrt(variance + white / np.maximum(readings, 1) + from_afar + unsettled + bent)
     error = np.where(estimator.machine.reads[own], error, np.nan)
     causes: Counter[str] = Counter()
@@ -77,7 +79,8 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
         for (_, kind), part in fit.causes.items():
             causes[_CAUSES[kind]] += part
     causes[_CAUSES["priors"]] = variance[:, known].sum() - causes.total()
-    for kind, each in (("distance", from_afar), ("kicks", bent), ("doubt", on_orbit.doubt**2)):
+    others = {"distance": from_afar, "kicks": bent + unexplained, "doubt": on_orbit.doubt**2}
+    for kind, each in others.items():
         causes[_CAUSES[kind]] = each[:, known].sum()
     first = estimator.points[0].orbit
     orbit, (planes, members) = first + on_orbit.errors, np.nonzero(centred & np.isfinite(error))
@@ -85,7 +88,7 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
     return Offsets(
         first[own] + value,
         error,
-        on_orbit.doubt,
+        np.sqrt(on_orbit.doubt**2 + unexplained),
         first[own] + estimator.by_member(lambda fit: fit.parallel().value),
         (orbit - first)[own] - value,
         evidence,
@@ -119,6 +122,20 @@ def _stray_angles(fit: SectionFit) -> Array:
             kicks[outlier.point :, outlier.place] += size
     nearby = section.bpms_from_members(section.nearest_bpm) <= 1
     return np.asarray((np.abs(kicks).max(axis=0).reshape(-1, 2).T[:, None] * nearby).max(axis=2))
+
+
+def _open_angles(estimator: Estimator, fit: SectionFit) -> Array:
+    """Return the same for the kicks that the fit leaves unexplained in each member's last point.
+
+    The fit looks at steps, and may take a large miss for noise or not see it, as across a pause.
+    """
+    section = fit.section
+    on = np.array([estimator.points[n].modulation[section.members] != 0 for n in fit.state.numbers])
+    last = len(on) - 1 - on[::-1].argmax(axis=0)
+    kicks = section.orbit.kicks_behind(fit.state.residual[last])
+    kicks = kicks.reshape(len(last), len(section.sites), 2)
+    nearby = section.bpms_from_members(section.nearest_bpm) <= 1
+    return np.asarray((np.abs(kicks) * nearby[..., None]).max(axis=1).T)
 
 
 def _distances_to_bpms(estimator: Estimator) -> Array:

@@ -113,6 +113,13 @@ class Orbit:
     def residual(self, b: Array, fields: Array, kicks: Array) -> Array:
         return np.asarray(b - fields.view(float) @ self.green.T - kicks @ self.steered.T)
 
+    def kicks_behind(self, residuals: Array) -> Array:
+        """Return the smallest kicks in the magnets that would explain each row of residuals."""
+        seen = self.basis.T @ np.hstack([self.kicked, _FREE * self.entering])
+        smoothed = seen @ seen.T + _READING_PER_KICK**2 * np.eye(len(seen))
+        per_pattern = np.linalg.solve(smoothed, seen[:, : self.kicked.shape[1]])
+        return np.asarray(residuals @ self.basis @ per_pattern)
+
     def derivatives(self, patterns: Array, slopes: Array) -> tuple[Array, Array, Array]:
         """Return those of the residual's `patterns` by the fields, by b and by the kicks.
 
