@@ -56,9 +56,7 @@ class Gate:
         self.state, self.orbit_watch = Ownership(supplies, found), OrbitWatch(supplies)
         self._ramps = Ramps(supplies)
         self.unwatched = np.zeros(len(found), bool)  # readbacks that are known to be off
-        self._unsettled = np.zeros(
-            len(found), bool
-        )  # written in a move that did not end, or in waves
+        self._unsettled = np.zeros(len(found), bool)  # written in waves, or in an unfinished move
         self._recorded: Ranges = {}
         self._reached = np.array([found, found])  # the extremes of all that was written
         self._fields = np.full(len(found), np.nan)  # where the orbit shows a corrector to stand

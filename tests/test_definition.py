@@ -30,7 +30,8 @@ CORRECTION = "[orbit_correction]\n"
 )
 def test_second_run_confirms_the_first(tmp_path, extra, geometry, words):
     session = simulated(small_ring(tmp_path, extra, geometry=geometry), yes=True)
-    first, second = lab_loop(session)
+    # At the default precision, the noise of two runs alone can reach 4 µm over so few BPMs.
+    first, second = lab_loop(session, precision_um=1 if geometry == "ring" else None)
     assert words in str(first.design)
     assert_accurate(first, within_um=5)
     figures = second_run(first, second)

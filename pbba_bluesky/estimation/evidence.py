@@ -20,6 +20,7 @@ OK = "ok"
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
+_AGREES = 3.0  # standard deviations within which a gain is as expected
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
@@ -86,6 +87,10 @@ def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
     regrouped = excused | _was_measured_without(estimator, astray)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
     steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
+    if not setup.closes_passes:
+        # A first pass that disagreed would have bent the gain, if anything vouches for that gain.
+        agrees = estimator.by_member(lambda fit: fit.pulls["modulation_gain"]) < _AGREES
+        steps += agrees & (estimator.model.gain_doubts == 0)
     confirmed = carried | (steps >= 2)
     if setup.method == "model":
         is_gain_known = estimator.model.gain_doubts < _KNOWN_GAIN

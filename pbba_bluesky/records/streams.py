@@ -60,6 +60,7 @@ def from_setup_event(data: Event) -> Estimator:
         data["method"],
         **found,
         repeats=int(data["repeats"]),
+        closes_passes=bool(data.get("closes_passes")),
         known={name: np.array(data[key], float) for key, name in names.items() if key in data},
     )
     return Estimator(Machine.from_json(data["machine"]), Design.from_json(data["design"]), setup)

@@ -11,6 +11,8 @@ _VISIBLE = 10.0  # times the noise: a smaller step is judged together with the n
 # A step was not followed if the BPMs show less than this part of its own pattern, and less than
 # this part of its size in any pattern. Wrong gains and signs give another pattern, and not less.
 _LEAST_PATTERN, _LEAST_SIZE = 0.3, 0.4
+# The beam's own drift between two baselines can hide a small step: this much a second, and in all.
+_DRIFT, _MOST_DRIFT = 0.3 * MICRO, 30 * MICRO
 _MOST_DEAD = 2  # correctors in a row that may each explain a missing answer
 LIKELY_CAUSES = (
     "Likely causes: an orbit feedback is on (turn it off, and name its PV under [beam] must_be); "
@@ -46,6 +48,9 @@ class Following:
                 or np.linalg.norm(seen) >= _LEAST_SIZE * size
             ):
                 self._dead_in_a_row = 0
+                continue
+            if rms(expected) < min(_DRIFT * (point.beam_time - before.beam_time), _MOST_DRIFT):
+                self._confirmed[plane] = before  # so it is judged together with the next step
                 continue
             missing = ((expected - seen) @ each / (np.square(each).sum(axis=0) + 1e-300)).clip(
                 0, 1.5
