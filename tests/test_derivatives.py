@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import run, simulated, small_ring
+from support import edited, run, simulated, small_ring
 
 from pbba_bluesky.estimation.model import bpms
+from pbba_bluesky.estimation.model.fields import Magnets
 from pbba_bluesky.estimation.parameters import BLOCKS, named
 from pbba_bluesky.plans import align
 
@@ -24,6 +25,7 @@ def estimator(request, tmp_path_factory):
     path = small_ring(
         tmp_path_factory.mktemp("ring"), "[timing]\norbit_read_s = 0.2", multipoles=True
     )
+    edited(path, "QF3,quadrupole,0.3,1.32", "QF3,quadrupole,0.3,1.32,5,0,1e4")
     session = simulated(path, "tracking")
     return run(session, align, iterations=2, averages=1, **RUNS[request.param]).estimator
 
@@ -69,3 +71,11 @@ def test_a_reading_and_its_derivatives_invert_the_bpm_model(estimator, seed):
             bpms.as_read(values + s, section.parts, own, b, fixed)[0] for s in (step, -step)
         )
         assert rows @ step == pytest.approx((up - down) / 2, rel=1e-4, abs=1e-16), name
+
+
+def test_a_quadrupoles_centre_cannot_stand_in_for_an_error_of_the_optics():
+    magnets = Magnets(*np.array([[0.0], [2.0], [1e3]]), np.arange(1), np.ones(1), order=1)
+    u, no_error = np.array([3e-4 + 1e-4j]), np.zeros(1)
+    near, far = (magnets.fields(u, no_error, np.array([c]), 0.0, 1.0) for c in (0, 2e-3))
+    assert np.array_equal(near, far)
+    assert near[0] == pytest.approx(u**2 + 1e3 / 6 * u**3)

@@ -76,6 +76,14 @@ def test_trim_stays_small_until_its_gain_is_shown_and_the_catalog_remembers(ring
     assert session.result().setup.known["modulation_gain"] == pytest.approx(3, rel=0.2)
 
 
+@pytest.mark.parametrize("seed", [1, 8])
+def test_a_trim_whose_first_small_passes_drown_in_noise_is_not_taken_for_dead(ring, seed):
+    session = simulated(with_rows(ring, with_trims), seed=seed, errors=Errors(bpm_noise=2e-6))
+    result = run(session, align, precision_um=10)
+    assert not_ok(result) == {}
+    assert_accurate(result, within_um=15)
+
+
 def test_first_use_is_small_and_stays_so_for_a_magnet_that_bends_unknown(ring):
     told = load_machine(with_channels(ring))
     simulation = simulated(

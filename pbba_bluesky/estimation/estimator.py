@@ -69,6 +69,7 @@ class Estimator:
         self.fits = [fit.copy() for fit in self._after_last_pass]
         for fit in self.fits:
             fit.noise.expect_more()
+            fit.restart_lost_gains()
         self.refit(first, _MOST_STEPS, end)
         self._pass_fits.append((self.fitted, self.screening.resolution.tobytes()))
         if self.design.order == 1:  # a multipole's first passes may give the wrong root

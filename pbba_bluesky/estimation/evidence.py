@@ -173,6 +173,7 @@ def _response(
         seen = (np.abs(gain) > margin * RESPONDS * error) & (
             (passes < 2) | (np.abs(slope) > margin * _CHANGES * slope_error)
         )
+        dead &= estimator.model.gain_doubts == 0  # else the fit may have any centre, far or near
         dead |= (np.abs(slope) <= _CHANGES * slope_error) & (1 - slope > RESPONDS * slope_error)
     vouched = np.isin(estimator.design.magnets, estimator.setup.proven) & ~dead
     responded = carried | seen | vouched

@@ -4,8 +4,10 @@ Positions u = x + iy and fields are complex. A magnet whose centre is at c has t
 
     (δk − g·δ·K₁)·u + g·K₂/2·(d² − c²) + g·K₃/6·(d³ + c³) + m·Kₙ·dⁿ/n!        with d = u − c
 
-for a gradient error δk, an energy change δ, the multipole gain g and a relative modulation m. Only
-the run's members have a c; in other magnets the feed-down is part of δk.
+for a gradient error δk, an energy change δ, the multipole gain g and a relative modulation m. The
+terms in K₂ and K₃ have a c only in the sextupoles and octupoles that are being aligned. Elsewhere
+their feed-down is part of δk. That includes a multipole whose quadrupole coil is modulated, or the
+fit would move that coil's centre to explain errors of the optics.
 """
 
 import math
@@ -34,11 +36,11 @@ class Magnets:
     ) -> tuple[Array, Array]:
         """Return the field, and its derivative by u. `gain` scales K₂ and K₃."""
         c = np.zeros(len(self.k2), complex)
-        c[self.modulated] = centres
+        c[self.modulated] = centres * (self.order > 1)
         d, n = u - c, self.order
         field = gradients * u + gain * (self.k2 / 2 * (d**2 - c**2) + self.k3 / 6 * (d**3 + c**3))
         slope = gradients + gain * (self.k2 * d + self.k3 / 2 * d**2)
-        own = d[..., self.modulated]
+        own = u[..., self.modulated] - centres
         change = modulation * self.strengths * own ** (n - 1) / math.factorial(n - 1)
         field[..., self.modulated] += change * own / n
         slope[..., self.modulated] += change
@@ -62,8 +64,9 @@ class Magnets:
         c, own, gain = centres_of(p), self.modulated, p["multipole_gain"].item()
         count, sites = len(p["modulation_gain"]), slice(len(p["gradient"]) // 2)
         at_members = by_field[..., own]
-        slope = self.fields(u, np.zeros(len(self.k2)), c, modulation, gain)[1][:, own]
-        slope += gain * c * (self.k2[own] - self.k3[own] * c / 2)
+        feeding = gain * (self.order > 1)
+        slope = self.fields(u, np.zeros(len(self.k2)), c, modulation, feeding)[1][:, own]
+        slope += feeding * c * (self.k2[own] - self.k3[own] * c / 2)
         by_centre = np.ascontiguousarray(at_members * -slope.conj()).view(float)
         by_modulation = (at_members * self.per_modulation(p, u).conj()).real
         if len(own) > count:
