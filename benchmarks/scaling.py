@@ -1,5 +1,6 @@
 """Computing time and memory of planning and a dry run on the linear model, against ring size."""
 
+import argparse
 import math
 import resource
 import subprocess
@@ -7,16 +8,16 @@ import sys
 import time
 
 import numpy as np
-from common import with_rf_channel
+from common import dry, with_rf_channel
 from scipy.optimize import fsolve
 
-from pbba_bluesky import open_session
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import Element, numbered
 from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.linear import compute_optics
 from pbba_bluesky.optics.maps import gradients_of
 from pbba_bluesky.plans import align
+from pbba_bluesky.simulation.errors import CONDITIONS
 from pbba_bluesky.studies import score
 
 CASES = ("100", "200", "500", "500 rf", "1000")
@@ -49,10 +50,10 @@ def fodo_ring(bpms: int) -> Machine:
     return Machine(f"fodo{bpms}", "ring", 3.0, lattice, assign_channels(lattice, {})[0])
 
 
-def measure(bpms: int, has_rf: bool) -> None:
+def measure(bpms: int, has_rf: bool, conditions: str | None, seed: int) -> None:
     machine = with_rf_channel(fodo_ring(bpms)) if has_rf else fodo_ring(bpms)
     began = time.perf_counter()
-    session = open_session(machine, model="linear", catalog=False, progress=False, plots=False)
+    session = dry(machine, model="linear", conditions=conditions, seed=seed)
     simulation, energies = session.simulation, []
 
     def note_energy(*_: object) -> None:
@@ -77,8 +78,15 @@ def measure(bpms: int, has_rf: bool) -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        measure(int(sys.argv[1]), "rf" in sys.argv)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bpms", type=int, nargs="?", help="only the ring with so many")
+    parser.add_argument("rf", nargs="?", choices=["rf"], help="let the steering use the RF")
+    parser.add_argument("--conditions", choices=CONDITIONS)
+    parser.add_argument("--seeds", type=int, default=1)
+    arguments = parser.parse_args()
+    if arguments.bpms:
+        for seed in range(arguments.seeds):
+            measure(arguments.bpms, bool(arguments.rf), arguments.conditions, seed)
     else:
         for case in CASES:  # a process each, so that peak memory is its own
-            subprocess.run([sys.executable, __file__, *case.split()], check=True)
+            subprocess.run([sys.executable, __file__, *case.split(), *sys.argv[1:]], check=True)
