@@ -5,7 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from shifts.control_room import ControlRoom
-from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
+from support import (
+    assert_accurate,
+    edited,
+    not_ok,
+    run,
+    simulated,
+    small_ring,
+    with_channels,
+    wrongness,
+)
 
 from pbba_bluesky import Errors, Fault, MachineError, load_machine, open_session
 from pbba_bluesky.estimation import solver
@@ -14,7 +23,7 @@ from pbba_bluesky.estimation.noise.sources import SOURCES, Stretch
 from pbba_bluesky.estimation.result import concluded
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
-from pbba_bluesky.simulation.truth import true_offsets
+from pbba_bluesky.simulation.truth import orbit_through_centres, true_offsets, twin_of
 
 
 @pytest.fixture(scope="module")
@@ -118,6 +127,24 @@ def test_the_angle_of_a_magnet_does_not_take_up_what_a_large_steering_step_leave
     early.fit_pass()
     assert early.fits[0].pulls["slope"].max() < 6
     assert np.abs(early.part("centre")[0] - whole.part("centre")[0]).max() < 150e-6
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_zigzag_that_spare_correctors_leave_is_not_taken_for_the_magnets_axes(tmp_path, seed):
+    ring = small_ring(tmp_path, corrector_gap=0.3)
+    for i in (3, 8):
+        spare_bpm = f"D,drift,0.1,0\nSPARE{i},bpm,0,0\nD,drift,0.2,0"
+        edited(ring, f"VC{i},vcorrector,0,0\nD,drift,0.3,0", f"VC{i},vcorrector,0,0\n{spare_bpm}")
+        edited(ring, f"B{i},dipole", f"HX{i},hcorrector,0,0\nVX{i},vcorrector,0,0\nB{i},dipole")
+    result = run(simulated(ring, seed=seed), align, precision_um=1)
+    twin, design = twin_of(result), result.design
+    orbit = orbit_through_centres(twin, design.magnets, [one.bpm for one in design.members])
+    before, after = (twin.machine.lattice.sites([f"{n}3", f"{n}8"]) for n in ("SPARE", "BPM"))
+    angles = (orbit[:, after] - orbit[:, before]) / 0.6
+    slopes = result.estimator.model.lasting_slopes[:, [2, 7]]  # as the rms position within 0.3 m
+    assert np.abs(angles).max() > 500e-6
+    assert slopes * np.sqrt(12) / 0.3 == pytest.approx(angles, abs=200e-6)
+    assert np.abs(wrongness(result)[0]).max() < 2
 
 
 def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(machine):

@@ -398,16 +398,15 @@ class SectionFit:
         part, own = section.parts["slope"], section.magnets.modulated
         if part.start == part.stop:
             return
-        u = np.zeros(2 * count, complex)
+        u, lasting = np.zeros(2 * count, complex), np.zeros(2 * count)
         if section.model.design.on_all_centres:
             u = state.u[np.tile(state.last_modulated, 2), own]
+            lasting = np.abs(section.model.lasting_slopes[:, section.members].T.ravel())
         distance = np.abs(u - centres_of(self.p))[:count]
         wave = np.hypot(BLOCKS["slope"].width, np.median(distance))
         per_reading = np.linalg.norm(section.orbit.interpolation[2 * own[count] :], axis=1)
-        self._priors.means[part], self._priors.widths[part] = (
-            u[count:].view(float),
-            wave * per_reading,
-        )
+        self._priors.means[part] = u[count:].view(float)
+        self._priors.widths[part] = np.maximum(wave * per_reading, lasting)
 
     def _companions(self, outlier: Outlier, data: Readings) -> list[Outlier]:
         return outlier.with_companions(data.schedule, range(self._first, len(data.points)))

@@ -1,6 +1,7 @@
 """The whole machine: which magnets matter, the priors of all parameters, and how to steer it."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -80,6 +81,22 @@ class Model:
             self.means[self.parts[name]] = np.ravel(
                 values.reshape(-1, 2)[self.sites] if name == "gradient" else values
             )
+
+    @cached_property
+    def lasting_slopes(self) -> Array:
+        """The beam's slope in each member from starting kicks that move it in none, by plane.
+
+        With spare correctors, an orbit can zigzag through the magnets' centres. Steering onto
+        those centres does not take that out.
+        """
+        lattice, at_magnets = self.machine.lattice, self.steering.at_magnets
+        is_corrector = ~self.machine.is_rf
+        kicks, usable = self.setup.kicks * is_corrector, self.steering.usable & is_corrector
+        inverse = np.linalg.pinv(at_magnets * usable[:, None])
+        unseen = kicks - apply(inverse, apply(at_magnets, kicks))
+        moments = len(lattice) + lattice.sites(self.design.magnets)
+        response = optics_of(self.machine).response
+        return np.array([response(moments, self.correctors[p])[p] @ unseen[p] for p in range(2)])
 
     def steer(
         self, values: Array, now: Array, wanted: Array, kicks_for: Callable[[Array], Array]
