@@ -164,12 +164,12 @@ def _response(
     No shift is what a centred beam gives, and also a dead magnet. A constant shift may come from
     anything. So a shift must be there, and change with the beam's position.
     """
-    gain, error = estimator.by_member(lambda fit: np.array(fit.significance))
+    gain, error = estimator.by_member(lambda fit: fit.gains.at_fitted_centres)
     dead = (np.abs(gain) <= RESPONDS * error) & (1 - gain > RESPONDS * error)
     if not estimator.setup.steers:
         seen = np.abs(gain) > _SHOWS * error
     else:
-        slope, slope_error = estimator.by_member(lambda fit: np.array(fit.measured_gains))
+        slope, slope_error = estimator.by_member(lambda fit: fit.gains.measured)
         seen = (np.abs(gain) > margin * RESPONDS * error) & (
             (passes < 2) | (np.abs(slope) > margin * _CHANGES * slope_error)
         )

@@ -15,6 +15,7 @@ from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
 from . import optional, solver
+from .gains import Gains
 from .model import bpms as bpm_model
 from .model.events import Outlier
 from .model.fields import centres_of
@@ -32,8 +33,6 @@ _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not settled
 _ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
 _BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
 _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit has not settled
-_LOW_GAIN, _PROOF = 0.5, 5.0  # of the expected one; and the standard deviations that prove it
-_NEARLY_ALL = 1 - 1e-6  # of a prior, so that a centre which no reading has seen stays finite
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,7 @@ class SectionFit:
         self.section, self.noise, self._priors = section, Noise(section), Priors(section)
         self.values = self._priors.means.copy()
         self.covariance_factor = np.diag(self._priors.widths)
+        self._variances = self._priors.variances
         self.blocks = [name for name, block in BLOCKS.items() if not block.effect]
         self.found: list[Outlier] = []
         self.outliers: list[Outlier] = []
@@ -122,37 +122,18 @@ class SectionFit:
         self._learn_fast_noise(self.section.state(self.values, [], data, np.arange(1)), data)
 
     @property
-    def significance(self) -> tuple[Array, Array]:
-        """Each member's modulation gain and its error, by the readings alone, at its centre."""
-        return self._gains_by_readings(self._member_weights[:, 0, 0])
-
-    @property
-    def measured_gains(self) -> tuple[Array, Array]:
-        """The same, wherever its centre is. That takes passes with the beam in two places.
-
-        Noise can take a gain that nothing vouches for close to zero, and its centre far away. The
-        centre's prior would then make that gain look well known, so it is taken out too.
-        """
-        weights, centres = self._member_weights, self._member_places[:, 1:]
-        prior = self._is_gain_in_doubt[:, None] * _NEARLY_ALL / self._variances[centres]
-        of_centres = weights[:, 1:, 1:] - prior[..., None] * np.eye(2)
-        levers = np.linalg.solve(of_centres, weights[:, 1:, :1])[..., 0]
-        return self._gains_by_readings(
-            weights[:, 0, 0] - (levers * weights[:, 0, 1:]).sum(axis=1),
-            (levers * prior * (self.values[centres] - self._priors.means[centres])).sum(axis=1),
-        )
+    def gains(self) -> Gains:
+        own, section = self._member_places, self.section
+        factor = self.covariance_factor[own]
+        weights = np.linalg.inv(factor @ factor.swapaxes(1, 2))
+        priors = self._priors.means[own], self._variances[own]
+        is_in_doubt = section.model.gain_doubts[section.members] > 0
+        return Gains(self.values[own], weights, *priors, is_in_doubt)
 
     def restart_lost_gains(self) -> None:
-        """Go back to the priors for each gain that fell towards zero without proof, and its centre.
-
-        Steps of the fit cannot lead back from there, however clear the next readings are.
-        """
-        places = self._member_places
-        gains, expected = self.values[places[:, 0]], self._priors.means[places[:, 0]]
-        if (is_low := self._is_gain_in_doubt & (gains / expected < _LOW_GAIN)).any():
-            measured, errors = self.measured_gains
-            lost = places[is_low & (np.abs(measured - expected) < _PROOF * errors)]
-            self.values[lost] = self._priors.means[lost]
+        """Go back to the priors for each gain that noise has taken to zero, and for its centre."""
+        lost = self._member_places[self.gains.are_lost]
+        self.values[lost] = self._priors.means[lost]
 
     @property
     def pulls(self) -> Named:
@@ -188,32 +169,11 @@ class SectionFit:
         both = self.values[:count] + step, np.linalg.norm(factor, axis=1)
         return both[0].reshape(-1, 2).T, both[1].reshape(-1, 2).T
 
-    def _gains_by_readings(self, weight: Array, bias: Array | float = 0.0) -> tuple[Array, Array]:
-        """Take the prior out of the fitted gains, whose inverse variance is `weight`.
-
-        `bias` is how far other priors have moved each gain, times its weight from the readings.
-        """
-        part = self.section.parts["modulation_gain"]
-        from_readings = np.maximum(weight - 1 / self._variances[part], 1e-12)
-        means = self._priors.means[part]
-        gains = means + ((self.values[part] - means) * weight - bias) / from_readings
-        return gains, from_readings**-0.5
-
-    @property
-    def _is_gain_in_doubt(self) -> Array:
-        return np.asarray(self.section.model.gain_doubts[self.section.members] > 0)
-
     @property
     def _member_places(self) -> Array:
         """For each member, the places in `values` of its gain and of its centre's x and y."""
         part = self.section.parts["modulation_gain"]
         return np.arange(part.stop - part.start)[:, None] * [1, 2, 2] + [part.start, 0, 1]
-
-    @property
-    def _member_weights(self) -> Array:
-        """For each member, the inverse covariance of those three."""
-        factor = self.covariance_factor[self._member_places]
-        return np.linalg.inv(factor @ factor.swapaxes(1, 2))
 
     @property
     def _fitted(self) -> Array:

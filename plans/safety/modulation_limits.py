@@ -57,7 +57,7 @@ class ModulationLimits:
 
     def learn(self) -> None:
         """Take over the gains that the latest fit has shown better, or has shown to be larger."""
-        gains, errors = self._estimator.by_member(lambda fit: np.array(fit.measured_gains))
+        gains, errors = self._estimator.by_member(lambda fit: fit.gains.measured)
         # With the beam in one place only, what seems to be known comes from the centre's prior.
         passes = [
             np.any([self._estimator.points[n].modulation for n in own], axis=0)
