@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lab_loop import lab_loop, second_run
-from support import assert_accurate, run, simulated, small_ring
+from support import TABLE_HEADER, assert_accurate, run, simulated, small_ring
 
-from pbba_bluesky import Fault, InputError, compare, history, load_machine, plan_alignment
+from pbba_bluesky import Errors, Fault, InputError, compare, history, load_machine, plan_alignment
 from pbba_bluesky.machines.description import Machine, OrbitCorrection
 from pbba_bluesky.machines.writer import machine_file_text
 from pbba_bluesky.plans import align, bowtie
@@ -45,6 +45,28 @@ def test_second_run_confirms_the_first(tmp_path, extra, geometry, words):
     both = [(a.distance, b.distance) for a, b in zip(first.rows, second.rows) if a.ok and b.ok]
     assert np.abs(np.diff(both, axis=1)).max() < 15e-6
     assert np.nanmax(np.abs(compare(first, second).table()[["x_sigmas", "y_sigmas"]])) < 4
+
+
+def doublets(ring):
+    """With no corrector within a doublet, an error of one centre tilts the orbit in both."""
+    rows = [TABLE_HEADER]
+    for i in range(1, 7):
+        cell = [f"KA{i},corrector,0,0", 0.2, f"A{i},bpm,0,0", 0.3, f"QF{i},quadrupole,0.3,2.2", 0.3]
+        cell += [f"QD{i},quadrupole,0.3,-2.1", 0.3, f"Z{i},bpm,0,0", 0.2, f"KZ{i},corrector,0,0"]
+        cell += [0.7, f"B{i},dipole,1.6,0,0,0.3", 0.7]
+        rows += [row if isinstance(row, str) else f"D,drift,{row},0" for row in cell]
+    ring.with_name("lattice.csv").write_text("\n".join(rows))
+    return ring
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_aligned_ring_whose_orbit_magnifies_errors_reaches_the_precision(ring, seed):
+    errors = Errors.only(bpm_offset=3e-6, bpm_noise=0.3e-6)
+    result = run(simulated(doublets(ring), seed=seed, errors=errors), align)
+    assert result.ok
+    assert result.limits == []
+    assert result.iterations == 3
+    assert_accurate(result)
 
 
 def test_lost_magnets_do_not_put_the_beam_off_the_others(ring):

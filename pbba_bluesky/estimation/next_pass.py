@@ -84,7 +84,12 @@ def decide(
     precise = largest(rms(error)) <= enough
     if precise and not go_on:
         groups = [g for g in groups if unfinished[design.group_of == g].any()]
-    stalled = before and largest(rms(error)) > _STALLED * largest(rms(before.error[:, members]))
+    # Each centre that joins the offsets' orbit adds to the errors of its neighbours.
+    stalled = (
+        before
+        and not (offsets.centred & ~before.centred).any()
+        and largest(rms(error)) > _STALLED * largest(rms(before.error[:, members]))
+    )
     if not groups or ((averages or stalled) and not go_on and not unfinished.any()):
         return Decision()
     floor = estimator.by_member(lambda fit: fit.from_slopes)
@@ -97,6 +102,8 @@ def decide(
     )
     # Long readings are wasted on a supply that is small only until its gain is shown.
     final = np.where(sizes.growing & silent, 1, sizes.allowed)
+    if largest(rms(offsets.magnification[:, members])) > 1 + _FORECAST_DOUBT:
+        final = final / offsets.magnification  # the noise to expect is that of the centres alone
     is_confirmed = bool(evidence.confirmed[members & (design.group_of == groups[-1])].all())
     plan_for = (
         partial(Pass, tuple(groups)) if is_confirmed else partial(confirming_pass, design, groups)

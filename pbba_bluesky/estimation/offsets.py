@@ -37,6 +37,7 @@ class Offsets:
     value: Array
     error: Array  # of the measurement
     doubt: Array  # what is left open besides, and no further pass takes away
+    magnification: Array  # of like errors of all centres, through the slope of the offsets' orbit
     parallel: Array  # the reading with the beam on the centre, parallel to the starting orbit
     distance: Array  # what the BPM reads on the offsets' orbit, less its offset
     evidence: Evidence
@@ -93,6 +94,7 @@ def find_offsets(estimator: Estimator, margin: float = 1.0, failed: Array | None
         first[own] + value,
         error,
         np.sqrt(on_orbit.doubt**2 + unexplained),
+        np.linalg.norm(on_orbit.derivatives[..., model.parts["centre"]], axis=2),
         first[own] + estimator.by_member(lambda fit: fit.parallel().value),
         (orbit - first)[own] - value,
         evidence,
