@@ -129,6 +129,8 @@ def _summary(run: Run, request: Request) -> str:
         lines = [f"{machine.name}: every corrector will be moved to both sides, one at a time."]
     elif run.design.beam_time and not request.method.forecast:
         lines.append(f"That time is for the default method; {request.plan_name} takes longer.")
+    elif fixed := request.fixed_counts:
+        lines.append(f"That time does not allow for your choice of {' and '.join(fixed)}.")
     lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
     if not (machine.beam.current_pv or run.design.first_turn):
         lines.append("The beam current is NOT watched: [beam] names no current_pv.")

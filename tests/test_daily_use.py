@@ -10,7 +10,7 @@ import pytest
 from bluesky.simulators import check_limits, summarize_plan
 from support import PBBA, lacking, run, simulated, with_channels
 
-from pbba_bluesky import Fault, InputError, seed_study
+from pbba_bluesky import Fault, InputError, open_session, seed_study
 from pbba_bluesky.plans import align
 
 
@@ -37,6 +37,15 @@ def test_shell_in_a_terminal(ring, tmp_path, monkeypatch):
             shell.sendcontrol("u")
     finally:
         shell.terminate(force=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"averages": 2, "iterations": 2}])
+def test_the_summary_says_if_its_time_ignores_the_options(ring, capsys, options):
+    control = simulated(with_channels(ring)).simulation
+    session = open_session(ring, live=True, control=control)
+    session.RE(align(session.rig, "QF1", yes=True, **options))
+    warning = "That time does not allow for your choice of averages and iterations."
+    assert (warning in capsys.readouterr().out) == bool(options)
 
 
 def test_question_in_a_terminal(ring):

@@ -65,6 +65,12 @@ class Request:
     def __post_init__(self) -> None:
         object.__setattr__(self, "planning", with_names(self.planning))
 
+    @property
+    def fixed_counts(self) -> list[str]:
+        """The options given that set the run's length, of which a forecast knows nothing."""
+        counts = {**self.arguments, "repeats": self.repeats}
+        return [name for name in ("averages", "iterations", "repeats") if counts.get(name)]
+
 
 def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
     machine, method = rig.machine, request.method
