@@ -162,3 +162,7 @@ def test_tables_take_nan_and_planes_named_h_and_v(pbba, ring, tmp_path):
     (tmp_path / "a.csv").write_text("bpm,x_um,y_um\nB1,1,\nB2,3,4")
     (tmp_path / "b.csv").write_text("bpm,H_um,V_um\nB1,1,NaN\nB2,3,4")
     assert "2 BPMs in common differ by 0.0 µm (x), 0.0" in pbba("compare", "a.csv", "b.csv")[1]
+    (tmp_path / "c.csv").write_text("bpm,x_um,y_um\nB2,5,4")
+    assert (
+        "The one BPM in common differs by 2.0 µm (x), 0.0" in pbba("compare", "a.csv", "c.csv")[1]
+    )

@@ -63,7 +63,12 @@ class Comparison:
 
     def __repr__(self) -> str:
         x, y = rms(self.difference) / MICRO
-        lines = [f"{len(self.bpms)} BPMs in common differ by {x:.1f} µm (x), {y:.1f} µm (y) rms."]
+        if len(self.bpms) == 1:
+            lines = [f"The one BPM in common differs by {x:.1f} µm (x), {y:.1f} µm (y)."]
+        else:
+            lines = [
+                f"{len(self.bpms)} BPMs in common differ by {x:.1f} µm (x), {y:.1f} µm (y) rms."
+            ]
         sigmas = self.difference / self.error
         if np.isfinite(sigmas).any():
             lines.append(
