@@ -111,6 +111,7 @@ def test_tables_are_compared_with_wider_bars_where_their_orbits_differ(ring):
     for first in (whole, "whole.csv"):
         assert "error bars are widened" in (text := str(compare(first, "partial.csv")))
         assert "error bars apart" not in text
+        assert f"compare the runs instead: {whole.uid[:8]} and " in text
 
 
 def test_bow_tie_is_compared_parallel_to_the_starting_orbit(ring, tmp_path):

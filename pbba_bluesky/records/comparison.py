@@ -104,6 +104,9 @@ def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Co
     else:
         onto_first = transfer(sets[1], sets[0], machines[0] or machines[1])
         shift, doubt, remark = onto_first.shift, onto_first.doubt, onto_first.remark
+        if onto_first.is_widened and not all(machines) and all(one.uid for one in sets):
+            uids = " and ".join(one.uid[:8] for one in sets)
+            remark += f" A table does not record its orbit, so compare the runs instead: {uids}."
     places = [{row.bpm.casefold(): i for i, row in enumerate(one.rows)} for one in sets]
     shared = [key for key in places[0] if key in places[1]]
     if not shared:

@@ -19,7 +19,7 @@ _DAY = 86400
 def comparison_picture(comparison: Comparison) -> Picture:
     numbers, names = np.arange(len(comparison.bpms)) + 1, comparison.bpms
     rows = [
-        [Panel("row of the table below", f"{plane} {what} (µm)", whole_x=True) for plane in PLANES]
+        [Panel("row of the table", f"{plane} {what} (µm)", whole_x=True) for plane in PLANES]
         for what in ("offset", "difference")
     ]
     for p, (offsets, differences) in enumerate(zip(*rows)):

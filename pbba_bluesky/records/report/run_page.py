@@ -131,7 +131,7 @@ def _noise_facts(result: Result) -> dict[str, str]:
         "Beam jitter": f"{both(jitter, 'µm per reading')}; {both('scatter', 'µm more per point')}",
         "Random walk": both("walk", "µm/√s"),
         "Drift": both("drift", "nm/s", 1e-9),
-        "Strongest wave": both("wave", f"µm, with a period of {period:.0f} s"),
+        "Strongest wave": both("wave", f"µm, with a period of {period:.1f} s"),
         "Unexplained": f"{both('modulation', '% of a magnet step', 0.01)}, and "
         f"{both('pattern', '% more that repeats', 0.01)}; "
         + both("steering", "% of a corrector step", 0.01),
