@@ -104,3 +104,10 @@ def test_large_ring_is_fitted_in_sections(tmp_path):
     assert len(result.estimator.fits) == 2
     assert result.ok
     assert 0.7 < rms(wrongness(result)[1], None) < 1.3
+
+
+def test_launch_jitter_is_not_blamed_on_the_first_corrector():
+    errors = Errors(bpm_offset=100e-6, bpm_noise=0.5e-6, launch_jitter=10e-6)
+    result = run(simulated("lcls2-ltus", "tracking", seed=0, errors=errors), align)
+    assert "gain far from 1" not in " ".join(result.messages)
+    assert all(row.ok for row in result.rows)

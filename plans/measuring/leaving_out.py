@@ -80,6 +80,7 @@ def refit(run: Run, after_a_pass: bool = False) -> Plan[None]:
     # One step is not enough to tell a corrector's fault from its neighbours'.
     steps = np.diff([point.kicks for point in estimator.points], axis=0)
     far = (np.abs(gains - 1) > _FAR_GAIN + 3 * errors) & ((steps != 0).sum(axis=0) > 1)
+    far &= errors < 1  # steps too small to be seen say nothing of a gain
     for plane, names in enumerate(run.rig.machine.knobs):
         if far[plane].sum() > max(4, len(names) / 2):
             yield from run.note(
