@@ -16,7 +16,8 @@ from .parser import build_parser
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 _HOMES = {
     "describing": ("init", "plan", "calibrate"),
-    "browsing": ("runs", "report", "compare", "history", "export"),
+    "browsing": ("runs", "report", "compare", "history"),
+    "exporting": ("export",),
     "serving": ("ioc",),
     "interactive": ("shell",),
 }
