@@ -1,10 +1,17 @@
 """What a session shows, and what its plans take."""
 
+import shutil
+
 import pytest
-from support import run, simulated
+from support import ROOT, run, simulated
 
 from pbba_bluesky import InputError, open_catalog, plan_alignment
 from pbba_bluesky.plans import align, align_group
+from pbba_bluesky.records.storage.archive import Archive
+from pbba_bluesky.records.storage.catalog import Catalog
+from pbba_bluesky.records.storage.recorder import Recorder
+
+STORED = ROOT / "tests/stored"
 
 
 def test_run_ends_with_its_verdict_and_where_it_is(ring, tmp_path, capsys):
@@ -45,3 +52,20 @@ def test_search_indexes_no_streams_until_they_are_read(ring, tmp_path):
     assert len(header.table()) == len(session.result().estimator.points)
     assert [path.name for path in filed.iterdir()] == uids[1:]
     assert "primary" in open_catalog(tmp_path / "runs").v2[uids[0]]
+
+
+def test_archive_gives_a_machines_runs_newest_first_past_a_damaged_one(tmp_path, caplog):
+    shutil.copytree(STORED / "format2/journals", tmp_path / "catalog/journals")
+    shutil.copytree(STORED / "format3/journals", tmp_path / "catalog/journals", dirs_exist_ok=True)
+    (damaged,) = (tmp_path / "catalog/journals").glob("1f36df39*")
+    damaged.write_text(damaged.read_text().replace('{"name": "event"', "garbage", 1))
+    archive = Archive(Recorder(None, durable=False), Catalog())
+
+    def uids(*arguments):
+        return [documents[0][1]["uid"][:8] for documents in archive.runs_of(*arguments)]
+
+    assert uids("small", '{"seed": 0}') == ["4dd83c83", "33061eb0"]
+    assert damaged.name in caplog.text
+    assert uids("small", '{"seed": 0}', "align") == ["4dd83c83", "33061eb0"]
+    assert uids("small", '{"seed": 0}', "apply_offsets") == []
+    assert uids("small", '{"seed": 1}') == uids("small", "") == uids("other", '{"seed": 0}') == []

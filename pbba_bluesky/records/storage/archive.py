@@ -1,6 +1,7 @@
 """The runs that a session knows: its own in memory, and those of its catalog."""
 
 import json
+import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from ..streams import proven_gains_in
 from .catalog import Catalog
 from .journal import Document, last_event_with
 from .recorder import Recorder
+
+log = logging.getLogger(__name__)
 
 
 class Archive:
@@ -35,6 +38,32 @@ class Archive:
         if self._analysed[0] != (key, len(runs[key])):
             self._analysed = (key, len(runs[key])), result_of(runs[key], self._concluded.get(key))
         return self._analysed[1]
+
+    def runs_of(
+        self, machine: str, simulation: str, plan_name: str | None = None
+    ) -> Iterator[list[Document]]:
+        """Yield the documents of each run of a machine, newest first.
+
+        A run that cannot be read is named in the log, and passed over.
+
+        Parameters
+        ----------
+        machine
+            The machine's name.
+        simulation
+            Empty for the live machine. Otherwise the simulation's description, as in a start
+            document; the runs with the same seed are taken.
+        plan_name
+            Take only the runs of this plan.
+        """
+        for start in self._starts():
+            if is_of(start, machine, simulation) and plan_name in (None, start.get("plan_name")):
+                try:
+                    documents = self._documents(start["uid"])
+                except InputError as error:
+                    log.warning("Run %s is passed over: %s", start["uid"], error)
+                else:
+                    yield documents
 
     def last_applied(self, machine: str, simulation: str) -> list[Row]:
         for start in self._starts():

@@ -20,6 +20,7 @@ from pbba_bluesky.exceptions import InputError, MachineError, listing
 from ..progress import counted, working
 from .embedded import embedded_client, stored_files
 from .journal import Document, is_being_written, last_stop, read_journal
+from .server import public_address
 from .tiled_runs import documents_of
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,10 @@ class Catalog:
         self._store = self.folder / "tiled"
         self._remote: Any = None
         self._damaged: set[str] = set()
+
+    def __str__(self) -> str:
+        """Return the location in a form that is safe to show: a URL loses its API key."""
+        return public_address(self.location) if self.is_remote else self.location
 
     def file_journals(self, rebuild: bool = False, only: str | None = None) -> Any:
         """Put every ended run that the store lacks into it, or `only` one. Return the Tiled client.
