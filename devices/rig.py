@@ -9,7 +9,7 @@ import numpy as np
 from ophyd import Device
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.result import Result, Row
+from pbba_bluesky.estimation.result import Row
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.records.tables.offsets_table import SAME_SETTING
@@ -20,7 +20,7 @@ from .guarded import GuardedOrbit
 from .magnets import MagnetGroup
 from .members import Group
 from .permit import BeamPermit
-from .stores import Archive, ArchiveOfResults, RecordOfLedger, RestoreRecord
+from .stores import Archive, RestoreRecord
 from .supplies import Supplies
 
 log = logging.getLogger(__name__)
@@ -29,8 +29,7 @@ log = logging.getLogger(__name__)
 class Rig(Device):
     """One machine, live or simulated: the first argument of every plan.
 
-    `open_session` builds it. `ledger` and `results` are the names that `restore_record` and
-    `archive` had in 0.1; give one of each pair.
+    `open_session` builds it.
 
     Attributes
     ----------
@@ -45,24 +44,14 @@ class Rig(Device):
         self,
         machine: Machine,
         control: ControlSystem,
-        restore_record: RestoreRecord | None = None,
+        restore_record: RestoreRecord,
         *,
-        archive: Archive | None = None,
+        archive: Archive,
         simulation: Callable[[], str] | None,
         ask_first: bool,
-        ledger: Any = None,
-        results: Callable[[str], Result] | None = None,
     ) -> None:
-        if (restore_record is None) == (ledger is None) or (archive is None) == (results is None):
-            raise TypeError("Rig needs restore_record or ledger, and archive or results.")
         super().__init__(name="rig")
-        self.machine = machine
-        self.ledger: Any = restore_record if ledger is None else ledger
-        self.restore_record: RestoreRecord = (
-            self.ledger if hasattr(self.ledger, "lock") else RecordOfLedger(self.ledger)  # type: ignore[assignment]
-        )
-        earlier: Any = archive if results is None else ArchiveOfResults(results)
-        self.archive, self.results = earlier, earlier.result
+        self.machine, self.restore_record, self.archive = machine, restore_record, archive
         self.simulation, self.ask_first = simulation, ask_first
         self.now = control.now
         self.control = control
@@ -120,7 +109,7 @@ class Rig(Device):
 
     def proven_gains(self, magnets: list[str]) -> dict[str, tuple[float, float]]:
         """Return the gain and its error that earlier runs found for these magnets' supplies."""
-        if not (magnets and hasattr(self.archive, "proven_gains")):
+        if not magnets:
             return {}
         channels = [self.machine.magnets[name] for name in magnets]
         simulation = self.simulation() if self.simulation else ""

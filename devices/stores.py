@@ -1,70 +1,63 @@
-"""What a rig needs of the restore record and of earlier runs, and the forms that 0.1 took."""
+"""What a rig needs of the restore record and of earlier runs."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from pbba_bluesky.estimation.result import Conclusion, Result, Row
+from pbba_bluesky.estimation.result import Conclusion, Result
+from pbba_bluesky.machines.channels import Channel
 
 from .gate import Ranges
 
 
 class RestoreRecord(Protocol):
-    """Keeps one run at a time on a machine, and the setpoints that a run must put back."""
+    """Keeps one run at a time on a machine, and the setpoints that a run must put back.
 
-    def lock(self) -> AbstractContextManager[None]: ...
+    All values are by setpoint PV, in hardware units.
+    """
+
+    def lock(self) -> AbstractContextManager[None]:
+        """Hold the machine, or raise a `MachineError` if another run does."""
 
     def pending(self) -> dict[str, float]:
         """Return the starting setpoints of an open record, if there is one."""
 
-    def moved(self) -> Collection[str] | None:
-        """Return the PVs that the run has written to, or None if the record does not tell.
+    def moved(self) -> Ranges | None:
+        """Return between which values the run has left each PV that it wrote to.
 
-        Where the record knows between which values the run has left each, this is a mapping.
+        A record of format 1 does not tell which those are, and gives None.
         """
 
-    def open(self, setpoints: Mapping[str, float]) -> None: ...
+    def readback_bias(self) -> dict[str, float]:
+        """Return by how much the readbacks exceeded the starting setpoints."""
 
-    def mark_moved(self, pvs: Ranges) -> None: ...
+    def open(
+        self, setpoints: Mapping[str, float], readback_bias: Mapping[str, float] | None = None
+    ) -> None:
+        """Save the setpoints to come back to, before a run's first write."""
 
-    def close(self) -> None: ...
+    def mark_moved(self, pvs: Ranges) -> None:
+        """Save between which values each moved supply may be left, before each write."""
+
+    def close(self) -> None:
+        """Delete the record, once the machine is back."""
 
 
 class Archive(Protocol):
-    """Earlier runs. It may also have `proven_gains`, as `records.storage.archive.Archive` does."""
+    """Earlier runs. `simulation` is a simulation's description, or empty for the live machine."""
 
-    def result(self, uid: str) -> Result: ...
+    def result(self, uid: str) -> Result:
+        """Return the result of a run."""
 
-    def last_applied(self, machine: str, simulation: str) -> list[Row]:
-        """Return the offsets that the latest `apply` left in the BPMs."""
+    def runs_of(
+        self, machine: str, simulation: str, plan_name: str | None = None
+    ) -> Iterator[list[tuple[str, dict[str, Any]]]]:
+        """Give the documents of each run on a machine, newest first."""
+
+    def proven_gains(
+        self, machine: str, simulation: str, channels: Sequence[Channel]
+    ) -> dict[str, tuple[float, float]]:
+        """Return the latest gain and error that a run has shown for each of these supplies."""
 
     def remember(self, uid: str, conclusion: Conclusion) -> None:
         """Keep a run's final fit, which takes seconds to make again."""
-
-
-class RecordOfLedger:
-    """A `ledger` of 0.1, which has `hold`, `pending`, `open` and `close`, as a restore record."""
-
-    def __init__(self, ledger: Any) -> None:
-        self.lock, self.pending = ledger.hold, ledger.pending
-        self.open, self.close = ledger.open, ledger.close
-        self._moved: Ranges | None = None
-
-    def moved(self) -> Collection[str] | None:
-        return self._moved
-
-    def mark_moved(self, pvs: Ranges) -> None:
-        self._moved = pvs
-
-
-class ArchiveOfResults:
-    """The `results` of 0.1, a function from a uid to its result, as an archive."""
-
-    def __init__(self, results: Callable[[str], Result]) -> None:
-        self.result = results
-
-    def last_applied(self, machine: str, simulation: str) -> list[Row]:
-        return []
-
-    def remember(self, uid: str, conclusion: Conclusion) -> None:
-        """The function makes its own fit."""

@@ -178,7 +178,7 @@ def open_session(
     simulation = None
     if live:
         if catalog is False:
-            raise InputError("A live session needs a catalog, to keep its restore record in.")
+            raise InputError("Every live run is recorded, so a live session needs a catalog.")
         if errors or faults or conditions:
             raise InputError(
                 "Errors, conditions and faults are for the simulation, not a live machine."
