@@ -191,3 +191,14 @@ def test_full_disk_restores_the_machine_and_loses_nothing(ring, monkeypatch, tmp
     assert session.simulation.settings == before
     rescued = [path.read_text() for path in tmp_path.glob("pbba-rescued-*/journals/*.jsonl")]
     assert [text.count("\n") > after for text in rescued] == [True] * bool(after)
+
+
+def test_run_goes_on_when_a_whole_section_of_bpms_is_dead(tmp_path, monkeypatch):
+    """The sections are made small, so that a small ring has one without any working BPM."""
+    for name, count in (("_MOST_BPMS", 20), ("_CORE", 8), ("_OVERLAP", 3)):
+        monkeypatch.setattr(f"pbba_bluesky.estimation.model.section.{name}", count)
+    faults = [Fault("nan", f"BPM{number}") for number in range(6, 20)]
+    result = run(simulated(small_ring(tmp_path, cells=16), faults=faults), align)
+    assert not result.estimator.fits[1].section.orbit.good.any()
+    assert sum(row.ok for row in result.rows) >= 14
+    assert_accurate(result, within_um=8)

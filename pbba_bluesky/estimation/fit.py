@@ -7,6 +7,7 @@ priors, the list of outliers, and which optional blocks are fitted.
 from collections import Counter
 from copy import copy, deepcopy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import blas
@@ -73,6 +74,10 @@ class SectionFit:
         self._expected_gains = self.p["bpm_gain"].copy()
         self._knows_lag = False
         self._first, self._errors = 0, np.zeros(1)
+        # A section whose BPMs have all failed is never solved, and keeps these.
+        self.misfit, self.white_residuals = np.zeros(len(section.sites)), np.zeros(0)
+        self.last_step, self.from_slopes = np.zeros((2, 2, len(section.members)))
+        self.causes: Counter[tuple[str, str]] = Counter()
 
     @property
     def p(self) -> Named:
@@ -323,7 +328,7 @@ class SectionFit:
 
     def _learn_slow_noise(self, pieces: list[Whitened], covariance: Array) -> None:
         """`covariance` is that of the fitted parameters with the reported offsets."""
-        self.causes: Counter[tuple[str, str]] = Counter()
+        self.causes = Counter()
         free, residuals = [], []
         triangle = self._triangle.astype("f4")  # single precision is enough, and twice as fast
         for piece in pieces:
@@ -387,6 +392,17 @@ class SectionFit:
         places = [count + self.outliers.index(one) for one in self._companions(outlier, data)]
         return outliers.is_still_needed(self.values[places], self.covariance_factor[places])
 
+    def _error_of_change(self, data: Readings, modes: Array, state: State) -> Array:
+        """Return a factor of the covariance of the fitted change between a state's two points."""
+        by_block = self.section.derivatives(self.values, state, data, modes)[0]
+        return np.asarray(
+            sum(
+                np.diff(by_block[name], axis=1)[:, 0] @ self.covariance_factor[part]
+                for name, part in self.section.parts.items()
+                if name in self.blocks
+            )
+        )
+
     def _faulty_bpms(self, data: Readings) -> dict[int, str]:
         section, count, points = self.section, len(self.section.bpms), len(self.state.numbers)
         ratios = self.p["bpm_gain"] / self._expected_gains
@@ -395,9 +411,9 @@ class SectionFit:
         faulty = dict.fromkeys((np.flatnonzero(beyond) % count).tolist(), outliers.DISAGREES)
         sizes = dict(zip(self.outliers, self.values[len(section.index) :]))
         faulty |= outliers.faulty_bpms(sizes, np.sqrt(self.noise.jitter), points)
-        faulty |= outliers.jumped_in_gaps(
-            section, self.noise.modes_across_a_gap(), self.state, data
-        )
+        modes = self.noise.modes_across_a_gap()
+        model_error = partial(self._error_of_change, data, modes)
+        faulty |= outliers.jumped_in_gaps(section, modes, self.state, data, model_error)
         others = [o for o in self.found if not (o.is_of_a_bpm and o.place % count in faulty)]
         self._set_outliers(others, data)
         return {int(section.bpms[bpm]): reason for bpm, reason in faulty.items()}

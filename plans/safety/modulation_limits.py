@@ -6,6 +6,7 @@ from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.estimation.estimator import Estimator
 from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Point
+from pbba_bluesky.optics.linear import UnstableOptics
 from pbba_bluesky.optics.response import ios_response
 from pbba_bluesky.planning.modulation import (
     are_switched,
@@ -212,7 +213,11 @@ class ModulationLimits:
             return 0.0
         machine = estimator.machine
         shares = dict(zip(np.array(design.magnets)[on].tolist(), dk_over_k[on]))
-        response, now = ios_response(machine, shares, (1,)), estimator.position(estimator.baseline)
+        try:
+            response = ios_response(machine, shares, (1,))
+        except UnstableOptics:  # what is left of a group need not keep the tunes in balance
+            return np.inf
+        now = estimator.position(estimator.baseline)
 
         def shift_from(centres: Array) -> Array:
             z = [1, 1j] @ (now - centres)[:, on] * gains[on] * machine.integrated(shares)[1]

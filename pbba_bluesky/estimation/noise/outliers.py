@@ -1,7 +1,7 @@
 """Finding what the model lacks: wild readings, jumps of the machine, and stray kicks."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import permutations
 
 import numpy as np
@@ -136,13 +136,25 @@ def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict
     return faulty
 
 
-def jumped_in_gaps(section: Section, modes: Array, state: State, data: Readings) -> dict[int, str]:
-    """Return the BPMs that stepped between two points that the fit does not compare."""
+def jumped_in_gaps(
+    section: Section,
+    modes: Array,
+    state: State,
+    data: Readings,
+    model_error: Callable[[State], Array],
+) -> dict[int, str]:
+    """Return the BPMs that stepped between two points that the fit does not compare.
+
+    The settings may have changed in such a gap too. `model_error` gives a factor of the covariance,
+    in these `modes`, of the change that the fit predicts between a state's two points.
+    """
     epochs = np.array([data.points[number].epoch for number in state.numbers])
-    changes = np.diff(state.residual, axis=0)[np.diff(epochs) != 0] @ modes
-    steps, kicks = modes.T, modes.T @ section.orbit.kicked
     faulty = {}
-    for change in changes:
+    for gap in np.flatnonzero(np.diff(epochs)).tolist():
+        error = model_error(state.between(gap, gap + 2))
+        steps = np.linalg.solve(np.linalg.cholesky(np.eye(len(error)) + error @ error.T), modes.T)
+        change = steps @ (state.residual[gap + 1] - state.residual[gap])
+        kicks = steps @ section.orbit.kicked
         by_step, by_kick = (
             np.square(change @ own) / (np.square(own).sum(axis=0) + 1e-300)
             for own in (steps, kicks)

@@ -157,14 +157,14 @@ class Noise:
         if not fast.scales.any():
             guess = (
                 np.square(samples).mean()
-                if len(samples)
+                if samples.size
                 else self._section.model.design.expected_noise**2
             )
             fast.scales[:], rounds = max(guess, _LEAST_NOISE**2), _FIRST_ROUNDS
         least = np.where(
             np.isin(np.arange(len(fast.scales)), _WHITE_CLASSES), _LEAST_NOISE**2, 1e-24
         )
-        for _ in range(rounds * bool(len(samples))):
+        for _ in range(rounds if samples.size else 0):
             solved = np.linalg.solve(sources * fast.each @ sources.T, sources)
             found = np.square(samples @ solved).sum(axis=0) * fast.each
             fast.revise(found, len(samples) * (sources * solved).sum(axis=0) * fast.each, least, 1)
