@@ -15,6 +15,7 @@ from pbba_bluesky.exceptions import InputError
 
 from ..control import warn_once
 from .backend import CONNECT_TIMEOUT, READ_TIMEOUT, SEVERITIES, TANGO_QUALITIES, Sample
+from .fresh_reads import call, fresh_reading, fresh_setpoint, is_tango, value_key
 
 _WRITE_WAIT = 0.25  # for a refusal; a write that takes longer goes on by itself
 
@@ -38,10 +39,10 @@ class OwnDevices:
         async def connect(name: str, device: Any) -> None:
             # A lab's object may be connected already, and to a mock.
             with contextlib.suppress(Exception):
-                await asyncio.wait_for(_call(device.read), 1.0)
+                await asyncio.wait_for(call(device.read), 1.0)
                 return
             if hasattr(device, "wait_for_connection"):
-                await _call(device.wait_for_connection, timeout=CONNECT_TIMEOUT)
+                await call(device.wait_for_connection, timeout=CONNECT_TIMEOUT)
             else:
                 await device.connect(timeout=CONNECT_TIMEOUT + 0.01 * len(names))
 
@@ -50,7 +51,7 @@ class OwnDevices:
 
     def get(self, names: Sequence[str]) -> dict[str, Sample]:
         async def get(name: str, device: Any) -> Sample:
-            reading = _own(device, await _call(device.read))
+            reading = await fresh_reading(device)
             # Ophyd's EPICS signals keep the severity beside the reading.
             signal = getattr(device, "user_readback", getattr(device, "readback", device))
             severity = reading.get("alarm_severity", getattr(signal, "alarm_severity", 0))
@@ -60,14 +61,7 @@ class OwnDevices:
 
     def get_written(self, names: Sequence[str]) -> dict[str, Any]:
         async def get(name: str, device: Any) -> Any:
-            if hasattr(device, "get_setpoint"):
-                return await _call(device.get_setpoint, use_monitor=False)
-            if hasattr(device, "locate"):
-                return _plain((await _call(device.locate))["setpoint"])
-            signal = getattr(device, "user_setpoint", None) or getattr(device, "setpoint", None)
-            if signal is None or not hasattr(signal, "read"):
-                return None
-            return _plain(_own(signal, await _call(signal.read))["value"])
+            return _plain(await fresh_setpoint(device))
 
         return dict.fromkeys(names, np.nan) | self._each(get, names)
 
@@ -75,11 +69,11 @@ class OwnDevices:
         async def write(name: str, device: Any) -> None:
             try:
                 if hasattr(device, "put") and not hasattr(device, "component_names"):
-                    await _call(device.put, values[name])
+                    await call(device.put, values[name])
                 elif inspect.iscoroutinefunction(device.read):
                     await device.set(values[name])
                 else:
-                    await _call(device.set, values[name])
+                    await call(device.set, values[name])
             except Exception as error:
                 self._refused[name] = not isinstance(error, TimeoutError)
                 warn_once(f"A write to {name} failed: {error!r}.")
@@ -95,9 +89,9 @@ class OwnDevices:
 
     def describe(self, names: Sequence[str]) -> dict[str, dict[str, Any]]:
         async def describe(name: str, device: Any) -> dict[str, Any]:
-            value = _own(device, await _call(device.read))["value"]
+            value = _entry_for_value(device, await call(device.read))["value"]
             try:
-                key = _own(device, await _call(device.describe))
+                key = _entry_for_value(device, await call(device.describe))
             except Exception as error:  # as with an ophyd-async signal that was given no type
                 warn_once(f"{name} cannot describe itself ({error!r}). Its value's type is used.")
                 key = {
@@ -111,12 +105,15 @@ class OwnDevices:
             traits: dict[str, Any] = {
                 "writable": None if can_write else False,
                 "refused": self._refused.get(name, False),
-                "restarts_at_zero": source.startswith("tango") or _is_tango(device),
+                "restarts_at_zero": source.startswith("tango") or is_tango(device),
                 # A soft signal's type is only that of the value that it happens to hold.
                 "integer": not source.startswith("SIM:")
                 and (key.get("dtype") in ("integer", "boolean") or kind in "iub"),
                 "labels": labels,
-                "limits": (limits.get("low"), limits.get("high")),
+                "limits": (
+                    limits.get("low", key.get("lower_ctrl_limit")),
+                    limits.get("high", key.get("upper_ctrl_limit")),
+                ),
             }
             if isinstance(_plain(value), str) and labels.count(_plain(value)) > 1:
                 traits["problem"] = "has states whose labels are alike; name its PV instead"
@@ -149,12 +146,6 @@ class OwnDevices:
         return asyncio.run_coroutine_threadsafe(run(), _own_loop()).result()
 
 
-def _is_tango(device: Any) -> bool:
-    """ophyd-async tells a signal's protocol only through its backend."""
-    backend = getattr(getattr(device, "_connector", None), "backend", None)
-    return "tango" in type(backend).__module__
-
-
 @cache
 def _own_loop() -> asyncio.AbstractEventLoop:
     """Plans read from within the RunEngine's loop, so that one cannot serve."""
@@ -163,17 +154,8 @@ def _own_loop() -> asyncio.AbstractEventLoop:
     return loop
 
 
-async def _call(method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    if inspect.iscoroutinefunction(method):
-        return await method(*arguments, **options)
-    result = await asyncio.to_thread(method, *arguments, **options)
-    return await result if inspect.iscoroutine(result) else result
-
-
-def _own(device: Any, by_key: Mapping[str, Any]) -> Any:
-    """The entry that stands for a device's value."""
-    keys = [device.name, *getattr(device, "hints", {}).get("fields", ()), *by_key]
-    return by_key[next(key for key in keys if key in by_key)]
+def _entry_for_value(device: Any, by_key: Mapping[str, Any]) -> Any:
+    return by_key[value_key(device, by_key)]
 
 
 def _plain(value: Any) -> Any:

@@ -116,8 +116,11 @@ class Tango:
             try:
                 with self._tango.EnsureOmniThread():
                     if device not in self._proxies:
-                        self._proxies[device] = self._tango.DeviceProxy(device)
-                        self._proxies[device].set_timeout_millis(round(1000 * READ_TIMEOUT))
+                        proxy = self._tango.DeviceProxy(device)
+                        proxy.set_timeout_millis(round(1000 * READ_TIMEOUT))
+                        # By default, a polled attribute is read from its polling buffer.
+                        proxy.set_source(self._tango.DevSource.DEV)
+                        self._proxies[device] = proxy
                     return job(self._proxies[device], devices[device])
             except self._tango.DevFailed as error:
                 warn_once(f"The Tango device {device} does not answer: {error.args[0].reason}.")
