@@ -3,7 +3,7 @@
 import logging
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
 from typing import Any, Protocol
@@ -80,6 +80,13 @@ def traits_of(control: Any, pvs: Sequence[str]) -> list[dict[str, Any]]:
         raise MachineError(
             f"The control system cannot describe {listing(pvs, 2)}: {error!r}. Check it."
         ) from error
+
+
+def drive_limits(traits: Mapping[str, Any]) -> tuple[float, float]:
+    """Return the lowest and highest value that a PV takes. EPICS gives 0 and 0 for no limits."""
+    low, high = traits.get("limits") or (None, None)
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    return (low, high) if low < high else (-math.inf, math.inf)
 
 
 def values_of(control: Any, pvs: Sequence[str]) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import MachineError, listing
 
+from .arrival import Arrival
 from .control import write_to
 from .orbit_watch import NO_SUPPLY, OrbitWatch
 from .ownership import Ownership
@@ -23,7 +24,7 @@ from .supplies import Supplies
 # So those that did not take are first repeated at once, before the other fields have moved far.
 _QUICK_TRIES = 4
 _REWRITE_EVERY = 1.0  # seconds between tries of a write that did not take
-_READ_TRIES = 5  # before a supply counts as silent, since a single read can get lost
+_READ_TRIES = 5  # before a supply counts as silent or off, since one read can be lost or noisy
 _IOC_RESTART = 30.0  # seconds for which a restore waits for PVs that have gone
 
 Failures = dict[int, str]  # by supply, what is wrong with it
@@ -40,6 +41,8 @@ class Gate:
         The setpoints to come back to.
     allowed
         The lowest and highest target of each supply in the confirmed plan; NaN if it has none.
+    bias
+        By how much each readback exceeds its setpoint.
     record
         Is told, before each write, where a run that is killed may have left each supply.
     """
@@ -49,11 +52,13 @@ class Gate:
         supplies: Supplies,
         found: Array,
         allowed: Array,
+        bias: Array | float = 0.0,
         record: Callable[[Ranges], None] = lambda ranges: None,
     ) -> None:
         self.supplies, self._control, self._record = supplies, supplies.control, record
         self._allowed = np.array([np.fmin(allowed[0], found), np.fmax(allowed[1], found)])
-        self.state, self.orbit_watch = Ownership(supplies, found), OrbitWatch(supplies)
+        self.state = Ownership(supplies, found, np.nan_to_num(np.broadcast_to(bias, len(found))))
+        self.orbit_watch = OrbitWatch(supplies)
         self._ramps = Ramps(supplies)
         self.unwatched = np.zeros(len(found), bool)  # readbacks that are known to be off
         self._unsettled = np.zeros(len(found), bool)  # written in waves, or in an unfinished move
@@ -63,36 +68,29 @@ class Gate:
 
     def start_from_present(self, moved: Array, ranges: Array) -> None:
         """Take over supplies that were `moved` before this gate, to within these `ranges`."""
-        state = self.state
-        state.moved |= moved
-        state.own_range[:, moved] = ranges[:, moved]
-        setpoints, readbacks = self.supplies.settings()
-        agrees = self.supplies.within_ripple(readbacks, setpoints) | np.isnan(readbacks)
-        state.verified = np.where(moved, np.where(agrees, setpoints, readbacks), state.verified)
-        state.verified = np.where(np.isnan(state.verified), state.found, state.verified)
-        state.written = np.where(moved, np.nan, state.written)
-        self._reached = np.sort([state.found, state.verified], axis=0)
+        self.state.take_over(moved, ranges)
+        self._reached = np.sort([self.state.found, self.state.verified], axis=0)
 
     def has_reached(self, values: Array) -> Array:
         """Return a mask of the values that lie among those which the run has written."""
-        return self.supplies.within_ripple(values, np.clip(values, *self._reached))
+        return self.state.holds(values, np.clip(values, *self._reached))
 
     def within_plan(self, values: Array) -> Array:
         return np.asarray(np.clip(values, *self._allowed))
 
     def check(self) -> Failures:
-        """Look at all supplies. Return those that are no longer where they were verified."""
-        state, supplies, were_ours = self.state, self.supplies, self.state.is_ours
-        for _ in range(_READ_TRIES):
+        """Look at all supplies. Return those that are not where the run's writes have put them."""
+        state, were_ours = self.state, self.state.is_ours
+        for remaining in reversed(range(_READ_TRIES)):
             setpoints, readbacks = state.look(np.isfinite(state.found))
-            if not np.isnan(setpoints + readbacks)[state.is_ours & ~self.unwatched].any():
+            is_off = state.is_ours & ~self.unwatched
+            is_off &= ~(state.is_on_course(readbacks) & np.isfinite(setpoints))
+            has_tripped = np.abs(readbacks - state.verified) > self.supplies.trip_threshold
+            if not (remaining and (is_off & ~has_tripped).any()):
                 break
             self._control.sleep(self._control.poll_interval)
-        holds = supplies.within_ripple(readbacks, state.verified) & np.isfinite(setpoints)
-        return {
-            i: supplies.complaint(i, state.verified[i], setpoints[i], readbacks[i], None)
-            for i in np.flatnonzero(state.is_ours & ~holds & ~self.unwatched).tolist()
-        } | self._newly_theirs(were_ours)
+        failed = self._complaints(is_off, state.verified, setpoints, readbacks, None)
+        return failed | self._newly_theirs(were_ours)
 
     def move(self, targets: Array, give_up: GiveUp, settle: bool = True) -> Failures | None:
         """Go to the targets. Return the supplies that failed, or None on giving up.
@@ -118,7 +116,7 @@ class Gate:
             while True:
                 setpoints, readbacks = state.look(np.isfinite(targets))
                 # One that is back already must not be taken away to be ramped back.
-                is_back = (setpoints == targets) & self.supplies.within_ripple(readbacks, targets)
+                is_back = (setpoints == targets) & state.holds(readbacks, targets)
                 state.verified[is_back] = targets[is_back]
                 goal = self._making_up(targets, failed, readbacks)
                 late = self._travel(goal, give_up, restoring=True, given_up=list(failed))
@@ -215,13 +213,15 @@ class Gate:
                 return None
             self._unsettled |= point.written
             watched = awaited & (point.written | (to_verify & point.is_last))
-            self._write(point.values, point.written & (restoring | self._answer(point.written)))
+            writable = point.written & (restoring | self._answer(point.written))
+            arrival = Arrival(self.supplies, state, point, targets)
+            self._write(point.values, writable)
             wait = (
                 point.wait
                 if (settle or not point.is_last) and (awaited & point.written).any()
                 else 0
             )
-            failed = self._wait(point, targets, watched, wait, give_up, restoring)
+            failed = self._wait(point, arrival, watched, wait, give_up, restoring)
             if failed == {} and not point.is_last:
                 failed = self.orbit_watch.left_behind(point.values, restoring)
                 behind = list(failed.keys() - {NO_SUPPLY})
@@ -240,7 +240,7 @@ class Gate:
     def _wait(
         self,
         point: Waypoint,
-        targets: Array,
+        arrival: Arrival,
         watched: Array,
         least: float,
         give_up: GiveUp,
@@ -250,27 +250,19 @@ class Gate:
         control, supplies, state, goal = self._control, self.supplies, self.state, point.values
         timeout, were_ours = max(supplies.machine.timing.move_timeout_s, least), state.is_ours
         began = rewritten = control.now()
-        follows, quick_tries = np.zeros(len(goal), bool), _QUICK_TRIES
+        quick_tries = _QUICK_TRIES
         while True:
             setpoints, readbacks = state.look(watched | point.written)
             if failed := self._newly_theirs(were_ours):
                 return failed
             taken = supplies.near(setpoints, goal, exact=restoring and point.is_last)
-            follows &= supplies.within_ripple(readbacks, goal)
-            follows |= supplies.near(
-                readbacks, np.clip(readbacks, goal - point.lag, goal + point.lag)
-            )
-            follows |= supplies.near(readbacks, targets)  # it never left, and needs no ramp back
-            late = watched & ~(taken & (follows | self.unwatched))
+            late = watched & ~(taken & (arrival.update(readbacks) | self.unwatched))
             state.verified = np.where(watched & ~late, goal, state.verified)
             waited = control.now() - began
             if not late.any() and waited >= least - 1e-9:
                 return {}
             if late.any() and waited >= timeout:
-                return {
-                    i: supplies.complaint(i, goal[i], setpoints[i], readbacks[i], waited)
-                    for i in np.flatnonzero(late).tolist()
-                }
+                return self._complaints(late, goal, setpoints, readbacks, waited)
             if give_up():
                 return None
             if quick_tries and (lost := late & ~taken & np.isfinite(setpoints)).any():
@@ -283,6 +275,16 @@ class Gate:
                 rewritten = control.now()
             poll = control.poll_interval
             control.sleep(poll if late.any() else min(poll, least - waited))
+
+    def _complaints(
+        self, which: Array, goals: Array, setpoints: Array, readbacks: Array, waited: float | None
+    ) -> Failures:
+        """Say why each masked supply is not at its goal, with its readback as the PV shows it."""
+        shown = readbacks + self.state.bias
+        return {
+            i: self.supplies.complaint(i, goals[i], setpoints[i], shown[i], waited)
+            for i in np.flatnonzero(which).tolist()
+        }
 
     def _making_up(self, targets: Array, failed: Failures, readbacks: Array) -> Array:
         """The targets, changed where the orbit needs that because some correctors stay."""
@@ -335,8 +337,7 @@ class Gate:
 
     def _write(self, values: Array, which: Array) -> None:
         which = which & self.state.is_ours
-        self.state.claim(values, values, which)
-        self.state.written[which] = values[which]
+        self.state.note_write(values, which)
         self._reached = np.sort(
             [*self._reached, np.where(which, values, self.state.found)], axis=0
         )[[0, -1]]

@@ -45,6 +45,7 @@ class GuardedSupplies:
         self.failed: Failures | None = None  # of the latest move; None if it did not end
         self.error: Exception | None = None  # of the latest move, if the gate refused it
         self.interruptions = 0
+        self.is_paused = False
         self.move_time = 0.0
 
     def set(self, move: Move) -> Status:
@@ -67,6 +68,7 @@ class GuardedSupplies:
     def pause(self) -> None:
         self.worker.cancel()
         self.interruptions += 1
+        self.is_paused = True
         self.failed = None
         if self.is_open:
             off = np.where(self.gate.supplies.is_magnet, self.gate.state.found, np.nan)
@@ -75,6 +77,7 @@ class GuardedSupplies:
 
     def resume(self) -> None:
         """The plan puts the modulation back, when it takes its point again."""
+        self.is_paused = False
 
     def _move(self, move: Move, give_up: GiveUp) -> Failures | None:
         began = self._control.now()

@@ -1,6 +1,6 @@
 """Groups of quadrupoles, sextupoles or correctors, for use in any plan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pbba_bluesky.machines.excitation import Conversion
 from .control import ControlSystem, Worker
 from .gate import Gate
 from .members import Group
+from .readback_bias import measure_readback_bias
 from .supplies import Supplies
 
 _UNITS = {"sextupole": "1/m^3", "octupole": "1/m^4"} | dict.fromkeys(CORRECTOR_ROLES, "rad")
@@ -47,11 +48,13 @@ class MagnetGroup(Group):
         *,
         name: str,
         scalar: bool = False,
+        is_in_a_run: Callable[[], bool] = lambda: False,
         **kwargs: Any,
     ) -> None:
         names, pvs = [c.element for c in channels], [c.readback_pv for c in channels]
         super().__init__(control, names, pvs, name=name, **kwargs)
-        self._machine, self._scalar = machine, scalar
+        self._machine, self._scalar, self._is_in_a_run = machine, scalar, is_in_a_run
+        self._bias_at_failure: Array | None = None
         self._channels = {channel.element: channel for channel in channels}
         self._supplies, self._worker = Supplies(control, machine, channels), Worker(control)
         self._supply = np.array([self._supplies.index[c.setpoint_pv] for c in channels], int)
@@ -64,7 +67,14 @@ class MagnetGroup(Group):
 
     def _member(self, element: str, name: str) -> "MagnetGroup":
         channels = [self._channels[element]]
-        return MagnetGroup(self._control, self._machine, channels, name=name, scalar=True)
+        return MagnetGroup(
+            self._control,
+            self._machine,
+            channels,
+            name=name,
+            scalar=True,
+            is_in_a_run=self._is_in_a_run,
+        )
 
     def __repr__(self) -> str:
         if self._scalar:
@@ -101,24 +111,46 @@ class MagnetGroup(Group):
     def check_value(self, value: Any) -> None:
         self._targets(value)
 
+    def setpoints_for(
+        self, value: float | Sequence[float] | Mapping[str, float]
+    ) -> dict[str, float]:
+        """Return what `set` would write for a value, by PV and in hardware units."""
+        targets = zip(self._supplies.setpoint_pvs, self._targets(value).tolist())
+        return {pv: target for pv, target in targets if np.isfinite(target)}
+
     def set(self, value: float | Sequence[float] | Mapping[str, float]) -> Status:
         """Done when fresh readbacks are within tolerance and the settling time has passed."""
         targets = self._targets(value)
-
-        def move() -> None:
-            moving = np.isfinite(targets)
-            found = np.where(moving, self._supplies.settings()[0], np.nan)
-            if silent := np.flatnonzero(moving & np.isnan(found)).tolist():
-                pvs = listing(self._supplies.setpoint_pvs[i] for i in silent)
-                raise MachineError(f"{pvs}: disconnected or invalid. Nothing was written.")
-            gate = Gate(
-                self._supplies, found, self._supplies.representable(np.array([targets] * 2))
+        if self._is_in_a_run():
+            raise MachineError(
+                f"A run is using the machine, and could not put {self.name} back. Within "
+                "`guarded`, move it with a plan stub such as `yield from bps.mv(…)`."
             )
-            gate.start_from_present(moving, np.array([found, found]))
-            if failed := gate.move(targets, self._worker.cancelled.is_set):
-                raise MachineError(" ".join(failed.values()))
+        return self._worker.start(lambda: self._move(targets))
 
-        return self._worker.start(move)
+    def _move(self, targets: Array) -> None:
+        """Go to the targets, through a gate that serves this one move."""
+        supplies, moving = self._supplies, np.isfinite(targets)
+        found = np.where(moving, supplies.settings()[0], np.nan)
+        if silent := np.flatnonzero(moving & np.isnan(found)).tolist():
+            pvs = listing(supplies.setpoint_pvs[i] for i in silent)
+            raise MachineError(f"{pvs}: disconnected or invalid. Nothing was written.")
+        supplies.describe()
+        for i in np.flatnonzero((targets < supplies.low) | (targets > supplies.high)).tolist():
+            raise MachineError(
+                f"{supplies.label(i)} cannot go to {targets[i]:g}: {supplies.setpoint_pvs[i]} "
+                f"takes only {supplies.low[i]:g} to {supplies.high[i]:g}. Nothing was written."
+            )
+        # After a failed move, a supply that is stuck near its setpoint would pass for biased.
+        bias = self._bias_at_failure
+        if bias is None:
+            bias = measure_readback_bias(supplies, np.ones(len(supplies), bool))
+        gate = Gate(supplies, found, supplies.representable(np.array([targets] * 2)), bias)
+        gate.start_from_present(moving, np.array([found, found]))
+        failed = gate.move(targets, self._worker.cancelled.is_set)
+        self._bias_at_failure = bias if failed else None
+        if failed:
+            raise MachineError(" ".join(failed.values()))
 
     def stop(self, *, success: bool = False) -> None:
         self._worker.cancel()

@@ -7,6 +7,9 @@ from pbba_bluesky.arrays import Array
 from .supplies import Supplies
 
 _WATCH_ZERO = 5.0  # seconds in which a supply that someone has set to 0 leaves its old value
+LONGEST_READBACK_DELAY = 1.0  # seconds for which a readback may show an earlier value
+# The part of a change that a readback may get wrong. At the ALS's correctors it is 0.8 %.
+_READBACK_GAIN_ERROR = 0.03
 
 
 class Ownership:
@@ -27,16 +30,26 @@ class Ownership:
     own_range
         The lowest and highest setpoint that the run's writes can account for. It is wider than one
         value only while a write has not been seen to take, since it may be late or be clamped.
+    course
+        The lowest and highest value that the readback may show. It is wider than one value from a
+        write until the readback is known to have caught up, however the move has ended.
+    bias
+        By how much the readback exceeded the setpoint at the start. `read` takes that off.
+    readbacks
+        The latest that were read.
     cleared
         Whether a restart has set its setpoint to 0, while the supply holds its value.
     """
 
-    def __init__(self, supplies: Supplies, found: Array) -> None:
-        self._supplies, self.found = supplies, found
+    def __init__(self, supplies: Supplies, found: Array, bias: Array) -> None:
+        self._supplies, self.found, self.bias = supplies, found, bias
         self.verified, self.written = found.copy(), found.copy()
         self.theirs = np.full(len(found), np.nan)
-        self.own_range = np.array([found, found])
+        self.own_range, self.course = np.array([found, found]), np.array([found, found])
         self.moved, self.cleared = np.zeros(len(found), bool), supplies.has_stand_in(found)
+        self.readbacks = found.copy()
+        self._own_setpoints = found.copy()  # as the PVs last showed the run's values
+        self._written_at = np.full(len(found), -np.inf)
 
     @property
     def is_theirs(self) -> Array:
@@ -47,23 +60,60 @@ class Ownership:
         """A mask of the supplies that the run may still write to."""
         return np.isfinite(self.found) & ~self.is_theirs
 
-    def claim(self, low: Array, high: Array, which: Array) -> None:
-        """Note that these supplies are about to be written values between `low` and `high`."""
-        self.own_range[0, which] = np.minimum(self.own_range[0], low)[which]
-        self.own_range[1, which] = np.maximum(self.own_range[1], high)[which]
+    def take_over(self, moved: Array, ranges: Array) -> None:
+        """Note that an earlier run has `moved` these supplies, to within these `ranges`."""
+        setpoints, readbacks = self._supplies.settings()
+        readbacks = readbacks - self.bias
+        agrees = self.holds(readbacks, setpoints) | np.isnan(readbacks)
+        present = np.where(agrees, setpoints, readbacks)
+        self.verified = np.where(moved & np.isfinite(present), present, self.found)
+        self.course = np.array([self.verified, self.verified])
+        self.moved |= moved
+        self.own_range[:, moved] = ranges[:, moved]
+        self.written[moved] = self._own_setpoints[moved] = np.nan
+
+    def note_write(self, values: Array, which: Array) -> None:
+        """Note that the masked supplies are about to be written these values."""
+        for ends in (self.own_range, self.course):
+            ends[0, which] = np.minimum(ends[0], values)[which]
+            ends[1, which] = np.maximum(ends[1], values)[which]
         self.moved |= which
+        self.written[which] = values[which]
+        self._written_at[which] = self._supplies.control.now()
+
+    def read(self, which: Array | None = None) -> tuple[Array, Array]:
+        """Return fresh setpoints, and readbacks without their bias; NaN outside the mask."""
+        setpoints, readbacks = self._supplies.read(which)
+        readbacks = readbacks - self.bias
+        self.readbacks = np.where(np.isnan(readbacks), self.readbacks, readbacks)
+        return setpoints, readbacks
+
+    def nearest_for(self, readbacks: Array, values: Array) -> Array:
+        """Return what a supply at `values` could read, nearest to what it does read.
+
+        A readback has a gain error too, which shows the further the supply is from its start.
+        """
+        slack = _READBACK_GAIN_ERROR * np.nan_to_num(np.abs(values - self.found))
+        slack = np.where(self._supplies.has_readback, slack, 0)
+        return np.asarray(np.clip(readbacks, values - slack, values + slack))
+
+    def holds(self, readbacks: Array, values: Array) -> Array:
+        """Return a mask of the readbacks that fit a supply which rests at `values`."""
+        return self._supplies.within_ripple(readbacks, self.nearest_for(readbacks, values))
+
+    def is_on_course(self, readbacks: Array) -> Array:
+        """Return a mask of the readbacks that show the run's value, or are on their way to it."""
+        return self.holds(readbacks, np.clip(readbacks, *self.course))
 
     def look(self, which: Array) -> tuple[Array, Array]:
         """Read setpoints and readbacks, and take note of those that someone else has set."""
         supplies, control = self._supplies, self._supplies.control
         began, patience = control.now(), min(_WATCH_ZERO, supplies.machine.timing.move_timeout_s)
         while True:
-            setpoints, readbacks = supplies.read(which & np.isfinite(self.found))
-            own = supplies.near(setpoints, np.clip(setpoints, *self.own_range))
-            strange = np.isfinite(setpoints) & ~own
-            reach = np.sort([*self.own_range, self.verified], axis=0)[[0, -1]]
-            holds = supplies.within_ripple(readbacks, np.clip(readbacks, *reach))
-            holds &= ~supplies.within_ripple(readbacks, 0 * readbacks)
+            setpoints, readbacks = self.read(which & np.isfinite(self.found))
+            is_own = self._is_own(setpoints)
+            strange = np.isfinite(setpoints) & ~is_own
+            holds = self.is_on_course(readbacks) & ~supplies.within_ripple(readbacks, 0 * readbacks)
             zero = strange & (setpoints == 0) & ~self.is_theirs
             is_new = zero & ~self.cleared
             # If other supplies did go to 0, someone has meant it for these too.
@@ -76,8 +126,28 @@ class Ownership:
         self.cleared = np.where(np.isfinite(setpoints), cleared, self.cleared)
         taken = np.isfinite(setpoints) & ((strange & ~cleared) | self.is_theirs)
         self.theirs[taken] = setpoints[taken]
+        self._own_setpoints[is_own] = setpoints[is_own]
         self._narrow(setpoints)
+        self._note_arrivals(readbacks)
         return np.where(cleared, self.verified, setpoints), readbacks
+
+    def _is_own(self, setpoints: Array) -> Array:
+        """Return a mask of the setpoints that the run's writes account for.
+
+        A PV may round a write by up to the tolerance. Once the supply rests, it must keep that.
+        """
+        supplies = self._supplies
+        is_resting = self.course[0] == self.course[1]
+        has_changed = is_resting & supplies.differ(setpoints, self._own_setpoints)
+        has_changed &= setpoints != 0  # that may be a restart
+        return supplies.near(setpoints, np.clip(setpoints, *self.own_range)) & ~has_changed
+
+    def _note_arrivals(self, readbacks: Array) -> None:
+        """End the course of each supply whose readback can no longer be showing an old value."""
+        age = self._supplies.control.now() - self._written_at
+        has_arrived = (self.verified == self.written) & self.holds(readbacks, self.written)
+        has_arrived &= age >= LONGEST_READBACK_DELAY
+        self.course[:, has_arrived] = self.written[has_arrived]
 
     def confirm(self, which: Array) -> None:
         """Read setpoints just written, so that a later value among the last two is not our own."""

@@ -1,7 +1,7 @@
 """All the devices of one machine, and what plans need beside them."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 from ophyd import Device
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.result import Row
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.records.tables.offsets_table import SAME_SETTING
@@ -58,7 +57,12 @@ class Rig(Device):
 
         def group(role: str) -> MagnetGroup:
             return MagnetGroup(
-                control, machine, machine.with_role(role), name=f"{role}s", labels={f"{role}s"}
+                control,
+                machine,
+                machine.with_role(role),
+                name=f"{role}s",
+                labels={f"{role}s"},
+                is_in_a_run=lambda: self.run is not None and not self.run.supplies.is_paused,
             )
 
         self.quadrupoles, self.sextupoles = group("quadrupole"), group("sextupole")
@@ -102,10 +106,10 @@ class Rig(Device):
             [values.get(c.offset_pv, np.nan) * c.offset_unit for c in self.bpms.channels]
         )
 
-    def last_applied(self) -> list[Row]:
-        return self.archive.last_applied(
-            self.machine.name, self.simulation() if self.simulation else ""
-        )
+    def earlier_runs(self, plan_name: str) -> Iterator[list[tuple[str, dict[str, Any]]]]:
+        """Give the documents of this machine's runs of a plan, newest first."""
+        simulation = self.simulation() if self.simulation else ""
+        return self.archive.runs_of(self.machine.name, simulation, plan_name)
 
     def proven_gains(self, magnets: list[str]) -> dict[str, tuple[float, float]]:
         """Return the gain and its error that earlier runs found for these magnets' supplies."""

@@ -15,17 +15,25 @@ from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_RO
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.records.tables.offsets_table import COARSEST_COUNT
 
-from .control import ControlSystem, setpoints_of, traits_of, values_of
+from .control import ControlSystem, drive_limits, setpoints_of, traits_of, values_of
 
 # A noisy readback has arrived once it is seen within tolerance. After that it may be off by this
 # many times the tolerance.
 _RIPPLE = 4.0
 _TRIP_THRESHOLD = 0.01  # of its range: a supply that is off by less has not tripped
-_LOOK_AGAIN = 10.0  # seconds for which a readback may stay off before it counts as such
+_SETPOINT_RESOLUTION = 1e-4  # of its range: a setpoint PV may round by this much
 
 
 class Supplies:
-    """The supplies of some channels. Magnets in series count once."""
+    """The supplies of some channels. Magnets in series count once.
+
+    Attributes
+    ----------
+    low, high
+        The limits of the channel table. `describe` narrows them to the PVs' own drive limits.
+    tolerance
+        Within this, a readback has arrived.
+    """
 
     def __init__(
         self, control: ControlSystem, machine: Machine, channels: Iterable[Channel]
@@ -44,6 +52,8 @@ class Supplies:
             np.array([getattr(channel, name) for channel in self.channels], float)
             for name in ("low", "high", "tolerance")
         )
+        self._table_limits = np.array([self.low, self.high])
+        self._span = np.nan_to_num(self.high - self.low, posinf=0.0)
         self.is_magnet, self.is_corrector, self.is_switch = (
             np.array([channel.role in roles for channel in self.channels], bool)
             for roles in (MAGNET_ROLES, (*CORRECTOR_ROLES, RF), ("shunt",))
@@ -98,25 +108,29 @@ class Supplies:
         return np.asarray(setpoints == self._stand_ins)
 
     def describe(self) -> list[dict[str, Any]]:
-        """Return the setpoints' traits. From now on, those that are integers get whole numbers."""
+        """Return the setpoints' traits, and take over which are integers and their limits."""
         traits = traits_of(self.control, self.setpoint_pvs)
         self._integer = self.is_switch | np.array([bool(t.get("integer")) for t in traits], bool)
         # A Tango attribute has a read value beside its write value.
         self.has_readback |= np.array([bool(t.get("restarts_at_zero")) for t in traits], bool)
+        self._keep_within(np.reshape([drive_limits(entry) for entry in traits], (-1, 2)).T)
         return traits
+
+    def _keep_within(self, limits: Array) -> None:
+        """Narrow the table's limits to these, but never so far as to exclude a present setpoint."""
+        low, high = self._table_limits
+        is_narrower = (limits[0] > low) | (limits[1] < high)
+        setpoints = self.setpoints(is_narrower)
+        self.low = np.maximum(low, np.fmin(limits[0], setpoints))
+        self.high = np.minimum(high, np.fmax(limits[1], setpoints))
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of each setpoint PV."""
+        return dict(zip(self.setpoint_pvs, zip(self.low.tolist(), self.high.tolist())))
 
     def representable(self, values: Array) -> Array:
         return np.where(self._integer, np.round(values), values)
-
-    def off_setpoint(self, which: Array | bool = True) -> Array:
-        """Return a mask of the supplies whose readback stays out of tolerance for 10 s."""
-        began, off = self.control.now(), np.ones(len(self), bool) & which
-        patience = min(_LOOK_AGAIN, self.machine.timing.move_timeout_s)
-        while (off := off & ~self.near(*self.settings()[::-1])).any():
-            if self.control.now() - began >= patience:
-                break
-            self.control.sleep(self.control.poll_interval)
-        return off
 
     def near(self, values: Array, targets: Array, exact: bool = False) -> Array:
         distance = np.abs(values - targets)
@@ -126,6 +140,16 @@ class Supplies:
             | truncated
         )
 
+    def differ(self, setpoints: Array, others: Array) -> Array:
+        """Return a mask of the setpoints that differ by more than a PV could have rounded.
+
+        A wide tolerance is meant for the readback. Without one, it holds for the setpoint too.
+        """
+        resolution = np.minimum(self.tolerance, _SETPOINT_RESOLUTION * self._span)
+        resolution = np.where(self.has_readback, resolution, self.tolerance)
+        is_apart = np.abs(setpoints - others) > resolution
+        return np.asarray(is_apart & ~self.near(setpoints, others, exact=True))
+
     def within_ripple(self, readbacks: Array, targets: Array) -> Array:
         return self.near(readbacks, targets) | (
             np.abs(readbacks - targets) <= _RIPPLE * self.tolerance
@@ -134,7 +158,7 @@ class Supplies:
     @property
     def trip_threshold(self) -> Array:
         """How far a readback may be off without being a sign of a trip."""
-        return np.nan_to_num(_TRIP_THRESHOLD * (self.high - self.low), posinf=0.0)
+        return np.asarray(_TRIP_THRESHOLD * self._span)
 
     def label(self, supply: int) -> str:
         names = self.elements[self.setpoint_pvs[supply]]

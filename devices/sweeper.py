@@ -16,10 +16,10 @@ from pbba_bluesky.records.streams import sweep_columns
 
 from .gate import Failures
 from .guarded import GuardedSupplies
+from .ownership import LONGEST_READBACK_DELAY
 from .rig import Rig
 
 _LATE = 1.5  # periods after which the waves go on without a new reading
-_SLOWEST_READBACKS = 1.0  # seconds
 _MOST_MISSED = 5  # periods without a new reading, after which the waves do not go on blind
 Readings = tuple[Array, Array]  # values and time stamps
 
@@ -120,7 +120,7 @@ class Sweeper:
             if not is_safe or self._find_failures(whole=False):
                 return False
         # A readback may miss a short wave altogether. An idle magnet then shows in the fit.
-        return not self._find_failures(whole=waves.seconds > 4 * _SLOWEST_READBACKS)
+        return not self._find_failures(whole=waves.seconds > 4 * LONGEST_READBACK_DELAY)
 
     def _next_update(self, last: Readings, deadline: float) -> tuple[Readings, bool]:
         """Wait until most BPMs have a new reading. Return what they have, and whether it is new."""

@@ -9,7 +9,8 @@ import numpy as np
 
 from .arrays import MICRO, Array, rms
 from .devices import Rig
-from .devices.control import traits_of
+from .devices.control import drive_limits, traits_of
+from .devices.readback_bias import measure_readback_bias
 from .estimation.estimator import Estimator
 from .estimation.idle import FEWEST_READINGS, IdleOrbit, forecast_from
 from .estimation.readings import Setup
@@ -146,9 +147,9 @@ def _looked_at(
         row.writable = traits[written].get("writable")
         if row.writable is False:
             row.faults.append(f"there is no write access to {written}")
-        low, high = (end or 0 for end in traits[written].get("limits", (0, 0)))
-        if channel.setpoint_pv and low < high and not low <= channel.low < channel.high <= high:
-            row.remarks.append(f"the PV takes only {low:g} to {high:g}: narrow low and high")
+        low, high = drive_limits(traits[written])
+        if channel.setpoint_pv and (low > channel.low or high < channel.high):
+            row.remarks.append(f"the PV takes only {low:g} to {high:g}, and runs keep within that")
     if not written:
         row.remarks.append("it has no offset_pv, which `apply` needs")
     return row
@@ -164,15 +165,18 @@ def _compare_with_lattice(
             zip(machine.fields_at(setpoints)[0], machine.strengths, machine.at_rest),
         )
     )
-    (now, readbacks), off_setpoint = supplies.settings(), supplies.off_setpoint()
+    bias = measure_readback_bias(supplies, np.ones(len(supplies), bool))
+    now, readbacks = supplies.settings()
     for channel, row in rows.items():
         if (supply := supplies.index.get(channel.setpoint_pv)) is None:
             continue
-        if off_setpoint[supply] and not row.faults:
+        if np.isnan(bias[supply]) and not row.faults:
             row.faults.append(
                 f"{channel.readback_pv} is at {readbacks[supply]:g}, and the setpoint at "
                 f"{now[supply]:g}; check the supply, and `tolerance`"
             )
+        elif abs(bias[supply]) > channel.tolerance:
+            row.remarks.append(f"its readback is off by {bias[supply]:+.2g}, which runs allow for")
         strength, design, resting = found.get(channel.element, (0, 0, True))
         if channel.role in MAGNET_ROLES and design and not resting and math.isfinite(strength):
             row.strength_ratio = float(strength / design)

@@ -1,6 +1,7 @@
 """One call that gives a working session: RunEngine, devices and catalog."""
 
 import logging
+import threading
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,7 @@ from .estimation.result import Result
 from .exceptions import InputError
 from .machines.description import Machine
 from .optics.stability import load_machine
+from .plans.safety.shutdown import restore_before_the_process_ends
 from .records.live import LivePlots, ProgressLines, has_display
 from .records.progress import working
 from .records.report.verdict import verdict
@@ -188,6 +190,8 @@ def open_session(
         machine = machine.wired()
         if control is None or devices:
             control = Router(machine, devices, control)
+        if threading.current_thread() is threading.main_thread():  # only that one gets signals
+            restore_before_the_process_ends()
     elif control is not None or devices:
         raise InputError("control= and devices= are for a real machine. Add live=True.")
     else:

@@ -54,7 +54,7 @@ def align(
     repeats
         Measure this many more times at the end (0, or at least 2), for error bars from scatter.
     keep_orbit
-        Leave the beam steered through the centres, if the run ends well.
+        Leave the beam steered through the centres, if the run's result is `ok`.
     calibration
         Gains to start from: an orbit response table, the uid of a `measure_orbit_response` run,
         or what `calibrate` gave.

@@ -1,5 +1,6 @@
 """Writing measured offsets to the BPMs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,16 @@ from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies
 from pbba_bluesky.exceptions import MachineError, listing
-from pbba_bluesky.records.tables.offsets_table import changes_for, check_untouched, read_offsets
+from pbba_bluesky.records.applied import APPLY, AppliedOffsets, scale_key
+from pbba_bluesky.records.tables.offsets_table import (
+    Change,
+    Entry,
+    changes_for,
+    check_untouched,
+    read_offsets,
+)
 
-from .offset_proof import write_and_prove, write_offsets
+from .offset_proof import OffsetProof, write_offsets
 from .preview import writes_of
 from .recording import Plan, Stream, start_document
 from .safety.lock import exclusively
@@ -27,6 +35,7 @@ def apply_offsets(
     The new setting is the one at measuring time plus the offset found, so applying twice changes
     nothing. The plan refuses if a PV is at neither value. It writes one BPM, checks that its
     reading moved as it should, and then does the same for the rest; otherwise it undoes all.
+    Without beam it refuses, unless an earlier run in the catalog has passed that check.
 
     Parameters
     ----------
@@ -57,20 +66,8 @@ def apply_offsets(
         check_untouched(changes, values[places] * units)
         return values
 
-    def exclusive() -> Plan[str]:
-        refuse_if_unrestored(rig)
-        rig.missing_pvs()
-        check_permit(rig, needs_beam=False)
-        used = np.isfinite(found := present())
-        check_write_access(Gate(offsets, found, np.array([found, found])), used)
-        lines = [f"{'BPM':<16} {'':5} {'old/µm':>10} {'change/µm':>10} {'new/µm':>10}"]
-        for change, old, new in zip(changes, found[places] * units / MICRO, wanted / MICRO):
-            name, role = change.channel.element, change.channel.role
-            lines.append(f"{name:<16} {role} {old:10.2f} {new - old:10.2f} {new:10.2f}")
-        lines += [f"{e.row.bpm} is left alone: {e.row.status}" for e in entries if not e.row.ok]
-        print("\n".join(lines), flush=True)
-        yield from confirm(rig, f"{len(changes)} offset PVs will be set.", yes)
-        origin = present()
+    def final_from(origin: Array) -> Array:
+        """Return the values to write, by offset PV, and refuse those that a PV would not take."""
         final = origin.copy()
         final[places] = wanted / units
         final = np.where(offsets.near(origin, final), origin, offsets.representable(final))
@@ -80,32 +77,79 @@ def apply_offsets(
             raise MachineError(
                 f"The new offset of {names} is past its limits. Nothing was written."
             )
+        return final
+
+    def exclusive() -> Plan[str]:
+        refuse_if_unrestored(rig)
+        rig.missing_pvs()
+        check_permit(rig, needs_beam=False)
+        used = np.isfinite(found := present())
+        check_write_access(Gate(offsets, found, np.array([found, found])), used)
+        proven = AppliedOffsets.of(rig.earlier_runs(APPLY)).proven_scales
+        proof = OffsetProof(rig, [change.channel for change in changes], proven)
+        if not undo:
+            proof.refuse_without_readings(found, final_from(found))
+        print(_preview(entries, changes, found[places] * units, wanted), flush=True)
+        summary = f"{len(changes)} offset PVs will be set."
+        if not undo:
+            summary += " A change too small to be checked on the beam is first tried larger."
+        yield from confirm(rig, summary, yes)
+        origin = present()
+        final = final_from(origin)
         gate = Gate(
-            offsets, origin, np.sort([origin, final], axis=0), rig.restore_record.mark_moved
+            offsets, origin, proof.reach(origin, final), record=rig.restore_record.mark_moved
         )
         check_write_access(gate, used, probe=True)
         supplies = GuardedSupplies(gate, rig.permit)
 
         def body() -> Plan[Array]:
-            names = {
-                "offset_pvs": [change.channel.offset_pv for change in changes],
-                "bpms": [change.channel.element for change in changes],
-                "magnets": [change.magnet for change in changes],
-                "roles": [change.channel.role for change in changes],
-            }
             errors = [change.error for change in changes]
-            old = origin[places] * units
-            yield from Stream("offsets", names).emit(old=old, new=wanted, error=errors)
+            stream = Stream("offsets", _names(changes))
+            yield from stream.emit(old=origin[places] * units, new=wanted, error=errors)
             if not undo:
-                unchecked = yield from write_and_prove(rig, supplies, changes, places, final)
-                yield from Stream("proof").emit(unchecked=unchecked)
+                yield from _prove(proof, supplies, final)
             yield from write_offsets(supplies, final)
             return final
 
-        document = start_document(rig, "apply_offsets", {"table": table, "undo": undo}, md)
+        document = start_document(rig, APPLY, {"table": table, "undo": undo}, md)
         return (yield from recorded_run(rig, supplies, document, body, Stream("notes")))
 
     settings = {
         offsets.setpoint_pvs[i]: value for i, value in zip(places, (wanted / units).tolist())
     }
     return (yield from exclusively(rig, exclusive(), writes_of(lambda: settings)))
+
+
+def _prove(proof: OffsetProof, supplies: GuardedSupplies, final: Array) -> Plan[None]:
+    """Check the offsets on the beam, and record the verdict for later runs."""
+    try:
+        yield from proof.run(supplies, final)
+    except MachineError:
+        if (proof.followed == 0).any():  # the offsets are back already
+            yield from Stream("proof").emit(followed=proof.followed, unchecked="")
+        raise
+    unchecked = proof.unchecked(supplies.gate.state.found, final)
+    yield from Stream("proof").emit(followed=proof.followed, unchecked=unchecked)
+
+
+def _names(changes: Sequence[Change]) -> dict[str, list[str]]:
+    """Return the names that go with the arrays of the `offsets` and `proof` streams."""
+    return {
+        "offset_pvs": [change.channel.offset_pv for change in changes],
+        "bpms": [change.channel.element for change in changes],
+        "magnets": [change.magnet for change in changes],
+        "roles": [change.channel.role for change in changes],
+        "scales": [scale_key(change.channel) for change in changes],
+    }
+
+
+def _preview(
+    entries: Sequence[Entry], changes: Sequence[Change], present: Array, wanted: Array
+) -> str:
+    """Return the table of what is about to be written. The settings are in metres."""
+    lines = [f"{'BPM':<16} {'':5} {'old/µm':>10} {'change/µm':>10} {'new/µm':>10}"]
+    for change, old, new in zip(changes, present / MICRO, wanted / MICRO):
+        name, role = change.channel.element, change.channel.role
+        lines.append(f"{name:<16} {role} {old:10.2f} {new - old:10.2f} {new:10.2f}")
+    lines += [f"{e.row.bpm} is left alone: {e.row.status}" for e in entries if not e.row.ok]
+    return "\n".join(lines)

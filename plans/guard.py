@@ -12,13 +12,14 @@ from pbba_bluesky.planning.timing import first_averages
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import setup_event
 
-from .measuring.conclusion import conclude
+from .measuring.conclusion import conclude, may_keep_orbit
 from .measuring.leaving_out import leave_out_supplies
 from .measuring.passes import precycle
 from .measuring.points import take_baseline
 from .measuring.run import Run
-from .measuring.setup import Request, prepare
+from .measuring.setup import Request, extreme_modulations, prepare
 from .methods import stepped
+from .own_moves import with_guarded_moves
 from .preview import first_pass_of
 from .recording import Plan, Stream, start_document
 from .safety.lock import exclusively
@@ -46,15 +47,21 @@ def guarded(
     Parameters
     ----------
     plan
-        A plan made of the stubs `modulate`, `measure_ios` and `correct_ios`.
+        A plan made of the stubs `modulate`, `measure_ios` and `correct_ios`. It may also move the
+        run's magnets and correctors with Bluesky's stubs, such as `bps.mvr`. A move that would
+        pass a limit fails. A pause, or one of our stubs, puts those magnets back.
+    keep_orbit
+        Leave the correctors where the plan has put them, if it ends without an error.
     **planning
         The options of `plan_alignment`. They define the groups that the stubs refer to.
 
     The other options are as for `align`.
     """
     name = getattr(plan, "__name__", "guarded")
-    request = Request(name, stepped.METHOD, planning, keep_orbit=keep_orbit)
-    return (yield from run_guarded(rig, request, lambda _: plan, yes, md))
+    request = Request(name, stepped.METHOD, planning, keep_orbit=keep_orbit, is_users_plan=True)
+    return (
+        yield from run_guarded(rig, request, lambda run: with_guarded_moves(run, plan), yes, md)
+    )
 
 
 def run_guarded(
@@ -82,7 +89,8 @@ def locked_run(
     refuse_if_unrestored(rig)
     start = inspect(rig, under_feedback=request.method.under_feedback)
     with working("Planning", rig.shows_progress):
-        run = Run(rig, start, prepare(rig, start, request), request.method.modulates)
+        estimator = prepare(rig, start, request)
+        run = Run(rig, start, estimator, extreme_modulations(estimator, request))
     check(run)
     check_write_access(run.gate, run.supplies_in_use)
     yield from confirm(rig, _summary(run, request), yes)
@@ -99,7 +107,9 @@ def locked_run(
         yield from _warm_up(run)
         yield from precycle(run) if request.method.modulates else ()
         yield from method(run)
-        return run.setpoints.at(0, run.kicks) if request.keep_orbit else run.gate.state.found
+        if request.keep_orbit and (request.is_users_plan or (yield from may_keep_orbit(run))):
+            return run.setpoints.at(0, run.kicks)
+        return run.gate.state.found
 
     document, rig.run = _start_document(run, request, md), run
     try:
@@ -131,6 +141,9 @@ def _summary(run: Run, request: Request) -> str:
         lines.append(f"That time is for the default method; {request.plan_name} takes longer.")
     elif fixed := request.fixed_counts:
         lines.append(f"That time does not allow for your choice of {' and '.join(fixed)}.")
+    if request.is_users_plan:
+        largest = machine.max_share(run.design.order)
+        lines.append(f"Your plan may change each of these magnets by up to {largest:.1%}.")
     lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
     if not (machine.beam.current_pv or run.design.first_turn):
         lines.append("The beam current is NOT watched: [beam] names no current_pv.")

@@ -1,5 +1,6 @@
 """The steps of the method, for plans of your own. Run them inside `guarded`."""
 
+import bluesky.plan_stubs as bps
 import numpy as np
 
 from pbba_bluesky.arrays import Array
@@ -31,7 +32,7 @@ def modulate(rig: Rig, group: int = 0, side: int = 1) -> Plan[None]:
     side
         1 for on, −1 for on with the opposite signs, and 0 for off.
     """
-    run = _running(rig, group)
+    run = yield from _running(rig, group)
     if side not in (0, *run.design.possible_sides[-1]):
         raise InputError(f"side is {side!r}. Use 0 or 1, or −1 if planned with both_sides=True.")
     done = False
@@ -54,7 +55,7 @@ def measure_ios(rig: Rig, group: int = 0, *, averages: int = 1) -> Plan[Array]:
     averages
         Readings per point.
     """
-    run = _running(rig, group, quadrupoles=True)
+    run = yield from _running(rig, group, quadrupoles=True)
     check_counts(averages=averages)
     run.iteration += 1
     yield from measure_shifts(run, Pass((group,), run.design.sides, averages))
@@ -77,7 +78,7 @@ def correct_ios(rig: Rig, ios: Array, group: int = 0) -> Plan[Array]:
     group
         The number of a group, from 0.
     """
-    run = _running(rig, group, quadrupoles=True)
+    run = yield from _running(rig, group, quadrupoles=True)
     estimator, ios = run.estimator, np.asarray(ios, float)
     if ios.shape != estimator.screening.good.shape:
         raise InputError(f"ios has shape {ios.shape}. Give what measure_ios returned.")
@@ -102,7 +103,9 @@ def correct_ios(rig: Rig, ios: Array, group: int = 0) -> Plan[Array]:
     return run.kicks.copy()
 
 
-def _running(rig: Rig, group: int, quadrupoles: bool = False) -> Run:
+def _running(rig: Rig, group: int, quadrupoles: bool = False) -> Plan[Run]:
+    """Return the run in progress, once any move that the plan has not waited for has ended."""
+    yield from bps.null()
     run: Run | None = rig.run
     if run is None:
         raise InputError("This stub moves magnets. Run your plan as guarded(rig, your_plan, …).")

@@ -1,10 +1,12 @@
 """Applying offsets, and comparing runs."""
 
+import re
+
 import numpy as np
 import pytest
-from support import run, simulated, with_rows
+from support import run, simulated, small_ring, with_rows
 
-from pbba_bluesky import Fault, InputError, MachineError, compare, history
+from pbba_bluesky import Errors, Fault, InputError, MachineError, compare, history
 from pbba_bluesky.plans import align, apply_offsets
 
 
@@ -98,6 +100,7 @@ def shifts_table(tmp_path, size_um=200):
         (Fault("offset_gain", value=10), 200, "would be about 0.01", 1),
         (Fault("offset_gain", "BPM7"), 200, "BPM7.*sign is wrong", 12),
         (Fault("offset_gain"), 1, "sign is wrong", 12),
+        (Fault("offset_gain", "BPM7"), 0.2, "BPM7.*sign is wrong", 12),
     ],
 )
 def test_apply_that_the_beam_belies_is_undone(ring, tmp_path, fault, size_um, cause, most_bpms):
@@ -110,28 +113,78 @@ def test_apply_that_the_beam_belies_is_undone(ring, tmp_path, fault, size_um, ca
     assert 2 <= len(written) <= 2 * most_bpms
 
 
-def test_apply_on_a_rough_beam_and_without_one(pbba, ring, tmp_path, caplog):
-    session = simulated(ring, conditions="rough")
-    session.RE(apply_offsets(session.rig, shifts_table(tmp_path)))
-    assert "NOT" not in caplog.text
-    session = simulated(ring, faults=[Fault("low_current")])
-    session.RE(apply_offsets(session.rig, "t.csv"))
-    assert "no beam, so the offsets could NOT be checked" in caplog.text
-    assert session.rig.bpm_settings()[1] == pytest.approx(-200e-6)
+def test_apply_on_a_rough_beam_and_on_a_jittering_line(ring, tmp_path):
+    line = small_ring(tmp_path / "line", geometry="line")
+    for session in (
+        simulated(ring, conditions="rough"),
+        simulated(line, errors=Errors(bpm_offset=100e-6, launch_jitter=20e-6)),
+    ):
+        session.RE(apply_offsets(session.rig, shifts_table(tmp_path, 3)))
+        assert session.rig.bpm_settings()[1] == pytest.approx(-3e-6)
 
 
-def test_exports_are_in_hardware_units_with_the_labs_sign(pbba, ring, tmp_path):
-    import tfs
-    from scipy.io import loadmat
+def test_apply_without_beam_needs_an_earlier_proof(ring, tmp_path):
+    def apply(*faults, machine=ring, catalog=None):
+        session = simulated(machine, catalog=catalog, faults=faults)
+        try:
+            session.RE(apply_offsets(session.rig, shifts_table(tmp_path)))
+        except MachineError:
+            assert not session.rig.bpm_settings().any()
+            raise
+        assert session.rig.bpm_settings()[1] == pytest.approx(-200e-6)
 
-    def edit(rows):
+    def reverse_offsets(rows):
         for row in (row for row in rows if row["offset_pv"]):
-            row["offset_scale"] = -1e-9
+            row["offset_scale"] = -1e-3
 
-    assert pbba("export", with_rows(ring, edit), shifts_table(tmp_path))[0] == 0
-    assert "caput SIM:BPM_X:3:BPM3:OFFSET -203000\n" in (tmp_path / "offsets.caput").read_text()
-    assert tfs.read("offsets.tfs").query("NAME == 'BPM3'")["VALUE"].tolist() == [-203000, 200000]
-    # The Middle Layer's Offset is the reading on the centre, in the reading's unit: mm.
-    family = loadmat("offsets.mat", simplify_cells=True)["BPMx"]
-    assert (family["DeviceList"].shape, family["Data"][2]) == ((12, 2), pytest.approx(0.203))
-    assert '\n24\n"BPM1" "x"' in (tmp_path / "offsets.sdds").read_text()
+    no_beam, refusal = Fault("low_current"), "no beam, and no earlier `apply`"
+    with pytest.raises(MachineError, match=refusal):
+        apply(no_beam)
+    with pytest.raises(MachineError, match=r"no steady reading.* offsets of BPM4\."):
+        apply(Fault("nan", "BPM4"))
+    apply()
+    apply(no_beam)
+    apply(Fault("nan", "BPM4"))
+    with pytest.raises(MachineError, match=refusal):
+        apply(no_beam, machine=with_rows(small_ring(tmp_path / "other"), reverse_offsets))
+    with pytest.raises(MachineError, match="sign is wrong"):
+        apply(Fault("offset_gain"))
+    with pytest.raises(MachineError, match=refusal):
+        apply(no_beam)
+
+
+def test_beam_lost_during_the_proof_puts_all_back(ring, tmp_path):
+    session = simulated(ring, faults=[Fault("low_current", start=6)])
+    with pytest.raises(MachineError, match=r"no beam.*All offsets are put back"):
+        session.RE(apply_offsets(session.rig, shifts_table(tmp_path)))
+    assert not session.rig.bpm_settings().any()
+
+
+def test_model_method_compares_each_bpm_with_its_own_applied_value(ring, tmp_path):
+    session = simulated(ring, errors=Errors(bpm_offset=50e-6, magnet_shift=0))
+    simulation = session.simulation
+
+    def align_and_apply(name, **options):
+        run(session, align, **options)
+        table = str(session.report(out=tmp_path / name).with_name("offsets.csv"))
+        session.RE(apply_offsets(session.rig, table))
+        return table
+
+    def remarks():
+        return "\n".join(run(session, align, method="model").messages)
+
+    align_and_apply("most", magnets=["QF*", "QD[2468]", "QD10"])
+    single = align_and_apply("single", magnets="QF3")
+    simulation.beam.imperfections.bpm_offsets[0, 6] += 80e-6
+    text = remarks()
+    assert re.search(r"Moved since the last applied run: BPM7 \(-[78]\d µm in x[^)]*\)\.", text)
+    assert "was applied from this catalog to BPM12." in text
+    assert "offset settings" not in text
+
+    session.RE(apply_offsets(session.rig, single, undo=True))
+    assert "was applied from this catalog to BPM12." in remarks()
+
+    pvs = [channel.offset_pv for channel in session.rig.bpms.channels]
+    simulation.write(pvs, [0.0] * len(pvs))  # as after the restart of an IOC
+    (reset,) = (line for line in remarks().splitlines() if "offset settings are not" in line)
+    assert re.findall(r"BPM\d+", reset[reset.index(":") :]) == [f"BPM{i}" for i in range(1, 12)]

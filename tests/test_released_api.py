@@ -1,4 +1,4 @@
-"""A program written for the last release keeps working. Files in released/ are never regenerated."""
+"""A program written for the last release keeps working. Never regenerate released/."""
 
 import json
 from pathlib import Path

@@ -3,15 +3,12 @@
 import contextlib
 import json
 import os
-import signal
 import sys
-import threading
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bluesky import RunEngine
 from bluesky.utils import RunEngineInterrupted
 
 import pbba_bluesky.plans as plans
@@ -20,6 +17,7 @@ from pbba_bluesky.exceptions import InputError, MachineError
 from pbba_bluesky.optics.stability import load_machine
 from pbba_bluesky.outputs import catalog_option
 from pbba_bluesky.plans.methods.registry import METHODS
+from pbba_bluesky.plans.safety.shutdown import aborting_on_signals
 from pbba_bluesky.records.analysis import split_streams
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.report.verdict import next_steps
@@ -29,10 +27,6 @@ from pbba_bluesky.session import Session, open_session
 
 from . import options
 from .browsing import show_verdict
-
-_ENDING_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
 
 
 def align(arguments: Namespace) -> bool:
@@ -89,6 +83,8 @@ def apply(arguments: Namespace) -> bool:
     proof = split_streams(list(session.recorder.runs.values())[-1])[1]["proof"]
     checked = "and verified" if proof and not proof[0]["unchecked"] else "and read back"
     print(f"The offsets are written {checked}{where}.{undo}")
+    if proof and proof[0]["unchecked"]:
+        print(proof[0]["unchecked"])
     return not session.recorder.problem
 
 
@@ -179,40 +175,9 @@ def _check_writable(folder: Path) -> None:
 def _execute(session: Session, plan: Any) -> bool:
     """Whether the plan ran to its end."""
     session.RE.context_managers = []
-    with _abort_on_signal(session.RE):
+    with aborting_on_signals():
         try:
             session.RE(plan)
         except RunEngineInterrupted:
             return False
     return True
-
-
-@contextlib.contextmanager
-def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
-    """Ctrl-C, SIGTERM and a hang-up abort the plan, once; they never cut its restore short."""
-    asked = threading.Event()
-
-    def abort() -> None:
-        with contextlib.suppress(Exception):  # the plan may just have ended
-            engine.abort("signal")
-
-    def handle(number: int, frame: object) -> None:
-        if number == getattr(
-            signal, "SIGHUP", None
-        ):  # the terminal is gone, and writing to it fails
-            for descriptor in (1, 2):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
-        if asked.is_set():
-            os.write(2, b"\nStill putting the machine back.\n")
-        elif engine.state == "idle":
-            raise KeyboardInterrupt
-        else:
-            asked.set()
-            threading.Thread(target=abort, daemon=True).start()
-
-    before = {number: signal.signal(number, handle) for number in _ENDING_SIGNALS}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -157,11 +157,7 @@ class Result:
     @property
     def ok(self) -> bool:
         """Whether the run ended well, and every BPM that it set out to measure is `ok`."""
-        attempted = set(self.design.magnets) - {o.magnet for o in self.design.omissions}
-        good = all(row.ok for row in self.rows if row.magnet in attempted)
-        if self.setup.outcome == TRAJECTORY:  # without all magnets, the shift is not the dispersion
-            good = bool(self.trajectory) and not self.estimator.points[-1].magnets_out.any()
-        return good and not self.ending and bool(self.restored)
+        return has_all_values(self.estimator, self.rows) and not self.ending and bool(self.restored)
 
     @property
     def rms_error(self) -> Array:
@@ -219,6 +215,15 @@ COLUMNS = (
     *("x_offset_scale", "y_offset_scale", "x_parallel_um", "y_parallel_um", "definition"),
     *("x_distance_um", "y_distance_um"),
 )
+
+
+def has_all_values(estimator: Estimator, rows: Iterable[Row]) -> bool:
+    """Return whether a run has found all that it set out to."""
+    if estimator.setup.outcome == TRAJECTORY:  # without all magnets, the shift is no dispersion
+        return bool(Trajectory.of(estimator)) and not estimator.points[-1].magnets_out.any()
+    design = estimator.design
+    attempted = set(design.magnets) - {omission.magnet for omission in design.omissions}
+    return all(row.ok for row in rows if row.magnet in attempted)
 
 
 def html_summary(text: str, table: Any) -> str:

@@ -24,14 +24,20 @@ Room = Mapping[str, tuple[float, float]]  # the lowest and highest share that a 
 
 
 def supply_room(
-    machine: Machine, setpoints: Mapping[str, float] | None = None
+    machine: Machine,
+    setpoints: Mapping[str, float] | None = None,
+    limits: Mapping[str, tuple[float, float]] | None = None,
 ) -> dict[str, tuple[float, float]]:
-    """How far each magnet can be changed from these setpoints; by default, from the lattice's."""
+    """Return how far each magnet can be changed, down and up, as parts of its full strength.
+
+    `setpoints` and their `limits` are by PV. By default they are the lattice's and the table's.
+    """
     channels = list(machine.magnets.values())
     strengths = machine.strengths if setpoints is None else machine.fields_at(setpoints)[0]
     if setpoints is None:
         setpoints = machine.setpoints_for(strengths, np.zeros((2, len(machine.channels))))
-    hardware = [(setpoints[c.setpoint_pv], c.low, c.high) for c in channels]
+    limits = limits or {c.setpoint_pv: (c.low, c.high) for c in channels}
+    hardware = [(setpoints[c.setpoint_pv], *limits[c.setpoint_pv]) for c in channels]
     now, *ends = Conversion(channels).to_si(np.reshape(hardware, (-1, 3)).T)
     full = machine.full_strengths(strengths)
     low, high = np.sort((ends - now) / np.where(full == 0, np.inf, full), axis=0)

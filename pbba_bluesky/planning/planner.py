@@ -114,14 +114,14 @@ def make_design(
     correctors: int | str | Sequence[str] | None = None,
     modes: int | None = None,
     bpms: str | Sequence[str] | None = None,
-    setpoints: Mapping[str, float] | None = None,
+    room: Room | None = None,
     carried: Sequence[str] = (),
     one_by_one: bool = False,
     first_turn: bool = False,
     together: bool = False,
     group_count: int | None = None,
 ) -> Design:
-    """`plan_alignment`, from the present `setpoints` and with `carried` centres already known.
+    """`plan_alignment`, within the supplies' `room`, and with `carried` centres already known.
 
     With `together`, all groups are measured on one orbit, though it may not reach all centres.
     """
@@ -137,7 +137,7 @@ def make_design(
     order, paired, omissions = choose_pairs(machine, globs, pairs or {})
     if bpms is not None:
         paired, omissions = only_at_bpms(machine, paired, bpms), []
-    room = supply_room(machine, setpoints)
+    room = room or supply_room(machine)
     for name, reason in immovable(machine, list(paired), room).items():
         omissions.append(Omission(name, paired.pop(name), reason))
     for supply in supplies_of(machine, list(paired)) if one_by_one else ():

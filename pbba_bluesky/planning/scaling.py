@@ -1,6 +1,6 @@
 """The design of dispersion-free steering: one group of all quadrupoles, scaled alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pbba_bluesky.machines.description import Machine
 
 from .design import Design, Member, Omission
 from .grouping import supplies_of
-from .modulation import are_switched, check_shares, objection, supply_room
+from .modulation import Room, are_switched, check_shares, objection, supply_room
 from .pairing import BENDS, bends, find_magnets
 from .planner import choose_correctors, immovable
 
@@ -24,13 +24,13 @@ def scaled_alike(
     *,
     modulation: float | None = None,
     correctors: str | Sequence[str] | None = None,
-    setpoints: Mapping[str, float] | None = None,
+    room: Room | None = None,
 ) -> Design:
     """Return the design with the largest safe change, or with `modulation` if that is given."""
     resting = dict(zip(machine.magnets, machine.at_rest))
     named = find_magnets(machine, magnets or "*")
     named = [name for name in named if machine.kinds[name] == "quadrupole" and not resting[name]]
-    room, most = supply_room(machine, setpoints), machine.max_share(1)
+    room, most = room or supply_room(machine), machine.max_share(1)
     why = {
         name: "its supply cannot be lowered"
         for name in named

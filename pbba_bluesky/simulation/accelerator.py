@@ -22,6 +22,7 @@ from .faults import BPM_FAULTS, FEEDBACK_OFF, MACHINE_FAULTS, STRAY_FIELDS, SUPP
 from .models import MODELS
 from .motion import BeamMotion
 from .operation import OrbitFeedback, TopUp
+from .readbacks import Readbacks
 from .states import States, with_beam_channels
 from .supplies import Supply
 
@@ -69,7 +70,7 @@ class VirtualAccelerator:
         self.lost = False
         self._first_kicks = self._store_beam(errors, conditions or "still")
         streams = np.random.default_rng(self.seed).spawn(8)
-        moving, _, self._rippling, self._injecting, spreading, topping_up = streams[2:]
+        moving, _, reading_back, self._injecting, spreading, topping_up = streams[2:]
         self._states, self._top_up = States(self.machine), TopUp(machine, self.errors, topping_up)
         self._feedback: OrbitFeedback | None = None
         self.bpms = SimulatedBpms(machine, self.errors, self.seed)
@@ -85,6 +86,7 @@ class VirtualAccelerator:
         self._integers = {c.offset_pv for c in self._bpms if abs(c.offset_unit) < _FINEST_FLOAT}
         self._integers |= {channel.setpoint_pv for channel in machine.with_role("shunt")}
         self._start_supplies(self._first_kicks, spreading)
+        self._readbacks = Readbacks(list(self._channels.values()), self.errors, reading_back)
         self._owners = {
             pv: channel
             for channel in machine.channels
@@ -197,7 +199,7 @@ class VirtualAccelerator:
             self._sample_bpms()
         beam = self.machine.beam
         current = 2 * beam.min_current + 100
-        values = self._noisy_readbacks() | self.settings
+        values = self._readbacks.values(self.time * self.speed, self.errors) | self.settings
         values |= self._states.values(
             self._has_feedback, self._is_injecting, bool(self.active("interlock"))
         )
@@ -359,18 +361,8 @@ class VirtualAccelerator:
                 supply.current = 0.0 if pv in tripped else self.settings[pv]
             if pv not in unpowered:
                 supply.drive_field(self.time * self.speed)
-        self._readbacks = {
-            c.readback_pv: self._supplies[pv].current for pv, c in self._channels.items()
-        }
-
-    def _noisy_readbacks(self) -> dict[str, float]:
-        if not self.errors.readback_noise:
-            return self._readbacks
-        draws = self._rippling.normal(0, self.errors.readback_noise, len(self._channels))
-        return {
-            c.readback_pv: self._readbacks[c.readback_pv] + draw * c.tolerance
-            for c, draw in zip(self._channels.values(), draws.tolist())
-        }
+        currents = [supply.current for supply in self._supplies.values()]
+        self._readbacks.follow(self.time * self.speed, currents)
 
     def readings_now(self) -> Array:
         """Without noise, but with the fields' lag and the beam's motion; NaN without beam."""

@@ -48,6 +48,10 @@ class Errors:
         The time constant with which fields follow their supplies.
     readback_noise
         As a fraction of each supply's tolerance.
+    readback_offset, readback_gain
+        The steady errors of a supply's readback: as a fraction of its range, and of its value.
+    readback_delay
+        The time after which a readback shows a change.
     centre_motion
         How far a quadrupole's centre moves per relative change of its strength. An offset is
         wrong by as much.
@@ -108,6 +112,9 @@ class Errors:
     top_up_period: float = 60.0
     top_up_duration: float = 2.0
     top_up_orbit: float = 100e-6
+    readback_offset: float = 0.0
+    readback_gain: float = 0.0
+    readback_delay: float = 0.0
 
     def __post_init__(self) -> None:
         for name in _SIZES:

@@ -41,7 +41,7 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
         failed = {}
     gate.check()
     yield from _accept_trims(run)
-    setpoints, readbacks = supplies.read()
+    setpoints, readbacks = state.read()
     silent = np.isnan(setpoints + readbacks)
     # A supply that rests where it should be does no harm, even if it is a little off, or silent.
     baseline = run.targets(0, run.kicks)
@@ -82,13 +82,13 @@ def _hold(run: Run, stuck: list[int]) -> Plan[Failures]:
     """
     gate, baseline = run.gate, run.targets(0, run.kicks)
     is_stuck = np.isin(np.arange(len(baseline)), stuck)
-    stands = gate.supplies.read(is_stuck)[1]
+    stands = gate.state.read(is_stuck)[1]
     is_near = np.abs(stands - baseline) <= gate.supplies.trip_threshold
     if (is_stuck & ~(gate.has_reached(stands) | is_near)).any():
         return (yield from _retreat(run, baseline)) or gate.check()
     failed = yield from _retreat(run, np.where(is_stuck, gate.within_plan(stands), baseline))
     # A readback that keeps its distance from the setpoint has an offset, and the supply works.
-    distance = gate.supplies.read(is_stuck)[1] - gate.state.written
+    distance = gate.state.read(is_stuck)[1] - gate.state.written
     has_offset = gate.supplies.within_ripple(distance, stands - baseline) & np.isin(
         np.arange(len(baseline)), list(failed)
     )

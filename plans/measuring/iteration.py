@@ -20,6 +20,7 @@ from .run import Run
 from .steering import is_within_reach, leave_out_unreachable, steer, walk
 
 MAX_ITERATIONS = 8
+DIVERGED = "diverged"
 _MARGIN = 1.1  # on the evidence of some readings, so that the fit of all finds it enough too
 _ROUGHLY = 3.0  # times the wanted precision: the noise of a first pass with single shots
 Measure = Callable[[Run, Pass, Array], Plan[None]]  # one pass, around some positions
@@ -38,7 +39,7 @@ def iterate(
         guess = earlier_centres(run)
         yield from begin_stage(run, stage, guess)
         yield from converge(run, stage, guess, averages, iterations, measure, hurries)
-        if keep_orbit:
+        if keep_orbit and DIVERGED not in run.faults.values():
             yield from steer(run, stage, partial(centres, run, stage, guess), 0.0, is_final=True)
 
 
@@ -105,7 +106,7 @@ def give_up_diverging(run: Run, stage: list[int]) -> Plan[bool]:
         "or use a measured response."
     )
     for name in np.array(run.design.magnets)[members].tolist():
-        yield from run.note(name, text, "diverged")
+        yield from run.note(name, text, DIVERGED)
     return True
 
 

@@ -74,7 +74,7 @@ def refit(run: Run, after_a_pass: bool = False) -> Plan[None]:
     estimator = run.estimator
     for plane, index in EarlierSteps(estimator, run.corrector_limits.noise).swapped():
         yield from leave_out_corrector(run, plane, index, "has another corrector's supply")
-    expected = estimator.model.means[estimator.model.parts["corrector_gain"]].reshape(2, -1)
+    expected = run.expected_corrector_gains
     gains, errors = estimator.part("corrector_gain")
     gains, errors = gains / expected, errors / np.abs(expected)
     # One step is not enough to tell a corrector's fault from its neighbours'.

@@ -12,6 +12,7 @@ from pbba_bluesky.devices.guarded import GuardedSupplies
 from pbba_bluesky.devices.sweeper import Sweeper
 from pbba_bluesky.estimation.estimator import Estimator
 from pbba_bluesky.estimation.readings import Label, Point
+from pbba_bluesky.estimation.result import Conclusion
 from pbba_bluesky.planning.design import NO_GROUP
 
 from ..recording import Plan, Stream
@@ -30,9 +31,9 @@ _FIT_STEPS = 2  # between two corrector steps
 
 
 class Run:
-    """`modulates` says whether the confirmed plan moves magnets."""
+    """`modulations` has a row for each extreme to which the confirmed plan takes the magnets."""
 
-    def __init__(self, rig: Rig, start: Start, estimator: Estimator, modulates: bool) -> None:
+    def __init__(self, rig: Rig, start: Start, estimator: Estimator, modulations: Array) -> None:
         self.rig, self.start, self.estimator = rig, start, estimator
         machine, self.design, self.setup = rig.machine, estimator.design, estimator.setup
         self.setpoints = Setpoints(machine, self.design, rig.supplies, start)
@@ -45,13 +46,15 @@ class Run:
             estimator, self.setpoints.kick_limits, self.modulation_limits.planned_load
         )
         self.following = Following(estimator)
-        allowed = self.setpoints.extremes(modulates, self.setup.steers & ~self.correctors_out)
+        allowed = self.setpoints.extremes(modulations, self.setup.steers & ~self.correctors_out)
         allowed[:, start.off_setpoint] = np.nan
         self.supplies_in_use = allowed[0] < allowed[1]
         # The feedback's knobs are not the run's to watch, nor to put back.
         is_theirs = rig.supplies.is_corrector & self.setup.under_feedback
         found = np.where(is_theirs, np.nan, start.setpoints)
-        self.gate = Gate(rig.supplies, found, allowed, rig.restore_record.mark_moved)
+        self.gate = Gate(
+            rig.supplies, found, allowed, start.readback_bias, rig.restore_record.mark_moved
+        )
         self.gate.unwatched |= start.off_setpoint
         self.supplies = GuardedSupplies(self.gate, rig.permit)
         self.sweeper, self.sweeps_declared = Sweeper(rig, self.supplies), False
@@ -69,6 +72,7 @@ class Run:
         self.unused_baseline: Point | None = None
         self.told: set[tuple[str, str]] = set()
         self.faults: dict[str, str] = {}  # statuses by device
+        self.conclusion: Conclusion | None = None  # the final fit, once it is made
         self.began = rig.now()
         self.recorded = 0  # events in the primary stream
         names = {"bpms": list(machine.bpms), "magnets": list(self.design.magnets)}
@@ -88,6 +92,12 @@ class Run:
         One is too noisy for that on the first turn, and for the small steps of user operation.
         """
         return 16 if self.design.first_turn else 4 if self.setup.under_feedback else 1
+
+    @property
+    def expected_corrector_gains(self) -> Array:
+        """Each corrector's kick per setting before any fit: 1, or what a calibration found."""
+        model = self.estimator.model
+        return np.asarray(model.means[model.parts["corrector_gain"]].reshape(2, -1))
 
     @property
     def tunes(self) -> TuneModel:

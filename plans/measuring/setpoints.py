@@ -45,14 +45,17 @@ class Setpoints:
         targets[self._places[on]] = hardware[on]
         return supplies.representable(np.clip(targets, supplies.low, supplies.high))
 
-    def extremes(self, modulates: bool, correctors: Array) -> Array:
-        """Return each supply's lowest and highest setpoint in the plan, with these correctors."""
-        shares = np.array([member.share for member in self._design.members]) * modulates
-        sides = (1, -1 if len(self._design.possible_sides[-1]) == 2 else 0)
-        both = [
-            self.at(s * shares, kicks * correctors) for s, kicks in zip(sides, self.kick_limits)
+    def extremes(self, modulations: Array, correctors: Array) -> Array:
+        """Return each supply's lowest and highest setpoint, for rows of modulations.
+
+        The masked correctors may use all their range.
+        """
+        settings = [
+            self.at(modulation, kicks * correctors)
+            for modulation in modulations
+            for kicks in self.kick_limits
         ]
-        return np.sort(both, axis=0)
+        return np.sort(settings, axis=0)[[0, -1]]
 
     def kicks_from(self, setpoints: Array) -> Array:
         """Return the changes of kick that these setpoints make; NaN stands for the start."""

@@ -31,9 +31,10 @@ from pbba_bluesky.estimation.reference import ReferenceOrbit
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.planning.design import Design, Omission
-from pbba_bluesky.planning.modulation import check_shares, supply_room
+from pbba_bluesky.planning.modulation import Room, check_shares, supply_room
 from pbba_bluesky.planning.pairing import find_magnets, only_at_bpms, with_names
 from pbba_bluesky.planning.planner import plan_alignment
+from pbba_bluesky.records.applied import APPLY, AppliedOffsets
 from pbba_bluesky.records.one_orbit import OffsetSet, both_planes, transfer
 from pbba_bluesky.records.tables.offsets_table import SAME_SETTING
 from pbba_bluesky.records.tables.orbit_response import calibrate
@@ -61,6 +62,7 @@ class Request:
     keep_orbit: bool = False
     fast_bpms: bool = False  # whether there is a buffer of readings quicker than orbit_read_s
     omissions: tuple[Omission, ...] = ()  # known before planning
+    is_users_plan: bool = False  # which may move the magnets as it likes, within the limits
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "planning", with_names(self.planning))
@@ -100,7 +102,7 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
             if method.under_feedback:  # the values that it adds to must be good, and still wanted
                 rows = (row for row in earlier.rows if row.ok and row.magnet not in again)
                 earlier = replace(earlier, rows=tuple(rows))
-        design = method.design_for(machine, request.fast_bpms, **options, setpoints=start.by_pv)
+        design = method.design_for(machine, request.fast_bpms, **options, room=_room(rig, start))
         lost = {omission.magnet for omission in request.omissions}
         others = (omission for omission in design.omissions if omission.magnet not in lost)
         design = replace(design, omissions=(*others, *request.omissions))
@@ -117,13 +119,24 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
         gains = dict.fromkeys(unvouched, (1.0, UNVOUCHED_GAIN)) | rig.proven_gains(unvouched)
         both = np.transpose([gains.get(name, (1.0, 0.0)) for name in design.magnets])
         known |= dict(zip(("modulation_gain", "modulation_gain_error"), both))
-    applied = [] if method.steers else rig.last_applied()
+    applied = [] if method.steers else AppliedOffsets.of(rig.earlier_runs(APPLY)).rows()
     proven = tuple(row.magnet for row in applied)
     has_readback = dict(zip(rig.supplies.setpoint_pvs, rig.supplies.has_readback))
     blind = tuple(n for n in design.magnets if not has_readback[machine.magnets[n].setpoint_pv])
     traits: dict[str, Any] = {name: getattr(method, name) for name in METHOD_TRAITS}
     setup = Setup(method.name, *found, request.repeats, known, proven, blind, **traits)
     return Estimator(machine, design, setup)
+
+
+def extreme_modulations(estimator: Estimator, request: Request) -> Array:
+    """Return rows of relative changes of strength, between which a run's magnets must stay."""
+    design = estimator.design
+    planned = np.array([member.share for member in design.members]) * request.method.modulates
+    rows = [side * planned for side in (0, *design.possible_sides[-1])]
+    if request.is_users_plan:
+        largest = np.full(len(planned), estimator.machine.max_share(design.order))
+        rows += [largest, -largest]
+    return np.array(rows)
 
 
 def _stored(rig: Rig, start: Start, uid: str, outcome: Outcome, what: str) -> Result:
@@ -153,9 +166,15 @@ def _stored_response(rig: Rig, start: Start, uid: str) -> Result:
     if not result.ok or last[0].magnets_out.any() or any(result.estimator.screening.reasons):
         raise InputError(f"Run {uid} did not measure the whole response. Measure it again.")
     for group in design.groups:
-        room = supply_room(rig.machine, start.by_pv)
-        check_shares(rig.machine, design.shares(group), design.possible_sides[-1], room)
+        check_shares(
+            rig.machine, design.shares(group), design.possible_sides[-1], _room(rig, start)
+        )
     return result
+
+
+def _room(rig: Rig, start: Start) -> Room:
+    """Return how far each magnet can be changed from its setpoint, within its PV's limits."""
+    return supply_room(rig.machine, start.by_pv, rig.supplies.limits)
 
 
 def _calibration(rig: Rig, start: Start, given: str | Path | Calibration) -> Calibration:
@@ -172,7 +191,9 @@ def _resumable(rig: Rig, start: Start, uid: str) -> Result:
     estimator, why = result.estimator, ""
     if rig.simulation:
         then, now = (json.loads(text) for text in (result.start["simulation"], rig.simulation()))
-        if (then["seed"], then["errors"]) != (now["seed"], now["errors"]):
+        # A kind of error that an earlier release lacked had the size 0.
+        errors_then = dict.fromkeys(now["errors"], 0.0) | then["errors"]
+        if (then["seed"], errors_then) != (now["seed"], now["errors"]):
             why = f"it simulated other errors (seed {then['seed']})"
     if (np.abs(start.bpm_settings - result.setup.bpm_settings) > SAME_SETTING).any():
         why = "BPM offsets have been changed since"

@@ -82,11 +82,9 @@ def steer(
 
 
 def walk(run: Run, kicks: Array, averages: int) -> Plan[None]:
-    """Go to kicks in safe steps, without aiming at any position or trusting fitted gains."""
-    model = run.estimator.model
-    wanted = kicks / model.means[model.parts["corrector_gain"]].reshape(2, -1)
+    """Go to corrector settings in safe steps, without aiming at any position."""
     for _ in range(_MOST_STEPS):
-        change = np.where(run.correctors_out, 0, wanted - run.estimator.baseline.kicks)
+        change = np.where(run.correctors_out, 0, kicks - run.estimator.baseline.kicks)
         settings, whole = run.corrector_limits.cut(change, run.tunes)
         yield from take_baseline(run, settings, averages if whole else 1)
         if whole:

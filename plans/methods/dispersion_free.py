@@ -68,7 +68,7 @@ def steer_dispersion_free(
     iterations
         Steer exactly this often, in place of stopping once more would not help.
     keep_orbit
-        Leave the correctors on the trajectory found, if the run ends well.
+        Leave the correctors on the trajectory found, if the run's result is `ok`.
 
     The other options are as for `align`.
     """
@@ -99,9 +99,8 @@ def steer_dispersion_free(
                 return
             needed = math.ceil(count * (noise / (_NOISE_PART * first.min())) ** 2)
             count = averages or max(count, min(needed, averages_for(rig.machine, run.design)[-1]))
-            known = estimator.model.means[estimator.model.parts["corrector_gain"]].reshape(2, -1)
             settings = run.kicks + kicks / run.corrector_limits.gains
-            yield from walk(run, settings * known, math.ceil(count / 2))
+            yield from walk(run, settings, math.ceil(count / 2))
 
     return (yield from run_guarded(rig, request, method, yes, md))
 

@@ -75,7 +75,7 @@ def measure_ios_response(
                 sizes = _single_kicks(run, step_um * MICRO)
                 turns = (sizes[..., None] * np.eye(sizes.shape[1]))[..., sizes.any(axis=0)]
             for kicks in (0 * run.kicks, *turns.transpose(2, 0, 1)):
-                yield from walk(run, kicks, averages)
+                yield from walk(run, kicks / run.expected_corrector_gains, averages)
                 yield from measure_pass(run, quick_pass(run, stage, averages), kicks, "knob")
 
     return (yield from run_guarded(rig, request, method, yes, md))

@@ -95,6 +95,12 @@ class CorrectorLimits:
         is_in_doubt = self.was_surprised or self._has_new_gains or earlier.is_unexplained
         return bool(earlier.has_steered.all() and load < _ROUTINE_LOAD and not is_in_doubt)
 
+    def allows(self, kicks: Array, tunes: TuneModel) -> bool:
+        """Return whether these settings are within all limits, as far as the fit can tell."""
+        change = (kicks - self._estimator.baseline.kicks) * self.gains
+        is_in_range = (np.clip(kicks, *self.ranges) == kicks)[change != 0].all()
+        return bool(is_in_range and self._allowed_part(change, tunes) == 1)
+
     def be_more_careful(self) -> None:
         self.most_load *= _CAUTION
 

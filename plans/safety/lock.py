@@ -5,6 +5,7 @@ from bluesky.utils import Msg
 from pbba_bluesky.devices import Rig
 
 from ..recording import Plan, T
+from .shutdown import aborted_at_shutdown, running_engine
 
 
 def exclusively(rig: Rig, plan: Plan[T], preview: Plan[T]) -> Plan[T]:
@@ -15,7 +16,8 @@ def exclusively(rig: Rig, plan: Plan[T], preview: Plan[T]) -> Plan[T]:
     rewindable = yield Msg("rewindable", None, None)
     if rewindable is None:
         return (yield from preview)
-    with rig.restore_record.lock():
+    engine = yield from running_engine()
+    with rig.restore_record.lock(), aborted_at_shutdown(engine):
         try:
             yield Msg("rewindable", None, False)
             result = yield from plan

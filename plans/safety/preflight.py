@@ -11,6 +11,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.control import traits_of
 from pbba_bluesky.devices.gate import Gate
+from pbba_bluesky.devices.readback_bias import measure_readback_bias
 from pbba_bluesky.exceptions import InputError, MachineError, listing, number_of
 
 from ..recording import Plan
@@ -25,12 +26,17 @@ class Start:
 
     setpoints: Array  # hardware units, by supply
     by_pv: dict[str, float]  # the same
-    off_setpoint: Array  # supplies whose readback does not match
+    readback_bias: Array  # NaN for supplies whose readback does not match their setpoint
     strengths: Array
     kicks: Array
     orbit: Array
     bpm_settings: Array
     tunes: Array  # as measured; NaN without `tune_pvs`
+
+    @property
+    def off_setpoint(self) -> Array:
+        """A mask of the supplies whose readback does not match their setpoint."""
+        return np.isnan(self.readback_bias)
 
 
 def refuse_if_unrestored(rig: Rig) -> None:
@@ -87,7 +93,7 @@ def inspect(rig: Rig, needs_beam: bool = True, under_feedback: bool = False) -> 
     return Start(
         setpoints,
         by_pv,
-        supplies.off_setpoint(~(supplies.is_corrector & under_feedback)),
+        measure_readback_bias(supplies, ~(supplies.is_corrector & under_feedback)),
         strengths,
         kicks,
         orbit,

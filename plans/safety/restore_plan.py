@@ -1,7 +1,6 @@
 """Putting a machine back after a crash, from its restore record."""
 
 import logging
-from collections.abc import Mapping
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -101,14 +100,16 @@ def _moved_by_the_run(rig: Rig, supplies: Supplies, found: Array) -> tuple[Array
         moved = np.isfinite(found) & (supplies.settings()[0] != found)
     else:
         moved = np.isfinite(found) & np.array([pv in written for pv in supplies.setpoint_pvs])
-    known = written if isinstance(written, Mapping) else {}
+    known = written or {}
     ranges = np.array([known.get(pv, anywhere) for pv in supplies.setpoint_pvs], float).T
     return moved, ranges
 
 
 def _gate_for(rig: Rig, supplies: Supplies, found: Array, moved: Array, ranges: Array) -> Gate:
     allowed = np.array([supplies.low, supplies.high]) + np.where(moved, 0, np.nan)
-    gate = Gate(supplies, found, allowed, rig.restore_record.mark_moved)
+    bias_by_pv = rig.restore_record.readback_bias()
+    bias = np.array([bias_by_pv.get(pv, 0.0) for pv in supplies.setpoint_pvs])
+    gate = Gate(supplies, found, allowed, bias, rig.restore_record.mark_moved)
     gate.start_from_present(moved, ranges)
     gate.check()
     return gate

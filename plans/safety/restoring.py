@@ -119,9 +119,7 @@ def close_record(rig: Rig, gate: Gate) -> None:
 
 def changed_by_others(gate: Gate) -> Array:
     """Return a mask of the supplies that someone else has set to another value than was found."""
-    return np.asarray(
-        gate.state.is_theirs & ~gate.supplies.near(gate.state.theirs, gate.state.found)
-    )
+    return gate.supplies.differ(gate.state.theirs, gate.state.found)
 
 
 def remarks_on_setpoints(gate: Gate) -> list[str]:
@@ -159,9 +157,11 @@ def _replace_record(rig: Rig, gate: Gate, which: Array) -> None:
     if rig.restore_record.pending():
         rig.restore_record.close()
     if which.any():
-        pvs, found = gate.supplies.setpoint_pvs, gate.state.found
-        rig.restore_record.open({pvs[i]: float(found[i]) for i in np.flatnonzero(which)})
-        rig.restore_record.mark_moved({})
+        places = {gate.supplies.setpoint_pvs[i]: i for i in np.flatnonzero(which)}
+        rig.restore_record.open(
+            {pv: float(gate.state.found[i]) for pv, i in places.items()},
+            {pv: float(gate.state.bias[i]) for pv, i in places.items() if gate.state.bias[i]},
+        )
 
 
 def _ending(error: Exception | None) -> str:

@@ -148,7 +148,9 @@ class FileRestoreRecord:
         return merged
 
     def readback_bias(self) -> dict[str, float]:
-        return {pv: record.readback_bias.get(pv, 0.0) for pv, record in self._record_by_pv().items()}
+        return {
+            pv: record.readback_bias.get(pv, 0.0) for pv, record in self._record_by_pv().items()
+        }
 
     def open(
         self, setpoints: Mapping[str, float], readback_bias: Mapping[str, float] | None = None
@@ -188,7 +190,7 @@ class FileRestoreRecord:
         return self.moved() != {}
 
     def _record_by_pv(self) -> dict[str, _RecordFile]:
-        """Return for each PV the first record whose run moved it, or else the latest that has it."""
+        """Return for each PV the first record whose run moved it, or else the latest with it."""
         records = self._open_records()
         chosen = {pv: record for record in records for pv in record.setpoints}
         for record in reversed(records):

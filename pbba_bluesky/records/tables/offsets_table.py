@@ -116,13 +116,18 @@ def check_untouched(changes: Sequence[Change], present: Iterable[float]) -> None
         f"{c.channel.offset_pv} ({c.channel.element}) is at {now / MICRO:.2f} µm, not "
         f"{c.old / MICRO:.2f} µm"
         for c, now in zip(changes, present)
-        if not min(abs(now - c.old), abs(now - c.new)) <= SAME_SETTING + _count(c.channel, now)
+        if not any(is_same_setting(c.channel, now, setting) for setting in (c.old, c.new))
     ]
     if touched:
         raise MachineError(
             f"Offsets have been changed since they were measured: {listing(touched)}. "
             "Nothing was written. Measure again, or take those rows out."
         )
+
+
+def is_same_setting(channel: Channel, present: float, written: float) -> bool:
+    """Return whether an offset PV holds what was written to it. Both are in metres."""
+    return abs(present - written) <= SAME_SETTING + _count(channel, present)
 
 
 def _count(channel: Channel, setting: float) -> float:
