@@ -9,7 +9,7 @@ from typing import Any
 from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.optics.stability import load_machine
-from pbba_bluesky.planning.design import JSON_REFERENCES, Design
+from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.planner import check_positive
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.tables.layout import aligned
@@ -53,7 +53,6 @@ def plan(arguments: Namespace) -> bool:
         figures = {
             "machine": default.machine,
             **methods[shown],
-            "reference": JSON_REFERENCES[default.definition],
             "definition": default.definition,
             "orbit_correction": default.correction and asdict(default.correction),
         }
