@@ -90,11 +90,26 @@ def accelerator_objects(folder: Path, row: dict[str, str], out: Path) -> None:
 
 
 def exported(folder: Path, row: dict[str, str], out: Path) -> None:
+    """Check the offsets, and that the devices are the lab's: by their PVs, or by its numbers."""
     pbba(folder, *shlex.split(row["command"].replace("FILE", row["file"])), "--out", out)
-    content = loadmat(out / "offsets.mat", simplify_cells=True)
-    for family, values in (("BPMx", [0.12, -0.04]), ("BPMy", [-0.08, 0.2])):
-        assert np.allclose(content[family]["Data"], values)
-        assert content[family]["DeviceList"].tolist() == [[1, 2], [1, 3]]
+    by_pv = loadmat(out / "offsets.mat", simplify_cells=True)
+    pbba(folder, "export", with_devices(folder, out), row["file"], "--format", "mat", "--out", out)
+    by_number = loadmat(out / "offsets.mat", simplify_cells=True)
+    for family, plane, values in (("BPMx", "X", [0.12, -0.04]), ("BPMy", "Y", [-0.08, 0.2])):
+        assert np.allclose([by_pv[family]["Data"], by_number[family]["Data"]], values)
+        assert "DeviceList" not in by_pv[family]
+        assert by_pv[family]["ChannelNames"].tolist() == [f"BPMB1:{plane}", f"BPMA2:{plane}"]
+        assert by_number[family]["DeviceList"].tolist() == [[1, 2], [1, 3]]
+
+
+def with_devices(folder: Path, out: Path) -> Path:
+    """Write the export's machine again, with its BPMs numbered from [1 1] in the channel table."""
+    header, *lines = (folder / "export/channels.csv").read_text("utf-8-sig").splitlines()
+    numbered = [f"{line},1 {1 + place // 2}" for place, line in enumerate(lines)]
+    (out / "channels.csv").write_text("\n".join([f"{header},device", *numbered]))
+    text = (folder / "export/machine.toml").read_text("utf-8-sig")
+    (out / "machine.toml").write_text(text.replace('"../', f'"{folder.as_posix()}/'))
+    return out / "machine.toml"
 
 
 CHECKS = {

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .exceptions import InputError, listing
+from .exceptions import InputError, listing, number_of
+from .machines.assumed_scales import mark_assumed
 from .machines.channels import CORRECTOR_ROLES, Channel, read_channels
 from .machines.description import Beam, Machine
 from .machines.guesses import guess_patterns
@@ -65,7 +66,7 @@ def scaffold(
             f"{' and '.join(existing)} would be overwritten. Give another --out folder."
         )
     found = read_lattice(path, energy_gev, sequence, verify=True)
-    energy = _energy(found, energy_gev)
+    energy = _energy(found, energy_gev, converts_fields=bool(configuration))
     geometry = geometry or ("ring" if abs(found.turns - 1) < 0.01 else "line")
     (lattice, names), patterns = found.with_names(geometry == "ring", energy), dict(patterns)
     with damage_reported(source):
@@ -79,11 +80,14 @@ def scaffold(
     machine = _machine(found, geometry, energy, lattice, patterns, listed)
     machine = replace(machine, beam=Beam(configuration.current_pv if configuration else ""))
     blank = [Channel(c.element, c.role) for c in machine.channels if not c.where]
-    rows, curve_files = channel_rows(
-        sorted([*listed, *blank], key=lambda c: lattice.index[c.element])
-    )
-    fill(rows, lattice, fills)
+    channels = sorted([*listed, *blank], key=lambda c: lattice.index[c.element])
     check_optics(machine, str(path))
+    agreeing, disagreements = _compare_with_file(machine, found)
+    if disagreements:
+        found.note(f"The lattice is only ASSUMED to be right: {'; '.join(disagreements)}")
+        channels = [mark_assumed(channel, "lattice") for channel in channels]
+    rows, curve_files = channel_rows(channels)
+    fill(rows, lattice, fills)
     if (
         machine.bpms
         and (distance := fitting_distance(machine)) != machine.limits.max_pair_distance_m
@@ -98,13 +102,18 @@ def scaffold(
         machine_file_text(machine, place, patterns, found.sequence, remarks), "utf-8"
     )
     write_channel_rows(targets[1], rows, curve_files)
-    lines = _findings(machine, found)
+    lines = _findings(machine, found, agreeing, disagreements)
     needs = shortcomings(machine)
     if listed or fills:
         try:
             read_channels(targets[1], lattice)
         except InputError as error:
             needs.append(f"{error} --fill sets any column for all rows of a role.")
+    if count := sum(bool(row["assumed"]) for row in rows):
+        needs.append(
+            f"Before --live, check what the column `assumed` names in {number_of(count, 'row')} "
+            "of channels.csv, and then empty those cells."
+        )
     if not (energy_gev or found.energy_gev):
         needs.append("The table has no energy: give --energy-gev, or set energy_gev in that file.")
     lines += ["", f"Wrote {targets[0]} and {targets[1]}.", *(f"Needed: {need}" for need in needs)]
@@ -127,12 +136,12 @@ def _lattice_of(configuration: Configuration, source: Path, given: Path | None) 
     )
 
 
-def _energy(found: Found, given: float | None) -> float:
+def _energy(found: Found, given: float | None, converts_fields: bool) -> float:
     if given and found.energy_gev and not math.isclose(given, found.energy_gev, rel_tol=1e-3):
         found.note(f"The file's {found.energy_gev:g} GeV is replaced by the energy that you gave")
     if energy := given or found.energy_gev:
         return float(f"{energy:.9g}")
-    if found.is_table and not found.cavities:  # there it is only recorded
+    if found.is_table and not (found.cavities or converts_fields):  # there it is only recorded
         return _STAND_IN_ENERGY
     raise InputError(f"{found.path} does not state the beam's energy. Give it with --energy-gev.")
 
@@ -152,11 +161,14 @@ def _machine(
     )
 
 
-def _checks(machine: Machine, found: Found) -> list[str]:
-    """Against what the file, or its own program, says of itself."""
-    lines, agreeing = [], []
+def _compare_with_file(machine: Machine, found: Found) -> tuple[list[str], list[str]]:
+    """Compare the length and tunes with those that the file, or its own program, states.
+
+    Return the names of the figures that agree, and a clause about each that does not.
+    """
+    agreeing, disagreements = [], []
     if found.length and abs(found.length - machine.lattice.length) > 1e-3:
-        lines.append(f"WARNING: the file states a length of {found.length:.3f} m.")
+        disagreements.append(f"the file states a length of {found.length:.3f} m")
     elif found.length:
         agreeing.append("length")
     if found.tunes and machine.is_ring:
@@ -164,16 +176,17 @@ def _checks(machine: Machine, found: Found) -> list[str]:
         if max(found.tunes) < 1:  # the fractional parts, of one period or of all
             difference = (difference + 0.5) % 1 - 0.5
         if np.abs(difference).max() > _SAME_TUNE:
-            lines.append(
-                "WARNING: the file's own tunes are {:.3f} (x), {:.3f} (y). ".format(*found.tunes)
-                + "Look at what is left out below, and do not go live until they agree."
+            disagreements.append(
+                "the file's own tunes are {:.3f} (x), {:.3f} (y)".format(*found.tunes)
             )
         else:
             agreeing.append("tunes")
-    return lines + [f"That agrees with the file's own {' and '.join(agreeing)}."] * bool(agreeing)
+    return agreeing, disagreements
 
 
-def _findings(machine: Machine, found: Found) -> list[str]:
+def _findings(
+    machine: Machine, found: Found, agreeing: Sequence[str], disagreements: Sequence[str]
+) -> list[str]:
     lattice, turns = machine.lattice, found.turns / (1 if machine.is_ring else found.periods)
     tunes = "{:.3f} (x), {:.3f} (y)".format(*optics_of(machine).tunes)
     kind = "tunes" if machine.is_ring else "phase advance in turns"
@@ -181,7 +194,10 @@ def _findings(machine: Machine, found: Found) -> list[str]:
         f"A {machine.geometry} of {lattice.length:.3f} m that bends by {360 * turns:.1f}°; "
         f"{kind} {tunes}."
     ]
-    lines += [*_checks(machine, found), f"It was read as {found.format}."]
+    lines += [f"WARNING: {disagreement}." for disagreement in disagreements]
+    if agreeing:
+        lines.append(f"That agrees with the file's own {' and '.join(agreeing)}.")
+    lines.append(f"It was read as {found.format}.")
     for role in (
         "bpm_x",
         "quadrupole",

@@ -26,6 +26,7 @@ def test_diamond_has_pytacs_own_conversions(pbba):
     machine, theirs = load_machine("machine.toml").wired(), load_csv.load("I04", object())
     assert (len(machine.bpms), *map(len, machine.correctors)) == (173, 172, 172)
     assert all(channel.offset_pv for channel in machine.bpm_channels)
+    assert {channel.assumed for channel in machine.bpm_channels} == {("offset_pv", "offset_scale")}
     for role, family, field in (
         ("quadrupole", "quadrupole", "b1"),
         ("vcorrector", "vstr", "y_kick"),
@@ -54,6 +55,7 @@ def test_pyaml_configuration(pbba, name, pv):
     assert (status, "GUESSED" in output) == (0, True)
     machine = load_machine("machine.toml").wired()
     assert (machine.magnets["QF_001"].setpoint_pv, machine.magnets["QF_001"].scale) == (pv, 1 / 0.4)
+    assert machine.magnets["QF_001"].assumed == ("low", "high")
     if "epics" in name:
         result = run(simulated(machine), align)
         assert len(result.rows) == 16
@@ -148,6 +150,34 @@ def test_pyaml_conversions_and_signs_are_its_own(pbba, ring, tmp_path, kind, cur
     for current in (-10.0, 0.0, 10.0):
         expected = sign * theirs.compute_strengths([current])[0] / length
         assert Conversion([channel]).to_si([current])[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_pyaml_units_are_used_and_missing_ones_are_marked(pbba, ring, tmp_path):
+    (tmp_path / "lab.yaml").write_text("""
+type: pyaml.accelerator
+energy: 1.0e+9
+simulators: [{lattice: lattice.csv}]
+controls: [{type: pyaml_cs_oa.controlsystem}]
+devices:
+- {type: pyaml.bpm.bpm, name: BPM1, x_pos: "A:X[mm]", y_pos: "A:Y[um]", x_offset: "A:XO[nm]"}
+- {type: pyaml.bpm.bpm, name: BPM2, x_pos: "B:X", y_pos: "B:Y[m]", y_offset: "B:YO"}
+- type: pyaml.magnet.hcorrector
+  name: HC1
+  model: {type: pyaml.magnet.identity_model, physics: "C:H[mrad]"}
+- type: pyaml.magnet.hcorrector
+  name: HC2
+  model: {type: pyaml.magnet.identity_model, physics: "D:H"}
+""")
+    assert pbba("init", "lab.yaml", "--out", "lab")[0] == 0
+    channels = read_channels(tmp_path / "lab/channels.csv", load_machine(ring).lattice)
+    assert {c.readback_pv: (c.scale, c.offset_scale, c.assumed) for c in channels} == {
+        "A:X": (1e-3, 1e-9, ("offset_scale",)),
+        "A:Y": (1e-6, 0, ()),
+        "B:X": (1e-3, 0, ("scale",)),
+        "B:Y": (1, 1, ("offset_scale",)),
+        "C:H": (1e-3, 0, ("low", "high")),
+        "D:H": (pytest.approx(1), 0, ("scale", "low", "high")),
+    }
 
 
 def test_pyaml_names_each_device_that_it_leaves_out(pbba, ring, tmp_path):

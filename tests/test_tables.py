@@ -1,14 +1,16 @@
-"""Files as people save them, and the mistakes in them."""
+"""Files as people save them, the mistakes in them, and the files that are exported."""
 
 import csv
 import io
 import re
+from pathlib import Path
 
 import openpyxl
 import pytest
-from support import HEAD, small_ring, with_channels
+from scipy.io import loadmat
+from support import HEAD, small_ring, with_channels, with_rows
 
-from pbba_bluesky import InputError, load_machine
+from pbba_bluesky import InputError, compare, load_machine
 from pbba_bluesky.machines import tables
 from pbba_bluesky.machines.tables import read_table
 
@@ -137,3 +139,84 @@ def test_size_limits(tmp_path):
 def test_row_of_units_is_told_from_a_row_of_ones(tmp_path, second, count):
     (tmp_path / "t.csv").write_text(f"hardware,strength\n{second}\n2,3\n4,5\n")
     assert len(read_table(tmp_path / "t.csv", ["hardware"]).rows) == count
+
+
+def offsets_table(source="live"):
+    rows = (f"BPM{i},{200 + i},-200,10,0,{source}" for i in range(1, 13))
+    Path("t.csv").write_text("\n".join(["bpm,x_um,y_um,x_setting_um,y_setting_um,source", *rows]))
+    return "t.csv"
+
+
+def with_bpm_cells(ring, **cells):
+    """Give the ring a channel table whose offsets are in nm and added, and these other cells."""
+
+    def edit(rows):
+        for row in (row for row in rows if row["offset_pv"]):
+            row["offset_scale"] = -1e-9
+            row.update({column: cell.format(**row) for column, cell in cells.items()})
+
+    return with_rows(ring, edit)
+
+
+def test_exports_are_in_hardware_units_with_the_labs_sign(pbba, ring):
+    import tfs
+
+    command = ["export", with_bpm_cells(ring), offsets_table(), "--format"]
+    assert pbba(*command, "caput", "sdds", "tfs")[0] == 0
+    assert "caput SIM:BPM_X:3:BPM3:OFFSET -213000\n" in Path("offsets.caput").read_text()
+    assert tfs.read("offsets.tfs").query("NAME == 'BPM3'")["VALUE"].tolist() == [-213000, 200000]
+    assert '\n24\n"BPM1" "x"' in Path("offsets.sdds").read_text()
+
+
+def test_export_for_the_middle_layer_guesses_no_device(pbba, ring):
+    status, output = pbba("export", with_bpm_cells(ring), offsets_table(), "--format", "mat")
+    assert (status, "channel2dev(char(BPMx.ChannelNames))" in output) == (0, True)
+    family = loadmat("offsets.mat", simplify_cells=True)["BPMx"]
+    assert "DeviceList" not in family
+    # The Middle Layer's Offset is the reading on the centre, in the reading's unit: mm.
+    assert family["Data"][2] == pytest.approx(0.203)
+    assert family["ChannelNames"][2] == "SIM:BPM_X:3:BPM3:POS"
+    assert family["OffsetChannelNames"][2] == "SIM:BPM_X:3:BPM3:OFFSET"
+    assert family["OffsetChannelValues"][2] == pytest.approx(-10000)
+    assert abs(compare("t.csv", "offsets.mat").difference).max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("source", "cells", "formats", "message"),
+    [
+        *(
+            ("simulation", {}, name, "from a simulation")
+            for name in ("mat", "caput", "sdds", "tfs")
+        ),
+        ("live", {}, "mat caput", "double the correction"),
+        ("live", {"offset_scale": ""}, "caput", "BPM1 has no offset_scale"),
+        ("live", {"assumed": "scale"}, "mat", "only assumed"),
+        ("live", {"offset_pv": "tango://a/b/{element}/{role}"}, "tfs caput", "cannot write tango"),
+    ],
+)
+def test_export_that_could_do_harm_writes_nothing(pbba, ring, source, cells, formats, message):
+    machine, table = with_bpm_cells(ring, **cells), offsets_table(source)
+    status, output = pbba("export", machine, table, "--out", "out", "--format", *formats.split())
+    assert (status, message in output, Path("out").exists()) == (2, True, False)
+
+
+def test_export_needs_a_format(pbba, ring, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        pbba("export", ring, offsets_table())
+    assert "required: --format" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("first", "second"), [("mat", "caput"), ("sdds", "mat")])
+def test_export_does_not_join_one_that_it_would_double(pbba, ring, first, second):
+    command = ["export", with_bpm_cells(ring), offsets_table(), "--format"]
+    assert pbba(*command, first)[0] == pbba(*command, first)[0] == 0
+    status, output = pbba(*command, second)
+    assert (status, f"offsets.{first} exists" in output) == (2, True)
+    assert not Path(f"offsets.{second}").exists()
+
+
+def test_machine_without_channels_exports_only_for_its_simulated_pvs(pbba, ring):
+    assert pbba("export", ring, offsets_table("simulation"), "--format", "caput")[0] == 0
+    assert Path("offsets.caput").read_text().count("\ncaput SIM:") == 24
+    status, output = pbba("export", ring, offsets_table(), "--format", "mat", "--out", "out")
+    assert (status, "neither devices nor PVs" in output) == (2, True)

@@ -130,8 +130,14 @@ def build_parser() -> Parser:
 
     add = command("export", "write measured offsets for other tools", _machine)
     add("table", metavar="OFFSETS_CSV")
-    formats = ("mat", "caput", "sdds", "tfs")
-    add("--format", nargs="+", choices=formats, default=formats, help="default: all")
+    add(
+        "--format",
+        nargs="+",
+        choices=("mat", "caput", "sdds", "tfs"),
+        required=True,
+        help="mat, if the Matlab Middle Layer subtracts the offsets; or any of the others, which "
+        "hold new settings of the offset PVs",
+    )
     add("--out", metavar="DIR", help="default: beside the table")
 
     command(
@@ -193,7 +199,7 @@ def _catalog(parser: Parser) -> None:
     parser.add_argument(
         "--catalog",
         metavar="DIR",
-        help="runs, journals and the restore record, or a Tiled server's URL "
+        help="runs and their journals, or a Tiled server's URL "
         "(default: $PBBA_CATALOG, or a folder in your data directory)",
     )
 

@@ -33,6 +33,8 @@ def ioc(arguments: Namespace) -> bool:
         timing=replace(machine.timing, **quicker),
         limits=replace(machine.limits, max_modulation_rate=rate),
     )
+    # The simulation is built from the table's scales, so here even the assumed ones are true.
+    machine = replace(machine, channels=tuple(replace(c, assumed=()) for c in machine.channels))
     settle = machine.feedback.settle_s / arguments.speed
     machine = replace(machine, feedback=replace(machine.feedback, settle_s=settle))
     accelerator = VirtualAccelerator(machine, **options.simulation(arguments, machine))

@@ -1,7 +1,7 @@
 """BPM and corrector gains from an orbit response matrix."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pbba_bluesky.optics.response import corrector_response
 from .estimator import Estimator
 
 _WORST_RESIDUAL = 0.25
+_WORST_DEVICE_RESIDUAL = 0.5  # of a BPM's or corrector's own response
 _DEAD = 0.1
 _SMALLEST_KICK = 3e-7  # rad per hardware unit, unless a channel table says so
 _ROUNDS = 100  # of fitting the correctors' gains and the BPMs' in turn
@@ -30,6 +31,9 @@ class Calibration:
         For each plane, a dictionary of the gains by name.
     residual
         For each plane, the rms that the fit leaves, over the rms of the response.
+    unexplained
+        For each plane, the devices whose response the model does not explain with any gain. They
+        may be dead, swapped or misplaced. Their gains are not used.
     reversed
         The names of the devices whose sign is opposite to the model's.
     """
@@ -37,11 +41,12 @@ class Calibration:
     bpm_gains: tuple[dict[str, float], ...]
     corrector_gains: tuple[dict[str, float], ...]
     residual: tuple[float, ...]
+    unexplained: tuple[tuple[str, ...], ...] = ((), ())
 
     @property
     def reversed(self) -> list[str]:
         """The correctors and BPMs whose sign is opposite to the model's."""
-        planes = (*self.corrector_gains, *self.bpm_gains)
+        planes = (*_trusted(self, self.corrector_gains), *_trusted(self, self.bpm_gains))
         return [name for gains in planes for name, gain in gains.items() if gain < -_DEAD]
 
     def __repr__(self) -> str:
@@ -54,13 +59,32 @@ class Calibration:
                 f"{plane}: residual {residual:.2%}; BPM gains {bpm.min():.2f} to {bpm.max():.2f}; "
                 f"corrector gains {kick.min():.2f} to {kick.max():.2f}"
             )
+        if not _fits_lattice(self):
+            return "\n".join([*lines, "That is too far from the lattice to tell gains or signs."])
+        for plane, names in zip(PLANES, self.unexplained):
+            if names:
+                lines.append(f"No gain explains these in {plane}: {', '.join(names)}")
         return "\n".join([*lines, f"Reversed: {', '.join(self.reversed) or 'none'}"])
+
+
+def _fits_lattice(calibration: Calibration) -> bool:
+    return all(residual <= _WORST_RESIDUAL for residual in calibration.residual)
+
+
+def _trusted(
+    calibration: Calibration, gains: tuple[dict[str, float], ...]
+) -> list[dict[str, float]]:
+    """Return each plane's gains without those of the unexplained devices."""
+    return [
+        {name: gain for name, gain in by_name.items() if name not in unexplained}
+        for by_name, unexplained in zip(gains, calibration.unexplained)
+    ]
 
 
 def fit_gains(machine: Machine, measured: Array) -> Calibration:
     """Alternating least squares of measured ≈ BPM gain × model × corrector gain, per plane."""
     model = corrector_response(machine, machine.bpms)
-    bpm_gains, corrector_gains, residuals = [], [], []
+    bpm_gains, corrector_gains, residuals, unexplained = [], [], [], []
     for plane, role in enumerate(CORRECTOR_ROLES):
         known = np.isfinite(measured[plane, :, plane])
         data, design = np.where(known, measured[plane, :, plane], 0), model[plane] * known
@@ -71,8 +95,13 @@ def fit_gains(machine: Machine, measured: Array) -> Calibration:
         for _ in range(_ROUNDS):
             correctors = _projection(data.T, design.T * bpms)
             bpms = _projection(data, design * correctors)
-        residuals.append(
-            float(rms(data - np.outer(bpms, correctors) * design, None) / rms(data, None))
+        misfit = data - np.outer(bpms, correctors) * design
+        residuals.append(float(rms(misfit, None) / rms(data, None)))
+        # In a line, a BPM before a corrector reads only noise, which says nothing of either.
+        signal, misfit = np.where(design != 0, [data, misfit], 0)
+        unexplained.append(
+            _unexplained(machine.bpms, signal, misfit)
+            + _unexplained(machine.correctors[plane], signal.T, misfit.T)
         )
         middle = np.median(bpms[rows])
         bpms, correctors = bpms / middle, correctors * middle
@@ -89,10 +118,25 @@ def fit_gains(machine: Machine, measured: Array) -> Calibration:
         bpm_gains.append({n: float(g) for n, g, k in zip(machine.bpms, bpms, rows) if k})
         names = machine.correctors[plane]
         corrector_gains.append({n: float(g) for n, g, k in zip(names, correctors, columns) if k})
-    return Calibration(tuple(bpm_gains), tuple(corrector_gains), tuple(residuals))
+    return Calibration(
+        tuple(bpm_gains), tuple(corrector_gains), tuple(residuals), tuple(unexplained)
+    )
 
 
-def check_units(calibration: Calibration) -> None:
+def _unexplained(names: tuple[str, ...], data: Array, misfit: Array) -> tuple[str, ...]:
+    """Return the names of the rows of which the fit leaves too much."""
+    is_unexplained = rms(misfit) > _WORST_DEVICE_RESIDUAL * rms(data)
+    return tuple(compress(names, is_unexplained))
+
+
+def check_calibration(calibration: Calibration) -> None:
+    """Raise an `InputError` if the fit explains little of the response, or its unit is wrong."""
+    if not _fits_lattice(calibration):
+        raise InputError(
+            f"The orbit response misses the lattice by {max(calibration.residual):.0%}, so its "
+            "gains mean little. Check that it is of these optics, and that its BPMs and correctors "
+            "are the right ones; or use a measured IOS response."
+        )
     for gains in calibration.corrector_gains:
         middle = float(np.median(np.abs(list(gains.values()))))
         if not _USUAL_GAINS[0] < middle < _USUAL_GAINS[1]:
@@ -108,15 +152,11 @@ def check_units(calibration: Calibration) -> None:
 
 def known_gains(machine: Machine, calibration: Calibration) -> dict[str, Array]:
     """As priors for a run's fit. Dead devices are left for the run to find."""
-    if max(calibration.residual) > _WORST_RESIDUAL:
-        raise InputError(
-            f"The orbit response misses the lattice by {max(calibration.residual):.0%}, so its "
-            "gains mean little. Check that it is of these optics, or use a measured IOS response."
-        )
-    check_units(calibration)
+    check_calibration(calibration)
 
     def gains_of(found: tuple[dict[str, float], ...], names: tuple[tuple[str, ...], ...]) -> Array:
-        values = padded([[f.get(name, 1.0) for name in n] for f, n in zip(found, names)], 1.0)
+        planes = zip(_trusted(calibration, found), names)
+        values = padded([[gains.get(name, 1.0) for name in n] for gains, n in planes], 1.0)
         return np.where(np.abs(values) < _DEAD, 1.0, values)
 
     return {

@@ -12,6 +12,7 @@ import numpy as np
 from pbba_bluesky.exceptions import InputError, nearest
 
 from .addresses import address_of, misspelling
+from .device_names import parse_device
 from .excitation import Curve, chord, read_curve
 from .lattice import ORDERS, Lattice
 from .tables import Row, read_table
@@ -28,6 +29,7 @@ HEADER = (
     *("element", "role", *PV_COLUMNS),
     *("scale", "low", "high", "tolerance", "offset_scale", "curve"),
 )
+OCCASIONAL_COLUMNS = ("device", "assumed")  # written only where a row has a value for them
 _CORRECTION_COIL = 0.04  # the reach of a made-up one, as a share of a usual quadrupole
 _RF_TOLERANCE = 1.0  # Hz; steering changes the frequency by some hundreds
 
@@ -48,7 +50,8 @@ class Channel:
     where: str = ""  # file and line; empty for a channel made up for the simulation
     offset_scale: float = 0.0  # 0 stands for `scale`
     curve: Curve = ()
-    device: str = ""  # the Matlab Middle Layer's sector and number, as in "1 4"
+    device: str = ""  # the Matlab Middle Layer's family, sector and number, as in "BPMx 1 4"
+    assumed: tuple[str, ...] = ()  # what `pbba init` assumed, and the user has yet to confirm
 
     @property
     def offset_unit(self) -> float:
@@ -85,7 +88,7 @@ def read_channels(path: Path, lattice: Lattice) -> list[Channel]:
     def curve_in(text: str) -> Curve:
         return read_curve(path.parent / Path(text.replace("\\", "/")).expanduser())
 
-    for row in read_table(path, required, (*HEADER, "device")).rows:
+    for row in read_table(path, required, (*HEADER, *OCCASIONAL_COLUMNS)).rows:
         name, role = _element_and_role(row, lattice)
         if not any(row.text(column) for column in PV_COLUMNS):
             continue
@@ -132,9 +135,14 @@ def _channel(row: Row, name: str, role: str, curve_in: Callable[[str], Curve]) -
     scale = chord(curve) if curve else row.number("scale")
     if scale == 0:
         raise row.error(f"the scale of {name} is 0. Give the SI value of one hardware unit.")
-    if (device := row.text("device")) and not re.fullmatch(r"\[?\d+\D+\d+\]?", device):
-        raise row.error(f"the device of {name} is {device!r}. Give its sector and number: 1 4.")
-    channel = Channel(name, role, scale=scale, where=row.where, curve=curve, device=device)
+    if (device := row.text("device")) and not parse_device(device):
+        raise row.error(
+            f"the device of {name} is {device!r}. Give its family, sector and number: BPMx 1 4."
+        )
+    assumed = tuple(row.text("assumed").split())
+    channel = Channel(
+        name, role, scale=scale, where=row.where, curve=curve, device=device, assumed=assumed
+    )
     channel = _bpm(row, channel) if role in BPM_ROLES else _supply(row, channel)
     if channel.low >= channel.high:
         within = ", within its curve" * bool(curve)

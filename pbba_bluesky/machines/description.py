@@ -361,7 +361,10 @@ class Machine:
                     {key: value for key, value in vars(element).items() if value}
                     for element in self.lattice.elements
                 ],
-                "channels": [vars(channel) for channel in self.channels],
+                "channels": [
+                    {key: value for key, value in vars(channel).items() if key != "assumed"}
+                    for channel in self.channels
+                ],
                 "unavailable": self.unavailable,
                 **{section: asdict(getattr(self, section)) for section in SECTIONS},
             }

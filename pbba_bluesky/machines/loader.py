@@ -32,7 +32,10 @@ def read_machine(machine: str | Path, check: Callable[[Machine, str], None]) -> 
     if (name := str(machine).lower()) in BUILT_IN:
         geometry, energy, build = BUILT_IN[name]
         lattice = build()
-        return Machine(name, geometry, energy, lattice, assign_channels(lattice, {})[0], file=name)
+        channels = assign_channels(lattice, {})[0]
+        if name == "spear3":
+            channels = tuple(map(spear3.with_device, channels))
+        return Machine(name, geometry, energy, lattice, channels, file=name)
     path = Path(machine)
     if not path.is_file():
         raise InputError(

@@ -4,11 +4,14 @@ The figures are those of the Matlab Middle Layer's `sp3v82` deck and device list
 G. Portmann, J. Corbett and others; github.com/atcollab/MML).
 
 A cell is written as words: a number is a drift in metres, and FAMILY.n is the element
-FAMILY_<cell>_<n>. Quadrupoles take their gradients in order from the cell's list.
+FAMILY_<cell>_<n>, and the Middle Layer's device [cell n]. Quadrupoles take their gradients in order
+from the cell's list.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+from .channels import BPM_ROLES, CORRECTOR_ROLES, Channel
 from .lattice import Element, Lattice, numbered
 
 _ARC = """
@@ -78,10 +81,19 @@ _SEXTUPOLES = {
 _BENDS = {"BEND": (1.5048, 0.18479957), "BDM": (1.14329, 0.138599675894)}
 _CHICANE_HALF_ANGLES = (0.001, 0.00241625, -0.00741625, 0.004)
 _THIN = {"BPM": "bpm", "HCM": "hcorrector", "VCM": "vcorrector"}
+_FAMILIES = dict(zip((*BPM_ROLES, *CORRECTOR_ROLES), ("BPMx", "BPMy", "HCM", "VCM")))
 
 
 def lattice() -> Lattice:
     return numbered([element for cell in range(1, 19) for element in _cell(cell)])
+
+
+def with_device(channel: Channel) -> Channel:
+    """Return a BPM's or corrector's channel with its device in SPEAR3's Middle Layer."""
+    if channel.role not in _FAMILIES:
+        return channel
+    _, cell, number = channel.element.split("_")
+    return replace(channel, device=f"{_FAMILIES[channel.role]} {int(cell)} {number}")
 
 
 def _cell(cell: int) -> Iterator[Element]:

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .channels import HEADER, Channel
+from .channels import HEADER, OCCASIONAL_COLUMNS, Channel
 from .description import SECTIONS, Machine
 from .excitation import Curve
 from .lattice import COLUMNS, Element
@@ -102,7 +102,8 @@ def write_channel_rows(
     for curve, name in curves.items():
         (path.parent / name).parent.mkdir(exist_ok=True)
         write_table(path.parent / name, ["hardware", "strength"], curve)
-    header = [*HEADER, *["device"] * any(row.get("device") for row in rows)]
+    used = [column for column in OCCASIONAL_COLUMNS if any(row.get(column) for row in rows)]
+    header = [*HEADER, *used]
     write_table(path, header, ([row.get(column, "") for column in header] for row in rows))
 
 
@@ -111,6 +112,7 @@ def channel_rows(channels: Iterable[Channel]) -> tuple[list[dict[str, Any]], dic
     rows, curves = [], dict[Curve, str]()
     for channel in channels:
         cells = {column: getattr(channel, column) for column in (*HEADER, "device")}
+        cells["assumed"] = " ".join(channel.assumed)
         cells["tolerance"] = float(f"{channel.tolerance:.12g}")
         empty = ["offset_scale"] * (not channel.offset_scale)
         empty += ["scale"] if channel.curve else ["curve"]

@@ -1,6 +1,6 @@
 """What every importer gives."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array
 
+from ..assumed_scales import mark_assumed
 from ..channels import CORRECTOR_ROLES, Channel, made_up_channel
 from ..excitation import chord
 from ..lattice import ORDERS, Lattice
@@ -17,6 +18,7 @@ from ..readers.found import Found, Original
 from ..readers.matrices import TESLA_METRE_PER_GEV
 
 METRES = {"m": 1.0, "meter": 1.0, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
+RADIANS = {"rad": 1.0, "radian": 1.0, "mrad": 1e-3, "urad": 1e-6, "µrad": 1e-6}
 UNKNOWN_SCALE = 0.0  # the table's cell is left empty
 _GUESSED_KICK = 2e-3
 
@@ -45,6 +47,11 @@ class Model:
 
     def leave_out(self, reason: str, device: str) -> None:
         self.found.note(f"Not imported, since {reason}", device)
+
+    def assume(self, channel: Channel, columns: Sequence[str], reason: str) -> Channel:
+        """Return the channel with these columns marked as assumed, and tell the user why."""
+        self.found.note(reason, channel.element)
+        return mark_assumed(channel, *columns)
 
 
 class Configuration(Protocol):
@@ -75,18 +82,17 @@ def imported_channels(configuration: Configuration, model: Model) -> list[Channe
     return [channel for _, channel in channels.values()]
 
 
-def guessed_limits(
+def with_guessed_limits(
     model: Model, channel: Channel, hardware: Array, strengths: Array
-) -> list[float]:
-    """Return limits that allow the strengths of a usual supply."""
+) -> Channel:
+    """Return the channel with limits that allow a usual supply's strengths, marked as assumed."""
     usual = made_up_channel(model.lattice, channel.element, channel.role, 0)
     most = _GUESSED_KICK if channel.role in CORRECTOR_ROLES else usual.high * usual.scale
     order = strengths.argsort()
     ends = np.interp([-most if usual.low else 0.0, most], strengths[order], hardware[order])
-    model.found.note(
-        "These state no limits, so low and high are GUESSED; check them", channel.element
-    )
-    return sorted(float(f"{end:.6g}") for end in ends)
+    channel = within(channel, *sorted(float(f"{end:.6g}") for end in ends))
+    reason = "These state no limits, so low and high are GUESSED"
+    return model.assume(channel, ["low", "high"], reason)
 
 
 def within(channel: Channel, low: float, high: float) -> Channel:

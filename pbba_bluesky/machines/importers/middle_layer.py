@@ -1,6 +1,5 @@
 """The Matlab Middle Layer's description of its families, the structure AO, as MATLAB saves it."""
 
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError
 
 from ..channels import BPM_ROLES, Channel
-from ..device_lists import plane_of_family
-from ..lattice import ORDERS
-from .configuration import METRES, UNKNOWN_SCALE, Model, guessed_limits, within
+from ..device_names import plane_of_family
+from .configuration import Model
 from .middle_layer_places import Locator
+from .middle_layer_units import FamilyUnits, device_rows
 
 Family = dict[str, Any]
 
@@ -81,10 +79,10 @@ class AcceleratorObjects:
         monitor, count = family["Monitor"], len(devices)
         own = monitor if role in BPM_ROLES else family.get("Setpoint", {})
         readbacks, setpoints = _pvs(monitor, count), _pvs(own, count)
-        status, limits = _rows(family.get("Status"), count, 1), _rows(own.get("Range"), count)
-        indices = _rows(_at(family).get("ATIndex"), count)
-        positions = _rows(family.get("Position"), count)
-        scales = _scales(model, name, role, own, count)
+        status = device_rows(family.get("Status"), count, 1)
+        indices = device_rows(_at(family).get("ATIndex"), count)
+        positions = device_rows(family.get("Position"), count)
+        units = FamilyUnits(model, name, role, family, own)
         for row, (sector, number) in enumerate(devices):
             label = f"{name} [{sector} {number}]"
             if not status[row, 0]:
@@ -100,11 +98,10 @@ class AcceleratorObjects:
                         role,
                         "" if role in BPM_ROLES else setpoints[row],
                         readbacks[row],
-                        scale=float(f"{scales[row]:.10g}"),
                         where=str(self._path),
-                        device=f"{sector} {number}",
+                        device=f"{name} {sector} {number}",
                     )
-                    yield label, _with_limits(model, channel, limits[row])
+                    yield label, units.applied_to(channel, row)
 
 
 def _at(family: Family) -> dict[str, Any]:
@@ -135,57 +132,3 @@ def _pvs(field: dict[str, Any], count: int) -> list[str]:
             texts = [name.strip() if isinstance(name, str) else "" for name in names]
             return [name and (name if "://" in name else scheme + name) for name in texts]
     return [""] * count
-
-
-def _rows(value: Any, count: int, otherwise: float = math.nan) -> Array:
-    """Return a row for each device. The Middle Layer lets one row stand for all."""
-    if not isinstance(value, np.ndarray) or not value.size:
-        return np.full((count, 1), otherwise)
-    value = value.T if value.shape == (1, count) and count > 2 else value
-    if len(value) not in (1, count):
-        return np.full((count, 1), otherwise)
-    return np.broadcast_to(value.astype(float), (count, value.shape[1]))
-
-
-def _scales(model: Model, name: str, role: str, field: dict[str, Any], count: int) -> Array:
-    """The Middle Layer's physics units are metres, radians, and AT's PolynomB or PolynomA."""
-    function, parameters = field.get("HW2PhysicsFcn"), field.get("HW2PhysicsParams")
-    parameters = parameters if isinstance(parameters, list) else [parameters]
-    first, scales = _rows(parameters[0], count), np.full(count, math.nan)
-    if not (isinstance(function, str) and function):
-        function, scales = "its parameters", first[:, 0]
-    elif function.strip("@") == "amp2k" and first.shape[1] > 1:
-        # Labs write their own amp2k. Those that take coefficients divide the polynomial by Bρ.
-        is_linear = ~np.delete(first, -2, axis=1).any(axis=1)
-        current = _rows(parameters[1] if len(parameters) > 1 else None, count, 1)[:, 0]
-        scales = np.where(is_linear, first[:, -2] / current / model.rigidity, math.nan)
-        if is_linear.any():
-            model.found.note(
-                "The lab's amp2k is ASSUMED to be its linear coefficient times the current, over "
-                "the beam's rigidity; check one scale against hw2physics",
-                name,
-            )
-    if role in BPM_ROLES:
-        stated = METRES.get(str(field.get("HWUnits")).lower())
-        physics = METRES.get(str(field.get("PhysicsUnits")).lower().removesuffix("s"), 1.0)
-        scales = np.where(np.isfinite(scales), scales * physics, stated or math.nan)
-    elif str(field.get("PhysicsUnits")).lower() == "mrad":
-        scales = scales * 1e-3
-    if not np.all(np.abs(scales) > 0):
-        model.found.note(
-            f"The conversion by {function} is not known to be linear, and only MATLAB can run it; "
-            "fill in a scale or a curve from hw2physics",
-            name,
-        )
-    return np.nan_to_num(scales, nan=UNKNOWN_SCALE) * math.factorial(ORDERS.get(role, 0))
-
-
-def _with_limits(model: Model, channel: Channel, limits: Array) -> Channel:
-    if channel.role in BPM_ROLES:
-        return channel
-    if len(limits) == 2 and np.isfinite(limits).all():
-        return within(channel, float(limits.min()), float(limits.max()))
-    if channel.scale == UNKNOWN_SCALE:
-        return channel
-    wide = np.array([-1e6, 1e6])
-    return within(channel, *guessed_limits(model, channel, wide, wide * channel.scale))

@@ -29,7 +29,10 @@ class Locator:
         word = "bpm" if role in BPM_ROLES else "cor" if "corrector" in role else role
         near = sorted(
             np.flatnonzero(distances < _SAME_PLACE).tolist(),
-            key=lambda i: word not in f"{self._element(i).kind} {self._element(i).name}".lower(),
+            key=lambda i: (
+                self._element(i).kind != role,
+                word not in f"{self._element(i).kind} {self._element(i).name}".lower(),
+            ),
         )
         # MATLAB may count a first element of ring parameters, which pyAT leaves out.
         by_index = [indices, indices - 1] if len(indices) else []

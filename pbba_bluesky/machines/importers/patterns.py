@@ -12,6 +12,7 @@ from ..channels import HEADER, ROLES
 from ..lattice import Lattice
 
 _PLANES = {"bpm_x": "xh", "bpm_y": "yv", "hcorrector": "xh", "vcorrector": "yv"}
+_COLUMNS = (*HEADER[2:], "device")
 _FIELD = re.compile(r"\{(\w*)(?::(0?\d?)d?)?\}")
 
 
@@ -33,11 +34,13 @@ def fill(rows: list[dict[str, Any]], lattice: Lattice, fills: Sequence[Sequence[
             fields |= {"number": str(counted[row["role"]]), "index": str(counted[row["role"]] - 1)}
             for setting in settings:
                 column, equals, pattern = setting.partition("=")
-                if not equals or column not in HEADER[2:]:
+                if not equals or column not in _COLUMNS:
                     raise InputError(
-                        f"--fill {setting}: give COLUMN=PATTERN, of {', '.join(HEADER[2:])}."
+                        f"--fill {setting}: give COLUMN=PATTERN, of {', '.join(_COLUMNS)}."
                     )
                 row[column] = _filled(pattern, fields)
+                # What the user states is no longer an assumption.
+                row["assumed"] = " ".join(name for name in row["assumed"].split() if name != column)
 
 
 def _filled(pattern: str, fields: dict[str, str]) -> str:

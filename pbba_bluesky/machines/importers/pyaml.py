@@ -15,7 +15,15 @@ from pbba_bluesky.exceptions import InputError
 from ..channels import BPM_ROLES, CORRECTOR_ROLES, Channel
 from ..lattice import ORDERS
 from ..readers.found import Original
-from .configuration import METRES, UNKNOWN_SCALE, Model, excited, guessed_limits, within
+from .configuration import (
+    METRES,
+    RADIANS,
+    UNKNOWN_SCALE,
+    Model,
+    excited,
+    with_guessed_limits,
+    within,
+)
 from .pyaml_files import IncludingFile, type_of
 from .pyaml_models import Excitation, NotImportable, excitation
 
@@ -116,16 +124,27 @@ class PyamlFile:
                 readback, _, unit, _ = self._access(key)
                 if (index := own.get(f"{plane}_pos_index")) is not None:
                     readback += f"[{index}]"
-                offset = (
-                    self._access(own[f"{plane}_offset"])[1] if own.get(f"{plane}_offset") else ""
-                )
-                if unit not in METRES:
-                    model.found.note("These BPMs state no unit, and are taken to read mm", name)
                 scale = METRES.get(unit, 1e-3)
-                yield (
-                    name,
-                    Channel(element, role, "", readback, offset, scale, where=str(self._path)),
-                )
+                channel = Channel(element, role, "", readback, scale=scale, where=str(self._path))
+                if unit not in METRES:
+                    reason = "These BPMs state no unit of length, and are ASSUMED to read mm"
+                    channel = model.assume(channel, ["scale"], reason)
+                if offset_key := own.get(f"{plane}_offset"):
+                    channel = self._with_offset(model, channel, offset_key)
+                yield name, channel
+
+    def _with_offset(self, model: Model, channel: Channel, key: Any) -> Channel:
+        """Return a BPM's channel with its offset PV, in that PV's own unit.
+
+        pyAML's simulator adds an offset to the reading, but it passes a real one on as it is.
+        """
+        _, offset_pv, unit, _ = self._access(key)
+        reason = "pyAML does not state an offset's sign, so these are ASSUMED to be subtracted"
+        if unit not in METRES:
+            reason += ", and to have the unit of the reading"
+        scale = METRES.get(unit, channel.scale)
+        channel = replace(channel, offset_pv=offset_pv, offset_scale=scale)
+        return model.assume(channel, ["offset_scale"], reason)
 
     def _coils(
         self, model: Model, name: str, device: dict[str, Any]
@@ -154,7 +173,7 @@ class PyamlFile:
     def _supply(
         self, model: Model, role: str, elements: list[str], curve: Excitation
     ) -> Iterator[Channel]:
-        readback, setpoint, _, limits = self._access(curve.device)
+        readback, setpoint, device_unit, limits = self._access(curve.device)
         per_unit = 1.0
         if role in ORDERS:
             length = sum(model.lattice.host(element).length for element in elements)
@@ -168,12 +187,19 @@ class PyamlFile:
                 yield replace(within(channel, *limits or (0, 0)), scale=UNKNOWN_SCALE)
                 continue
             strengths = curve.strengths * per_unit
-            limits = limits or guessed_limits(model, channel, curve.settings, strengths)
+            if role in CORRECTOR_ROLES and curve.unit is not None:
+                channel, radians = _kick_unit(model, channel, [device_unit, curve.unit])
+                strengths = strengths * radians
+            if limits:
+                channel = within(channel, *limits)
+            else:
+                channel = with_guessed_limits(model, channel, curve.settings, strengths)
             # A straight line is given between the limits, so that rounding leaves its offset alone.
             is_line = len(strengths) == 2
-            settings = np.clip(limits, *curve.settings) if is_line else curve.settings
+            ends = [channel.low, channel.high]
+            settings = np.clip(ends, *curve.settings) if is_line else curve.settings
             own = np.interp(settings, curve.settings, strengths)
-            yield excited(within(channel, *limits), settings, own)
+            yield excited(channel, settings, own)
 
     def _access(self, key: Any) -> tuple[str, str, str, list[float]]:
         """The names to read and to write, the unit, and the limits if they are given."""
@@ -196,3 +222,12 @@ class PyamlFile:
         limits = device.get("range") or [None]
         given = [] if None in limits else [float(end) for end in limits]
         return names[0] + ending, names[-1] + ending, str(unit or ""), given
+
+
+def _kick_unit(model: Model, channel: Channel, units: list[str]) -> tuple[Channel, float]:
+    """Return the channel, marked if its stated units name no one angle, and the unit in rad."""
+    sizes = {RADIANS.get(unit) for unit in units if unit}
+    if len(sizes) == 1 and (radians := sizes.pop()):
+        return channel, radians
+    reason = "These kicks state no clear unit of angle, and are ASSUMED to be in rad"
+    return model.assume(channel, ["scale"], reason), 1.0

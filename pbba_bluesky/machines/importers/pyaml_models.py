@@ -23,7 +23,6 @@ _PER_COIL = {
     "physics": "physics",
     "units": "unit",
 }
-_RADIANS = {"mrad": 1e-3, "urad": 1e-6, "µrad": 1e-6}
 
 
 class NotImportable(Exception):
@@ -37,6 +36,7 @@ class Excitation:
     device: Any  # the key or the description of the supply in the control system
     settings: Array
     strengths: Array | None  # None if the model has no conversion
+    unit: str | None = None  # of strengths that the control system holds itself; may be empty
 
 
 def excitation(model: dict[str, Any], number: int, folder: Path, rigidity: float) -> Excitation:
@@ -54,8 +54,8 @@ def excitation(model: dict[str, Any], number: int, folder: Path, rigidity: float
     if not (device := own.get("physics") or own.get("powerconverter")):
         raise NotImportable("they have no supply in the control system")
     if "identity" in kind:
-        unit = _RADIANS.get(str(own.get("unit")), 1.0)
-        return Excitation(device, _WIDE, _WIDE * unit if own.get("physics") else None)
+        strengths = _WIDE if own.get("physics") else None
+        return Excitation(device, _WIDE, strengths, str(own.get("unit") or ""))
 
     def number_of(key: str, otherwise: float) -> float:
         return otherwise if own.get(key) is None else float(own[key])  # YAML takes 1e-3 for text

@@ -157,5 +157,9 @@ def _with_offset(channel: Channel, device: str, model: Model) -> Channel:
     plane = channel.role[-1].upper()
     if "-DI-EBPM-" not in device or channel.readback_pv != f"{device}:SA:{plane}":
         return channel
-    model.found.note("Offset PVs are taken to be Diamond's, DEVICE:CF:BBA_X_S and _Y_S")
-    return replace(channel, offset_pv=f"{device}:CF:BBA_{plane}_S")
+    channel = replace(channel, offset_pv=f"{device}:CF:BBA_{plane}_S", offset_scale=channel.scale)
+    reason = (
+        "Offset PVs are ASSUMED to be Diamond's, DEVICE:CF:BBA_X_S and _Y_S, in the reading's unit "
+        "and subtracted from it"
+    )
+    return model.assume(channel, ["offset_pv", "offset_scale"], reason)

@@ -1,26 +1,80 @@
-"""New offset settings for a lab's other tools, in hardware units and with the lab's sign."""
+"""Measured offsets for a lab's other tools, in hardware units and with the lab's sign.
+
+A lab corrects an offset in one of two places: in the BPM's offset PV, or in the Matlab Middle
+Layer, which subtracts it from the reading. Doing both would double the correction.
+"""
 
 import re
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from io import BytesIO
 from pathlib import Path
 
+from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.addresses import address_of
+from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
 from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.machines.tables import output_folder
 
-from . import middle_layer
-from .offsets_table import Change
+from .middle_layer import has_offset_pvs, offset_structures
+from .offsets_table import Change, Entry, changes_for
 
+_MIDDLE_LAYER = "mat"
 _WHOLE_UNITS = 1e-8  # metres; a PV with a smaller unit is likely to hold integers
 
 
-def export(
+def changes_to_export(
+    machine: Machine, entries: Sequence[Entry], formats: Sequence[str]
+) -> list[Change]:
+    """Return the changes that a table calls for, unless they could harm a real machine."""
+    for_middle_layer = _MIDDLE_LAYER in formats
+    if for_middle_layer and len(set(formats)) > 1:
+        raise InputError(
+            "--format mat has the Middle Layer subtract the offsets, and the other formats set the "
+            "offset PVs. Together they would double the correction. Choose one of the two."
+        )
+    is_real = for_middle_layer or any(channel.where for channel in machine.bpm_channels)
+    for_pvs = has_offset_pvs(machine) or not for_middle_layer
+    changes = changes_for(machine, entries, live=is_real, for_pvs=for_pvs)
+    channels = [change.channel for change in changes]
+    require_confirmed_scales(channels)
+    unsigned = [channel for channel in channels if channel.where and not channel.offset_scale]
+    if unsigned and not for_middle_layer:
+        raise InputError(
+            f"{unsigned[0].where}: {unsigned[0].element} has no offset_scale. A file cannot check "
+            "an offset's sign and unit on the beam, as `pbba apply` does. State them in that "
+            f"column: {unsigned[0].scale:g} if the PV has the reading's unit and is subtracted."
+        )
+    return changes
+
+
+def origin_of(machine: Machine, entries: Sequence[Entry]) -> str:
+    """Return one printable line that says where the offsets are from."""
+    origin = f"{machine.name}, run {entries[0].source.text('uid') or 'unknown'}"
+    if any(entry.source.text("source").lower() == "simulation" for entry in entries):
+        origin += ", a SIMULATION: not for a real machine"
+    return "".join(filter(str.isprintable, origin))
+
+
+def write_exports(
     machine: Machine, changes: Sequence[Change], formats: Sequence[str], folder: Path, origin: str
 ) -> list[Path]:
-    """`origin` says where the offsets are from."""
-    paths = [folder / _WRITERS[name][0] for name in formats]
-    for name, path in zip(formats, paths):
-        _WRITERS[name][1](path, machine, changes, "".join(filter(str.isprintable, origin)))
+    """Write a file for each format and return the paths. If one is refused, none is written."""
+    if _MIDDLE_LAYER in formats:
+        contents = {_MIDDLE_LAYER: _mat_content(machine, changes, origin)}
+        opposing_formats = list(_TEXT_FORMATS)
+    else:
+        contents = {name: _TEXT_FORMATS[name](changes, origin).encode() for name in formats}
+        opposing_formats = [_MIDDLE_LAYER]
+    for name in opposing_formats:
+        if (path := folder / f"offsets.{name}").exists():
+            raise InputError(
+                f"{path} exists, and --format {formats[0]} on top of it would double the "
+                "correction. If that file was never used, delete it. If it was, measure again."
+            )
+    paths = [output_folder(folder) / f"offsets.{name}" for name in contents]
+    for path, content in zip(paths, contents.values()):
+        path.write_bytes(content)
     return paths
 
 
@@ -35,16 +89,18 @@ def _hardware(change: Change) -> tuple[float, float, float]:
     )
 
 
-def _write_caput(path: Path, machine: Machine, changes: Sequence[Change], origin: str) -> None:
+def _caput_text(changes: Sequence[Change], origin: str) -> str:
     lines = [f"# BPM offsets: {origin}"]
     for change in changes:
-        (scheme, name, element), value = address_of(change.channel.offset_pv), _hardware(change)[0]
-        tool = {"ca": "caput", "pva": "pvput"}.get(scheme) if element is None else None
-        if tool:
-            lines.append(f"{tool} {shlex.quote(name)} {value:.10g}")
-        else:
-            lines.append(f"# caput cannot write this: {change.channel.offset_pv} {value:.10g}")
-    path.write_text("\n".join(lines) + "\n", "utf-8")
+        scheme, name, element = address_of(change.channel.offset_pv)
+        tool = {"ca": "caput", "pva": "pvput"}.get(scheme)
+        if tool is None or element is not None:
+            raise InputError(
+                f"caput and pvput cannot write {change.channel.offset_pv}, so the file would set "
+                "only a part of the offsets. Use `pbba apply`, or --format sdds or tfs."
+            )
+        lines.append(f"{tool} {shlex.quote(name)} {_hardware(change)[0]:.10g}")
+    return "\n".join(lines) + "\n"
 
 
 _COLUMNS = ("BPM", "Plane", "ControlName", "Value", "OldValue", "Error", "MetresPerUnit")
@@ -64,32 +120,30 @@ def _cells(changes: Sequence[Change]) -> list[str]:
     return rows
 
 
-def _write_sdds(path: Path, machine: Machine, changes: Sequence[Change], origin: str) -> None:
+def _sdds_text(changes: Sequence[Change], origin: str) -> str:
     kinds = ["string"] * 3 + ["double"] * 4
     lines = ["SDDS1", f"! BPM offsets: {origin}"]
     lines += [f"&column name={name}, type={kind}, &end" for name, kind in zip(_COLUMNS, kinds)]
     lines += ["&data mode=ascii, &end", str(len(changes)), *_cells(changes)]
-    path.write_text("\n".join(lines) + "\n", "utf-8")
+    return "\n".join(lines) + "\n"
 
 
-def _write_tfs(path: Path, machine: Machine, changes: Sequence[Change], origin: str) -> None:
+def _tfs_text(changes: Sequence[Change], origin: str) -> str:
     names = ("NAME", "PLANE", "PV", "VALUE", "OLD_VALUE", "ERROR", "METRES_PER_UNIT")
     lines = [
         '@ TITLE %s "BPM offsets: {}"'.format(origin.replace('"', "'")),
         f"* {' '.join(names)}",
     ]
     lines += ["$" + " %s" * 3 + " %le" * 4, *("  " + row for row in _cells(changes))]
-    path.write_text("\n".join(lines) + "\n", "utf-8")
+    return "\n".join(lines) + "\n"
 
 
-def _write_mat(path: Path, machine: Machine, changes: Sequence[Change], origin: str) -> None:
-    readings = {(c.channel.element, c.channel.role): c.new - c.old for c in changes}
-    middle_layer.write_offsets(path, machine, readings, origin)
+def _mat_content(machine: Machine, changes: Sequence[Change], origin: str) -> bytes:
+    from scipy.io import savemat
+
+    content = BytesIO()
+    savemat(content, offset_structures(machine, changes, origin))
+    return content.getvalue()
 
 
-_WRITERS: dict[str, tuple[str, Callable[[Path, Machine, Sequence[Change], str], None]]] = {
-    "mat": ("offsets.mat", _write_mat),
-    "caput": ("offsets.caput", _write_caput),
-    "sdds": ("offsets.sdds", _write_sdds),
-    "tfs": ("offsets.tfs", _write_tfs),
-}
+_TEXT_FORMATS = {"caput": _caput_text, "sdds": _sdds_text, "tfs": _tfs_text}

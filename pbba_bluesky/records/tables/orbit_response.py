@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pbba_bluesky.arrays import PLANES, Array
-from pbba_bluesky.estimation.calibration import Calibration, check_units, fit_gains
+from pbba_bluesky.estimation.calibration import Calibration, check_calibration, fit_gains
 from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.machines.channels import CORRECTOR_ROLES
 from pbba_bluesky.machines.description import Machine
@@ -20,7 +20,8 @@ def calibrate(machine: str | Path | Machine, orbit_response: str | Path) -> Cali
     """Fit the gains and signs of BPMs and correctors to an orbit response; return a `Calibration`.
 
     The median BPM gain is taken as 1. So is the median corrector gain, if the machine has no
-    channel table to give the correctors' scales.
+    channel table to give the correctors' scales. A response that the fit misses by over 25 % is
+    refused.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ def calibrate(machine: str | Path | Machine, orbit_response: str | Path) -> Cali
     path = Path(orbit_response)
     read = middle_layer.read_orbit_response if is_mat_file(path) else _read_orbit_response
     calibration = fit_gains(machine, read(machine, path))
-    check_units(calibration)
+    check_calibration(calibration)
     return calibration
 
 
