@@ -11,6 +11,7 @@ from support import run, simulated, with_rows
 from pbba_bluesky import InputError, calibrate, compare, load_machine
 from pbba_bluesky.estimation.calibration import fit_gains, known_gains
 from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
+from pbba_bluesky.machines.device_names import parse_device
 from pbba_bluesky.machines.excitation import Conversion
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.plans import align
@@ -286,3 +287,9 @@ def test_offsets_are_not_matched_by_the_numbers_in_a_tables_names(tmp_path):
     (tmp_path / "t.csv").write_text("bpm,x_um,y_um\nBPM1_1,1,1\nBPM1_2,1,1\n")
     with pytest.raises(InputError, match="sector and number, which a table does not give"):
         compare("t.csv", "physdata.mat")
+
+
+@pytest.mark.parametrize("text", ["Q10 1 4", "Q10 [1 4]", "Q10(1,4)", "Q10\u00a01\u00a04"])
+def test_device_is_read_as_people_type_it(text):
+    assert parse_device(text) == ("Q10", 1, 4)
+    assert parse_device(text.removeprefix("Q10").strip()) == ("", 1, 4)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-_DEVICE = re.compile(r"(?:([A-Za-z]\w*)(?:\s+|\s*(?=[\[(])))?[\[(]?(\d+)\D+(\d+)[\])]?", re.ASCII)
+_DEVICE = re.compile(r"(?:([A-Za-z][A-Za-z0-9_]*)(?:\s+|\s*(?=[\[(])))?[\[(]?(\d+)\D+(\d+)[\])]?")
 
 
 class Device(NamedTuple):
