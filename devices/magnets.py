@@ -1,6 +1,7 @@
 """Groups of quadrupoles, sextupoles or correctors, for use in any plan."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -48,12 +49,12 @@ class MagnetGroup(Group):
         *,
         name: str,
         scalar: bool = False,
-        is_in_a_run: Callable[[], bool] = lambda: False,
+        check_may_move: Callable[[Sequence[Channel]], None] = lambda channels: None,
         **kwargs: Any,
     ) -> None:
         names, pvs = [c.element for c in channels], [c.readback_pv for c in channels]
         super().__init__(control, names, pvs, name=name, **kwargs)
-        self._machine, self._scalar, self._is_in_a_run = machine, scalar, is_in_a_run
+        self._machine, self._scalar, self._check_may_move = machine, scalar, check_may_move
         self._bias_at_failure: Array | None = None
         self._channels = {channel.element: channel for channel in channels}
         self._supplies, self._worker = Supplies(control, machine, channels), Worker(control)
@@ -73,7 +74,7 @@ class MagnetGroup(Group):
             channels,
             name=name,
             scalar=True,
-            is_in_a_run=self._is_in_a_run,
+            check_may_move=self._check_may_move,
         )
 
     def __repr__(self) -> str:
@@ -121,11 +122,8 @@ class MagnetGroup(Group):
     def set(self, value: float | Sequence[float] | Mapping[str, float]) -> Status:
         """Done when fresh readbacks are within tolerance and the settling time has passed."""
         targets = self._targets(value)
-        if self._is_in_a_run():
-            raise MachineError(
-                f"A run is using the machine, and could not put {self.name} back. Within "
-                "`guarded`, move it with a plan stub such as `yield from bps.mv(…)`."
-            )
+        moving = np.isfinite(targets)[self._supply]
+        self._check_may_move(list(compress(self._channels.values(), moving)))
         return self._worker.start(lambda: self._move(targets))
 
     def _move(self, targets: Array) -> None:

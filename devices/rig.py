@@ -1,7 +1,7 @@
 """All the devices of one machine, and what plans need beside them."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,8 @@ from ophyd import Device
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import MachineError
+from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
+from pbba_bluesky.machines.channels import Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.records.tables.offsets_table import SAME_SETTING
 
@@ -62,7 +64,7 @@ class Rig(Device):
                 machine.with_role(role),
                 name=f"{role}s",
                 labels={f"{role}s"},
-                is_in_a_run=lambda: self.run is not None and not self.run.supplies.is_paused,
+                check_may_move=self._check_direct_move,
             )
 
         self.quadrupoles, self.sextupoles = group("quadrupole"), group("sextupole")
@@ -87,6 +89,16 @@ class Rig(Device):
         self.offsets = Supplies(control, machine, offsets)
         self.shows_progress = True
         self.run: Any = None  # the guarded run in progress
+
+    def _check_direct_move(self, channels: Sequence[Channel]) -> None:
+        """Refuse a device's `set` on unconfirmed scales, or behind the back of a running plan."""
+        if self.simulation is None:
+            require_confirmed_scales(channels)
+        if self.run is not None and not self.run.supplies.is_paused:
+            raise MachineError(
+                "A run is using the machine, and could not put this move back. Within `guarded`, "
+                "make it with a plan stub such as `yield from bps.mv(…)`."
+            )
 
     def missing_pvs(self) -> tuple[list[str], list[str]]:
         """Connect everything at once. The PVs not found: those a run needs, and those of BPMs."""

@@ -150,6 +150,11 @@ def _looked_at(
         low, high = drive_limits(traits[written])
         if channel.setpoint_pv and (low > channel.low or high < channel.high):
             row.remarks.append(f"the PV takes only {low:g} to {high:g}, and runs keep within that")
+    if channel.assumed:
+        row.faults.append(
+            f"`pbba init` only assumed its {', '.join(channel.assumed)}; check that, and then "
+            f"empty its cell `assumed` ({channel.where})"
+        )
     if not written:
         row.remarks.append("it has no offset_pv, which `apply` needs")
     return row

@@ -10,6 +10,7 @@ from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies
 from pbba_bluesky.exceptions import MachineError, listing
+from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, scale_key
 from pbba_bluesky.records.tables.offsets_table import (
     Change,
@@ -81,6 +82,8 @@ def apply_offsets(
 
     def exclusive() -> Plan[str]:
         refuse_if_unrestored(rig)
+        if rig.simulation is None and not undo:
+            require_confirmed_scales(change.channel for change in changes)
         rig.missing_pvs()
         check_permit(rig, needs_beam=False)
         used = np.isfinite(found := present())

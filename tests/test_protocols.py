@@ -1,5 +1,6 @@
 """Real servers on loopback: EPICS base over Channel Access and PV Access, and Tango."""
 
+import asyncio
 import contextlib
 import re
 import subprocess
@@ -10,7 +11,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
-from support import free_port, run, simulated, small_ring, stop, with_channels, with_rows
+from support import (
+    free_port,
+    run,
+    simulated,
+    small_ring,
+    stop,
+    wait_until,
+    with_channels,
+    with_rows,
+)
 
 from pbba_bluesky import Errors, InputError, MachineError, check_machine, compare, open_session
 from pbba_bluesky.devices.controls.router import Router
@@ -95,7 +105,8 @@ def align_interrupt_and_apply(path, **options):
 
 @pytest.mark.parametrize("prefix", ["", "pva://"])
 def test_epics_base(serve, tmp_path, prefix):
-    serve("epics_base.py", path := epics_ring(tmp_path, prefix))
+    """One record clamps what is written just above its setpoint, so the plan must keep below."""
+    serve("epics_base.py", path := epics_ring(tmp_path, prefix), "SIM:QUADRUPOLE:1:QF1:SP=DRVH")
     align_interrupt_and_apply(path)
 
 
@@ -221,6 +232,81 @@ def test_own_ophyd_and_ophyd_async_devices(serve, tmp_path):
         for device in (supply, devices["positions"]):
             stack.callback(device.destroy)
         align_interrupt_and_apply(path, devices=devices)
+
+
+def router_for(names, devices=None):
+    router = Router(SimpleNamespace(pvs=names, timing=SimpleNamespace(orbit_read_s=1)), devices)
+    assert not router.connect(names)
+    return router
+
+
+def test_polled_tango_attribute_is_read_afresh(serve, tmp_path):
+    import tango
+    from ophyd_async.tango.core import tango_signal_rw
+
+    path, name = tango_ring(tmp_path, port := free_port())
+    serve("tango_devices.py", path, port)
+    device = tango.DeviceProxy(f"tango://127.0.0.1:{port}/a/b/c#dbase=no")
+    device.set_source(tango.DevSource.CACHE)
+
+    def is_in_the_buffer():
+        with contextlib.suppress(tango.DevFailed):
+            return device.polled == 1
+
+    wait_until(is_in_the_buffer)
+    names = [name("polled"), "signal"]
+    router = router_for(names, {"signal": tango_signal_rw(float, names[0], name="signal")})
+    device.polled = 2.0
+    assert device.polled == 1
+    assert router.read(names)[0].tolist() == router.read_setpoints(names).tolist() == [2, 2]
+
+
+def test_monitored_and_staged_signals_are_read_afresh(serve, tmp_path):
+    import ophyd
+    from ophyd_async.core import StandardReadable
+    from ophyd_async.epics.core import epics_signal_r, epics_signal_rw
+
+    from pbba_bluesky.devices.controls.own_devices import _own_loop
+
+    setpoint, readback = (f"FRESH:SIM:QUADRUPOLE:1:QF1:{end}" for end in ("SP", "RB"))
+    serve("epics_base.py", epics_ring(tmp_path, "FRESH:"), f"{setpoint}=MDEL", f"{readback}=MDEL")
+
+    class Positioner(ophyd.PVPositionerPC):
+        readback = ophyd.Component(ophyd.EpicsSignalRO, "RB", auto_monitor=True)
+        setpoint = ophyd.Component(ophyd.EpicsSignal, "SP", auto_monitor=True)
+
+    class Supply(StandardReadable):
+        def __init__(self):
+            with self.add_children_as_readables():
+                self.current = epics_signal_r(float, f"pva://{readback}")
+                self.demand = epics_signal_rw(float, f"pva://{setpoint}")
+            super().__init__("supply")
+
+        async def locate(self):
+            return {"setpoint": await self.demand.get_value(), "readback": 0}
+
+    async def stage(device):
+        await device.stage()
+        await device.read()
+
+    devices = {
+        "signal": ophyd.EpicsSignal(readback, setpoint, auto_monitor=True, name="signal"),
+        "positioner": Positioner(setpoint[:-2], name="positioner"),
+        "async signal": epics_signal_rw(float, f"pva://{readback}", f"pva://{setpoint}", name="a"),
+        "async device": Supply(),
+    }
+    names, channel_access = list(devices), router_for([setpoint, readback])
+    wait_until(lambda: channel_access.read([readback])[0] == 80)
+    router = router_for(names, devices)
+    for name in ("async signal", "async device"):
+        asyncio.run_coroutine_threadsafe(stage(devices[name]), _own_loop()).result()
+    wait_until(lambda: devices["signal"].get() == devices["positioner"].setpoint.get() == 80)
+    channel_access.write([setpoint], [81.0])
+    wait_until(lambda: channel_access.read([readback])[0] == 81)
+    assert devices["signal"].get() == 80
+    assert router.read(names)[0].tolist() == router.read_setpoints(names).tolist() == [81] * 4
+    for name in ("signal", "positioner"):
+        devices[name].destroy()
 
 
 def test_bad_rows_are_named_before_any_write(serve, tmp_path):

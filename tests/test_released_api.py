@@ -9,7 +9,7 @@ import pytest
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
 # What has been taken away since, each with a step in docs/upgrading.md.
 REMOVED = {"pbba_bluesky.devices.Rig": ("ledger", "results")}
-NOW_REQUIRED = {"pbba_bluesky.devices.Rig": ("restore_record", "archive")}
+NOW_REQUIRED = {"pbba_bluesky.devices.Rig": ("restore_record", "archive"), "export": ("--format",)}
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
@@ -39,6 +39,7 @@ def test_every_released_flag_holds(release):
     for command, released in json.loads(release.read_text())["flags"].items():
         for flag, (count, required, choices) in released.items():
             now = today[command][flag]
-            assert now[0] == count and now[1] <= required, (command, flag)
+            may_be_required = required or flag in NOW_REQUIRED.get(command, ())
+            assert now[0] == count and now[1] <= may_be_required, (command, flag)
             assert not now[2] or set(now[2]) >= set(choices) > set(), (command, flag)
         assert all(flag in released for flag, now in today[command].items() if now[1]), command

@@ -176,8 +176,6 @@ def test_export_for_the_middle_layer_guesses_no_device(pbba, ring):
     # The Middle Layer's Offset is the reading on the centre, in the reading's unit: mm.
     assert family["Data"][2] == pytest.approx(0.203)
     assert family["ChannelNames"][2] == "SIM:BPM_X:3:BPM3:POS"
-    assert family["OffsetChannelNames"][2] == "SIM:BPM_X:3:BPM3:OFFSET"
-    assert family["OffsetChannelValues"][2] == pytest.approx(-10000)
     assert abs(compare("t.csv", "offsets.mat").difference).max() < 1e-12
 
 
@@ -188,10 +186,7 @@ def test_export_for_the_middle_layer_guesses_no_device(pbba, ring):
             ("simulation", {}, name, "from a simulation")
             for name in ("mat", "caput", "sdds", "tfs")
         ),
-        ("live", {}, "mat caput", "double the correction"),
-        ("live", {"offset_scale": ""}, "caput", "BPM1 has no offset_scale"),
         ("live", {"assumed": "scale"}, "mat", "only assumed"),
-        ("live", {"offset_pv": "tango://a/b/{element}/{role}"}, "tfs caput", "cannot write tango"),
     ],
 )
 def test_export_that_could_do_harm_writes_nothing(pbba, ring, source, cells, formats, message):
@@ -204,15 +199,6 @@ def test_export_needs_a_format(pbba, ring, capsys):
     with pytest.raises(SystemExit, match="2"):
         pbba("export", ring, offsets_table())
     assert "required: --format" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(("first", "second"), [("mat", "caput"), ("sdds", "mat")])
-def test_export_does_not_join_one_that_it_would_double(pbba, ring, first, second):
-    command = ["export", with_bpm_cells(ring), offsets_table(), "--format"]
-    assert pbba(*command, first)[0] == pbba(*command, first)[0] == 0
-    status, output = pbba(*command, second)
-    assert (status, f"offsets.{first} exists" in output) == (2, True)
-    assert not Path(f"offsets.{second}").exists()
 
 
 def test_machine_without_channels_exports_only_for_its_simulated_pvs(pbba, ring):

@@ -20,4 +20,8 @@ def export(arguments: Namespace) -> bool:
     if left_out := [entry.row.bpm for entry in entries if not entry.row.ok]:
         print(f"Not ok, and left out: {', '.join(left_out)}.")
     print(*paths, sep="\n")
+    if "mat" in arguments.format:
+        print(
+            "offsets.mat holds while the BPMs' offset PVs stay as they were. Do not set those too."
+        )
     return True

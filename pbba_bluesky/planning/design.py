@@ -24,8 +24,6 @@ DEFINITIONS = {
     PARALLEL: "with the beam moved onto the centre, parallel to the starting orbit",
     CENTRES: "on the orbit through all measured centres",
 }
-# The key "reference" of JSON output has only the two values that it was released with.
-JSON_REFERENCES = {CORRECTED: CENTRES, PARALLEL: PARALLEL, CENTRES: CENTRES}
 
 
 @dataclass(frozen=True)

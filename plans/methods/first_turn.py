@@ -24,7 +24,7 @@ from ..measuring.setup import Request
 from ..preview import first_pass_of
 from ..recording import Plan
 from ..safety.lock import exclusively
-from ..safety.preflight import check_permit, confirm, refuse_if_unrestored
+from ..safety.preflight import check_permit, confirm, refuse_assumed_values, refuse_if_unrestored
 from .record import Method
 from .stepped import step_groups
 
@@ -69,6 +69,7 @@ def on_first_turn(
 
     def exclusive() -> Plan[str]:
         refuse_if_unrestored(rig)
+        refuse_assumed_values(rig)
         rig.missing_pvs()
         check_permit(rig_of(line))
         if not (rig.simulation or rig.machine.beam.current_pv):

@@ -13,6 +13,7 @@ from pbba_bluesky.devices.control import traits_of
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.readback_bias import measure_readback_bias
 from pbba_bluesky.exceptions import InputError, MachineError, listing, number_of
+from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
 
 from ..recording import Plan
 from .channel_checks import misnamed, past_limits, wrong_scales
@@ -49,8 +50,15 @@ def refuse_if_unrestored(rig: Rig) -> None:
         )
 
 
+def refuse_assumed_values(rig: Rig) -> None:
+    """Refuse to write to a live machine while its table has values that `init` only assumed."""
+    if rig.simulation is None:
+        require_confirmed_scales(rig.machine.channels)
+
+
 def inspect(rig: Rig, needs_beam: bool = True, under_feedback: bool = False) -> Start:
     """Read the machine, and refuse if it is not fit to measure on."""
+    refuse_assumed_values(rig)
     needed, of_bpms = rig.missing_pvs()
     if needed or len(of_bpms) > len(rig.bpms.channels) / 2:
         raise MachineError(

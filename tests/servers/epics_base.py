@@ -1,7 +1,7 @@
 """A simulated machine behind real EPICS base records, over Channel Access and PV Access.
 
-Arguments: a machine file, and NAME=FIELD to spoil a record: DISP or UDF. NAME=BI adds a `bi`
-without labels that reads 1.
+Arguments: a machine file, and NAME=FIELD to spoil a record: DISP, UDF, MDEL (its monitors hear of
+no change) or DRVH (it takes at most 80.5). NAME=BI adds a `bi` without labels that reads 1.
 """
 
 import asyncio
@@ -15,6 +15,7 @@ from pbba_bluesky import Errors, load_machine
 from pbba_bluesky.machines.addresses import address_of
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
 
+FIELDS = {"DISP": {"DISP": 1}, "MDEL": {"MDEL": 1e6}, "DRVH": {"DRVL": 0, "DRVH": 80.5}}
 machine, spoilt = load_machine(sys.argv[1]), dict(word.split("=") for word in sys.argv[2:])
 simulation = VirtualAccelerator(machine, 0, Errors(bpm_noise=0.05e-6), "linear")
 dispatcher, inputs, members = asyncio_dispatcher.AsyncioDispatcher(), {}, {}
@@ -28,13 +29,13 @@ for name, pvs in members.items():
     if pvs[0] in simulation.settings:
         options = {"initial_value": simulation.settings[pvs[0]]}
         options = {"initial_value": 0} if traits["integer"] else options
-        options = {"UDF": {}, "DISP": options | {"DISP": 1}}.get(spoilt.get(name), options)
+        options = {} if spoilt.get(name) == "UDF" else options | FIELDS.get(spoilt.get(name), {})
         make = builder.longOut if traits["integer"] else builder.aOut
         make(name, on_update=lambda value, pvs=pvs: simulation.write(pvs, [value]), **options)
     elif traits["labels"]:
         builder.mbbIn(name, "On", traits["labels"][0], initial_value=1)
     elif address_of(pvs[0]).element is None:
-        inputs[name] = builder.aIn(name)
+        inputs[name] = builder.aIn(name, **FIELDS.get(spoilt.get(name), {}))
     else:
         inputs[name] = builder.WaveformIn(name, np.zeros(len(pvs)))
 builder.LoadDatabase()

@@ -1,7 +1,7 @@
 """A simulated machine as the attributes of a Tango device, without a database.
 
 Arguments: a machine file, and a port. The attribute `local` makes it refuse writes, and the command
-`forget` clears the write values, as a restart does.
+`forget` clears the write values, as a restart does. The attribute `polled` is polled once an hour.
 """
 
 import enum
@@ -20,7 +20,7 @@ machine, began = load_machine(sys.argv[1]), time.monotonic()
 simulation = VirtualAccelerator(machine, 0, Errors(bpm_noise=0.05e-6, readback_noise=0.3), "linear")
 latest, written_to_qf1 = {}, []
 Mode = enum.IntEnum("Mode", ["OFF", "SLOW", "FAST"], start=0)
-others = {"local": False, "count": 0, "switch": False, "mode": Mode.OFF}
+others = {"local": False, "count": 0, "switch": False, "mode": Mode.OFF, "polled": 1.0}
 
 
 def attribute_for(pv):
@@ -42,8 +42,9 @@ def attribute_for(pv):
     return attribute(dtype=float, fget=read)
 
 
-def other_attribute(name):
+def other_attribute(name, **options):
     return attribute(
+        **options,
         dtype=type(others[name]),
         fget=lambda self: others[name],
         fset=lambda self, value: others.update({name: value}),
@@ -62,6 +63,7 @@ def name_of(pv):
 
 attributes = {name_of(pv): attribute_for(pv) for pv in machine.pvs}
 attributes |= {name: other_attribute(name) for name in others} | {"forget": command(forget)}
+attributes["polled"] = other_attribute("polled", polling_period=3_600_000)
 attributes["written_to_qf1"] = attribute(
     dtype=[float], max_dim_x=9999, fget=lambda _: written_to_qf1
 )

@@ -95,7 +95,7 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         text = "Apply the offsets that are ok, and then correct the orbit:"
         preview = "This was a simulation, so nothing is to be applied. To rehearse that step:"
         steps.append(Step(preview if result.simulated else text, command("apply", table)))
-    elif good:
+    elif good and not result.simulated:
         text = "The channel table has no offset_pv. Export the offsets for the Middle Layer:"
         steps.append(Step(text, shlex.join(["pbba", "export", machine, table, "--format", "mat"])))
     if result.trajectory and result.ok and not result.start["plan_args"].get("keep_orbit"):

@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 
-from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.addresses import address_of
 from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.tables import output_folder
 
-from .middle_layer import has_offset_pvs, offset_structures
+from .middle_layer import offset_structures
 from .offsets_table import Change, Entry, changes_for
 
 _MIDDLE_LAYER = "mat"
@@ -27,24 +26,10 @@ def changes_to_export(
     machine: Machine, entries: Sequence[Entry], formats: Sequence[str]
 ) -> list[Change]:
     """Return the changes that a table calls for, unless they could harm a real machine."""
-    for_middle_layer = _MIDDLE_LAYER in formats
-    if for_middle_layer and len(set(formats)) > 1:
-        raise InputError(
-            "--format mat has the Middle Layer subtract the offsets, and the other formats set the "
-            "offset PVs. Together they would double the correction. Choose one of the two."
-        )
-    is_real = for_middle_layer or any(channel.where for channel in machine.bpm_channels)
-    for_pvs = has_offset_pvs(machine) or not for_middle_layer
+    is_real = _MIDDLE_LAYER in formats or any(channel.where for channel in machine.bpm_channels)
+    for_pvs = not _TEXT_FORMATS.keys().isdisjoint(formats)
     changes = changes_for(machine, entries, live=is_real, for_pvs=for_pvs)
-    channels = [change.channel for change in changes]
-    require_confirmed_scales(channels)
-    unsigned = [channel for channel in channels if channel.where and not channel.offset_scale]
-    if unsigned and not for_middle_layer:
-        raise InputError(
-            f"{unsigned[0].where}: {unsigned[0].element} has no offset_scale. A file cannot check "
-            "an offset's sign and unit on the beam, as `pbba apply` does. State them in that "
-            f"column: {unsigned[0].scale:g} if the PV has the reading's unit and is subtracted."
-        )
+    require_confirmed_scales(change.channel for change in changes)
     return changes
 
 
@@ -60,18 +45,12 @@ def write_exports(
     machine: Machine, changes: Sequence[Change], formats: Sequence[str], folder: Path, origin: str
 ) -> list[Path]:
     """Write a file for each format and return the paths. If one is refused, none is written."""
-    if _MIDDLE_LAYER in formats:
-        contents = {_MIDDLE_LAYER: _mat_content(machine, changes, origin)}
-        opposing_formats = list(_TEXT_FORMATS)
-    else:
-        contents = {name: _TEXT_FORMATS[name](changes, origin).encode() for name in formats}
-        opposing_formats = [_MIDDLE_LAYER]
-    for name in opposing_formats:
-        if (path := folder / f"offsets.{name}").exists():
-            raise InputError(
-                f"{path} exists, and --format {formats[0]} on top of it would double the "
-                "correction. If that file was never used, delete it. If it was, measure again."
-            )
+    contents = {
+        name: _mat_content(machine, changes, origin)
+        if name == _MIDDLE_LAYER
+        else _TEXT_FORMATS[name](changes, origin).encode()
+        for name in formats
+    }
     paths = [output_folder(folder) / f"offsets.{name}" for name in contents]
     for path, content in zip(paths, contents.values()):
         path.write_bytes(content)
@@ -94,12 +73,11 @@ def _caput_text(changes: Sequence[Change], origin: str) -> str:
     for change in changes:
         scheme, name, element = address_of(change.channel.offset_pv)
         tool = {"ca": "caput", "pva": "pvput"}.get(scheme)
-        if tool is None or element is not None:
-            raise InputError(
-                f"caput and pvput cannot write {change.channel.offset_pv}, so the file would set "
-                "only a part of the offsets. Use `pbba apply`, or --format sdds or tfs."
-            )
-        lines.append(f"{tool} {shlex.quote(name)} {_hardware(change)[0]:.10g}")
+        value = _hardware(change)[0]
+        if tool and element is None:
+            lines.append(f"{tool} {shlex.quote(name)} {value:.10g}")
+        else:
+            lines.append(f"# caput cannot write this: {change.channel.offset_pv} {value:.10g}")
     return "\n".join(lines) + "\n"
 
 

@@ -28,11 +28,6 @@ Structure = dict[str, Any]
 _UNKNOWN = (np.nan, np.nan)
 
 
-def has_offset_pvs(machine: Machine) -> bool:
-    """Return whether the channel table gives every BPM an offset PV."""
-    return all(channel.where and channel.offset_pv for channel in machine.bpm_channels)
-
-
 def offset_structures(
     machine: Machine, changes: Sequence[Change], origin: str
 ) -> dict[str, Structure]:
@@ -40,7 +35,6 @@ def offset_structures(
 
     The Middle Layer computes Gain × (Raw − Offset). So its Offset is the reading on the magnet's
     centre, in the reading's hardware unit, and holds while the BPM's own offset PV stays as it was.
-    So the structure also holds those PVs, and the values that they had at measuring time.
     """
     change_of = {change.channel: change for change in changes}
     families: dict[str, list[Change]] = {}
@@ -55,15 +49,7 @@ def offset_structures(
             if channel in change_of:
                 family = _stated_family(channel) or f"BPM{plane}"
                 families.setdefault(family, []).append(change_of[channel])
-    structures = {}
-    for family, members in families.items():
-        structures[family] = _offset_structure(family, members, origin)
-        if has_offset_pvs(machine):
-            structures[family] |= {
-                "OffsetChannelNames": np.array([[c.channel.offset_pv] for c in members], object),
-                "OffsetChannelValues": np.array([[c.old / c.channel.offset_unit] for c in members]),
-            }
-    return structures
+    return {name: _offset_structure(name, members, origin) for name, members in families.items()}
 
 
 def _offset_structure(family: str, changes: Sequence[Change], origin: str) -> Structure:
