@@ -13,46 +13,91 @@ from .estimation.calibration import fit_gains, measured_orbit_response
 from .estimation.readings import ORBIT_RESPONSE
 from .estimation.result import COLUMNS, Result
 from .machines.tables import output_folder, write_table
-from .planning.design import JSON_REFERENCES
 from .records.history import moved_since_last_run
 from .records.progress import working
 from .records.report.run_page import run_page
 from .records.report.verdict import next_steps, verdict
+from .records.storage.cache import keep_outcome, keep_outputs
 from .records.storage.catalog import Catalog, default_folder
-from .records.storage.kept_reports import keep
-from .records.storage.outcomes import keep_outcome
-from .records.streams import results_event
+from .records.storage.outcomes import fitted_event
 from .records.tables.orbit_response import write_orbit_response
-from .records.tables.trajectory_table import corrector_changes, trajectory_table
+from .records.tables.trajectory_table import Table, corrector_changes, trajectory_table
+from .records.whole_files import replacing
 from .simulation.truth import true_offsets, twin_of
 
 SUMMARY_FORMAT = 1
 
 
 def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | None) -> Path:
-    """Write the tables, `summary.json` and `report.html`; gives the report's path."""
+    """Write the tables, `summary.json` and `report.html`. Return the report's path."""
     folder = output_folder(out or Path("pbba-results", result.uid[:8]))
-    remarks, files = [], [folder / "summary.json", folder / "report.html"]
-    if result.rows:
-        files.append(folder / "offsets.csv")
-        _write_offsets(result, files[-1])
-    if result.setup.outcome == ORBIT_RESPONSE and result.estimator.points:
-        machine, measured = result.estimator.machine, measured_orbit_response(result.estimator)
-        files.append(folder / "orbit_response.csv")
-        write_orbit_response(machine, measured, files[-1])
-        remarks = str(fit_gains(machine, measured)).splitlines() if result.ok else []
-    steered = {}
-    if found := result.trajectory:
-        for name, table in (
-            ("corrector_changes", corrector_changes),
-            ("trajectory", trajectory_table),
-        ):
-            files.append(folder / f"{name}.csv")
-            write_table(files[-1], *table(result.estimator, found))
-        steered = dict(
-            zip(("shift_before_um", "shift_um"), (found.rms_shifts[[0, -1]] / MICRO).tolist())
-        )
+    files = _write_tables(result, folder)
     moved, warnings = moved_since_last_run(result, catalog) if catalog and result.rows else ({}, [])
+    summary = _summary(result, [line for lines in moved.values() for line in lines])
+    with replacing(folder / "summary.json") as draft:
+        draft.write_text(json.dumps(summary, indent=2) + "\n")
+    steps = next_steps(result, str(folder.resolve() / "offsets.csv"), catalog_option(catalog))
+    with working("Writing the report"):
+        page = run_page(result, _truth(result), [*_gain_remarks(result), *warnings], moved, steps)
+    with replacing(folder / "report.html") as draft:
+        draft.write_text(page, "utf-8")
+    if catalog:
+        files += [folder / "summary.json", folder / "report.html"]
+        keep_outputs(catalog, result.uid, files, "\n".join(verdict(result)))
+        if result.rows and not result.is_recorded:
+            keep_outcome(catalog, result.uid, fitted_event(result))
+    return folder / "report.html"
+
+
+def catalog_option(catalog: Catalog | None) -> str:
+    """Return what a command must give as --catalog: nothing for the one in the data directory."""
+    if catalog is None or catalog.folder == default_folder():
+        return ""
+    return str(catalog) if catalog.is_remote else str(catalog.folder)
+
+
+def _write_tables(result: Result, folder: Path) -> list[Path]:
+    """Write the tables that apply to a run, and return their paths."""
+    tables: dict[Path, Table] = {}
+    if result.rows:
+        tables[folder / "offsets.csv"] = _offsets_table(result)
+    if found := result.trajectory:
+        tables[folder / "corrector_changes.csv"] = corrector_changes(result.estimator, found)
+        tables[folder / "trajectory.csv"] = trajectory_table(result.estimator, found)
+    for path, (header, rows) in tables.items():
+        with replacing(path) as draft:
+            write_table(draft, header, rows)
+    if result.setup.outcome != ORBIT_RESPONSE or not result.estimator.points:
+        return list(tables)
+    measured = measured_orbit_response(result.estimator)
+    with replacing(folder / "orbit_response.csv") as draft:
+        write_orbit_response(result.estimator.machine, measured, draft)
+    return [*tables, folder / "orbit_response.csv"]
+
+
+def _offsets_table(result: Result) -> Table:
+    header: list[str] = list(COLUMNS)
+    rows = [result.cells(row) for row in result.rows]
+    if result.has_bow_ties:
+        header += [f"{plane}_crossing_um" for plane in PLANES]
+        crossings = {
+            result.design.magnets[i]: [round(tie.crossing / MICRO, 4) for tie in ties]
+            for i, ties in bow_ties(result.estimator).items()
+        }
+        for cells, row in zip(rows, result.rows):
+            cells += crossings[row.magnet] if row.ok and row.magnet in crossings else ["", ""]
+    return header, rows
+
+
+def _gain_remarks(result: Result) -> list[str]:
+    """Return what a measured orbit response says of the gains; nothing for other runs."""
+    if not (result.setup.outcome == ORBIT_RESPONSE and result.estimator.points and result.ok):
+        return []
+    measured = measured_orbit_response(result.estimator)
+    return str(fit_gains(result.estimator.machine, measured)).splitlines()
+
+
+def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
     summary = {
         "format": SUMMARY_FORMAT,
         "uid": result.uid,
@@ -65,7 +110,7 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
         "restored": result.restored,
         "bpms": len(result.rows),
         "bpms_ok": sum(row.ok for row in result.rows),
-        "reference": JSON_REFERENCES[result.definition],
+        "fitted": result.is_fitted,
         "definition": result.definition,
         "iterations": result.iterations,
         "rms_error_um": [_known(value / MICRO) for value in result.rms_error],
@@ -74,42 +119,13 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
         "readings": result.readings,
         "messages": result.messages,
         "limits": result.limits,
-        "moved": [line for lines in moved.values() for line in lines],
+        "moved": moved,
         "left_out": {o.magnet or o.bpm: o.reason for o in result.design.omissions},
-        **steered,
     }
-    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-    steps = next_steps(result, str(folder.resolve() / "offsets.csv"), catalog_option(catalog))
-    with working("Writing the report"):
-        page = run_page(result, _truth(result), [*remarks, *warnings], moved, steps)
-    (folder / "report.html").write_text(page, "utf-8")
-    if catalog:
-        keep(catalog, result.uid, files, "\n".join(verdict(result)))
-        if result.ending and result.rows:  # such a run's journal lacks them
-            keep_outcome(catalog, result.uid, results_event(result.rows, result.offsets))
-    return folder / "report.html"
-
-
-def catalog_option(catalog: Catalog | None) -> str:
-    """Return what a command must give as --catalog: nothing for the one in the data directory."""
-    if catalog is None or catalog.folder == default_folder():
-        return ""
-    return catalog.location.split("?")[0] if catalog.is_remote else str(catalog.folder)
-
-
-def _write_offsets(result: Result, path: Path) -> None:
-    header: list[str] = list(COLUMNS)
-    rows = [result.cells(row) for row in result.rows]
-    if result.has_bow_ties:
-        header += [f"{plane}_crossing_um" for plane in PLANES]
-        crossings = {
-            result.design.magnets[i]: [round(tie.crossing / MICRO, 4) for tie in both]
-            for i, both in bow_ties(result.estimator).items()
-        }
-        rows = [
-            cells + crossings.get(row.magnet, ["", ""]) for cells, row in zip(rows, result.rows)
-        ]
-    write_table(path, header, rows)
+    if found := result.trajectory:
+        before, after = (found.rms_shifts[[0, -1]] / MICRO).tolist()
+        summary |= {"shift_before_um": before, "shift_um": after}
+    return summary
 
 
 def _truth(result: Result) -> Array | None:

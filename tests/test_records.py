@@ -45,10 +45,10 @@ def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path
     shutil.move(tmp_path / "first", tmp_path / "moved")
     db = open_catalog(tmp_path / "moved")
     assert len(db.v2.search(Key("start.machine") == "small")) == 1
-    assert analyse(db[-1]).table().equals(expected)
+    assert analyse(db[-1], refit=True).table().equals(expected)
 
     next((tmp_path / "moved/tiled/arrays" / result.uid).rglob("zarr.json")).unlink()
-    assert analyse(open_catalog(tmp_path / "moved")[-1]).table().equals(expected)
+    assert analyse(open_catalog(tmp_path / "moved")[-1], refit=True).table().equals(expected)
     assert len(list((tmp_path / "moved").glob("tiled.set-aside-*"))) == 2
 
     shutil.rmtree(tmp_path / "moved/journals")  # Tiled alone is enough, too
@@ -106,7 +106,7 @@ def test_stock_tiled_writer_on_a_foreign_run_engine(tmp_path):
         client = from_context(context)
         engine.subscribe(TiledWriter(client))
         (uid,) = engine(align(session.rig, "QF[13]", method="harmonic"))
-        assert analyse(client[uid]).table().equals(session.result().table())
+        assert analyse(client[uid], refit=True).table().equals(session.result().table())
 
 
 def test_run_holds_what_is_needed_to_repeat_it(ring):
@@ -128,11 +128,13 @@ def test_stored_records_still_open(tmp_path, folder):
     shutil.copytree(folder, tmp_path / "old")
     machine = load_machine(tmp_path / "old/machine.toml")
     for journal in (folder / "journals").iterdir():
-        result = analyse(Catalog(tmp_path / "old").documents(journal.stem))
+        result = analyse(Catalog(tmp_path / "old").documents(journal.stem), refit=True)
         comparison = compare(result, "old/offsets.csv")
         assert result.ok and (abs(comparison.difference) < 2 * comparison.error).all()
     assert main(["compare", "-1", "old/offsets.csv", "--catalog", "old"]) == 0
-    comparison = compare(analyse(Catalog(tmp_path / "old").documents(-1)), "old/offsets.csv")
+    comparison = compare(
+        analyse(Catalog(tmp_path / "old").documents(-1), refit=True), "old/offsets.csv"
+    )
     assert (abs(comparison.difference) < comparison.error).all()
     pending = FileRestoreRecord(tmp_path / "old/restore", machine).pending()
     assert pending["SIM:QUADRUPOLE:1:QF1:SP"] == 80

@@ -1,5 +1,6 @@
 """What a session shows, and what its plans take."""
 
+import errno
 import shutil
 
 import pytest
@@ -69,3 +70,24 @@ def test_archive_gives_a_machines_runs_newest_first_past_a_damaged_one(tmp_path,
     assert uids("small", '{"seed": 0}', "align") == ["4dd83c83", "33061eb0"]
     assert uids("small", '{"seed": 0}', "apply_offsets") == []
     assert uids("small", '{"seed": 1}') == uids("small", "") == uids("other", '{"seed": 0}') == []
+
+
+def test_result_counts_only_the_sessions_own_runs(ring):
+    earlier = run(simulated(ring, catalog=None, seed=1), align, "QF1")
+    session = simulated(ring, catalog=None)
+    with pytest.raises(InputError, match="no run yet"):
+        session.result()
+    uids = [run(session, align, "QF1").uid for _ in range(2)]
+    assert [session.result(count).uid for count in (-2, -1)] == uids
+    with pytest.raises(InputError, match="only 2 runs"):
+        session.result(-3)
+    assert session.result(earlier.uid[:8]).table().equals(earlier.table())
+
+
+def test_progress_that_cannot_be_printed_fails_no_run(ring, monkeypatch, caplog):
+    def fail(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("pbba_bluesky.records.live.print", fail, raising=False)
+    assert run(simulated(ring, progress=True), align, "QF1").ok
+    assert caplog.text.count("cannot be printed: No space left") == 1

@@ -7,16 +7,16 @@ from typing import Any
 
 from pbba_bluesky.machines.tables import output_folder, write_table
 from pbba_bluesky.records.progress import counted
+from pbba_bluesky.records.storage.cache import copy_kept_outputs
 from pbba_bluesky.records.storage.catalog import Catalog
-from pbba_bluesky.records.storage.kept_reports import give_again
 from pbba_bluesky.records.storage.overview import overview
 from pbba_bluesky.records.tables.layout import aligned
+from pbba_bluesky.records.whole_files import replacing
 
 
 def runs(arguments: Namespace) -> bool:
     catalog = Catalog(arguments.catalog)
-    if arguments.rebuild:
-        catalog.file_journals(rebuild=True)
+    all_filed = catalog.rebuild() if arguments.rebuild else True
     rows = [overview(catalog, start) for start in counted(catalog.starts(), "Reading runs")]
     if arguments.json:
         print(json.dumps(rows, indent=1))
@@ -27,21 +27,22 @@ def runs(arguments: Namespace) -> bool:
         header = ["BPMs ok" if name == "bpms_ok" else name for name in rows[0]]
         print(aligned(header, [list(row.values()) for row in rows]))
     else:
-        print(f"There are no runs in {catalog.location}.")
-    return True
+        print(f"There are no runs in {catalog}.")
+    return all_filed
 
 
 def report(arguments: Namespace) -> bool:
     catalog = Catalog(arguments.catalog)
     uid = catalog.uid_of(arguments.uid)
     folder = Path(arguments.out or Path("pbba-results", uid[:8]))
-    if verdict := give_again(catalog, uid, folder):
+    if verdict := copy_kept_outputs(catalog, uid, folder):
         print(f"{verdict}\nRun {uid}")
     else:
         from pbba_bluesky.outputs import write_outputs
         from pbba_bluesky.records.analysis import analyse
 
-        show_verdict(result := analyse(catalog.documents(uid)))
+        result = analyse(catalog.documents(uid))
+        show_verdict(result)
         write_outputs(result, folder, catalog)
     print(f"Report: {folder.resolve() / 'report.html'}")
     return True
@@ -107,9 +108,11 @@ def _json(table: Any) -> str:
 
 
 def _write_pair(name: str, table: Any, page: str, out: str | None) -> str:
-    """Gives lines that say where."""
+    """Write a table and its page. Return the lines that say where they are."""
     folder = output_folder(out or "pbba-results").resolve()
     rows = zip(*(table[column].tolist() for column in table.columns))
-    write_table(folder / f"{name}.csv", list(table.columns), rows)
-    (folder / f"{name}.html").write_text(page, "utf-8")
+    with replacing(folder / f"{name}.csv") as draft:
+        write_table(draft, list(table.columns), rows)
+    with replacing(folder / f"{name}.html") as draft:
+        draft.write_text(page, "utf-8")
     return f"Table: {folder / f'{name}.csv'}\nPlot: {folder / f'{name}.html'}"

@@ -18,10 +18,12 @@ from .next_pass import ENOUGH
 from .offsets import Offsets, find_offsets
 from .passes import centres_by_pass
 from .readings import OFFSETS, ORBIT_RESPONSE, TRAJECTORY, Point, Setup
+from .reference import ReferenceOrbit
 from .trajectory import Trajectory
 
 _POOR_MODEL = 0.1  # the part of a shift that the model may miss before the user is told
 _UNKNOWN = (np.nan, np.nan)
+_FITTED = "The offsets are fitted from the readings, and were not recorded by the run."
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Result:
         Whether the run ended well, and every BPM that it set out to measure is `ok`.
     rows
         A `Row` for each paired BPM.
+    is_recorded
+        Whether the rows are those that the run recorded, and not those of a later fit.
     messages
         A sentence on each fault that the run met.
     limits
@@ -95,6 +99,11 @@ class Result:
     start: Mapping[str, Any]
     estimator: Estimator = field(repr=False)
     offsets: Offsets | None = field(repr=False)  # None if the run is not of a kind that gives any
+    definition: str  # what an offset means: "corrected", "parallel", or in older runs "centres"
+    centred: tuple[str, ...]  # the magnets at whose centres the offsets' orbit aims
+    reference_orbit: ReferenceOrbit | None  # on which the offsets hold, if that is known
+    is_recorded: bool = False
+    differs_from_fit: bool = False  # whether `offsets` has other values than `rows`
 
     @property
     def setup(self) -> Setup:
@@ -111,15 +120,9 @@ class Result:
         return sum(len(point.samples) for point in self.estimator.points)
 
     @property
-    def definition(self) -> str:
-        """What an offset means: "corrected", "parallel", or in older runs "centres"."""
-        return self.offsets.definition if self.offsets else self.design.definition
-
-    @property
-    def centred(self) -> tuple[str, ...]:
-        """The magnets at whose centres the offsets' orbit aims."""
-        used = self.offsets.centred if self.offsets else ()
-        return tuple(name for name, centred in zip(self.design.magnets, used) if centred)
+    def is_fitted(self) -> bool:
+        """Whether it has offsets that the run did not record, from a later fit of its readings."""
+        return not self.is_recorded and any(np.isfinite(row.offset).any() for row in self.rows)
 
     @property
     def limits(self) -> list[str]:
@@ -127,17 +130,16 @@ class Result:
         if not (self.offsets and any(row.ok for row in self.rows)):
             return []
         lines = []
-        if (missed := max(fit.noise.unexplained for fit in self.estimator.fits)) > _POOR_MODEL:
+        missed = max(fit.noise.unexplained for fit in self.estimator.fits)
+        # The fit explains only its own error bars, and not those that another release recorded.
+        if missed > _POOR_MODEL and not self.differs_from_fit:
             lines.append(
                 f"The model misses {missed:.0%} of each induced shift, and the error bars allow "
                 "for that. Check the lattice, or use a measured response."
             )
         if largest(self.rms_error) > ENOUGH * self.design.precision:
-            wanted = self.design.precision / MICRO
-            lines.append(
-                f"The wanted {wanted:g} µm was not reached. "
-                f"The largest cause is {self.offsets.limit}."
-            )
+            cause = "" if self.differs_from_fit else f" The largest cause is {self.offsets.limit}."
+            lines.append(f"The wanted {self.design.precision / MICRO:g} µm was not reached.{cause}")
         return lines
 
     @cached_property
@@ -210,7 +212,8 @@ class Result:
         parts += [f"beam time {self.beam_time:.0f} s"]
         if self.ending:
             parts = [f"the run {self.ending}", *parts[not self.rows :]]
-        return f"{self.design.machine}: {'; '.join(parts)}."
+        summary = f"{self.design.machine}: {'; '.join(parts)}."
+        return f"{summary} {_FITTED}" if self.is_fitted else summary
 
 
 COLUMNS = (

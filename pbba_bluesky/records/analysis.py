@@ -1,16 +1,21 @@
 """A run's result, from its documents alone."""
 
+import contextlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
+import numpy as np
 from event_model import unpack_event_page
 
 from pbba_bluesky.estimation.estimator import Estimator
 from pbba_bluesky.estimation.readings import Point
-from pbba_bluesky.estimation.result import Conclusion, Result, concluded
+from pbba_bluesky.estimation.result import Conclusion, Result, Row, concluded
 from pbba_bluesky.estimation.sweeps import points_of
 from pbba_bluesky.exceptions import InputError
+from pbba_bluesky.planning.design import PARALLEL
 from pbba_bluesky.records.streams import (
     FORMAT,
     from_point_event,
@@ -19,52 +24,134 @@ from pbba_bluesky.records.streams import (
 )
 
 from .progress import working
-from .storage.journal import Document
+from .recorded_offsets import RecordedOffsets, results_event_in
+from .storage.journal import CUT_OFF, Document
 from .storage.tiled_runs import documents_of
 
+Streams = dict[str, list[dict[str, Any]]]  # each stream's event data, in order
 
-def analyse(run: Any) -> Result:
-    """Fit a recorded run, and return its `Result`.
+
+def analyse(run: Any, *, refit: bool = False) -> Result:
+    """Return the `Result` of a recorded run, with the offsets that the run recorded.
+
+    A run that recorded none, such as one that was interrupted, is fitted, and its result says so.
 
     Parameters
     ----------
     run
         A databroker header such as `db[-1]`, a Tiled run, or a sequence of (name, document) pairs.
+    refit
+        Give the offsets that this release fits to the run's readings, in place of those recorded.
     """
-    return result_of(documents_of(run))
+    return result_of(documents_of(run), refit=refit)
 
 
-def result_of(documents: Iterable[Document], conclusion: Conclusion | None = None) -> Result:
-    """`conclusion` is the fit of these documents, if the plan has made it already."""
+def result_of(
+    documents: Iterable[Document], conclusion: Conclusion | None = None, refit: bool = False
+) -> Result:
+    """Return a run's result. `conclusion` is the fit of its readings, if the plan has made it.
+
+    The readings are fitted even if the run recorded its offsets, since the report's figures and a
+    run that builds on this one need the fitted machine.
+    """
     start, streams, stop = split_streams(documents)
     if start.get("pbba_format", FORMAT) > FORMAT:
         raise InputError(f"Run {start['uid']} is from a newer pbba-bluesky. Upgrade to read it.")
     if "pbba_format" not in start or not streams["setup"]:
         raise InputError(f"Run {start.get('uid')} ({start.get('plan_name')}) holds no measurement.")
-    if conclusion is None:
+    result = _fitted_result(start, streams, stop, conclusion or _fit(start["uid"], streams))
+    if refit:
+        return result
+    with _reading_run(start["uid"]):
+        event = results_event_in(streams)
+        recorded = RecordedOffsets.from_event(event) if event else None
+    return _with_recorded_offsets(result, recorded) if recorded else result
+
+
+@contextlib.contextmanager
+def _reading_run(uid: str) -> Iterator[None]:
+    """Turn the errors that damaged events cause into one that names the run."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"Run {uid} is damaged ({error!r}). Use a backup.") from error
+
+
+def _fit(uid: str, streams: Streams) -> Conclusion:
+    with _reading_run(uid):
         blank = from_setup_event(streams["setup"][0])
         faults = {note["device"]: note["status"] for note in streams["notes"] if note["status"]}
-        with working("Fitting the readings"):
-            conclusion = concluded(blank, _points(blank, streams), faults)
+        points = list(_points(blank, streams))
+    with working("Fitting the readings"):
+        return concluded(blank, points, faults)
+
+
+def _fitted_result(
+    start: dict[str, Any], streams: Streams, stop: dict[str, Any], conclusion: Conclusion
+) -> Result:
     estimator, offsets, rows = conclusion
+    design = estimator.design
     end = streams["settings"][1] if len(streams["settings"]) > 1 else None
     last_time = estimator.points[-1].beam_time if estimator.points else 0.0
     return Result(
         uid=start["uid"],
         rows=tuple(rows),
-        design=estimator.design,
+        design=design,
         beam_time=end["elapsed"] if end else last_time,
         move_time=end["move_time"] if end else float("nan"),
         messages=tuple(dict.fromkeys(note["text"] for note in streams["notes"])),
-        restored=bool(end["restored"]) if end else None,
-        ending=end["ending"] if end else stop.get("reason") or "was cut off",
+        restored=bool(end["restored"]) if end else stop.get("restored"),
+        ending=end["ending"] if end else stop.get("reason") or CUT_OFF,
         start=start,
         estimator=estimator,
         offsets=offsets,
+        definition=offsets.definition if offsets else design.definition,
+        centred=tuple(compress(design.magnets, offsets.centred)) if offsets else (),
+        reference_orbit=offsets.orbit if offsets else None,
     )
 
 
-def _points(blank: Estimator, streams: dict[str, list[dict[str, Any]]]) -> Iterator[Point]:
+def _with_recorded_offsets(fitted: Result, recorded: RecordedOffsets) -> Result:
+    """Return a result whose table, and its meaning, are those that the run recorded."""
+    fitted_rows = {row.bpm: row for row in fitted.rows}
+    rows = tuple(_with_parallel(row, fitted_rows.get(row.bpm)) for row in recorded.rows)
+    definition = recorded.definition or fitted.definition
+    magnets = tuple(dict.fromkeys(row.magnet for row in rows if row.ok))
+    has_same_orbit = definition == fitted.definition and set(magnets) == {
+        row.magnet for row in fitted.rows if row.ok
+    }
+    if has_same_orbit:
+        centred, orbit = fitted.centred, recorded.orbit or fitted.reference_orbit
+    else:
+        centred, orbit = () if definition == PARALLEL else magnets, recorded.orbit
+    return replace(
+        fitted,
+        rows=rows,
+        definition=definition,
+        centred=centred,
+        reference_orbit=orbit,
+        is_recorded=True,
+        differs_from_fit=not _same_table(rows, fitted.rows),
+    )
+
+
+def _with_parallel(recorded: Row, fitted: Row | None) -> Row:
+    """Fill in the parallel offset, which format 2 lacks, with the orbit's slope from the fit."""
+    if fitted is None or np.isfinite(recorded.parallel).any():
+        return recorded
+    x, y = np.add(recorded.offset, np.subtract(fitted.parallel, fitted.offset)).tolist()
+    return replace(recorded, parallel=(x, y))
+
+
+def _same_table(first: Sequence[Row], second: Sequence[Row]) -> bool:
+    """Return whether two tables have the same statuses, and offsets and errors equal to 1 nm."""
+    if [(row.bpm, row.status) for row in first] != [(row.bpm, row.status) for row in second]:
+        return False
+    values = [[(row.offset, row.error) for row in rows] for rows in (first, second)]
+    return bool(np.allclose(values[0], values[1], rtol=0, atol=1e-9, equal_nan=True))
+
+
+def _points(blank: Estimator, streams: Streams) -> Iterator[Point]:
     readings, waves = (defaultdict[int, list[Any]](list) for _ in range(2))
     for name, by_point in (("readings", readings), ("waves", waves)):
         for event in streams[name]:
@@ -80,7 +167,7 @@ def _points(blank: Estimator, streams: dict[str, list[dict[str, Any]]]) -> Itera
 
 def split_streams(
     documents: Iterable[Document],
-) -> tuple[dict[str, Any], dict[str, list[dict[str, Any]]], dict[str, Any]]:
+) -> tuple[dict[str, Any], Streams, dict[str, Any]]:
     """The start document, each stream's event data in order, and the stop document."""
     ends: dict[str, dict[str, Any]] = {"start": {}, "stop": {}}
     names, events = {}, []

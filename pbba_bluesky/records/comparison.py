@@ -118,7 +118,7 @@ def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Co
     shift, doubt = (both[:, [places[1][key] for key in shared]] for both in (shift, doubt))
     values[1] += shift
     errors[1] = np.where(doubt > 0, np.hypot(np.nan_to_num(errors[1]), doubt), errors[1])
-    remarks = [remark] if remark else []
+    remarks = list(filter(None, [remark, *(offsets.origin_remark for offsets in sets)]))
     for one, other in zip(sets, places[::-1]):
         if alone := [row.bpm for row in one.rows if row.bpm.casefold() not in other]:
             remarks.append(f"Only {one.name} has an ok offset for {listing(alone, 200)}.")

@@ -1,8 +1,9 @@
 """Each BPM's offset over time, and the BPMs that have moved."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError
+from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.pairing import as_patterns
 
 from .comparison import changes_in_words, moved_bpms
@@ -34,6 +36,8 @@ def history(
 
     Offsets include the BPM's offset setting at the time. All are put on the reference orbit of the
     latest run that has the most; `x_shift_um` and `y_shift_um` say what that has added.
+    They are the offsets that each run recorded. A run that recorded none is fitted, and the column
+    `remark` says so. A damaged run is named in the log, and passed over.
 
     Parameters
     ----------
@@ -49,26 +53,31 @@ def history(
     import pandas
 
     store = Catalog(catalog)
-    starts = [s for s in _alignments(store, machine) if bool(s.get("simulation")) != live]
-    sets = [offsets_of(store, start) for start in counted(starts, "Reading runs")]
+    starts = _alignments(store.starts(), machine)
+    starts = [start for start in starts if bool(start.get("simulation")) != live]
+    readable = (_offsets_or_none(store, start) for start in counted(starts, "Reading runs"))
+    sets = [offsets for offsets in readable if offsets and offsets.rows]
     names = {row.bpm for one in sets for row in one.rows}
     wanted = [name for name in names if any(fnmatchcase(name, g) for g in as_patterns(bpms))]
     if not wanted:
         kind = "live" if live else "simulated"
-        raise InputError(f"{store.location} has no {kind} run of {machine} with such offsets.")
-    reference = max(reversed(sets), key=lambda one: (bool(one.orbit), len(one.rows)))
-    model = machine_of(store, reference.uid) if len(sets) > 1 else None
+        raise InputError(f"{store} has no {kind} run of {machine} with such offsets.")
+    # The best reference comes first: one with an orbit, with the most offsets, and the latest.
+    ranked = sorted(sets, key=lambda offsets: (bool(offsets.orbit), len(offsets.rows)))[::-1]
+    reference = ranked[0]
+    model = _first_readable_machine(store, ranked) if len(sets) > 1 else None
     numbers, remarks = [], []
     for one in sets:
         onto = transfer(one, reference, model)
         errors = np.hypot(both_planes(one.rows, "error"), onto.doubt)
         numbers.append(np.vstack([totals(one.rows) + onto.shift, errors, onto.shift]).T / MICRO)
-        remarks.append(onto.warning)
+        remarks.append(f"{one.origin_remark} {onto.warning}".strip())
     runs = np.repeat(np.arange(len(sets)), [len(one.rows) for one in sets])
     pairs = [(row.bpm, row.magnet) for one in sets for row in one.rows]
     table, values = pandas.DataFrame(pairs, columns=["bpm", "magnet"]), np.vstack(numbers)
     table[["x_um", "y_um", "x_err_um", "y_err_um"]] = values[:, :4]
-    times = pandas.to_datetime([start["time"] for start in starts], unit="s", utc=True)
+    start_times = {start["uid"]: start["time"] for start in starts}
+    times = pandas.to_datetime([start_times[offsets.uid] for offsets in sets], unit="s", utc=True)
     table.insert(0, "time", times[runs])
     table.insert(1, "machine", machine)
     table["uid"] = [sets[number].uid for number in runs]
@@ -80,28 +89,47 @@ def history(
 def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list[str]], list[str]]:
     """Return the BPMs that have moved since each was last measured, under a heading for each run.
 
-    With them come remarks on the runs whose error bars had to be widened.
+    With them come remarks on the runs that had to be fitted, or whose error bars were widened.
     """
     now, machine = OffsetSet.of(result), result.estimator.machine
     left = {(row.bpm, row.magnet) for row in now.rows}
     lists, remarks = dict[str, list[str]](), list[str]()
-    for start in reversed(_alignments(store, machine.name)):
+    earlier = takewhile(lambda start: start["uid"] != result.uid, store.starts())
+    for start in reversed(_alignments(earlier, machine.name)):
         is_alike = ("unread_channels" in start) == result.design.first_turn
-        is_alike &= is_of(start, machine.name, result.start["simulation"])
-        if left and is_alike and start["time"] < result.start["time"]:
-            before = offsets_of(store, start)
-            if shared := left & {(row.bpm, row.magnet) for row in before.rows}:
-                left -= shared
-                moved, warning = moved_bpms(before, now, machine)
-                when = f"{datetime.fromtimestamp(start['time'], UTC):%Y-%m-%d %H:%M} UTC"
-                which = "an earlier" if lists else "the last"
-                lists[f"Moved since {which} run ({start['uid'][:8]}, {when})"] = changes_in_words(
-                    {bpm: change for bpm, change in moved.items() if bpm in dict(shared)}
-                )
-                remarks += [warning] if warning else []
+        if not (left and is_alike and is_of(start, machine.name, result.start["simulation"])):
+            continue
+        before = _offsets_or_none(store, start)
+        if before and (shared := left & {(row.bpm, row.magnet) for row in before.rows}):
+            left -= shared
+            moved, warning = moved_bpms(before, now, machine)
+            when = f"{datetime.fromtimestamp(start['time'], UTC):%Y-%m-%d %H:%M} UTC"
+            which = "an earlier" if lists else "the last"
+            lists[f"Moved since {which} run ({start['uid'][:8]}, {when})"] = changes_in_words(
+                {bpm: change for bpm, change in moved.items() if bpm in dict(shared)}
+            )
+            remarks += filter(None, [warning, before.origin_remark if moved else ""])
     return lists, remarks
 
 
-def _alignments(store: Catalog, machine: str) -> list[dict[str, Any]]:
-    starts = map(with_method_traits, store.starts())
-    return [s for s in starts if s.get("machine") == machine and s.get("outcome") == OFFSETS]
+def _alignments(starts: Iterable[dict[str, Any]], machine: str) -> list[dict[str, Any]]:
+    """Return the start documents of those runs that measured the offsets of a machine."""
+    ours = (start for start in starts if "pbba_format" in start and start.get("machine") == machine)
+    return [start for start in map(with_method_traits, ours) if start.get("outcome") == OFFSETS]
+
+
+def _offsets_or_none(store: Catalog, start: dict[str, Any]) -> OffsetSet | None:
+    try:
+        return offsets_of(store, start)
+    except Exception as error:  # whatever is wrong with one run must not cost the others
+        store.warn(f"Run {start['uid']} is passed over: {error}")
+        return None
+
+
+def _first_readable_machine(store: Catalog, sets: Iterable[OffsetSet]) -> Machine | None:
+    for offsets in sets:
+        try:
+            return machine_of(store, offsets.uid)
+        except Exception as error:
+            store.warn(f"Only the recorded offsets of run {offsets.uid} can be read: {error}")
+    return None

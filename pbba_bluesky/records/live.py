@@ -1,5 +1,6 @@
 """What a user sees while a run goes on."""
 
+import logging
 import os
 import queue
 import sys
@@ -11,6 +12,8 @@ from bluesky.utils import DuringTask
 from pbba_bluesky.arrays import MICRO, PLANES
 
 from .streams import array_in
+
+log = logging.getLogger(__name__)
 
 
 def has_display() -> bool:
@@ -26,8 +29,18 @@ class ProgressLines:
 
     def __init__(self) -> None:
         self._expected = self._stage = self._used = 0.0
+        self._has_failed = False
 
     def __call__(self, name: str, document: dict[str, Any]) -> None:
+        # An error in a callback would fail the plan, which a full disk under a log must not do.
+        try:
+            self._show(name, document)
+        except OSError as error:
+            if not self._has_failed:
+                log.warning("The progress cannot be printed: %s. The run goes on.", error.strerror)
+            self._has_failed = True
+
+    def _show(self, name: str, document: dict[str, Any]) -> None:
         data = document.get("data", {}) if name == "event" else {}
         clear = "\r\x1b[K" if sys.stdout.isatty() else ""
         if name == "start":

@@ -34,12 +34,25 @@ class OffsetSet:
     definition: str = ""  # empty if a table does not say
     uid: str = ""  # empty for another program's table
     orbit: ReferenceOrbit | None = None
+    is_fitted: bool = False  # whether they are of a later fit, and not as the run recorded them
+
+    @property
+    def origin_remark(self) -> str:
+        """A sentence if the offsets are not those that the run recorded; otherwise empty."""
+        if not self.is_fitted:
+            return ""
+        return f"The offsets of {self.name} are fitted from its readings, and were not recorded."
 
     @classmethod
     def of(cls, result: Result) -> "OffsetSet":
-        name, rows = f"{result.start['plan_name']} {result.uid[:8]}", result.rows
-        orbit = result.offsets.orbit if result.offsets else None
-        return cls(name, [row for row in rows if row.ok], result.definition, result.uid, orbit)
+        return cls(
+            f"{result.start['plan_name']} {result.uid[:8]}",
+            [row for row in result.rows if row.ok],
+            result.definition,
+            result.uid,
+            result.reference_orbit,
+            result.is_fitted,
+        )
 
 
 @dataclass(frozen=True)

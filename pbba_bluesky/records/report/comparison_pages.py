@@ -37,7 +37,7 @@ def history_remarks(table: Any) -> list[str]:
     shift = table[["x_shift_um", "y_shift_um"]].abs().max(axis=None)
     line = f"The runs are put on one reference orbit, which shifts offsets by up to {shift:.0f} µm."
     warnings = [text for text in table["remark"].unique() if text]
-    more = [f"The same holds for {len(warnings) - 3} more runs."] * (len(warnings) > 3)
+    more = [f"The table has remarks on {len(warnings) - 3} more runs."] * (len(warnings) > 3)
     return [line] * bool(shift >= 1) + warnings[:3] + more
 
 

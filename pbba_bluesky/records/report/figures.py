@@ -201,14 +201,18 @@ def _singular_values(result: Result) -> Iterator[Picture]:
 
 def _bow_ties(result: Result) -> Iterator[Picture]:
     estimator, rows = result.estimator, []
+    ok_magnets = {row.magnet for row in result.rows if row.ok}
     for index, both in bow_ties(estimator).items() if result.has_bow_ties else ():
         member, row = result.design.members[index], []
         for tie, plane in zip(both, PLANES):
-            title = f"{member.magnet}, {plane}: crossing at {tie.crossing / MICRO:.1f} µm"
+            is_ok = member.magnet in ok_magnets
+            outcome = f"crossing at {tie.crossing / MICRO:.1f} µm" if is_ok else "not ok"
+            title = f"{member.magnet}, {plane}: {outcome}"
             row.append(Panel(f"{member.bpm} reading (µm)", "shift (µm)", title))
             for shifts in tie.shifts.T / MICRO:
                 row[-1].add(tie.readings / MICRO, shifts, style="line")
-            row[-1].guide("x", tie.crossing / MICRO)
+            if is_ok:
+                row[-1].guide("x", tie.crossing / MICRO)
         rows.append(row)
     caption = (
         "A line per BPM that works. The parallel offset differs from the crossing by the "

@@ -51,6 +51,7 @@ def run_page(
     facts = {
         "Plan": f"{start['plan_name']}({_arguments(start['plan_args'])})",
         "An offset is": f"the BPM's reading {DEFINITIONS[result.definition]}" * bool(result.rows),
+        **_origin_fact(result),
         **_correction_facts(result),
         "Beam time": f"{result.beam_time:.0f} s"
         + (f", of which moves {result.move_time:.0f} s" if result.move_time >= 0 else ""),
@@ -90,6 +91,15 @@ def _settings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
             cells += [value / MICRO for value in (old, change, error, new)]
         rows.append([*cells, row.status])
     return ["BPM", "magnet", *(f"{p}_{name}" for p in PLANES for name in _SETTINGS), "status"], rows
+
+
+def _origin_fact(result: Result) -> dict[str, str]:
+    if not result.differs_from_fit:
+        return {}
+    return {
+        "The offsets are": "as the run recorded them. The figures and facts about convergence, "
+        "residuals, noise and gains are from this release's fit of the same readings."
+    }
 
 
 def _correction_facts(result: Result) -> dict[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pbba_bluesky.estimation.evidence import OK
 from pbba_bluesky.estimation.result import Conclusion, Result, Row
-from pbba_bluesky.exceptions import InputError
+from pbba_bluesky.exceptions import InputError, MachineError, number_of
 from pbba_bluesky.machines.channels import BPM_ROLES, Channel
 
 from ..analysis import result_of, split_streams
@@ -31,13 +31,24 @@ class Archive:
         self._concluded = {uid: conclusion}
 
     def result(self, uid: str | int = -1) -> Result:
+        """Return the result of a run, by its uid or counted back from this session's last."""
         runs = self._recorder.runs
-        key = str(list(runs)[-1] if uid == -1 and runs else uid)
+        key = self._own_uid(uid) if isinstance(uid, int) and uid < 0 else str(uid)
         if key not in runs:
             return result_of(self._documents(key))
         if self._analysed[0] != (key, len(runs[key])):
             self._analysed = (key, len(runs[key])), result_of(runs[key], self._concluded.get(key))
         return self._analysed[1]
+
+    def _own_uid(self, from_end: int) -> str:
+        uids = self._recorder.uids
+        if -from_end > len(uids):
+            made = f"only {number_of(len(uids), 'run')}" if uids else "no run yet"
+            raise InputError(
+                f"This session has made {made}. For an earlier run, give its uid: "
+                "`pbba runs` lists them."
+            )
+        return uids[from_end]
 
     def runs_of(
         self, machine: str, simulation: str, plan_name: str | None = None
@@ -60,7 +71,7 @@ class Archive:
             if is_of(start, machine, simulation) and plan_name in (None, start.get("plan_name")):
                 try:
                     documents = self._documents(start["uid"])
-                except InputError as error:
+                except (InputError, MachineError) as error:
                     log.warning("Run %s is passed over: %s", start["uid"], error)
                 else:
                     yield documents
@@ -117,8 +128,15 @@ class Archive:
 
 
 def is_of(start: dict[str, Any], machine: str, simulation: str) -> bool:
-    """Whether a run was on this live machine, or on a simulation of it with the same seed."""
-    seeds = [
-        json.loads(text)["seed"] if text else None for text in (start.get("simulation"), simulation)
-    ]
-    return start.get("machine") == machine and seeds[0] == seeds[1]
+    """Return whether a run was on this live machine, or on its simulation with the same seed."""
+    if "pbba_format" not in start or start.get("machine") != machine:
+        return False
+    try:
+        return _seed(start.get("simulation", "")) == _seed(simulation)
+    except (ValueError, LookupError, TypeError):
+        log.warning("Run %s is passed over: its start document is damaged.", start["uid"])
+        return False
+
+
+def _seed(simulation: str) -> int | None:
+    return json.loads(simulation)["seed"] if simulation else None

@@ -23,11 +23,12 @@ def open_catalog(location: str | Path | None = None, *, rebuild: bool = False) -
     location
         By default `$PBBA_CATALOG`, or else a folder in the user's data directory.
     rebuild
-        Rebuild the index from the journals, even if it seems sound.
+        Rebuild a folder's index from the journals, even if it seems sound. A server is sent the
+        runs that it lacks.
     """
     catalog = Catalog(location)
     if rebuild:
-        catalog.file_journals(rebuild=True)
+        catalog.rebuild()
     return IndexingBroker(catalog)
 
 
@@ -63,4 +64,4 @@ class IndexingBroker(Broker):
         return client.new_variation().sort(("start.time", 1))
 
     def __repr__(self) -> str:
-        return f"<Broker on {self._source.location.split('?')[0]}>"
+        return f"<Broker on {self._source}>"

@@ -2,25 +2,33 @@
 
 import contextlib
 import hashlib
-import json
 import logging
 import os
 import threading
-import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock
 from platformdirs import user_data_path
 
 from pbba_bluesky.exceptions import InputError, MachineError, listing
 
 from ..progress import counted, working
-from .embedded import embedded_client, stored_files
-from .journal import Document, is_being_written, last_stop, read_journal
-from .server import public_address
+from .embedded import embedded_client
+from .filing import file_run, holds_more_than, list_run
+from .journal import (
+    CUT_OFF,
+    Document,
+    Heading,
+    is_being_written,
+    is_start_document,
+    last_stop,
+    read_heading,
+    read_journal,
+)
+from .rescue import completed
+from .server import Server, public_address
 from .tiled_runs import documents_of
 
 log = logging.getLogger(__name__)
@@ -32,32 +40,102 @@ def default_folder() -> Path:
 
 
 class Catalog:
+    """The runs in a folder, or on a Tiled server and in the local journals that go with it.
+
+    Show it as `str(catalog)`, and never by its `location`, which may hold an API key.
+    """
+
     def __init__(self, location: str | Path | None = None) -> None:
         default = default_folder()
         self.location = str(location or os.environ.get("PBBA_CATALOG") or default)
-        self.is_remote = self.location.startswith(("http://", "https://"))
-        self.folder = Path(self.location).expanduser().absolute()
-        if self.is_remote:  # journals and restore records must not depend on the network
-            server = hashlib.sha256(self.location.split("?")[0].encode()).hexdigest()[:12]
-            self.folder = default.with_name(f"server-{server}")
+        self._server = _server_at(self.location)
+        self.is_remote = self._server is not None
+        if self.is_remote:  # journals must not depend on the network
+            digest = hashlib.sha256(self.location.split("?")[0].encode()).hexdigest()[:12]
+            self.folder = default.with_name(f"server-{digest}")
+        else:
+            self.folder = Path(self.location).expanduser().absolute()
         self.journals, self.restore_records = self.folder / "journals", self.folder / "restore"
         self._store = self.folder / "tiled"
-        self._remote: Any = None
-        self._damaged: set[str] = set()
+        self._unfileable: set[str] = set()
+        self._stops_in_tiled: dict[str, Any] = {}
+        self._warnings: set[str] = set()
 
     def __str__(self) -> str:
         """Return the location in a form that is safe to show: a URL loses its API key."""
-        return public_address(self.location) if self.is_remote else self.location
+        return self._server.address if self._server else self.location
 
-    def file_journals(self, rebuild: bool = False, only: str | None = None) -> Any:
+    def starts(self) -> list[dict[str, Any]]:
+        """Return every run's start document, in the order in which the runs were made.
+
+        Entries that are damaged or are no runs are named in the log, and passed over. So is a
+        Tiled store that cannot be used.
+        """
+        headings = self._headings_in_journals()
+        if self.is_remote or self._receipts("filed") - headings.keys():
+            try:
+                headings = self._headings_in_tiled() | headings
+            except MachineError as error:
+                self.warn(f"{error} Only the runs in {self.journals} are known.")
+        ordered = sorted(headings.values(), key=lambda heading: heading.order)
+        return [heading.start for heading in ordered]
+
+    def uid_of(self, key: str, ended: bool = False) -> str:
+        """Return the uid of the run that a uid, its first letters or a count such as -1 names."""
+        if key in self._journaled_uids():
+            return key
+        uids = [start["uid"] for start in self.starts()]
+        if ended:
+            uids = [uid for uid in uids if not is_being_written(self.journal(uid))]
+        if key[:1] == "-" and key[1:].isdigit() and 0 < int(key[1:]) <= len(uids):
+            return str(uids[int(key)])
+        fitting = [uid for uid in uids if key and uid.startswith(key)]
+        if len(fitting) != 1:
+            what = f"several runs ({listing(fitting)})" if fitting else "no run"
+            raise InputError(f"{key!r} names {what} in {self}. `pbba runs` lists them.")
+        return str(fitting[0])
+
+    def journal(self, uid: str) -> Path:
+        """Return the path of a run's journal. A run that only Tiled holds has no such file."""
+        return completed(self.journals / f"{uid}.jsonl")
+
+    def documents(self, key: str | int) -> list[Document]:
+        """Return a run's documents: from its journal, or from Tiled if that is lost or damaged."""
+        uid = self.uid_of(str(key))
+        if (journal := self.journal(uid)).exists():
+            try:
+                return read_journal(journal)
+            except InputError as error:
+                if uid not in self._receipts("filed"):
+                    raise
+                self.warn(f"{error} The run is read from Tiled instead.")
+        with self._opened() as client:
+            return documents_of(client[uid])
+
+    def ending(self, uid: str) -> str:
+        """Return how a run that `starts` has listed ended, in a few words."""
+        journal = self.journal(uid)
+        if is_being_written(journal):
+            return "running"
+        stop = last_stop(journal) or self._stops_in_tiled.get(uid)
+        if not isinstance(stop, Mapping):
+            return CUT_OFF
+        return str(stop.get("reason") or stop.get("exit_status", ""))[:100]
+
+    def warn(self, message: str) -> None:
+        """Log a warning about this catalog, unless it has been logged before."""
+        if message not in self._warnings:
+            self._warnings.add(message)
+            log.warning("%s", message)
+
+    def file_journals(self, only: str | None = None) -> Any:
         """Put every ended run that the store lacks into it, or `only` one. Return the Tiled client.
 
         A journal that cannot be filed is named and passed over.
         """
-        with self._opened(rebuild) as client:
-            paths = self._journal_paths() if rebuild else self.unfiled()
-            for path in counted([p for p in paths if only in (None, p.stem)], "Indexing runs"):
-                self._file_or_pass(client, path, self._file)
+        with self._opened() as client:
+            for uid in counted(self._unfiled(only), "Indexing runs"):
+                self._file_or_pass_over(client, uid, file_run)
         return client
 
     def list_journals(self, only: str | None = None) -> None:
@@ -66,167 +144,139 @@ class Catalog:
         Filing a run's streams takes seconds, so that waits until something asks for them. A server
         has other readers, and gets whole runs.
         """
-        listed = {path.name for path in self._store.glob("listed/*")}
-        paths = [p for p in self.unfiled() if only in (None, p.stem) and p.stem not in listed]
-        if self.is_remote and paths:
+        listed = self._receipts("listed")
+        uids = [uid for uid in self._unfiled(only) if uid not in listed]
+        if self.is_remote and uids:
             self.file_journals(only=only)
-        elif paths:
+        elif uids:
             with self._opened() as client:
-                for path in counted(paths, "Listing runs"):
-                    self._file_or_pass(client, path, self._list)
+                for uid in counted(uids, "Listing runs"):
+                    self._file_or_pass_over(client, uid, list_run)
+
+    def rebuild(self) -> bool:
+        """Index all journals anew, or send a server those it lacks. Return whether all were filed.
+
+        A folder's index is left as it is if it holds a run that the journals cannot give back.
+        """
+        self._unfileable.clear()
+        if not self.is_remote and self._receipts("filed"):
+            self._refuse_to_drop_runs()
+        with self._opened(rebuild=True) as client:
+            for uid in counted(self._journaled_uids(), "Indexing runs"):
+                self._file_or_pass_over(client, uid, file_run)
+        return not self._unfileable
+
+    def _refuse_to_drop_runs(self) -> None:
+        with self._opened() as client:
+            filed = self._receipts("filed")
+            at_risk = [
+                uid
+                for uid, run in client.items()
+                if uid in filed and holds_more_than(run, self.journal(uid))
+            ]
+        if at_risk:
+            raise MachineError(
+                f"Nothing was rebuilt, since only {self._store} holds these runs whole: "
+                f"{listing(at_risk)}. Their journals are missing or damaged. Put those back from "
+                "a backup, or move that folder away to give the runs up."
+            )
+
+    def _headings_in_journals(self) -> dict[str, Heading]:
+        headings = {}
+        for path in self.journals.glob("*.jsonl"):
+            try:
+                heading = read_heading(path)
+            except InputError as error:
+                self.warn(f"{error} It is passed over.")
+                continue
+            if heading.start["uid"] == path.stem:
+                headings[path.stem] = heading
+            else:
+                self.warn(f"{path} is not named after its run's uid, and is passed over.")
+        return headings
+
+    def _headings_in_tiled(self) -> dict[str, Heading]:
+        headings, foreign = {}, []
+        with self._opened() as client:
+            for key, node in client.items():
+                start = node.metadata.get("start")
+                start = dict(start) if isinstance(start, Mapping) else {}
+                if is_start_document(start) and start["uid"] == key:
+                    headings[key] = Heading(start, start["time"])
+                    self._stops_in_tiled[key] = node.metadata.get("stop")
+                else:
+                    foreign.append(key)
+        if foreign:
+            self.warn(
+                f"These entries of {self} are no runs, and are passed over: {listing(foreign)}."
+            )
+        return headings
+
+    def _journaled_uids(self) -> list[str]:
+        return sorted(path.stem for path in self.journals.glob("*.jsonl"))
+
+    def _receipts(self, kind: str) -> set[str]:
+        return {path.name for path in self._store.glob(f"{kind}/*")}
+
+    def _unfiled(self, only: str | None) -> list[str]:
+        done = self._receipts("filed") | self._unfileable
+        return [uid for uid in self._journaled_uids() if uid not in done and only in (None, uid)]
 
     @contextlib.contextmanager
     def _opened(self, rebuild: bool = False) -> Iterator[Any]:
-        """Give the Tiled client, with the store locked for writing."""
+        """Yield the Tiled client, with the store locked for writing."""
         try:
             self.journals.mkdir(parents=True, exist_ok=True)
             with FileLock(self.folder / "filing.lock"):
                 with working("Opening the catalog"):
-                    client = self._client(rebuild)
+                    if self._server:
+                        client = self._server.client()
+                    else:
+                        client = embedded_client(self._store, rebuild, self._file_when_asked_for)
                 _filing.is_on = True
                 yield client
-        except InputError:
-            raise
         except Exception as error:  # from the disk, the network, SQLite or Tiled
+            # A traceback would show the library's own message, which may hold the key.
             raise MachineError(
-                f"The catalog {self.location.split('?')[0]} cannot be used ({error!r}). Runs stay "
-                f"in {self.journals}, and are filed when the catalog is next opened."
-            ) from error
+                f"The catalog {self} cannot be used ({self._describe(error)})."
+            ) from (None if self._server else error)
         finally:
             _filing.is_on = False
 
     def _file_when_asked_for(self, request: Any) -> None:
-        """Called before each request to the embedded store, such as /api/v1/search/UID."""
+        """File a listed run before a request for its streams, such as /api/v1/search/UID."""
         route, uid, *below = [*str(request.url.path).strip("/").split("/")[2:], "", ""]
         is_for_streams = route != "metadata" or any(below)
         is_listed = uid and (self._store / "listed" / uid).exists()
         if is_for_streams and is_listed and not getattr(_filing, "is_on", False):
             self.file_journals(only=uid)
 
-    def unfiled(self) -> list[Path]:
-        filed = {path.name for path in self._store.glob("filed/*")} | self._damaged
-        return [path for path in self._journal_paths() if path.stem not in filed]
-
-    def starts(self) -> list[dict[str, Any]]:
-        """Every run's start document, oldest first."""
-        found: dict[str, dict[str, Any]] = {}
-        for path in self._journal_paths():
-            try:
-                start = next(read_journal(path))[1]
-                found[path.stem] = start | {"uid": str(start["uid"]), "time": float(start["time"])}
-            except (InputError, StopIteration, LookupError, TypeError, ValueError, OSError):
-                log.warning("%s cannot be read, and is passed over.", path)
-        filed = {path.name for path in self._store.glob("filed/*")}
-        if self.is_remote or filed - found.keys() - {path.stem for path in self._journal_paths()}:
-            runs = self.file_journals(only="").items()
-            found = {uid: dict(run.metadata["start"]) for uid, run in runs} | found
-        return sorted(found.values(), key=lambda start: start["time"])
-
-    def documents(self, key: str | int) -> list[Document]:
-        """A run's documents, by uid, the start of a uid, or a count from the end (−1)."""
-        uid = self.uid_of(str(key))
-        if (path := self.journals / f"{uid}.jsonl").exists():
-            return list(read_journal(path))
-        return documents_of(self.file_journals(only=uid)[uid])
-
-    def ending(self, uid: str) -> str:
-        """How a run ended, in a few words."""
-        path = self.journals / f"{uid}.jsonl"
-        if not path.exists():
-            stop = self.file_journals(only=uid)[uid].metadata.get("stop")
-        elif is_being_written(path):
-            return "running"
-        else:
-            stop = last_stop(path)
-        return str(stop.get("reason") or stop["exit_status"])[:100] if stop else "was cut off"
-
-    def uid_of(self, key: str, ended: bool = False) -> str:
-        if key in {path.stem for path in self._journal_paths()}:
-            return key
-        uids = [start["uid"] for start in self.starts()]
-        uids = [u for u in uids if not (ended and is_being_written(self.journals / f"{u}.jsonl"))]
-        if key[:1] == "-" and key[1:].isdigit() and 0 < int(key[1:]) <= len(uids):
-            return str(uids[int(key)])
-        fitting = [uid for uid in uids if key and uid.startswith(key)]
-        if len(fitting) != 1:
-            what = f"several runs ({listing(fitting)})" if fitting else "no run"
-            raise InputError(f"{key!r} names {what} in {self.location}. `pbba runs` lists them.")
-        return str(fitting[0])
-
-    def _journal_paths(self) -> list[Path]:
-        return sorted(self.journals.glob("*.jsonl"), key=lambda path: path.stat().st_mtime)
-
-    def _client(self, rebuild: bool) -> Any:
-        if not self.is_remote:
-            return embedded_client(self._store, rebuild, self._file_when_asked_for)
-        from tiled.client import from_uri
-
-        self._remote = self._remote if self._remote is not None else from_uri(self.location)
-        return self._remote
-
-    def _file_or_pass(self, client: Any, path: Path, file: Callable[[Any, Path], None]) -> None:
+    def _file_or_pass_over(
+        self, client: Any, uid: str, file: Callable[[Any, Path, Path], None]
+    ) -> None:
+        journal = self.journal(uid)
         try:
-            if not is_being_written(path):
-                file(client, path)
+            if not is_being_written(journal):
+                file(client, journal, self._store)
         except Exception as error:
-            # If the store takes this, the fault is the journal's.
-            if path.stem in client:
-                client.delete_contents(path.stem, recursive=True, external_only=False)
-            if self.is_remote and hasattr(error, "request"):
+            if self.is_remote and hasattr(error, "request"):  # the fault is not the journal's
                 raise
-            self._damaged.add(path.stem)
-            log.warning("%s cannot be filed, and is passed over: %s", path, str(error)[:300])
+            self._unfileable.add(uid)
+            self.warn(f"{journal} cannot be filed, and is passed over: {self._describe(error)}")
 
-    def _list(self, client: Any, path: Path) -> None:
-        from bluesky_tiled_plugins import TiledWriter
-
-        (receipt := self._store / "listed" / path.stem).parent.mkdir(parents=True, exist_ok=True)
-        documents = _with_stop(read_journal(path))  # all, so that a damaged journal shows now
-        known = {document["uid"] for name, document in documents if name == "descriptor"}
-        if not {document.get("descriptor") for _, document in documents} <= {None, *known}:
-            raise ValueError("an event belongs to no stream")
-        receipt.touch()  # first, so that a listing that is cut off never passes for a whole run
-        if path.stem not in client:
-            writer = TiledWriter(client)
-            for name, document in documents[:1] + documents[-1:]:
-                writer(name, document)
-
-    def _file(self, client: Any, path: Path) -> None:
-        from bluesky_tiled_plugins import TiledWriter
-
-        if not (documents := _with_stop(read_journal(path))):
-            return
-        uid, listed = path.stem, self._store / "listed" / path.stem
-        # It may have been only listed, or its filing may have been cut off.
-        if uid in client and (listed.exists() or "stop" not in client[uid].metadata):
-            client.delete_contents(uid, recursive=True, external_only=False)
-        if uid not in client:
-            writer = TiledWriter(client, max_array_size=0)
-            for name, document in documents:
-                writer(name, document)
-        receipt = self._store / "filed" / uid
-        receipt.parent.mkdir(parents=True, exist_ok=True)
-        receipt.write_text(json.dumps(stored_files(self._store, uid)))
-        listed.unlink(missing_ok=True)
+    def _describe(self, error: Exception) -> str:
+        text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return (self._server.without_secrets(text) if self._server else text)[:300]
 
 
-def _with_stop(journal: Iterable[Document]) -> list[Document]:
-    """The documents with arrays as arrays, and with a stop if the run was killed."""
-    documents = list(journal)
-    for name, document in documents:
-        if name == "event":
-            data = document["data"]
-            data |= {key: np.array(value) for key, value in data.items() if isinstance(value, list)}
-        elif name == "event_page":
-            data = document["data"]
-            data |= {k: list(np.array(rows)) for k, rows in data.items() if np.ndim(rows[0])}
-    if documents and documents[-1][0] != "stop":
-        stop = {
-            "uid": str(uuid.uuid4()),
-            "run_start": documents[0][1]["uid"],
-            "time": documents[-1][1].get("time", documents[0][1]["time"]),
-            "exit_status": "abort",
-            "reason": "was cut off",
-        }
-        documents.append(("stop", stop))
-    return documents
+def _server_at(location: str) -> Server | None:
+    """Return the server that a location names, or None if it names a folder."""
+    if "://" not in location and "api_key=" not in location.lower():
+        return None
+    if location.lower().startswith(("http://", "https://")):
+        with contextlib.suppress(ValueError):
+            return Server(location)
+    raise InputError(
+        f"The catalog {public_address(location).partition('api_key=')[0]} is neither a folder nor "
+        "a server's URL, such as https://tiled.example.org."
+    )
