@@ -167,6 +167,7 @@ def test_server_loses_no_run_and_its_key_is_never_shown(pbba, server, tmp_path, 
     caplog.set_level(logging.DEBUG, "httpx")
     status, printed = pbba("runs", "--rebuild", "--catalog", url)
     assert (status, "passed over: notes" in printed) == (0, True)
+    assert list(open_catalog(url).v2) == [LATEST]
 
     for spoil, expected_status in ((cut_short, 0), (lambda path: damage(path, 4), 1)):
         spoil(journal)

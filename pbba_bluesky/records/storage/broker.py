@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from databroker import Broker
+from tiled.queries import KeyPresent
 
 from pbba_bluesky.exceptions import InputError
 
@@ -61,7 +62,8 @@ class IndexingBroker(Broker):
     @staticmethod
     def _opened(client: Any) -> Any:
         # Broker switches the client that it is given to the older kind of run, so it gets a copy.
-        return client.new_variation().sort(("start.time", 1))
+        # A server may also hold nodes that are no runs, on which a Broker would fail.
+        return client.new_variation().search(KeyPresent("start.uid")).sort(("start.time", 1))
 
     def __repr__(self) -> str:
         return f"<Broker on {self._source}>"
