@@ -21,7 +21,6 @@ from .control import ControlSystem, drive_limits, setpoints_of, traits_of, value
 # many times the tolerance.
 _RIPPLE = 4.0
 _TRIP_THRESHOLD = 0.01  # of its range: a supply that is off by less has not tripped
-_SETPOINT_RESOLUTION = 1e-4  # of its range: a setpoint PV may round by this much
 
 
 class Supplies:
@@ -48,9 +47,9 @@ class Supplies:
         self.index = {pv: number for number, pv in enumerate(first)}
         self.setpoint_pvs = list(first)
         self.readback_pvs = [channel.readback_pv for channel in self.channels]
-        self.low, self.high, self.tolerance = (
+        self.low, self.high, self.tolerance, self._resolution = (
             np.array([getattr(channel, name) for channel in self.channels], float)
-            for name in ("low", "high", "tolerance")
+            for name in ("low", "high", "tolerance", "setpoint_resolution")
         )
         self._table_limits = np.array([self.low, self.high])
         self._span = np.nan_to_num(self.high - self.low, posinf=0.0)
@@ -141,12 +140,9 @@ class Supplies:
         )
 
     def differ(self, setpoints: Array, others: Array) -> Array:
-        """Return a mask of the setpoints that differ by more than a PV could have rounded.
-
-        A wide tolerance is meant for the readback. Without one, it holds for the setpoint too.
-        """
-        resolution = np.minimum(self.tolerance, _SETPOINT_RESOLUTION * self._span)
-        resolution = np.where(self.has_readback, resolution, self.tolerance)
+        """Return a mask of the setpoints that differ by more than a PV could have rounded."""
+        # Without a readback of its own, a setpoint may be a measured value.
+        resolution = np.where(self.has_readback, self._resolution, self.tolerance)
         is_apart = np.abs(setpoints - others) > resolution
         return np.asarray(is_apart & ~self.near(setpoints, others, exact=True))
 

@@ -108,6 +108,7 @@ def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
         "ok": result.ok,
         "ending": result.ending,
         "restored": result.restored,
+        "changed_by_others": result.changed_by_others,
         "bpms": len(result.rows),
         "bpms_ok": sum(row.ok for row in result.rows),
         "fitted": result.is_fitted,

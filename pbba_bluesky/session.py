@@ -15,7 +15,7 @@ from .devices import Rig
 from .devices.control import ControlSystem, check_control
 from .devices.controls.router import Router
 from .estimation.result import Result
-from .exceptions import InputError
+from .exceptions import InputError, MachineError
 from .machines.description import Machine
 from .optics.stability import load_machine
 from .plans.safety.shutdown import restore_before_the_process_ends
@@ -29,6 +29,8 @@ from .records.storage.restore_record import FileRestoreRecord, MemoryRestoreReco
 from .simulation.accelerator import VirtualAccelerator
 from .simulation.errors import Errors
 from .simulation.faults import Fault
+
+log = logging.getLogger(__name__)
 
 _GREETING = """\
 {name}, {mode}. Runs go to {catalog}.
@@ -93,7 +95,7 @@ class Session:
         return open_catalog(self._catalog.location)
 
     def result(self, uid: str | int = -1) -> Result:
-        """The result of a run, by uid or counted from the end; by default, this session's last."""
+        """Return the result of this session's last run, of its run -2 and so on, or of any uid."""
         return self._archive.result(uid)
 
     def report(self, uid: str | int = -1, out: str | Path | None = None) -> Path:
@@ -110,10 +112,18 @@ class Session:
             **{name: getattr(self, name) for name in ("RE", "rig", "machine", "result", "report")},
             **self.rig.groups,
             **{name: getattr(plans, name) for name in plans.__all__},
-            **({"db": self.db} if self._catalog else {}),
+            **self._db_if_usable(),
             "plan_alignment": plan_alignment,
             "session": self,
         }
+
+    def _db_if_usable(self) -> dict[str, Any]:
+        """Return `db` by name, unless the catalog cannot be opened: runs need no server."""
+        try:
+            return {"db": self.db} if self._catalog else {}
+        except MachineError as error:
+            log.warning("%s There is no `db`; use `session.db` once that is mended.", error)
+            return {}
 
     def announce(self, name: str, document: dict[str, Any]) -> None:
         """A RunEngine's callback, which ends each measurement with its verdict."""
@@ -123,12 +133,15 @@ class Session:
             result = self.result(document["run_start"])
         except InputError:  # the plan was another kind, or ended before it measured anything
             return
-        place = self._catalog.location.split("?")[0] if self._catalog else "this session's memory"
-        print("\n".join(verdict(result)), _WHERE.format(uid=result.uid[:8], place=place), sep="\n")
+        place = self._catalog or "this session's memory"
+        try:
+            print(*verdict(result), _WHERE.format(uid=result.uid[:8], place=place), sep="\n")
+        except OSError as error:  # an error in a callback would fail the plan
+            log.warning("The verdict cannot be printed: %s.", error.strerror)
 
     def __repr__(self) -> str:
         mode = f"simulated with seed {self.simulation.seed}" if self.simulation else "LIVE"
-        catalog = self._catalog.location.split("?")[0] if self._catalog else "memory only"
+        catalog = self._catalog or "memory only"
         return _GREETING.format(name=self.machine.name, mode=mode, catalog=catalog)
 
 

@@ -83,7 +83,7 @@ def test_plain_run_engine_with_metadata_and_usual_callbacks(ring, capsys):
     assert documents[0][1]["operator"] == "night shift"
     assert documents[0][1]["plan_name"] == "align"
     assert "orbit_change_x" in capsys.readouterr().out
-    assert analyse(documents).ok
+    assert analyse(documents, refit=True).ok
     assert engine.rewindable
 
 

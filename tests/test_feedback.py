@@ -54,7 +54,8 @@ def test_offsets_come_from_the_feedbacks_kicks_within_its_limits(ring):
     changes = np.array([strengths for _, strengths in writes]) / machine.strengths - 1
     assert 0.001 < np.abs(changes).max() <= machine.feedback.max_modulation + 1e-12
     assert any(message.startswith("Moved") for message in result.messages)
-    assert analyse(session.recorder.runs[result.uid]).table().equals(result.table())
+    refitted = analyse(session.recorder.runs[result.uid], refit=True)
+    assert refitted.table().equals(result.table())
 
 
 def test_readings_of_an_injection_are_dropped(ring):

@@ -247,6 +247,8 @@ def test_polled_tango_attribute_is_read_afresh(serve, tmp_path):
     path, name = tango_ring(tmp_path, port := free_port())
     serve("tango_devices.py", path, port)
     device = tango.DeviceProxy(f"tango://127.0.0.1:{port}/a/b/c#dbase=no")
+    device.poll_attribute("polled", 0)
+    device.poll()
     device.set_source(tango.DevSource.CACHE)
 
     def is_in_the_buffer():

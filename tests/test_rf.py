@@ -58,7 +58,8 @@ def test_rf_keeps_the_energy_and_changes_no_offset(ring, method):
     assert with_it < without / 5
     both = np.array([[row.offset for row in own.rows] for own in (plain, result)])
     assert np.abs(both[0] - both[1]).max() < 10e-6
-    assert analyse(session.recorder.runs[result.uid]).table().equals(result.table())
+    refitted = analyse(session.recorder.runs[result.uid], refit=True)
+    assert refitted.table().equals(result.table())
 
 
 @pytest.mark.parametrize("kind", ["rejecting", "unpowered"])

@@ -53,7 +53,7 @@ def test_harmonic_keeps_the_limits_fits_the_lag_and_reads_back(quick):
     assert result.estimator.field_lag("magnet")[0] == pytest.approx(0.5, abs=0.1)
     documents = session.recorder.runs[result.uid]
     assert any(name == "event_page" and len(doc["seq_num"]) > 50 for name, doc in documents)
-    assert analyse(documents).table().equals(result.table())
+    assert analyse(documents, refit=True).table().equals(result.table())
 
 
 def test_a_field_that_still_lags_behind_one_sweep_does_not_spoil_the_next(quick):
@@ -147,7 +147,7 @@ def test_pause_around_a_sweep(quick, command):
         session.RE(align(session.rig, "QF[13]", method="harmonic"))
     assert session.simulation.settings == before
     session.RE.resume()
-    result = analyse(session.recorder.runs[session.result().uid])
+    result = analyse(session.recorder.runs[session.result().uid], refit=True)
     assert result.ok
     assert_accurate(result, within_um=8)
 

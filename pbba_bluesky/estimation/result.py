@@ -77,7 +77,11 @@ class Result:
     limits
         Sentences that say why the error bars are wider than was wanted.
     restored
-        Whether every setpoint was verified back at its start; None if the run was cut off.
+        Whether all that the run had to put back was verified there; None if it was cut off.
+    kept_orbit
+        Whether the correctors were left steered, as `keep_orbit` asked.
+    changed_by_others
+        The elements whose setpoint someone else has changed, and which the run left alone.
     beam_time, move_time
         In seconds: the whole run, and the part of it that went on moves.
     readings
@@ -102,6 +106,8 @@ class Result:
     definition: str  # what an offset means: "corrected", "parallel", or in older runs "centres"
     centred: tuple[str, ...]  # the magnets at whose centres the offsets' orbit aims
     reference_orbit: ReferenceOrbit | None  # on which the offsets hold, if that is known
+    kept_orbit: bool = False
+    changed_by_others: tuple[str, ...] = ()
     is_recorded: bool = False
     differs_from_fit: bool = False  # whether `offsets` has other values than `rows`
 

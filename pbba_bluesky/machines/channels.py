@@ -31,6 +31,7 @@ HEADER = (
 )
 OCCASIONAL_COLUMNS = ("device", "assumed")  # written only where a row has a value for them
 _CORRECTION_COIL = 0.04  # the reach of a made-up one, as a share of a usual quadrupole
+_USUAL_TOLERANCE = 1e-4  # of a supply's range
 _RF_TOLERANCE = 1.0  # Hz; steering changes the frequency by some hundreds
 
 
@@ -52,6 +53,11 @@ class Channel:
     curve: Curve = ()
     device: str = ""  # the Matlab Middle Layer's family, sector and number, as in "BPMx 1 4"
     assumed: tuple[str, ...] = ()  # what `pbba init` assumed, and the user has yet to confirm
+
+    @property
+    def setpoint_resolution(self) -> float:
+        """By how much the setpoint PV may round. A wider tolerance is meant for the readback."""
+        return min(self.tolerance, _USUAL_TOLERANCE * (self.high - self.low))
 
     @property
     def offset_unit(self) -> float:
@@ -194,7 +200,7 @@ def _supply(row: Row, channel: Channel) -> Channel:
         low, high = max(row.number("low", first), first), min(row.number("high", last), last)
     else:
         low, high = row.number("low"), row.number("high")
-    setpoint, tolerance = row.text("setpoint_pv", required=True), abs(high - low) * 1e-4
+    setpoint, tolerance = row.text("setpoint_pv", required=True), abs(high - low) * _USUAL_TOLERANCE
     if channel.role == RF:
         tolerance = min(tolerance, _RF_TOLERANCE / abs(channel.scale))
         if min(low * channel.scale, high * channel.scale) < 0:

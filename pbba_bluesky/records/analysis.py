@@ -15,6 +15,7 @@ from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.estimation.result import Conclusion, Result, Row, concluded
 from pbba_bluesky.estimation.sweeps import points_of
 from pbba_bluesky.exceptions import InputError
+from pbba_bluesky.machines.channels import MAGNET_ROLES, Channel
 from pbba_bluesky.planning.design import PARALLEL
 from pbba_bluesky.records.streams import (
     FORMAT,
@@ -93,6 +94,9 @@ def _fitted_result(
     design = estimator.design
     end = streams["settings"][1] if len(streams["settings"]) > 1 else None
     last_time = estimator.points[-1].beam_time if estimator.points else 0.0
+    ending = end["ending"] if end else stop.get("reason") or CUT_OFF
+    # Before the key "kept" existed, every run that was asked to keep its orbit and ended did so.
+    kept_orbit = bool((end or {}).get("kept", start["plan_args"].get("keep_orbit") and not ending))
     return Result(
         uid=start["uid"],
         rows=tuple(rows),
@@ -101,14 +105,37 @@ def _fitted_result(
         move_time=end["move_time"] if end else float("nan"),
         messages=tuple(dict.fromkeys(note["text"] for note in streams["notes"])),
         restored=bool(end["restored"]) if end else stop.get("restored"),
-        ending=end["ending"] if end else stop.get("reason") or CUT_OFF,
+        ending=ending,
         start=start,
         estimator=estimator,
         offsets=offsets,
         definition=offsets.definition if offsets else design.definition,
         centred=tuple(compress(design.magnets, offsets.centred)) if offsets else (),
         reference_orbit=offsets.orbit if offsets else None,
+        kept_orbit=kept_orbit,
+        changed_by_others=_changed_by_others(estimator, streams["settings"], kept_orbit),
     )
+
+
+def _changed_by_others(
+    estimator: Estimator, settings: Sequence[dict[str, Any]], kept_orbit: bool
+) -> tuple[str, ...]:
+    """Name the supplies that a run which put all back still ended at other setpoints."""
+    if len(settings) < 2 or not settings[1]["restored"]:
+        return ()
+    supplies: dict[str, Channel] = {}
+    for channel in estimator.machine.channels:
+        if channel.setpoint_pv:
+            supplies.setdefault(channel.setpoint_pv, channel)
+    before, after = (np.array(event["setpoints"], float) for event in settings[:2])
+    knobs_may_differ = kept_orbit or estimator.setup.under_feedback
+    names = []
+    for channel, change in zip(supplies.values(), np.abs(after - before)):
+        has_readback = channel.readback_pv != channel.setpoint_pv
+        has_changed = change > (channel.setpoint_resolution if has_readback else channel.tolerance)
+        if has_changed and (channel.role in MAGNET_ROLES or not knobs_may_differ):
+            names.append(channel.element)
+    return tuple(names)
 
 
 def _with_recorded_offsets(fitted: Result, recorded: RecordedOffsets) -> Result:

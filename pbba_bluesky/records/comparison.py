@@ -167,10 +167,7 @@ def _sources(
     def from_mat(path: Path) -> tuple[OffsetSet, None]:
         rows = middle_layer.read_offsets(path, list(settings), machine)
         if settings and not any(row.bpm in settings for row in rows):
-            raise InputError(
-                f"{path} knows BPMs by sector and number, and the names in {other.name} do not "
-                "hold those. Compare with a run whose channel table has the column `device`."
-            )
+            raise InputError(f"{path} and {other.name} have no BPM in common.")
         rows = [replace(row, setting=settings.get(row.bpm, row.setting)) for row in rows]
         return OffsetSet(str(path), rows), None
 

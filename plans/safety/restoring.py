@@ -40,12 +40,13 @@ def recorded_run(
     gate, began = supplies.gate, rig.now()
     settings = Stream("settings", {"setpoint_pvs": gate.supplies.setpoint_pvs})
 
-    def record(restored: bool, ending: str) -> Plan[None]:
+    def record(restored: bool, ending: str, kept: bool) -> Plan[None]:
         setpoints, readbacks = gate.supplies.settings()
         yield from settings.emit(
             setpoints=setpoints,
             readbacks=readbacks,
             restored=restored,
+            kept=kept,
             ending=ending,
             elapsed=rig.now() - began,
             move_time=supplies.move_time,
@@ -54,7 +55,7 @@ def recorded_run(
     uid = yield from bps.open_run(dict(start))
     error: Exception | None = None
     try:
-        yield from record(False, "")
+        yield from record(False, "", False)
         _replace_record(rig, gate, np.isfinite(gate.state.found))
     except Exception as refusal:
         yield from _close(refusal)
@@ -82,7 +83,7 @@ def recorded_run(
         for text in remarks_on_setpoints(gate):
             log.warning("%s", text)
             yield from notes.emit(device="", text=text, status="")
-        yield from record(not failed, _ending(error))
+        yield from record(not failed, _ending(error), not error and final is not gate.state.found)
         if conclude and not error:
             yield from conclude(uid)
     except Exception as late:

@@ -1,15 +1,17 @@
 """A simulated machine as the attributes of a Tango device, without a database.
 
 Arguments: a machine file, and a port. The attribute `local` makes it refuse writes, and the command
-`forget` clears the write values, as a restart does. The attribute `polled` is polled once an hour.
+`forget` clears the write values, as a restart does.
+The attribute `polled` is polled once, by the command `poll`.
 """
 
 import enum
 import re
 import sys
+import threading
 import time
 
-from tango import AttrWriteType
+from tango import AttrWriteType, Util
 from tango.server import Device, attribute, command
 from tango.test_context import MultiDeviceTestContext
 
@@ -42,9 +44,8 @@ def attribute_for(pv):
     return attribute(dtype=float, fget=read)
 
 
-def other_attribute(name, **options):
+def other_attribute(name):
     return attribute(
-        **options,
         dtype=type(others[name]),
         fget=lambda self: others[name],
         fset=lambda self, value: others.update({name: value}),
@@ -57,13 +58,17 @@ def forget(self):
         self.get_device_attr().get_w_attr_by_name(name_of(pv)).set_write_value(0.0)
 
 
+def poll(self):
+    threading.Thread(target=Util.instance().trigger_attr_polling, args=(self, "polled")).start()
+
+
 def name_of(pv):
     return re.search(r"(\w+)#", pv)[1]
 
 
 attributes = {name_of(pv): attribute_for(pv) for pv in machine.pvs}
 attributes |= {name: other_attribute(name) for name in others} | {"forget": command(forget)}
-attributes["polled"] = other_attribute("polled", polling_period=3_600_000)
+attributes["poll"] = command(poll)
 attributes["written_to_qf1"] = attribute(
     dtype=[float], max_dim_x=9999, fget=lambda _: written_to_qf1
 )

@@ -39,10 +39,15 @@ def restore_state(result: Result) -> str:
         return "The run was cut off, and has NOT put the machine back: use `pbba restore`."
     if not result.restored:
         return "Some setpoints are NOT back where they started: use `pbba restore`."
-    if result.start["plan_args"].get("keep_orbit") and not result.ending:
-        return "The steered orbit was kept; the other magnets are back at their setpoints."
+    others = ""
+    if result.changed_by_others:
+        others = f" Someone else has changed {listing(result.changed_by_others)}, which stays so."
+    if result.kept_orbit:
+        return f"The steered orbit was kept; the magnets that the run moved are back.{others}"
     if result.setup.under_feedback:
-        return "Every magnet is back where it started; the feedback kept the correctors."
+        return f"The magnets that the run moved are back; the feedback kept the correctors.{others}"
+    if others:
+        return f"What the run moved is back where it started.{others}"
     return "Every setpoint is back where it started."
 
 
@@ -98,7 +103,7 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
     elif good and not result.simulated:
         text = "The channel table has no offset_pv. Export the offsets for the Middle Layer:"
         steps.append(Step(text, shlex.join(["pbba", "export", machine, table, "--format", "mat"])))
-    if result.trajectory and result.ok and not result.start["plan_args"].get("keep_orbit"):
+    if result.trajectory and result.ok and not result.kept_orbit:
         steps.append(Step("To keep such a trajectory, steer again with --keep-orbit."))
     if result.rows and not result.ok and not result.simulated:
         method = ["--method", result.setup.method] * result.setup.under_feedback

@@ -5,12 +5,9 @@ import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from pbba_bluesky.estimation.evidence import OK
-from pbba_bluesky.estimation.result import Conclusion, Result, Row
+from pbba_bluesky.estimation.result import Conclusion, Result
 from pbba_bluesky.exceptions import InputError, MachineError, number_of
-from pbba_bluesky.machines.channels import BPM_ROLES, Channel
+from pbba_bluesky.machines.channels import Channel
 
 from ..analysis import result_of, split_streams
 from ..streams import proven_gains_in
@@ -75,25 +72,6 @@ class Archive:
                     log.warning("Run %s is passed over: %s", start["uid"], error)
                 else:
                     yield documents
-
-    def last_applied(self, machine: str, simulation: str) -> list[Row]:
-        for start in self._starts():
-            if start.get("plan_name") != "apply_offsets" or not is_of(start, machine, simulation):
-                continue
-            documents = self._documents(start["uid"])
-            _, streams, stop = split_streams(documents)
-            if stop.get("exit_status") != "success" or stop.get("reason"):
-                continue
-            if start["plan_args"]["undo"] or "error" not in streams["offsets"][0]:
-                break
-            names = next(d for _, d in documents if d.get("name") == "offsets")
-            names, event = names["configuration"]["offsets"]["data"], streams["offsets"][0]
-            rows: dict[tuple[str, str], Any] = {}
-            for i, pair in enumerate(zip(names["bpms"], names["magnets"])):
-                both = rows.setdefault(pair, np.full((2, 2), np.nan))
-                both[:, BPM_ROLES.index(names["roles"][i])] = event["new"][i], event["error"][i]
-            return [Row(*pair, OK, *map(tuple, both)) for pair, both in rows.items()]
-        return []
 
     def proven_gains(
         self, machine: str, simulation: str, channels: Sequence[Channel]
