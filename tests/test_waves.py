@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
+from ophyd.status import Status
 from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, analyse, open_session
@@ -222,3 +223,28 @@ def test_what_a_machine_cannot_do_is_refused(tmp_path, extra, options, message):
     with pytest.raises(InputError, match=message):
         session.RE(align(session.rig, **options))
     assert not log
+
+
+def test_generator_is_stopped_when_the_permit_is_lost_in_mid_sweep(quick):
+    session, stops = simulated(quick), []
+    simulation = session.simulation
+
+    class Generator(SimulatedGenerator):
+        def stop(self, **options):
+            super().stop()
+            stops.append(simulation.active("low_current"))
+            if not unending.done:
+                unending.set_finished()
+
+    class Buffer(SimulatedBuffer):
+        def complete(self):
+            """The first sweep loses the beam, and lasts until the generator is stopped."""
+            finished = super().complete()
+            if not stops:
+                simulation.inject(Fault("low_current", "", simulation.time, simulation.time + 5))
+            return finished if stops else unending
+
+    unending, generator = Status(), Generator(simulation)
+    result = run(session, align, "QF1", method="ac", generator=generator, buffer=Buffer(generator))
+    assert stops[0]
+    assert result.ok

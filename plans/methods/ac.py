@@ -5,6 +5,7 @@ from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
+from bluesky.utils import Msg, short_uid
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices.sweeper import Request
@@ -40,6 +41,7 @@ from ..measuring.points import take_baseline
 from ..measuring.run import Run
 from ..measuring.steering import steer
 from ..measuring.sweeps import stream, take_sweep
+from ..measuring.watching import watch_until
 from ..recording import Plan
 from .record import WITH_STEERING, Method, Options, Task
 
@@ -124,15 +126,24 @@ class SweptCorrectors:
             )
             yield from bps.prepare(self.buffer, waves.seconds, wait=True)
             began = rig.now() - run.began
-            for step in (bps.kickoff, bps.complete):
-                for device in (self.buffer, self.generator):
-                    yield from step(device, wait=True)
+            for device in (self.buffer, self.generator):
+                yield from bps.kickoff(device, wait=True)
+            for device in (self.buffer, self.generator):
+                yield from self._complete(run, device)
             data = yield from bps.read(self.buffer)
         finally:
             self.generator.stop()
         if data is not None:  # a pause may have cut the read short
             run.sweeper.keep(_decimated(waves, data, began, len(rig.machine.bpms)))
             run.sweeper.is_whole = True
+
+    def _complete(self, run: Run, device: Any) -> Plan[None]:
+        """Wait for a device to complete its sweep, and stop the waves if the permit is lost."""
+        group = short_uid()
+        status = yield Msg("complete", device, group=group)
+        if status is not None and (yield from watch_until(run, lambda: bool(status.done))):
+            self.generator.stop()
+        yield from bps.wait(group)
 
 
 def sweep_correctors(run: Run, options: Options) -> Plan[None]:

@@ -13,6 +13,7 @@ from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.feedback import OrbitUnderFeedback
 from pbba_bluesky.estimation.answers import from_answers
 from pbba_bluesky.estimation.readings import Label
+from pbba_bluesky.estimation.wiring import may_be_swapped
 from pbba_bluesky.exceptions import InputError, MachineError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import ios_response
@@ -44,8 +45,7 @@ _AIM = 0.97  # of the wanted precision
 _FEWEST_PASSES, _MOST_PASSES = 2, 20
 _STALLED = 0.975  # a pass that has not cut the error to this part is the last
 _READING_PER_MOVING = 2.5  # times; longer points would gain little, and suffer more from drift
-_SWAPPED = 1.5  # two swapped supplies shift a tune like one that is this far on the wrong side
-_TUNE_PART = 0.75  # of the limit, for each group alone, which leaves room for that
+_TUNE_PART = 0.75  # of the limit, for each group alone, which leaves room for a stuck supply
 _SETBACKS = 1.3  # on the error: some steps shrink to keep the tunes, and drift must be fitted
 _PEAK = 3.5  # the largest orbit at any BPM in a whole run, over its rms
 
@@ -53,14 +53,19 @@ _PEAK = 3.5  # the largest orbit at any BPM in a whole run, over its rms
 def measure_under_feedback(run: Run, options: Options) -> Plan[None]:
     """Step all groups at once, pass after pass, until the offsets are precise enough."""
     groups, before = list(run.design.groups), math.inf
+    # Measured tunes show a swap of two supplies at the first small step. Otherwise the fit must.
+    may_be_miswired = not run.rig.machine.beam.tune_pvs
     for number in range(1, (options.iterations or _MOST_PASSES) + 1):
         run.iteration += 1
+        count = options.averages or _averages(run.rig.machine)
         for planned in _modulations(run.design, run.iteration):
-            yield from _measure(run, planned, options.averages or _averages(run.rig.machine))
+            yield from _measure(run, planned, count, may_be_miswired)
         yield from take_baseline(run, run.kicks, 1)  # no modulation stays on during the fit
         _check_that_the_feedback_acts(run)
         yield from _name_wrong_scales(run)
         offsets = yield from fit_pass(run, groups)
+        if may_be_miswired and number >= _FEWEST_PASSES:  # each grouping has had a pass
+            may_be_miswired = bool(may_be_swapped(run.estimator).any())
         members = run.estimator.registrable & ~offsets.evidence.dead
         error = largest(rms(offsets.error[:, members]))
         is_done = error <= _AIM * run.design.precision or error > _STALLED * before
@@ -85,7 +90,7 @@ def _averages(machine: Machine) -> int:
     return math.ceil(_READING_PER_MOVING * magnet_move(machine) / machine.timing.orbit_read_s)
 
 
-def _measure(run: Run, planned: Array, count: int) -> Plan[None]:
+def _measure(run: Run, planned: Array, count: int, may_be_miswired: bool) -> Plan[None]:
     """Take one point with as much of this modulation as is safe, however many tries that takes."""
     label = Label("measure", run.iteration, group=ALL_GROUPS, side=1)
     shares = np.array([member.share or 1.0 for member in run.design.members])
@@ -99,11 +104,25 @@ def _measure(run: Run, planned: Array, count: int) -> Plan[None]:
         if not np.any(each):
             return
         modulation = planned * np.sum(each, axis=0) / shares
-        # The tunes must hold with a supply on the wrong side, or with two that are swapped.
-        reach = np.array([modulation, -_SWAPPED * modulation])
-        modulation *= size_together(run, modulation[None], reach)
+        # The tunes must hold with a supply on the wrong side.
+        modulation *= size_together(run, modulation[None], np.array([modulation, -modulation]))
+        if may_be_miswired:
+            modulation *= _part_safe_from_a_swap(run, modulation)
         if (yield from take_point(run, label, run.kicks, count, modulation)):
             return
+
+
+def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:
+    """Return the part of a modulation that keeps the tunes within limits if any two swap supplies."""
+    tunes = run.tunes
+    per_change = tunes.by_member(np.ones(len(modulation)))
+    by_swap = (per_change[:, :, None] - per_change[:, None]) * (modulation - modulation[:, None])
+    at_rest, (modulated, doubt) = tunes.shift()[0], tunes.shift(dk_over_k=modulation)
+    directions = np.array([[-1], [1]])  # a fall and a rise of each tune
+    worst_swap = (directions[..., None, None] * by_swap).max(axis=(2, 3))
+    change = directions * (modulated - at_rest) + doubt + worst_swap
+    room = tunes.room - directions * at_rest
+    return float(np.clip(room / np.maximum(change, 1e-300), 0, 1).min())
 
 
 def _check_that_the_feedback_acts(run: Run) -> None:
