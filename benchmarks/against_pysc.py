@@ -15,7 +15,7 @@ from pySC.apps.interface import AbstractInterface
 from pbba_bluesky import Errors, plan_alignment
 from pbba_bluesky.arrays import MICRO, Array, apply, rms
 from pbba_bluesky.estimation.bowtie import bow_ties
-from pbba_bluesky.estimation.readings import shifts_in
+from pbba_bluesky.estimation.shifts import shifts_in
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.plans import align, bowtie
@@ -113,12 +113,12 @@ def same_readings(seed: int) -> Array:
     """Our bow-tie's crossings minus those that pySC finds in the same readings, in µm."""
     session = dry("spear3", seed=seed, errors=Errors())
     session.RE(bowtie(session.rig, "Q*_0[3-4]_*", both_sides=False))
-    estimator, differences = session.result().estimator, []
-    for member, ties in bow_ties(estimator).items():
-        group = estimator.design.group_of[member]
+    fit, differences = session.result().fit, []
+    for member, ties in bow_ties(fit).items():
+        group = fit.design.group_of[member]
         scan = [
             s
-            for s in shifts_in(estimator.points)
+            for s in shifts_in(fit.log.points)
             if (s.label.group, s.label.purpose) == (group, "scan")
         ]
         raw = {}
@@ -129,7 +129,7 @@ def same_readings(seed: int) -> Array:
             "quadrupole": "q",
             "bpm": "b",
             "corrector": "c",
-            "bpm_number": estimator.model.steering.bpm_of[0][member],
+            "bpm_number": fit.model.steering.bpm_of[0][member],
         }
         data = BBAData(
             plane="HV",

@@ -44,7 +44,7 @@ def race(method: str, seed: int) -> list[float]:
         best = min(so_far, key=lambda e: np.hypot(e["shift_x"], e["shift_y"]), default=None)
         return float(rms(array_in(best, "targets") - centres, None)) / MICRO if best else np.nan
 
-    fitted = float(rms(result.estimator.part("centre")[0] - centres, None)) / MICRO
+    fitted = float(rms(result.fit.value_of("centre") - centres, None)) / MICRO
     return [*map(best_by, TIMES), fitted, result.beam_time]
 
 

@@ -14,6 +14,7 @@ from pbba_bluesky import Errors
 from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.estimation.passes import centres_by_pass
 from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.shifts import induced_shifts
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import modulated_optics, optics_of
 from pbba_bluesky.plans import align_group
@@ -54,7 +55,7 @@ def run(
 
 def modes(result: Result) -> list[int]:
     """How many singular values of ORM(modulated) − ORM(nominal) come before the widest gap."""
-    machine, counts = result.estimator.machine, []
+    machine, counts = result.fit.machine, []
     both = modulated_optics(machine, result.design.shares(0)), optics_of(machine)
     for plane, correctors in enumerate(machine.correctors):
         sites = machine.lattice.sites(machine.bpms), machine.lattice.sites(correctors)
@@ -66,7 +67,7 @@ def modes(result: Result) -> list[int]:
 
 def noiseless(name: str, group: int, seed: int) -> dict[str, Any]:
     result, _, after = run(name, seed, {}, group, iterations=3, averages=1)
-    shifts = [rms(result.estimator.induced_shifts(iteration)[:, 0]) for iteration in (1, 2, 3)]
+    shifts = [rms(induced_shifts(result.log, iteration)[:, 0]) for iteration in (1, 2, 3)]
     return {"error": rms(after), "shifts": shifts, "modes": modes(result)}
 
 
@@ -74,7 +75,7 @@ def noisy(name: str, ios_noise: float, seed: int) -> Array:
     """The last iteration's error in each magnet, and its error bar: one IOS, as in the paper."""
     errors = {"bpm_noise": ios_noise / math.sqrt(2)}
     result, before, _ = run(name, seed, errors, iterations=4, averages=1)
-    centres, errors = centres_by_pass(result.estimator, result.iterations)
+    centres, errors = centres_by_pass(result.fit, result.iterations)
     return np.array([centres + before, errors])
 
 

@@ -60,7 +60,6 @@ class BpmGroup(Group):
         self._are_noisy = False  # whether nearly every reading has differed from the one before
         self._latest = np.full((2, len(self._pvs)), np.nan)  # values and time stamps
         self.names.put([only] if only else list(machine.bpms))
-        self.samples: Array | None = None  # of the latest trigger: (readings, 2, M), if complete
         self._show(np.full(self._reads.shape, np.nan))
         if only:
             self.x.kind = self.y.kind = "hinted"
@@ -83,19 +82,12 @@ class BpmGroup(Group):
         count = self.averages.get()
         if not (isinstance(count, int | np.integer) and count > 0):
             raise InputError(f"{self.averages.name} is {count!r}. Give a positive whole number.")
-        return self.acquire(int(count), lambda: False)
 
-    def acquire(self, count: int, give_up: Callable[[], bool]) -> Status:
-        self._worker.cancel()
-        self.samples = None
-
-        def job() -> None:
-            samples = self.collect(count, lambda: self._worker.cancelled.is_set() or give_up())
-            if samples is not None:
+        def work() -> None:
+            if (samples := self.collect(int(count), self._worker.cancelled.is_set)) is not None:
                 self._show(samples.mean(axis=0))
-                self.samples = samples
 
-        return self._worker.start(job)
+        return self._worker.start(work)
 
     def stop(self, *, success: bool = False) -> None:
         self._worker.cancel()
@@ -139,8 +131,9 @@ class BpmGroup(Group):
             signal.put(float(values[0]) if self._only else values)
 
     def collect(self, count: int, give_up: Callable[[], bool]) -> Array | None:
-        """A sample is a new valid value or time stamp, a whole period after the one before.
+        """Return `count` readings, each planes by BPMs, or None on giving up.
 
+        A reading is a new valid value or time stamp, a whole period after the one before.
         Stamps are compared only with each other: the IOC's clock need not agree with ours.
         """
         control, timing = self._control, self._machine.timing

@@ -151,6 +151,12 @@ def check_control(control: object) -> None:
         raise InputError(f"poll_interval is {interval!r}. Give a positive number of seconds.")
 
 
+class Job(Status):
+    """The status of a device's slow job. Once it is done, `outcome` is what the job returned."""
+
+    outcome: Any = None
+
+
 class Worker:
     """Runs a device's slow jobs one at a time: in a thread, or at once on a virtual clock."""
 
@@ -159,26 +165,26 @@ class Worker:
         self._thread: threading.Thread | None = None
         self.cancelled = threading.Event()
 
-    def start(self, job: Callable[[], None]) -> Status:
+    def start(self, work: Callable[[], Any]) -> Job:
         """End the job in hand, so that a hung move never blocks a restore, and begin this one."""
         self.cancel()
         self.cancelled.clear()
-        status = Status()
+        job = Job()
 
         def run() -> None:
             try:
-                job()
+                job.outcome = work()
             except Exception as error:
-                status.set_exception(error)
+                job.set_exception(error)
             else:
-                status.set_finished()
+                job.set_finished()
 
         if self._inline:
             run()
         else:
             self._thread = threading.Thread(target=run, daemon=True)
             self._thread.start()
-        return status
+        return job
 
     def cancel(self) -> None:
         self.cancelled.set()

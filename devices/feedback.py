@@ -4,17 +4,16 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from ophyd.status import Status
 
 from pbba_bluesky.arrays import MICRO, Array
-from pbba_bluesky.estimation.readings import FeedbackReadings
 from pbba_bluesky.exceptions import listing
 from pbba_bluesky.machines.description import Beam, Machine
+from pbba_bluesky.raw_readings import FeedbackReadings
 
 from .bpms import BpmGroup
-from .control import ControlSystem, Worker
-from .guarded import GuardedOrbit
-from .permit import BeamPermit
+from .control import ControlSystem, Job
+from .guarded import GuardedOrbit, OrbitReadings
+from .permit import BeamPermit, PermitWatch
 from .supplies import Supplies
 
 LONGEST_INJECTION = 15.0  # seconds; for what lasts longer, the modulation comes off
@@ -62,8 +61,8 @@ class OrbitUnderFeedback(GuardedOrbit):
 
     def __init__(self, control: ControlSystem, machine: Machine, bpms: BpmGroup) -> None:
         self.permit = FeedbackPermit(control, machine)
-        super().__init__(bpms, self.permit)
-        self._control, self._machine, self._worker = control, machine, Worker(control)
+        super().__init__(control, bpms, self.permit)
+        self._control, self._machine = control, machine
         self._knobs = Supplies(control, machine, sum(machine.knob_channels, ()))
         self._others = machine.setpoints_for(machine.strengths, 0.0 * machine.is_rf)
         self._uses_setpoints: bool | None = None
@@ -71,32 +70,34 @@ class OrbitUnderFeedback(GuardedOrbit):
         self._reference: Array | None = None
         self.good_bpms: Callable[[], Array] = lambda: machine.reads
 
-    def set(self, count: int, settle_s: float = 0.0) -> Status:
-        """The readings of the first `settle_s` seconds are kept apart."""
-        self._worker.cancel()
-        self._bpms.samples = self.feedback = None
+    def set(self, count: int, settle_s: float = 0.0) -> Job:
+        """Read the orbit. The readings of the first `settle_s` seconds are kept apart."""
         return self._worker.start(lambda: self._read(count, settle_s))
 
-    def stop(self, *, success: bool = False) -> None:
-        self._worker.cancel()
+    def glance(self) -> Array:
+        """Return the present readings; NaN from an injection until the orbit is read again."""
+        orbit = self._bpms.glance()
+        self.permit.problem()
+        return np.full_like(orbit, np.nan) if self.permit.saw_injection else orbit
 
-    def _read(self, count: int, settle_s: float) -> None:
+    def _read(self, count: int, settle_s: float) -> OrbitReadings:
+        watch = PermitWatch(self.permit, self._worker)
         permit, period = self.permit, self._machine.timing.orbit_read_s
         settled_at, knobs = self._control.now() + settle_s, np.array(self._knobs.read())
         rows: tuple[list[tuple[Array, Array]], ...] = ([], [])  # while settling, and after that
         is_spoilt, unread = permit.saw_injection, 0
         while len(rows[1]) < count:
             permit.saw_injection, began = False, self._control.now()
-            orbit = self._bpms.collect(1, lambda: self._worker.cancelled.is_set() or self._is_lost)
-            if orbit is None or self._is_lost:
-                return
+            orbit = self._bpms.collect(1, watch.must_give_up)
+            if orbit is None or watch.must_give_up():
+                return OrbitReadings(lost_permit=watch.problem)
             before, knobs = knobs, np.array(self._knobs.read())
             is_unread = np.isnan(before + knobs).any()
             if (
                 self._bpms.mostly_invalid(orbit)
                 or (unread := (unread + 1) * is_unread) > _MOST_UNREAD
             ):
-                return
+                return OrbitReadings()
             # A BPM averages, so the reading after an injection is spoilt too.
             is_dropped, is_spoilt = is_spoilt or permit.saw_injection, permit.saw_injection
             is_settled = began >= settled_at - period / 1000
@@ -109,12 +110,8 @@ class OrbitUnderFeedback(GuardedOrbit):
         kicks, first = self._kicks(values[:, int(not self._uses_setpoints)]), len(rows[0])
         if self._reference is None:
             self._reference = np.median(orbits, axis=0)
-        self.feedback = FeedbackReadings(kicks[first:], orbits[:first], kicks[:first])
-        self._bpms.samples = orbits[first:]
-
-    @property
-    def _is_lost(self) -> bool:
-        return bool(self.permit.problem())
+        feedback = FeedbackReadings(kicks[first:], orbits[:first], kicks[:first])
+        return OrbitReadings(orbits[first:], feedback)
 
     def _kicks(self, values: Array) -> Array:
         rows = (self._others | dict(zip(self._knobs.setpoint_pvs, row)) for row in values.tolist())

@@ -62,9 +62,15 @@ class Gate:
         self._ramps = Ramps(supplies)
         self.unwatched = np.zeros(len(found), bool)  # readbacks that are known to be off
         self._unsettled = np.zeros(len(found), bool)  # written in waves, or in an unfinished move
+        self._changed_at = np.full(len(found), np.inf)  # when each last got a new value, if known
         self._recorded: Ranges = {}
         self._reached = np.array([found, found])  # the extremes of all that was written
         self._fields = np.full(len(found), np.nan)  # where the orbit shows a corrector to stand
+
+    @property
+    def may_move(self) -> Array:
+        """A mask of the supplies that the confirmed plan moves."""
+        return np.asarray(self._allowed[0] < self._allowed[1])
 
     def start_from_present(self, moved: Array, ranges: Array) -> None:
         """Take over supplies that were `moved` before this gate, to within these `ranges`."""
@@ -150,6 +156,7 @@ class Gate:
         self._announce(np.array([low, high]), swinging)
         self.state.moved |= swinging
         self._unsettled |= swinging
+        self._changed_at[swinging] = np.inf
         return np.asarray(swinging)
 
     def skip_settling(self, which: Array) -> None:
@@ -206,7 +213,11 @@ class Gate:
             np.where(wanted, start, state.verified),
             np.where(wanted, targets, state.verified),
         )
-        path = list(self._ramps.path(start, targets, moving, increments, self.orbit_watch.dwells))
+        # A supply that is at its target already has had some of its settling time.
+        is_there = (state.written == targets) & (state.verified == targets) & (not restoring)
+        rested = np.where(is_there, np.maximum(self._control.now() - self._changed_at, 0), 0)
+        dwells = self.orbit_watch.dwells
+        path = list(self._ramps.path(start, targets, moving, increments, dwells, rested))
         self._announce(np.array([point.values for point in path]), moving, restoring)
         for point in path:
             if give_up():
@@ -337,6 +348,7 @@ class Gate:
 
     def _write(self, values: Array, which: Array) -> None:
         which = which & self.state.is_ours
+        self._changed_at[which & (values != self.state.written)] = self._control.now()
         self.state.note_write(values, which)
         self._reached = np.sort(
             [*self._reached, np.where(which, values, self.state.found)], axis=0

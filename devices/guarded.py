@@ -1,22 +1,21 @@
 """The devices through which a guarded plan uses the gate and reads the orbit.
 
 Their statuses never fail, because a failed status strikes a plan at some later message, even
-in its clean-up. The plan looks at the outcome that they keep instead.
+in its clean-up. Each carries an outcome instead, which the plan looks at.
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from ophyd.status import Status
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.readings import FeedbackReadings
+from pbba_bluesky.raw_readings import FeedbackReadings
 
 from .bpms import BpmGroup
-from .control import Worker
+from .control import ControlSystem, Job, Worker
 from .gate import Failures, Gate, GiveUp
-from .permit import BeamPermit
+from .permit import BeamPermit, PermitWatch
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +28,31 @@ class Move:
     settle: bool = True  # whether to wait for the fields, and not only for the readbacks
 
 
+@dataclass(frozen=True)
+class MoveOutcome:
+    """How a move ended."""
+
+    failed: Failures = field(default_factory=dict)
+    was_cut_short: bool = False  # by a pause, a stop or a lost permit
+    lost_permit: str = ""  # the problem, if that is why
+    error: Exception | None = None  # if the gate refused the move
+
+    @property
+    def has_arrived(self) -> bool:
+        return not (self.failed or self.was_cut_short or self.error)
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitReadings:
+    """What came of reading the orbit. There are no `samples` if that was cut short."""
+
+    samples: Array | None = None  # readings by planes by BPMs
+    feedback: FeedbackReadings | None = None
+    lost_permit: str = ""
+
+
 class GuardedSupplies:
-    """The gate of one run, as a Bluesky device.
+    """The gate of one run, as a Bluesky device. The outcome of `set` is a `MoveOutcome`.
 
     On a pause the modulation comes off, and `interruptions` tells the plan to take its point
     again. `stop` only ends a move in hand, since it is also called on a halt.
@@ -41,26 +63,19 @@ class GuardedSupplies:
     def __init__(self, gate: Gate, permit: BeamPermit) -> None:
         self.gate, self._permit, self._control = gate, permit, gate.supplies.control
         self.worker = Worker(self._control)
-        self.is_open = True  # until the run has put its setpoints back
-        self.failed: Failures | None = None  # of the latest move; None if it did not end
-        self.error: Exception | None = None  # of the latest move, if the gate refused it
+        self._is_open = True
         self.interruptions = 0
         self.is_paused = False
         self.move_time = 0.0
 
-    def set(self, move: Move) -> Status:
-        self.worker.cancel()
-        self.failed = self.error = None
+    def set(self, move: Move) -> Job:
+        watch = PermitWatch(self._permit if move.needs_beam else None, self.worker)
 
-        def give_up() -> bool:
-            return self.worker.cancelled.is_set() or bool(
-                move.needs_beam and self._permit.problem()
-            )
+        def work() -> MoveOutcome:
+            outcome = self._move(move, watch.must_give_up)
+            return replace(outcome, lost_permit=watch.problem)
 
-        def job() -> None:
-            self.failed = self._move(move, give_up)
-
-        return self.worker.start(job)
+        return self.worker.start(work)
 
     def stop(self, *, success: bool = False) -> None:
         self.worker.cancel()
@@ -69,40 +84,54 @@ class GuardedSupplies:
         self.worker.cancel()
         self.interruptions += 1
         self.is_paused = True
-        self.failed = None
-        if self.is_open:
+        if self._is_open:
             off = np.where(self.gate.supplies.is_magnet, self.gate.state.found, np.nan)
-            for complaint in (self._move(Move(off, restoring=True), lambda: False) or {}).values():
+            for complaint in self._move(Move(off, restoring=True), lambda: False).failed.values():
                 log.error("The magnets could not be put back for the pause. %s", complaint)
 
     def resume(self) -> None:
         """The plan puts the modulation back, when it takes its point again."""
         self.is_paused = False
 
-    def _move(self, move: Move, give_up: GiveUp) -> Failures | None:
+    def close(self) -> None:
+        """Move nothing on a later pause: the run has put its setpoints back."""
+        self._is_open = False
+
+    def _move(self, move: Move, give_up: GiveUp) -> MoveOutcome:
         began = self._control.now()
         try:
             if move.restoring:
-                return self.gate.restore(move.targets, give_up)
-            return self.gate.move(move.targets, give_up, move.settle)
+                failed = self.gate.restore(move.targets, give_up)
+            else:
+                failed = self.gate.move(move.targets, give_up, move.settle)
         except Exception as error:
-            self.error = error
-            return None
+            return MoveOutcome(error=error)
         finally:
             self.move_time += self._control.now() - began
+        return MoveOutcome(failed or {}, was_cut_short=failed is None)
 
 
 class GuardedOrbit:
-    """`set(n)` takes n readings into `bpms.samples`, and gives up if the permit is lost."""
+    """`set(n)` reads the orbit n times, or until the permit is lost. It gives `OrbitReadings`."""
 
     name, parent = "orbit", None
 
-    def __init__(self, bpms: BpmGroup, permit: BeamPermit) -> None:
-        self._bpms, self._permit = bpms, permit
-        self.feedback: FeedbackReadings | None = None  # with the latest readings, if it is on
+    def __init__(self, control: ControlSystem, bpms: BpmGroup, permit: BeamPermit) -> None:
+        self._bpms, self._permit, self._worker = bpms, permit, Worker(control)
 
-    def set(self, count: int) -> Status:
-        return self._bpms.acquire(count, lambda: bool(self._permit.problem()))
+    def set(self, count: int) -> Job:
+        self._bpms.stop()
+        watch = PermitWatch(self._permit, self._worker)
+
+        def work() -> OrbitReadings:
+            samples = self._bpms.collect(count, watch.must_give_up)
+            return OrbitReadings(samples, lost_permit=watch.problem)
+
+        return self._worker.start(work)
 
     def stop(self, *, success: bool = False) -> None:
-        self._bpms.stop()
+        self._worker.cancel()
+
+    def glance(self) -> Array:
+        """Return the present readings, however old; NaN where they say nothing of the run."""
+        return self._bpms.glance()

@@ -49,7 +49,7 @@ class MagnetGroup(Group):
         *,
         name: str,
         scalar: bool = False,
-        check_may_move: Callable[[Sequence[Channel]], None] = lambda channels: None,
+        check_may_move: Callable[[Sequence[Channel]], None] | None = None,
         **kwargs: Any,
     ) -> None:
         names, pvs = [c.element for c in channels], [c.readback_pv for c in channels]
@@ -123,7 +123,8 @@ class MagnetGroup(Group):
         """Done when fresh readbacks are within tolerance and the settling time has passed."""
         targets = self._targets(value)
         moving = np.isfinite(targets)[self._supply]
-        self._check_may_move(list(compress(self._channels.values(), moving)))
+        if self._check_may_move:
+            self._check_may_move(list(compress(self._channels.values(), moving)))
         return self._worker.start(lambda: self._move(targets))
 
     def _move(self, targets: Array) -> None:

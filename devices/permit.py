@@ -19,8 +19,6 @@ class BeamPermit:
     ----------
     must_be_empty
         The [beam] of a ring in which no beam may be stored, as for the first-turn method.
-    last_problem
-        Stays until the plan clears it, so that a brief dip is not missed.
     reason_to_stop
         A problem that no wait will mend.
     """
@@ -31,13 +29,12 @@ class BeamPermit:
         self._control, self._beam, self._worker = control, beam, Worker(control)
         self.pvs = [*(pv for pv, _ in beam.conditions), *filter(None, [beam.current_pv])]
         self.must_be_empty: Beam | None = None
-        self.last_problem = self.reason_to_stop = ""
+        self.reason_to_stop = ""
         self.silent: list[str] = []  # the PVs that did not answer at the latest look
 
     def problem(self, needs_beam: bool = True) -> str:
-        problem = next(iter(self.problems(needs_beam).values()), "")
-        self.last_problem = problem or self.last_problem
-        return problem
+        """Say why measuring is not allowed now; empty if it is."""
+        return next(iter(self.problems(needs_beam).values()), "")
 
     def problems(self, needs_beam: bool = True) -> dict[str, str]:
         """Say what does not hold, by PV."""
@@ -73,3 +70,19 @@ class BeamPermit:
         return self._worker.start(
             lambda: self._control.sleep(min(1, 5 * self._control.poll_interval))
         )
+
+
+class PermitWatch:
+    """Tells one job when to give up. It keeps the problem, so that a brief dip is not missed."""
+
+    def __init__(self, permit: BeamPermit | None, worker: Worker) -> None:
+        self._permit, self._worker = permit, worker
+        self.problem = ""
+
+    def must_give_up(self) -> bool:
+        """Return whether the job was cancelled, or the permit has been lost during it."""
+        if self._worker.cancelled.is_set():
+            return True
+        if self._permit and not self.problem:
+            self.problem = self._permit.problem()
+        return bool(self.problem)

@@ -52,8 +52,13 @@ class Ramps:
         moving: Array,
         increments: int,
         dwells: tuple[float, float],
+        rested: Array,
     ) -> Iterator[Waypoint]:
-        """Correctors go in so many `increments`, with `dwells` after the first and the others."""
+        """Give the waypoints of a move.
+
+        Correctors go in so many `increments`, with `dwells` after the first and after the others.
+        `rested` is the time for which each supply has been at its target already.
+        """
         supplies = self._supplies
         moves, timing = supplies.machine.moves, supplies.machine.timing
         beyond = targets + self.overshoot(targets)
@@ -73,8 +78,7 @@ class Ramps:
                 between = np.where(step < own_steps, start + (end - start) * step / own_steps, end)
                 lag = np.abs(end - start) / own_steps * may_lag
                 yield Waypoint(supplies.representable(between), written, pause, lag, False)
-            settle = (self._settle - supplies.is_magnet * sum(pauses[moves.ramp_steps - 1 :]))[
-                written
-            ].max(initial=0)
+            early = rested + supplies.is_magnet * sum(pauses[moves.ramp_steps - 1 :])
+            settle = (self._settle - early)[written].max(initial=0)
             yield Waypoint(end, written, float(settle), np.zeros(len(end)), end is targets)
             start, increments = end, 1

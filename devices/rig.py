@@ -11,9 +11,8 @@ from ophyd import Device
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
-from pbba_bluesky.machines.channels import Channel
+from pbba_bluesky.machines.channels import SAME_SETTING, Channel
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.records.tables.offsets_table import SAME_SETTING
 
 from .bpms import BpmGroup
 from .control import ControlSystem, values_of
@@ -73,7 +72,7 @@ class Rig(Device):
         self.hcorrectors, self.vcorrectors = group("hcorrector"), group("vcorrector")
         self.bpms = BpmGroup(control, machine, name="bpms", labels={"bpms"})
         self.permit = BeamPermit(control, machine.beam)
-        self.orbit = GuardedOrbit(self.bpms, self.permit)
+        self.orbit = GuardedOrbit(control, self.bpms, self.permit)
         supplies = [channel for channel in machine.channels if channel.setpoint_pv]
         offsets = [
             replace(

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from pbba_bluesky.estimation.result import Conclusion, Result
 from pbba_bluesky.machines.channels import Channel
 
 from .gate import Ranges
@@ -44,10 +43,13 @@ class RestoreRecord(Protocol):
 
 
 class Archive(Protocol):
-    """Earlier runs. `simulation` is a simulation's description, or empty for the live machine."""
+    """Earlier runs. `simulation` is a simulation's description, or empty for the live machine.
 
-    def result(self, uid: str) -> Result:
-        """Return the result of a run."""
+    The rig only carries results to the plans, so it does not know their types.
+    """
+
+    def result(self, uid: str) -> Any:
+        """Return the `Result` of a run."""
 
     def runs_of(
         self, machine: str, simulation: str, plan_name: str | None = None
@@ -59,5 +61,5 @@ class Archive(Protocol):
     ) -> dict[str, tuple[float, float]]:
         """Return the latest gain and error that a run has shown for each of these supplies."""
 
-    def remember(self, uid: str, conclusion: Conclusion) -> None:
-        """Keep a run's final fit, which takes seconds to make again."""
+    def remember(self, uid: str, conclusion: Any) -> None:
+        """Keep a run's `Conclusion`, which takes seconds to make again."""

@@ -11,9 +11,15 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, RF, Channel
+from pbba_bluesky.machines.channels import (
+    BPM_ROLES,
+    COARSEST_COUNT,
+    CORRECTOR_ROLES,
+    MAGNET_ROLES,
+    RF,
+    Channel,
+)
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.records.tables.offsets_table import COARSEST_COUNT
 
 from .control import ControlSystem, drive_limits, setpoints_of, traits_of, values_of
 

@@ -1,22 +1,22 @@
 """A flyer that streams sine waves to the supplies, and takes every update of the BPMs."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from ophyd.status import Status
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.sweeps import Sweep
 from pbba_bluesky.planning.waves import RATE_MARGIN, Waves
-from pbba_bluesky.records.streams import sweep_columns
+from pbba_bluesky.raw_readings import Sweep
 
+from .control import Job
 from .gate import Failures
 from .guarded import GuardedSupplies
 from .ownership import LONGEST_READBACK_DELAY
+from .permit import PermitWatch
 from .rig import Rig
 
 _LATE = 1.5  # periods after which the waves go on without a new reading
@@ -25,89 +25,84 @@ Readings = tuple[Array, Array]  # values and time stamps
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class SweepRequest:
     waves: Waves
     setpoints: Callable[[Array], Array]  # of all supplies, for the waves' levels
     within_limits: Callable[[Array], bool]  # of an orbit
     began: float  # the run's start, on the control system's clock
 
 
-class Sweeper:
-    """Its statuses never fail: the plan looks at `sweep` and `failed`.
+@dataclass(frozen=True, eq=False)
+class SweepOutcome:
+    """How a sweep ended."""
 
+    sweep: Sweep | None = None  # as far as it came
+    is_whole: bool = False
+    failed: Failures = field(default_factory=dict)
+    lost_permit: str = ""  # the problem, if that ended it
+    has_reached_a_limit: bool = False  # of the orbit or the tunes
+    error: Exception | None = None
+
+
+class Sweeper:
+    """Plays one sweep. The status of `complete` never fails, and gives a `SweepOutcome`.
+
+    Making a sweeper has the gate allow the waves, so a waveform generator may play them instead.
     However a sweep ends, the waves go back to zero no faster than they may.
+
+    Attributes
+    ----------
+    moving
+        A mask of the supplies that swing.
     """
 
-    name, parent = "waves", None
+    name, parent = "sweeper", None
 
-    def __init__(self, rig: Rig, supplies: GuardedSupplies) -> None:
+    def __init__(self, rig: Rig, supplies: GuardedSupplies, request: SweepRequest) -> None:
         self._rig, self._gate, self._worker = rig, supplies.gate, supplies.worker
-        self._status = Status()
-        self.sweep: Sweep | None = None  # the latest, as far as it came
-        self.number = 0  # of the point in the primary stream
-        self.uncollected = False
-
-    def prepare(self, request: Request) -> None:
-        """Have the gate allow the waves, whether this flyer or a generator is to play them."""
-        self._request, self.sweep, self.is_whole, self.stopped_by = request, None, False, ""
-        self.failed: Failures = {}
-        self.error: Exception | None = None
+        self.request, self._job = request, Job()
         self._course = np.array([request.setpoints(levels) for levels in request.waves.sampled()])
         self.moving = self._gate.reserve(self._course)
+        self._permit = PermitWatch(rig.permit, self._worker)
+        self._levels = np.zeros(len(request.waves.half_periods))
+        self._readbacks: list[Array] = []
+        self._failed: Failures = {}
+        self._has_reached_a_limit = False
 
     def kickoff(self) -> Status:
         # Sharing the supplies' worker makes any move or pause wait until the waves are off.
-        self._status = self._worker.start(self._run)
+        self._job = self._worker.start(self._play)
         status = Status()
         status.set_finished()
         return status
 
-    def complete(self) -> Status:
-        return self._status
+    def complete(self) -> Job:
+        return self._job
 
-    def keep(self, sweep: Sweep) -> None:
-        self.sweep, self.uncollected = sweep, True
-
-    def describe_collect(self) -> dict[str, Any]:
-        count = len(self._rig.machine.bpms)
-        return {
-            key: {"source": "pbba", "dtype_numpy": "<f8"}
-            | (
-                {"dtype": "array", "shape": [count]}
-                if key[-2:] in ("_x", "_y")
-                else {"dtype": "number", "shape": []}
-            )
-            for key in sweep_columns(None, 0)
-        }
-
-    def collect_pages(self) -> Iterator[dict[str, Any]]:
-        if self.uncollected and self.sweep is not None:
-            self.uncollected, columns = False, sweep_columns(self.sweep, self.number)
-            times = (time.time() + self.sweep.read_at - self.sweep.read_at[-1]).tolist()
-            yield {"time": times, "data": columns, "timestamps": dict.fromkeys(columns, times)}
-
-    def _run(self) -> None:
+    def _play(self) -> SweepOutcome:
         rows: list[tuple[Any, ...]] = []
-        self._levels = np.zeros(len(self._request.waves.half_periods))
+        is_whole, error = False, None
         try:
             try:
-                self.is_whole = self._stream(rows)
+                is_whole = self._stream(rows)
             finally:
                 self._ramp_down()
-        except Exception as error:  # the plan must get to restore
-            self.error = error
-        if rows:
-            self.keep(Sweep(self._request.waves, *map(np.array, zip(*rows))))
+        except Exception as caught:  # the plan must get to restore
+            error = caught
+        sweep = Sweep(self.request.waves, *map(np.array, zip(*rows))) if rows else None
+        return SweepOutcome(
+            sweep, is_whole, self._failed, self._permit.problem, self._has_reached_a_limit, error
+        )
 
     def _stream(self, rows: list[tuple[Any, ...]]) -> bool:
-        rig, request = self._rig, self._request
+        """Play the waves, and add a row for each reading. Return whether they reached their end."""
+        rig, request = self._rig, self.request
         control, waves, period = rig.control, request.waves, rig.machine.timing.orbit_read_s
-        self._readbacks: list[Array] = []
         last, written, wave_time, missed = rig.bpms.stamped(), control.now(), 0.0, 0
         while wave_time < waves.seconds:
             last, is_new = self._next_update(last, written + _LATE * period)
             now, missed = control.now(), 0 if is_new or rig.bpms.holding.any() else missed + 1
-            if self._worker.cancelled.is_set() or rig.permit.problem() or missed > _MOST_MISSED:
+            if self._permit.must_give_up() or missed > _MOST_MISSED:
                 return False
             # The waves wait for a late write, so that no step is larger than its time allows.
             wave_time = min(wave_time + min(now - written, _LATE * period) + 1e-9, waves.seconds)
@@ -115,8 +110,7 @@ class Sweeper:
             self._write(waves.levels(wave_time) if is_safe else self._levels)
             written = control.now()
             rows.append((now - request.began, written - request.began, wave_time, *last))
-            if not is_safe:
-                self.stopped_by = "the orbit or a tune reached its limit"
+            self._has_reached_a_limit = not is_safe
             if not is_safe or self._find_failures(whole=False):
                 return False
         # A readback may miss a short wave altogether. An idle magnet then shows in the fit.
@@ -135,15 +129,15 @@ class Sweeper:
 
     def _write(self, levels: Array) -> None:
         self._levels = levels
-        readbacks, failed = self._gate.stream(self._request.setpoints(levels), self.moving)
+        readbacks, failed = self._gate.stream(self.request.setpoints(levels), self.moving)
         self._readbacks.append(readbacks)
-        self.failed |= failed
+        self._failed |= failed
 
     def _ramp_down(self) -> None:
         machine, levels = self._rig.machine, self._levels
         pause = min(machine.timing.orbit_read_s, 0.2)
         most = RATE_MARGIN * machine.limits.max_modulation_rate * pause
-        steps = math.ceil(np.abs(levels @ self._request.waves.modulation).max() / most) or 3
+        steps = math.ceil(np.abs(levels @ self.request.waves.modulation).max() / most) or 3
         for share in np.linspace(1, 0, steps + 1)[1:] if levels.any() else ():
             self._rig.control.sleep(pause)
             self._write(share * levels)
@@ -157,11 +151,11 @@ class Sweeper:
         if whole:
             idle = np.ptp(self._readbacks, axis=0) < 0.15 * swing
             failing |= idle & (swing > 4 * supplies.tolerance) & supplies.is_magnet
-        self.failed = {
+        self._failed = {
             supply: f"{supplies.label(supply)} does not follow its wave "
             f"({supplies.readback_pvs[supply]}). Check it, or list it under [elements] disabled."
             for supply in np.flatnonzero(
                 failing & self.moving & (len(self._readbacks) >= 3)
             ).tolist()
-        } | self.failed
-        return bool(self.failed)
+        } | self._failed
+        return bool(self._failed)

@@ -11,8 +11,10 @@ from .arrays import MICRO, Array, rms
 from .devices import Rig
 from .devices.control import drive_limits, traits_of
 from .devices.readback_bias import measure_readback_bias
-from .estimation.estimator import Estimator
+from .estimation.fit import initial_fit
 from .estimation.idle import FEWEST_READINGS, IdleOrbit, forecast_from
+from .estimation.log import Log
+from .estimation.model.machine import Model
 from .estimation.readings import Setup
 from .exceptions import InputError
 from .machines.channels import MAGNET_ROLES, Channel
@@ -251,20 +253,18 @@ def _judge_bpms(
     unknown = np.full((2, 2, len(design.members)), np.nan)
     kicks = np.nan_to_num(machine.fields_at(setpoints)[1])
     setup = Setup("", machine.strengths, kicks, rig.bpm_settings(), unknown)
-    estimator = Estimator(machine, design, setup)
-    idle.teach(estimator)
-    if not estimator.registrable.any():
+    model = Model(machine, design, setup)
+    fit = initial_fit(Log.empty(model).with_point(idle.as_point(model)))
+    if not fit.log.measurable.any():
         return
-    both = estimator.by_channel(lambda fit: np.array([fit.noise.white, fit.noise.jitter]))
-    white, jitter = np.where(estimator.screening.good, np.sqrt(both), np.nan) / MICRO
-    scatter = estimator.points[0].scatter / MICRO
-    reasons = np.tile(estimator.screening.reasons, (2, 1))[machine.reads]
-    for row, noise, reason in zip(
-        rows, np.where(np.isnan(white), scatter, white)[machine.reads], reasons
-    ):
+    both = fit.by_channel(lambda part: np.array([part.noise.white, part.noise.jitter]))
+    white, jitter = np.where(fit.log.good_channels, np.sqrt(both), np.nan) / MICRO
+    scatter = fit.log.points[0].scatter / MICRO
+    for row, noise in zip(rows, np.where(np.isnan(white), scatter, white)[machine.reads]):
         row.noise_um = None if math.isnan(noise) else float(noise)
-        row.faults += [f"the BPM {reason}"] * bool(reason and not row.faults)
-    forecast = forecast_from(estimator, idle)
+        if row.element in fit.log.bpm_faults and not row.faults:
+            row.faults.append(f"the {fit.log.bpm_faults[row.element]}")
+    forecast = forecast_from(fit, idle)
     check.jitter_um, check.drift_nm_per_s = _listed(rms(jitter)), _listed(idle.drift * 1e9)
     check.expected_error_um = _listed(np.divide(forecast.error, MICRO))
     check.expected_beam_time_s = forecast.seconds

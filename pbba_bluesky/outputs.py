@@ -62,16 +62,16 @@ def _write_tables(result: Result, folder: Path) -> list[Path]:
     if result.rows:
         tables[folder / "offsets.csv"] = _offsets_table(result)
     if found := result.trajectory:
-        tables[folder / "corrector_changes.csv"] = corrector_changes(result.estimator, found)
-        tables[folder / "trajectory.csv"] = trajectory_table(result.estimator, found)
+        tables[folder / "corrector_changes.csv"] = corrector_changes(result.fit, found)
+        tables[folder / "trajectory.csv"] = trajectory_table(result.fit, found)
     for path, (header, rows) in tables.items():
         with replacing(path) as draft:
             write_table(draft, header, rows)
-    if result.setup.outcome != ORBIT_RESPONSE or not result.estimator.points:
+    if result.setup.outcome != ORBIT_RESPONSE or not result.log.points:
         return list(tables)
-    measured = measured_orbit_response(result.estimator)
+    measured = measured_orbit_response(result.fit)
     with replacing(folder / "orbit_response.csv") as draft:
-        write_orbit_response(result.estimator.machine, measured, draft)
+        write_orbit_response(result.fit.machine, measured, draft)
     return [*tables, folder / "orbit_response.csv"]
 
 
@@ -82,7 +82,7 @@ def _offsets_table(result: Result) -> Table:
         header += [f"{plane}_crossing_um" for plane in PLANES]
         crossings = {
             result.design.magnets[i]: [round(tie.crossing / MICRO, 4) for tie in ties]
-            for i, ties in bow_ties(result.estimator).items()
+            for i, ties in bow_ties(result.fit).items()
         }
         for cells, row in zip(rows, result.rows):
             cells += crossings[row.magnet] if row.ok and row.magnet in crossings else ["", ""]
@@ -91,10 +91,10 @@ def _offsets_table(result: Result) -> Table:
 
 def _gain_remarks(result: Result) -> list[str]:
     """Return what a measured orbit response says of the gains; nothing for other runs."""
-    if not (result.setup.outcome == ORBIT_RESPONSE and result.estimator.points and result.ok):
+    if not (result.setup.outcome == ORBIT_RESPONSE and result.log.points and result.ok):
         return []
-    measured = measured_orbit_response(result.estimator)
-    return str(fit_gains(result.estimator.machine, measured)).splitlines()
+    measured = measured_orbit_response(result.fit)
+    return str(fit_gains(result.fit.machine, measured)).splitlines()
 
 
 def _summary(result: Result, moved: list[str]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from pbba_bluesky.planning.timing import first_averages
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import setup_event
 
-from .measuring.conclusion import conclude, may_keep_orbit
+from .measuring.conclusion import Ending
 from .measuring.leaving_out import leave_out_supplies
 from .measuring.passes import precycle
 from .measuring.points import take_baseline
@@ -89,25 +89,27 @@ def locked_run(
     refuse_if_unrestored(rig)
     start = inspect(rig, under_feedback=request.method.under_feedback)
     with working("Planning", rig.shows_progress):
-        estimator = prepare(rig, start, request)
-        run = Run(rig, start, estimator, extreme_modulations(estimator, request))
+        fit = prepare(rig, start, request)
+        run = Run(rig, start, fit, extreme_modulations(fit, request))
     check(run)
-    check_write_access(run.gate, run.supplies_in_use)
+    check_write_access(run.gate, run.gate.may_move)
     yield from confirm(rig, _summary(run, request), yes)
     check_permit(rig)
     if changed := list(run.gate.check().values()):
         raise MachineError(
             f"Supplies changed during planning. {changed[0]} Nothing was written; start again."
         )
-    check_write_access(run.gate, run.supplies_in_use, probe=True)
+    check_write_access(run.gate, run.gate.may_move, probe=True)
+
+    ending = Ending(run)
 
     def body() -> Plan[Array]:
-        run.began = rig.now()
-        yield from Stream("setup").emit(**setup_event(run.estimator))
+        run.start_clock()
+        yield from Stream("setup").emit(**setup_event(fit.model))
         yield from _warm_up(run)
         yield from precycle(run) if request.method.modulates else ()
         yield from method(run)
-        if request.keep_orbit and (request.is_users_plan or (yield from may_keep_orbit(run))):
+        if request.keep_orbit and (request.is_users_plan or (yield from ending.may_keep_orbit())):
             return run.setpoints.at(0, run.kicks)
         return run.gate.state.found
 
@@ -115,7 +117,7 @@ def locked_run(
     try:
         return (
             yield from recorded_run(
-                rig, run.supplies, document, body, run.notes, lambda uid: conclude(run, uid)
+                rig, run.supplies, document, body, run.recording.notes, ending.record_offsets
             )
         )
     finally:
@@ -147,16 +149,7 @@ def _summary(run: Run, request: Request) -> str:
     lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
     if not (machine.beam.current_pv or run.design.first_turn):
         lines.append("The beam current is NOT watched: [beam] names no current_pv.")
-    if run.setup.under_feedback:
-        lines += ["The feedback's state is NOT watched: [feedback] has no must_be."] * (
-            not machine.feedback.must_be
-        )
-        lines += ["Injections are NOT watched: [beam] names no PV for them."] * (
-            not machine.beam.conditions
-        )
-    elif not machine.beam.conditions:
-        lines.append("Orbit feedback is NOT watched: [beam] has no must_be. Turn it off.")
-    return "\n".join(lines)
+    return "\n".join([*lines, *request.method.cautions(machine)])
 
 
 def _warm_up(run: Run) -> Plan[None]:
@@ -168,5 +161,3 @@ def _warm_up(run: Run) -> Plan[None]:
     }
     yield from leave_out_supplies(run, off_setpoint)
     yield from take_baseline(run, run.kicks, first_averages(rig.machine, run.design))
-    run.gate.orbit_watch.noise = run.corrector_limits.noise
-    run.gate.orbit_watch.orbit_change = lambda: run.estimator.change_from_start(rig.bpms.glance())

@@ -1,18 +1,21 @@
 """Sending a move or a reading through the RunEngine, and waiting for its outcome."""
 
 import asyncio
+from dataclasses import replace
+from typing import Any
 
 import bluesky.plan_stubs as bps
 from bluesky.utils import Msg, short_uid
 
+from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Failures
-from pbba_bluesky.devices.guarded import GuardedSupplies, Move
+from pbba_bluesky.devices.guarded import GuardedSupplies, Move, MoveOutcome, OrbitReadings
 
 from .recording import Plan
 
 
-def finish(message: Msg) -> Plan[None]:
-    """Send a `set` or `trigger`, and wait until it is done or interrupted.
+def finish(message: Msg) -> Plan[Any]:
+    """Send a message that starts a device's job, wait until that has ended, and return its outcome.
 
     A plain `wait` that is interrupted makes the RunEngine print a traceback when the status ends.
     """
@@ -23,21 +26,31 @@ def finish(message: Msg) -> Plan[None]:
         while not status.done:
             await asyncio.sleep(0.005)
 
-    if not status.done:
+    while not status.done:
         yield from bps.wait_for([done])
     yield from bps.wait(group)
+    return getattr(status, "outcome", None)
 
 
-def move(supplies: GuardedSupplies, request: Move) -> Plan[Failures | None]:
-    """Return the supplies that failed, or None if the move was cut short."""
-    yield from finish(Msg("set", supplies, request))
-    if supplies.error is not None:
-        raise supplies.error
-    return supplies.failed
+def move(supplies: GuardedSupplies, request: Move) -> Plan[MoveOutcome]:
+    """Make a move, and return how it ended. Raise if the gate refuses it."""
+    interruptions = supplies.interruptions
+    outcome: MoveOutcome = yield from finish(Msg("set", supplies, request))
+    if outcome.error is not None:
+        raise outcome.error
+    if supplies.interruptions != interruptions:  # a pause has moved the magnets since
+        return replace(outcome, failed={}, was_cut_short=True)
+    return outcome
 
 
 def complete_move(supplies: GuardedSupplies, request: Move) -> Plan[Failures]:
     """Make a move that needs no beam, again after each pause. Return the supplies that failed."""
-    while (failed := (yield from move(supplies, request))) is None:
+    while (outcome := (yield from move(supplies, request))).was_cut_short:
         pass
-    return failed
+    return outcome.failed
+
+
+def read_orbit(rig: Rig, count: int, *settle_s: float) -> Plan[OrbitReadings]:
+    """Read the orbit `count` times. Under feedback, a settling time may come first."""
+    readings: OrbitReadings = yield from finish(Msg("set", rig.orbit, count, *settle_s))
+    return readings

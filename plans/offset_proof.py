@@ -3,17 +3,15 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.guarded import GuardedSupplies, Move
 from pbba_bluesky.exceptions import MachineError, listing, sentences
-from pbba_bluesky.machines.channels import Channel
+from pbba_bluesky.machines.channels import COARSEST_COUNT, Channel
 from pbba_bluesky.records.applied import scale_key
-from pbba_bluesky.records.tables.offsets_table import COARSEST_COUNT
 
-from .moving import complete_move, finish
+from .moving import complete_move, read_orbit
 from .recording import Plan
 
 _LARGEST_TEST_STEP = 200 * MICRO  # for a change that is itself too small to be seen
@@ -179,8 +177,7 @@ class OffsetProof:
         """Return `count` readings of every BPM channel of the machine; NaN without beam."""
         rig = self._rig
         while self._has_beam():
-            yield from finish(Msg("set", rig.orbit, count))
-            if (samples := rig.bpms.samples) is not None:
+            if (samples := (yield from read_orbit(rig, count)).samples) is not None:
                 return np.asarray(samples[:, rig.machine.reads])
         return np.full((count, len(rig.bpms.channels)), np.nan)
 

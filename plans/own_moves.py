@@ -13,9 +13,10 @@ from pbba_bluesky.devices import MagnetGroup
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import MachineError, listing
 
-from .measuring.points import check_limits, go_to, measured_tune_shift
+from .measuring.points import go_to
 from .measuring.run import Run
 from .measuring.steering import walk
+from .measuring.watching import check_limits, measured_tune_shift
 from .recording import Plan
 
 _TRIAL_STEP = 0.1  # the part of a change of strength that is made first, to see what all would do
@@ -79,7 +80,7 @@ def _move(run: Run, setpoints: Mapping[str, float]) -> Plan[None]:
     names = listing(map(supplies.label, np.flatnonzero(moves).tolist()))
 
     changes = dict(zip(run.rig.machine.magnets, run.setpoints.strength_changes(wanted)))
-    modulation = np.array([changes[name] for name in run.design.magnets]) * ~run.magnets_out
+    modulation = np.array([changes[name] for name in run.design.magnets]) * ~run.log.magnets_out
     steered = np.isin(run.setpoints.corrector_supply, np.flatnonzero(moves))
     if steered.any():  # the modulation comes off meanwhile, so that the BPMs show the kicks alone
         kicks = np.where(steered, run.setpoints.kicks_from(wanted), run.kicks)
@@ -91,8 +92,8 @@ def _move(run: Run, setpoints: Mapping[str, float]) -> Plan[None]:
 
 def _refuse_unused_supplies(run: Run, moves: Array) -> None:
     in_use = [
-        *run.setpoints.magnet_supply[~run.magnets_out],
-        *run.setpoints.corrector_supply[~run.correctors_out],
+        *run.setpoints.magnet_supply[~run.log.magnets_out],
+        *run.setpoints.corrector_supply[~run.log.correctors_out],
     ]
     if unused := np.setdiff1d(np.flatnonzero(moves), in_use).tolist():
         raise MachineError(
@@ -148,6 +149,7 @@ def _past_limits(names: str) -> MachineError:
 
 def _go_to(run: Run, modulation: Array) -> Plan[None]:
     """Set a modulation, however many tries that takes."""
-    while not (yield from go_to(run, Label(), run.kicks, modulation=modulation * ~run.magnets_out)):
+    while not (
+        yield from go_to(run, Label(), run.kicks, modulation=modulation * ~run.log.magnets_out)
+    ):
         pass
-    run.unused_baseline = None

@@ -6,12 +6,13 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.estimation.readings import Label
+from pbba_bluesky.estimation.shifts import induced_shifts
 from pbba_bluesky.exceptions import InputError, MachineError
 from pbba_bluesky.optics.response import ios_response
 from pbba_bluesky.planning.planner import check_counts
 from pbba_bluesky.planning.timing import Pass
 
-from .measuring.iteration import fit_pass
+from .measuring.fitting import assess_pass
 from .measuring.passes import first_use, measure_shifts
 from .measuring.points import go_to, take_baseline
 from .measuring.run import Run
@@ -39,7 +40,6 @@ def modulate(rig: Rig, group: int = 0, side: int = 1) -> Plan[None]:
     while not done:
         size = (yield from first_use(run, group)) if side else 0.0
         done = yield from go_to(run, Label(group=group, side=side * size), run.kicks)
-    run.unused_baseline = None
 
 
 def measure_ios(rig: Rig, group: int = 0, *, averages: int = 1) -> Plan[Array]:
@@ -57,14 +57,14 @@ def measure_ios(rig: Rig, group: int = 0, *, averages: int = 1) -> Plan[Array]:
     """
     run = yield from _running(rig, group, quadrupoles=True)
     check_counts(averages=averages)
-    run.iteration += 1
+    run.begin_pass()
     yield from measure_shifts(run, Pass((group,), run.design.sides, averages))
     yield from take_baseline(run, run.kicks, 1)
-    shifts = run.estimator.induced_shifts(run.iteration)
+    shifts = induced_shifts(run.log, run.iteration)
     if not shifts.size:
         raise MachineError(f"No magnet of group {group} is left to modulate.")
     stage = next(stage for stage in run.design.stages if group in stage)
-    yield from fit_pass(run, stage)
+    yield from assess_pass(run, stage)
     return shifts[:, 0]
 
 
@@ -79,22 +79,22 @@ def correct_ios(rig: Rig, ios: Array, group: int = 0) -> Plan[Array]:
         The number of a group, from 0.
     """
     run = yield from _running(rig, group, quadrupoles=True)
-    estimator, ios = run.estimator, np.asarray(ios, float)
-    if ios.shape != estimator.screening.good.shape:
+    fit, ios = run.fit, np.asarray(ios, float)
+    if ios.shape != fit.log.good_channels.shape:
         raise InputError(f"ios has shape {ios.shape}. Give what measure_ios returned.")
-    members = (run.design.group_of == group) & ~run.magnets_out
+    members = (run.design.group_of == group) & ~run.log.magnets_out
     # These are the sizes that the shift was measured with, or else those that it would get.
-    points = (p for p in reversed(estimator.points) if p.label.group == group and p.label.side)
+    points = (p for p in reversed(fit.log.points) if p.label.group == group and p.label.side)
     sizes = next(
         (p.modulation / p.label.side for p in points), run.modulation_at(Label(group=group, side=1))
     )
     shares = dict(zip(np.array(run.design.magnets)[members].tolist(), sizes[members]))
     response = ios_response(run.rig.machine, shares, run.design.sides)
-    shifts, targets = ios / estimator.part("bpm_gain")[0], estimator.position(estimator.baseline)
+    shifts, targets = ios / fit.value_of("bpm_gain"), fit.position(fit.log.baseline)
     distance = np.array(
         [
             np.linalg.lstsq(response[plane, good], shifts[plane, good], rcond=1e-4)[0]
-            for plane, good in enumerate(estimator.screening.good & np.isfinite(ios))
+            for plane, good in enumerate(fit.log.good_channels & np.isfinite(ios))
         ]
     )
     z = [1, 1j] @ distance / run.rig.machine.integrated(shares)[1]

@@ -65,7 +65,7 @@ def test_error_bars_from_repeats(ring):
     sessions = (simulated(ring, seed=seed, errors=Errors(bpm_noise=2e-6)) for seed in range(4))
     results = [run(session, align, repeats=10, averages=2) for session in sessions]
     scatter = rms(np.array([row.scatter for result in results for row in result.rows]).T)
-    predicted = rms(np.hstack([centres_by_pass(r.estimator, r.iterations)[1] for r in results]))
+    predicted = rms(np.hstack([centres_by_pass(r.fit, r.iterations)[1] for r in results]))
     assert scatter == pytest.approx(predicted, rel=0.25)
 
 

@@ -101,6 +101,6 @@ def test_thousands_and_a_row_of_units(tmp_path, number):
 def test_orbit_response_goes_on_past_a_reversed_corrector_and_a_dead_one():
     faults = [Fault("gain", "HCM_14_1", value=-1), Fault("unpowered", "HCM_02_1")]
     session = simulated("spear3", faults=faults)
-    measured = measured_orbit_response(run(session, measure_orbit_response).estimator)
+    measured = measured_orbit_response(run(session, measure_orbit_response).fit)
     assert np.isfinite(measured[1, 0, 1]).sum() == 56
     assert fit_gains(session.machine, measured).reversed == ["HCM_14_1"]

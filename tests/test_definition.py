@@ -129,7 +129,7 @@ def test_resumed_run_allows_for_a_local_change_of_the_orbit(ring):
     session = simulated(ring)
     first = run(session, align)
     correctors = session.rig.vcorrectors
-    response = first.estimator.model.steering.at_bpms[1]
+    response = first.fit.model.steering.at_bpms[1]
     response = response * session.simulation.beam.imperfections.corrector_gains[1]
     correctors.set(correctors.position + np.linalg.solve(response, 200e-6 * np.eye(12)[6])).wait()
     resumed = run(session, align, "QF1", resume=first.uid)

@@ -21,13 +21,13 @@ quick = settings(max_examples=5, deadline=None, derandomize=True, database=None)
 
 
 @pytest.fixture(scope="module", params=RUNS)
-def estimator(request, tmp_path_factory):
+def fit(request, tmp_path_factory):
     path = small_ring(
         tmp_path_factory.mktemp("ring"), "[timing]\norbit_read_s = 0.2", multipoles=True
     )
     edited(path, "QF3,quadrupole,0.3,1.32", "QF3,quadrupole,0.3,1.32,5,0,1e4")
     session = simulated(path, "tracking")
-    return run(session, align, iterations=2, averages=1, **RUNS[request.param]).estimator
+    return run(session, align, iterations=2, averages=1, **RUNS[request.param]).fit
 
 
 def near_the_fit(fit, rng):
@@ -43,10 +43,10 @@ def near_the_fit(fit, rng):
 
 @quick
 @drawn
-def test_the_derivatives_of_the_residual(estimator, seed):
-    section, data = estimator.fits[0].section, estimator.readings()
-    values, steps = near_the_fit(estimator.fits[0], np.random.default_rng(seed))
-    numbers = np.arange(len(estimator.points))
+def test_the_derivatives_of_the_residual(fit, seed):
+    section, data = fit.sections[0].section, fit.readings
+    values, steps = near_the_fit(fit.sections[0], np.random.default_rng(seed))
+    numbers = np.arange(len(fit.log.points))
     state = section.state(values, [], data, numbers)
     by_block = section.derivatives(values, state, data, np.eye(len(section.channels)))[0]
     assert by_block.keys() == BLOCKS.keys()
@@ -58,9 +58,9 @@ def test_the_derivatives_of_the_residual(estimator, seed):
 
 @quick
 @drawn
-def test_a_reading_and_its_derivatives_invert_the_bpm_model(estimator, seed):
-    rng, section = np.random.default_rng(seed), estimator.fits[0].section
-    values, steps = near_the_fit(estimator.fits[0], rng)
+def test_a_reading_and_its_derivatives_invert_the_bpm_model(fit, seed):
+    rng, section = np.random.default_rng(seed), fit.sections[0].section
+    values, steps = near_the_fit(fit.sections[0], rng)
     own = np.tile(np.arange(len(section.bpms)), (2, 1))
     b, fixed = rng.normal(0, 0.5e-3, own.shape), np.zeros((*own.shape, len(values)))
     y, rows = bpms.as_read(values, section.parts, own, b, fixed)

@@ -64,7 +64,7 @@ def test_averaging(ring):
     bpms.averages.put(100)
     bpms.trigger().wait()
     assert bpms.x.get().std() == pytest.approx(0.1e-6, rel=0.6)
-    assert len(np.unique(bpms.samples[:, 0, 0])) == 100
+    assert len(np.unique(bpms.collect(100, lambda: False)[:, 0, 0])) == 100
 
 
 def test_ramp_goes_in_steps(tmp_path, monkeypatch):

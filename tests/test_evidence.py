@@ -18,9 +18,8 @@ from support import (
 
 from pbba_bluesky import Errors, Fault, MachineError, load_machine, open_session
 from pbba_bluesky.estimation import solver
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.noise.sources import SOURCES, Stretch
-from pbba_bluesky.estimation.result import concluded
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
 from pbba_bluesky.simulation.truth import orbit_through_centres, true_offsets, twin_of
@@ -52,7 +51,7 @@ def with_swapped(machine, one, other):
 def test_swapped_supplies_are_named_and_their_groups_are_measured_without_them(machine):
     result = with_swapped(machine, "QF3", "QF13")
     assert not_ok(result) == {"QF3": "its supply drives QF13", "QF13": "its supply drives QF3"}
-    last = result.estimator.points[-1]
+    last = result.log.points[-1]
     assert np.array(result.design.magnets)[last.magnets_out].tolist() == ["QF3", "QF13"]
 
 
@@ -66,10 +65,10 @@ def test_swapped_bpms_are_named(machine):
 def test_a_dead_magnet_leaves_its_group_unproven_until_that_is_measured_without_it(machine):
     result = run(simulated(machine, faults=[Fault("unpowered", "QD4")]), align)
     assert list(not_ok(result)) == ["QD4"]
-    design, points = result.design, result.estimator.points
+    design, points = result.design, result.log.points
     dead = design.magnets.index("QD4")
     until = next(number for number, point in enumerate(points) if point.magnets_out[dead])
-    earlier = {row.magnet: row.status for row in concluded(result.estimator, points[:until], {})[2]}
+    earlier = {row.magnet: row.status for row in concluded(result.fit, points[:until], {})[2]}
     mates = design.shares(design.group_of[dead]).keys() - {"QD4"}
     assert {earlier[name] for name in mates} == {"not confirmed in another grouping"}
 
@@ -93,11 +92,11 @@ def test_an_undulator_that_closes_gives_no_wrong_value(machine, start):
 
 def test_a_kick_that_comes_with_the_last_groups_step_does_not_pass_for_an_offset(machine):
     healthy = run(simulated(machine), align)
-    last = [point for point in healthy.estimator.points if point.label.side][-1]
+    last = [point for point in healthy.fit.log.points if point.label.side][-1]
     magnet = healthy.design.magnets[np.abs(last.modulation).argmax()]
     start = last.beam_time - last.count - 3
     result = run(simulated(machine, faults=[Fault("kick", magnet, start, start + 1, 3e-7)]), align)
-    assert "kick" in [outlier.kind for outlier in result.estimator.fits[0].found]
+    assert "kick" in [outlier.kind for outlier in result.fit.sections[0].found]
     assert_accurate(result)
 
 
@@ -107,7 +106,7 @@ def on_spear3(seed, **options):
 
 def test_a_wave_that_keeps_step_with_the_passes_is_found():
     result = on_spear3(8, errors=Errors(wave=2e-6, wave_period=45))
-    assert result.estimator.fits[0].noise.period == pytest.approx(45, rel=0.1)
+    assert result.fit.sections[0].noise.period == pytest.approx(45, rel=0.1)
     assert not_ok(result) == {}
     assert_accurate(result)
 
@@ -115,13 +114,13 @@ def test_a_wave_that_keeps_step_with_the_passes_is_found():
 def test_an_undulator_that_closes_in_the_second_pass_is_not_taken_for_crossed_supplies():
     sizes = {"kick": 2e-6, "gradient": 0.01}
     result = on_spear3(1, faults=[Fault(kind, "QF_07_2", 65, 75, sizes[kind]) for kind in sizes])
-    assert {outlier.kind for outlier in result.estimator.fits[0].found} == {"kick"}
+    assert {outlier.kind for outlier in result.fit.sections[0].found} == {"kick"}
     assert not_ok(result) == {}
 
 
 def test_the_angle_of_a_magnet_does_not_take_up_what_a_large_steering_step_leaves():
-    whole = on_spear3(4).estimator
-    early = Estimator(whole.machine, whole.design, whole.setup)
+    whole = on_spear3(4).fit
+    early = Fit(whole.machine, whole.design, whole.setup)
     for point in whole.points[:6]:
         early.add(point)
     early.fit_pass()
@@ -141,14 +140,14 @@ def test_a_zigzag_that_spare_correctors_leave_is_not_taken_for_the_magnets_axes(
     orbit = orbit_through_centres(twin, design.magnets, [one.bpm for one in design.members])
     before, after = (twin.machine.lattice.sites([f"{n}3", f"{n}8"]) for n in ("SPARE", "BPM"))
     angles = (orbit[:, after] - orbit[:, before]) / 0.6
-    slopes = result.estimator.model.lasting_slopes[:, [2, 7]]  # as the rms position within 0.3 m
+    slopes = result.fit.model.lasting_slopes[:, [2, 7]]  # as the rms position within 0.3 m
     assert np.abs(angles).max() > 500e-6
     assert slopes * np.sqrt(12) / 0.3 == pytest.approx(angles, abs=200e-6)
     assert np.abs(wrongness(result)[0]).max() < 2
 
 
 def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(machine):
-    noise = run(simulated(machine), align).estimator.fits[0].noise
+    noise = run(simulated(machine), align).fit.sections[0].noise
     times = np.arange(20) * 10.0
     stretch = Stretch(times, np.ones(20), np.zeros(20), np.diff(np.eye(20), axis=0), {})
     steps = stretch.differences @ np.sin(2 * np.pi * times / 45)
@@ -164,7 +163,7 @@ def test_each_supplys_own_lag_is_found(machine):
     errors = Errors(field_lag=1.5, supply_spread=0.35, step_loss=0.03)
     result = run(simulated(machine, errors=errors), align)
     assert result.ok
-    assert "corrector_own_lag" in result.estimator.fits[0].blocks
+    assert "corrector_own_lag" in result.fit.sections[0].blocks
     assert_accurate(result)
 
 
@@ -172,7 +171,7 @@ def test_nonlinear_bpms_are_fitted_only_where_the_machine_has_them(machine):
     linear = Errors()
     for errors in (linear, replace(linear, bpm_radius=5e-3, chamber_offset=0.4e-3)):
         result = run(simulated(machine, errors=errors), align)
-        assert ("bpm_quadratic" in result.estimator.fits[0].blocks) == (errors is not linear)
+        assert ("bpm_quadratic" in result.fit.sections[0].blocks) == (errors is not linear)
         assert result.ok
         assert_accurate(result)
 

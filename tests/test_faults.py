@@ -124,7 +124,7 @@ def test_modulation_comes_off_while_the_permit_is_lost(ring, kind, start):
     result = run(session, align)
     assert not [entry for entry in log if start + 1 < entry[0] < start + 100]
     assert ([entry for entry in log if entry[0] <= start + 1][-1][1] == strengths).all()
-    assert not [p for p in result.estimator.points if start <= p.beam_time < start + 100]
+    assert not [p for p in result.log.points if start <= p.beam_time < start + 100]
     assert result.ok
     assert_accurate(result)
 
@@ -199,6 +199,6 @@ def test_run_goes_on_when_a_whole_section_of_bpms_is_dead(tmp_path, monkeypatch)
         monkeypatch.setattr(f"pbba_bluesky.estimation.model.section.{name}", count)
     faults = [Fault("nan", f"BPM{number}") for number in range(6, 20)]
     result = run(simulated(small_ring(tmp_path, cells=16), faults=faults), align)
-    assert not result.estimator.fits[1].section.orbit.good.any()
+    assert not result.fit.sections[1].section.orbit.good.any()
     assert sum(row.ok for row in result.rows) >= 14
     assert_accurate(result, within_um=8)

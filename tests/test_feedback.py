@@ -53,7 +53,7 @@ def test_offsets_come_from_the_feedbacks_kicks_within_its_limits(ring):
     }
     changes = np.array([strengths for _, strengths in writes]) / machine.strengths - 1
     assert 0.001 < np.abs(changes).max() <= machine.feedback.max_modulation + 1e-12
-    assert any(message.startswith("Moved") for message in result.messages)
+    assert any("off their zero" in message for message in result.messages)
     refitted = analyse(session.recorder.runs[result.uid], refit=True)
     assert refitted.table().equals(result.table())
 
@@ -61,7 +61,7 @@ def test_offsets_come_from_the_feedbacks_kicks_within_its_limits(ring):
 def test_readings_of_an_injection_are_dropped(ring):
     errors = replace(ALIGNED, top_up_period=13, top_up_orbit=1e-3)
     result = run(in_operation(ring, errors=errors), align, method="feedback", iterations=2)
-    orbits = np.vstack([point.samples for point in result.estimator.points])
+    orbits = np.vstack([point.samples for point in result.log.points])
     assert np.ptp(orbits, axis=0).max() < 20e-6
     assert np.nanmax(np.abs(wrongness(result)[1])) < 5
 

@@ -47,7 +47,7 @@ def test_noise_is_told_from_jitter_and_a_wave_is_found(machine):
     errors = Errors(bpm_noise=0.5e-6, jitter=1.5e-6, wave=4e-6, wave_period=37)
     # Longer points would sample the wave too coarsely to tell its period from an alias.
     result = run(simulated(machine, errors=errors), align, iterations=4, averages=4)
-    noise = result.estimator.fits[0].noise
+    noise = result.fit.sections[0].noise
     assert np.sqrt(noise.white.mean()) == pytest.approx(0.5e-6, rel=0.15)
     assert np.sqrt(noise.jitter.mean()) == pytest.approx(1.6e-6, rel=0.25)
     assert noise.period == pytest.approx(37, rel=0.15)
@@ -56,10 +56,10 @@ def test_noise_is_told_from_jitter_and_a_wave_is_found(machine):
 
 def test_fitted_gains_and_rolls_are_the_machines(machine):
     session = simulated(machine, errors=Errors(bpm_roll=0.03, corrector_gain=0.15))
-    estimator, truth = run(session, align).estimator, session.simulation.beam.imperfections
-    rolls = estimator.part("bpm_roll")[0]
+    fit, truth = run(session, align).fit, session.simulation.beam.imperfections
+    rolls = fit.value_of("bpm_roll")
     assert np.corrcoef(rolls[1] - rolls[0], truth.bpm_rolls)[0, 1] > 0.9
-    gains = estimator.part("corrector_gain")[0]
+    gains = fit.value_of("corrector_gain")
     assert np.corrcoef(gains.ravel(), truth.corrector_gains.ravel())[0, 1] > 0.8
 
 
@@ -101,7 +101,7 @@ def test_centres_that_move_with_current_are_a_bias_that_the_report_states(machin
 def test_large_ring_is_fitted_in_sections(tmp_path):
     path = small_ring(tmp_path, cells=43)
     result = run(simulated(path, conditions="typical"), align)
-    assert len(result.estimator.fits) == 2
+    assert len(result.fit.sections) == 2
     assert result.ok
     assert 0.7 < rms(wrongness(result)[1], None) < 1.3
 

@@ -153,7 +153,7 @@ def test_corrector_that_stays_behind_does_not_throw_the_orbit(tmp_path, kind):
     path = small_ring(tmp_path, "[limits]\nmax_orbit_change_mm = 2", corrector_gap=0.9)
     trial = simulated(path, seed=1)
     result = run(trial, align)
-    last = result.estimator.points[-1]
+    last = result.log.points[-1]
     name = trial.machine.correctors[1][np.abs(last.kicks[1]).argmax()]
     session = simulated(path, seed=1, faults=[Fault(kind, name, last.beam_time - 1)])
     simulation, write, orbits = session.simulation, session.simulation.write, []

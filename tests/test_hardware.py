@@ -45,7 +45,7 @@ def test_modulation_follows_the_curve_and_stays_on_it(ring):
     result = run(session, align)
     assert result.ok
     assert_accurate(result)
-    assert result.estimator.part("bpm_gain")[0].mean() == pytest.approx(1, abs=0.03)
+    assert result.fit.value_of("bpm_gain").mean() == pytest.approx(1, abs=0.03)
     session.rig.quadrupoles["QF1"].set(1.4).wait()
     assert session.simulation.state()[0][0] == pytest.approx(1.4, rel=1e-6)
     with pytest.raises(InputError, match="its limits are"):

@@ -1,5 +1,6 @@
 """A folder imports only from those above it in docs/architecture.md."""
 
+import ast
 import re
 
 import pytest
@@ -19,10 +20,23 @@ FOLDERS = [
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_folder_knows_only_those_above_it(folder):
-    allowed = {"arrays", "exceptions", *FOLDERS[: FOLDERS.index(folder) + 1]}
+    allowed = {"arrays", "exceptions", "raw_readings", *FOLDERS[: FOLDERS.index(folder) + 1]}
     if folder in ("devices", "plans"):
         allowed.remove("simulation")
+    if folder == "devices":
+        allowed -= {"estimation", "records"}
     home = ROOT / folder if folder in ("devices", "plans") else ROOT / "pbba_bluesky" / folder
     text = "".join(path.read_text() for path in home.rglob("*.py"))
     assert text
     assert set(re.findall(r"(?:from|import) pbba_bluesky\.(\w+)", text)) <= allowed
+
+
+def test_only_a_run_itself_assigns_its_attributes():
+    assignments = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in (ROOT / "plans").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(getattr(node, "ctx", None), ast.Store)
+        and re.match(r"run[.\[]", ast.unparse(node))
+    ]
+    assert not assignments

@@ -71,7 +71,7 @@ def test_trim_stays_small_until_its_gain_is_shown_and_the_catalog_remembers(ring
         assert session.result().ok
         assert 0.02 < np.abs(log["dk"]).max() <= 0.04
         assert np.abs(log["tunes"]).max() <= 0.04
-        first_steps.append(np.abs(session.result().estimator.points[1].modulation).max())
+        first_steps.append(np.abs(session.result().fit.log.points[1].modulation).max())
     assert first_steps[0] <= 0.004 < 0.007 < first_steps[1]
     assert session.result().setup.known["modulation_gain"] == pytest.approx(3, rel=0.2)
 
@@ -210,7 +210,7 @@ def test_number_of_correctors_holds_where_they_act_in_both_planes(ring):
     session = simulated(edited(ring, "\nHC", "\nK"))
     result = run(session, align, "QF[15]", correctors=3)
     assert result.ok
-    assert np.any([p.kicks != 0 for p in result.estimator.points], axis=0).sum(axis=1).tolist() == [
+    assert np.any([p.kicks != 0 for p in result.log.points], axis=0).sum(axis=1).tolist() == [
         3,
         3,
     ]

@@ -101,7 +101,7 @@ def test_octupoles_and_a_subset_of_correctors(tmp_path, magnets, options):
     result = run(session, align, magnets, **options)
     assert not not_ok(result)
     assert_accurate(result, within_um=20)
-    used = np.any([point.kicks != 0 for point in result.estimator.points], axis=0).sum(axis=1)
+    used = np.any([point.kicks != 0 for point in result.log.points], axis=0).sum(axis=1)
     assert (used <= options.get("correctors", 12)).all()
 
 
@@ -141,7 +141,7 @@ def test_own_optimiser_is_kept_within_limits(ring):
     made, session = [], simulated(ring)
     result = run(session, optimise, FEW, optimiser=Wild, evaluations=2, span_um=9000)
     assert (np.array(made[0].told) == 1).all()
-    changes = [result.estimator.orbit_change(point) for point in result.estimator.points]
+    changes = [result.log.orbit_change(point.orbit) for point in result.log.points]
     assert np.abs(changes).max() < 3e-3
     assert_accurate(result)
 
@@ -180,6 +180,6 @@ def test_bow_tie_rejects_a_bpm_that_jumps_with_the_modulation(ring):
 
     simulation.beam.readings = picking_up
     result = run(session, bowtie, "QF1")
-    assert result.estimator.screening.reasons[7]
-    assert bow_ties(result.estimator)[0][0].shifts.shape == (5, 11)
+    assert result.fit.screening.reasons[7]
+    assert bow_ties(result.fit)[0][0].shifts.shape == (5, 11)
     assert_accurate(result)

@@ -27,15 +27,15 @@ def measured(request, tmp_path_factory):
     geometry, options = CASES[request.param]
     path = small_ring(tmp_path_factory.mktemp("machine"), geometry=geometry, multipoles=True)
     session = simulated(path, "tracking", errors=IN_LINE)
-    return session.simulation, run(session, align, iterations=1, averages=1, **options).estimator
+    return session.simulation, run(session, align, iterations=1, averages=1, **options).fit
 
 
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 2**32))
 def test_the_model_explains_what_tracking_reads(measured, seed):
-    (simulation, estimator), rng = measured, np.random.default_rng(seed)
-    machine, design, model = estimator.machine, estimator.design, estimator.model
-    first, section = estimator.points[0], estimator.fits[0].section
+    (simulation, fit), rng = measured, np.random.default_rng(seed)
+    machine, design, model = fit.machine, fit.design, fit.model
+    first, section = fit.log.points[0], fit.sections[0].section
     members = [list(machine.magnets).index(name) for name in design.magnets]
 
     def tracked(modulation, kicks):

@@ -101,4 +101,4 @@ def test_only_a_run_that_succeeded_keeps_its_orbit(ring, monkeypatch):
     monkeypatch.setattr("pbba_bluesky.plans.measuring.iteration.give_up_diverging", give_up)
     session = simulated(ring)
     assert moved_setpoints(session) == 0
-    assert not any(point.kicks.any() for point in session.result().estimator.points)
+    assert not any(point.kicks.any() for point in session.result().fit.log.points)

@@ -40,7 +40,7 @@ def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path
     printed = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert printed.stdout.split() == [str(len(result.estimator.points)), "1", "0"]
+    assert printed.stdout.split() == [str(len(result.log.points)), "1", "0"]
 
     shutil.move(tmp_path / "first", tmp_path / "moved")
     db = open_catalog(tmp_path / "moved")
@@ -64,7 +64,7 @@ def test_journal_cut_in_mid_line_gives_the_run_up_to_there(ring):
     content = journal.read_bytes()
     journal.write_bytes(content[: content.rindex(b'"purpose"')])
     cut = analyse(catalog.documents(-1))
-    assert len(cut.estimator.points) == len(result.estimator.points) - 1
+    assert len(cut.fit.log.points) == len(result.log.points) - 1
     assert history("small", live=False).equals(history("small", live=False))
     assert (cut.ok, cut.restored, catalog.ending(result.uid)) == (False, None, "was cut off")
 
@@ -113,7 +113,7 @@ def test_run_holds_what_is_needed_to_repeat_it(ring):
     first = run(simulated(ring, seed=9), align, precision_um=3)
     recorded = json.loads(first.start["simulation"])
     again = simulated(
-        first.estimator.machine,
+        first.fit.machine,
         recorded["model"],
         seed=recorded["seed"],
         errors=Errors(**recorded["errors"]),

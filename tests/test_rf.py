@@ -84,8 +84,8 @@ def test_frequency_that_someone_trims_by_some_hertz_is_theirs(ring):
 
 def test_orbit_response_leaves_the_rf_alone(ring):
     result = run(simulated(with_rf(ring, element="QF1")), measure_orbit_response)
-    assert result.estimator.machine.knobs[0][-1] == "rf:QF1"
-    assert not any(point.kicks[0, -1] for point in result.estimator.points)
+    assert result.fit.machine.knobs[0][-1] == "rf:QF1"
+    assert not any(point.kicks[0, -1] for point in result.log.points)
 
 
 def test_row_that_is_no_frequency_is_refused(tmp_path, ring):

@@ -51,7 +51,7 @@ def test_harmonic_keeps_the_limits_fits_the_lag_and_reads_back(quick):
     assert result.ok
     assert_accurate(result)
     assert_within_limits(session.machine, log)
-    assert result.estimator.field_lag("magnet")[0] == pytest.approx(0.5, abs=0.1)
+    assert result.fit.field_lag("magnet")[0] == pytest.approx(0.5, abs=0.1)
     documents = session.recorder.runs[result.uid]
     assert any(name == "event_page" and len(doc["seq_num"]) > 50 for name, doc in documents)
     assert analyse(documents, refit=True).table().equals(result.table())
@@ -60,9 +60,9 @@ def test_harmonic_keeps_the_limits_fits_the_lag_and_reads_back(quick):
 def test_a_field_that_still_lags_behind_one_sweep_does_not_spoil_the_next(quick):
     errors = Errors(bpm_noise=0.1e-6, field_lag=0.7)
     result = run(simulated(quick, errors=errors), align, method="harmonic", iterations=1)
-    ends = [point for point in result.estimator.points if point.swept and point.swept.at_end]
+    ends = [point for point in result.log.points if point.swept and point.swept.at_end]
     assert len(ends) >= 2
-    assert result.estimator.fits[0].noise.unexplained < 0.02
+    assert result.fit.sections[0].noise.unexplained < 0.02
 
 
 def test_fields_settle_after_spoilt_sweeps_and_shorter_ones_follow(quick):
@@ -70,9 +70,9 @@ def test_fields_settle_after_spoilt_sweeps_and_shorter_ones_follow(quick):
     result = run(simulated(quick, errors=LAGGING, faults=faults), align, method="harmonic")
     assert result.ok
     assert_accurate(result)
-    baselines = [point for point in result.estimator.points if not point.swept]
+    baselines = [point for point in result.log.points if not point.swept]
     assert [point.epoch for point in baselines[:3]] == [0, 1, 2]
-    assert baselines[1].beam_time > 6 + result.estimator.machine.timing.quadrupole_settle_s
+    assert baselines[1].beam_time > 6 + result.fit.machine.timing.quadrupole_settle_s
 
 
 class Unreliable:
@@ -161,7 +161,7 @@ def test_ac_correctors(quick, devices):
     result = run(session, align, method="ac", **pair)
     assert result.ok
     assert_accurate(result)
-    assert result.estimator.field_lag("corrector")[0] == pytest.approx(0.5, abs=0.15)
+    assert result.fit.field_lag("corrector")[0] == pytest.approx(0.5, abs=0.15)
 
 
 def test_ac_on_sextupoles(tmp_path):
@@ -169,7 +169,7 @@ def test_ac_on_sextupoles(tmp_path):
     session = simulated(path, "tracking", errors=Errors(bpm_offset=100e-6, bpm_noise=0.1e-6))
     result = run(session, align, "S[159]", method="ac")
     assert result.ok
-    assert result.estimator.fits[0].noise.unexplained < 0.1  # though the shifts are near the noise
+    assert result.fit.sections[0].noise.unexplained < 0.1  # though the shifts are near the noise
     assert_accurate(result, within_um=20)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 
-from .estimator import Estimator
-from .readings import shifts_in
+from .fit import Fit
+from .shifts import shifts_in
 
 _FEWEST_STEPS = 3
 
@@ -21,18 +21,18 @@ class BowTie:
     crossing: float  # as a reading, with the slope that the steering added left in
 
 
-def bow_ties(estimator: Estimator) -> dict[int, list[BowTie]]:
+def bow_ties(fit: Fit) -> dict[int, list[BowTie]]:
     """Both planes' bow-ties, by member index."""
-    scans = [shift for shift in shifts_in(estimator.points) if shift.label.purpose == "scan"]
+    scans = [shift for shift in shifts_in(fit.log.points) if shift.label.purpose == "scan"]
     result = {}
-    for member in np.flatnonzero(estimator.registrable).tolist():
-        scan = [s for s in scans if s.label.group == estimator.design.group_of[member]]
-        readings = np.array([s.baseline.orbit[estimator.paired_bpm][:, member] for s in scan])
+    for member in np.flatnonzero(fit.log.measurable).tolist():
+        scan = [s for s in scans if s.label.group == fit.design.group_of[member]]
+        readings = np.array([s.baseline.orbit[fit.model.steering.own][:, member] for s in scan])
         if len(scan) >= _FEWEST_STEPS and not (np.ptp(readings, axis=0) <= MICRO).any():
             values = np.array([shift.value for shift in scan])
             result[member] = [
                 _crossed(readings[:, plane], values[:, plane, good])
-                for plane, good in enumerate(estimator.screening.good)
+                for plane, good in enumerate(fit.log.good_channels)
             ]
     return result
 

@@ -11,7 +11,7 @@ from pbba_bluesky.machines.channels import CORRECTOR_ROLES
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import corrector_response
 
-from .estimator import Estimator
+from .fit import Fit
 
 _WORST_RESIDUAL = 0.25
 _WORST_DEVICE_RESIDUAL = 0.5  # of a BPM's or corrector's own response
@@ -165,16 +165,16 @@ def known_gains(machine: Machine, calibration: Calibration) -> dict[str, Array]:
     }
 
 
-def measured_orbit_response(estimator: Estimator) -> Array:
+def measured_orbit_response(fit: Fit) -> Array:
     """Orbit (plane, BPM) per kick setting (plane, corrector); NaN where it was not measured."""
-    points = [point for point in estimator.points if point.label.purpose == "knob"]
-    result = np.full((*estimator.screening.good.shape, *estimator.points[0].kicks.shape), np.nan)
+    points = [point for point in fit.log.points if point.label.purpose == "knob"]
+    result = np.full((*fit.log.good_channels.shape, *fit.log.points[0].kicks.shape), np.nan)
     for plus, minus in pairwise(points):
         moved = plus.kicks != minus.kicks  # a corrector that has failed keeps its last kick
         opposite = np.allclose(plus.kicks[moved], -minus.kicks[moved], rtol=1e-6, atol=0)
         if moved.sum() == 1 and opposite and plus.epoch == minus.epoch:
             plane, corrector = np.argwhere(moved)[0]
-            change = estimator.orbit_change(plus) - estimator.orbit_change(minus)
+            change = fit.log.orbit_change(plus.orbit) - fit.log.orbit_change(minus.orbit)
             result[..., plane, corrector] = change / (2 * plus.kicks[plane, corrector])
     return result
 

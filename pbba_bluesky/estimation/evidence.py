@@ -10,14 +10,14 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
-from .estimator import Estimator
-from .fit import SectionFit
+from .feedback_settling import check_kicks
+from .fit import Fit
 from .parameters import BLOCKS, REPEATABILITY, named
 from .passes import centres_by_pass, distances
-from .settling import check_kicks
-from .wiring import driven_instead, large_strays, may_be_swapped, stray_magnets, swapped_bpms
+from .section_fit import SectionFit
+from .status import Status
+from .wiring import large_strays, may_be_swapped, stray_magnets
 
-OK = "ok"
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
@@ -37,7 +37,7 @@ _LARGEST_ERROR = 200 * MICRO
 class Test:
     """`passed` is by member, and `status` is what a member says if it fails."""
 
-    status: str
+    status: Status
     passed: Array
     leaves_a_value: bool = True  # to be shown beside the status
     another_pass_can_help: bool = False
@@ -53,9 +53,11 @@ class Evidence:
     far: Array  # in all of at least two passes
     confirmed: Array  # by a second step
     responded: Array
-    faint: Array  # in its one pass so far; a centred beam in the next would not prove a change
+    has_weak_response: (
+        Array  # in its one pass so far; a centred beam in the next would not prove a change
+    )
     dead: Array  # seen not to move the orbit
-    astray: Array  # its supply is seen to drive none of its own magnets, and so may drive another
+    miswired: Array  # its supply is seen to drive none of its own magnets, and so may drive another
 
     @property
     def proven(self) -> Array:
@@ -70,180 +72,161 @@ class Evidence:
         return ~np.all([test.passed for test in self.tests if test.another_pass_can_help], axis=0)
 
 
-def weigh(estimator: Estimator, margin: float = 1.0) -> Evidence:
+def weigh(fit: Fit, margin: float = 1.0) -> Evidence:
     """Put each member to the tests, by the latest fit. A `margin` over 1 makes them stricter."""
-    design, setup = estimator.design, estimator.setup
+    design, setup = fit.design, fit.setup
     # An earlier run has proven these, and this one takes them over.
     carried = (design.group_of == NO_GROUP) & np.isfinite(setup.earlier).all(axis=0).any(axis=0)
     excused = carried | (not setup.steers)  # from the tests that take steering
-    error = np.where(estimator.machine.reads[estimator.paired_bpm], estimator.part("centre")[1], 0)
-    by_pass = distances(estimator)
+    error = np.where(fit.machine.reads[fit.model.steering.own], fit.error_of("centre"), 0)
+    by_pass = distances(fit)
     distance, passes, first = _nearest_passes(by_pass, len(design.members))
-    responded, faint, dead = _response(estimator, carried, passes, margin)
-    strays = list(set().union(*stray_magnets(estimator).values()))
-    is_plausible = _has_plausible_gain(estimator)
+    responded, has_weak_response, dead = _response(fit, carried, passes, margin)
+    strays = list(set().union(*stray_magnets(fit).values()))
+    is_plausible = _has_plausible_gain(fit)
     follows = is_plausible & ~np.isin(design.magnets, strays)
-    supplies = np.array([estimator.machine.magnets[name].setpoint_pv for name in design.magnets])
-    astray = (passes > 0) & ~np.isin(supplies, supplies[is_plausible & ~dead])
-    regrouped = excused | _was_measured_without(estimator, astray)
+    supplies = np.array([fit.machine.magnets[name].setpoint_pv for name in design.magnets])
+    miswired = (passes > 0) & ~np.isin(supplies, supplies[is_plausible & ~dead])
+    regrouped = excused | _was_measured_without(fit, miswired)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
-    steps = estimator.by_member(lambda fit: _clean_steps(estimator, fit, first))
+    steps = fit.by_member(lambda part: _clean_steps(fit, part, first))
     if not setup.closes_passes:
         # A first pass that disagreed would have bent the gain, if anything vouches for that gain.
-        is_unbent = estimator.by_member(lambda fit: fit.pulls["modulation_gain"]) < _AGREES
-        steps += is_unbent & (estimator.model.gain_doubts == 0)
+        is_unbent = fit.by_member(lambda part: part.pulls["modulation_gain"]) < _AGREES
+        steps += is_unbent & (fit.model.gain_doubts == 0)
     confirmed = carried | (steps >= 2)
     if not setup.steers:
-        is_gain_known = estimator.model.gain_doubts < _KNOWN_GAIN
-        is_plain = (estimator.by_member(_needed_no_exception) > 0) & is_gain_known
+        is_gain_known = fit.model.gain_doubts < _KNOWN_GAIN
+        is_plain = (fit.by_member(_has_no_outlier_nearby) > 0) & is_gain_known
         confirmed = carried | (is_plain & (confirmed | (not setup.under_feedback)))
-    disagree, in_doubt = check_kicks(estimator, distance)
+    disagree, in_doubt = check_kicks(fit, distance)
     wrong = np.flatnonzero(disagree)
-    agrees = estimator.by_member(
-        lambda fit: np.asarray((fit.section.bpms_from_members(wrong) > 1).all(axis=1))
+    agrees = fit.by_member(
+        lambda part: np.asarray((part.section.bpms_from_members(wrong) > 1).all(axis=1))
     )
     is_blind = np.isin(design.magnets, setup.without_readback) & ~excused & (design.order == 1)
-    alive = ~is_blind | _moved_in_last_pass(estimator, by_pass, is_blind, margin)
-    unexplained = estimator.by_member(
-        lambda f: np.full(len(f.section.members), f.noise.unexplained)
+    alive = ~is_blind | _moved_in_last_pass(fit, by_pass, is_blind, margin)
+    unexplained = fit.by_member(
+        lambda part: np.full(len(part.section.members), part.noise.unexplained)
     )
-    suspect_groups = design.group_of[astray | (~(responded & is_plausible) & (passes > 0))]
-    misfit = estimator.by_member(lambda fit: _local_misfit(fit, suspect_groups))
+    suspect_groups = design.group_of[miswired | (~(responded & is_plausible) & (passes > 0))]
+    misfit = fit.by_member(lambda part: _local_misfit(part, suspect_groups))
     is_explained = (unexplained <= _MOST_UNEXPLAINED) & (
         (misfit > _MOST_MISFIT).sum() <= _MOST_WITH_MISFIT * (passes > 0).sum()
     )
-    last_step = estimator.by_member(lambda fit: fit.last_step) * (error > 0)
+    last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
     last_step /= np.maximum(error, design.precision)
     tests = (
-        Test("not measured", carried | (passes > 0), leaves_a_value=False),
-        Test("no response to modulation was seen", responded, leaves_a_value=False),
-        Test("its field does not follow its own supply", follows, leaves_a_value=False),
-        Test("not converged", estimator.registrable, leaves_a_value=False),
-        Test("not converged", excused | ((passes >= 2) & near), another_pass_can_help=True),
-        Test("no shift in its last pass, and no readback", alive, another_pass_can_help=True),
-        Test("not confirmed by a second step", confirmed, another_pass_can_help=True),
-        Test("not confirmed in another grouping", regrouped, another_pass_can_help=True),
-        Test("the model does not explain the readings", is_explained),
-        Test("the model does not explain the readings nearby", misfit <= _MOST_MISFIT),
-        Test("the feedback's kicks disagree with the BPMs", carried | (agrees > 0)),
-        Test("too far off centre to trust the feedback's kicks", carried | (not in_doubt)),
-        Test("two supplies may be swapped", carried | ~may_be_swapped(estimator)),
-        Test("the fit did not converge", last_step.max(axis=0) <= 1),
-        Test("too uncertain", error.max(axis=0) <= _LARGEST_ERROR),
+        Test(Status.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
+        Test(Status.NO_RESPONSE, responded, leaves_a_value=False),
+        Test(Status.WRONG_SUPPLY, follows, leaves_a_value=False),
+        Test(Status.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
+        Test(Status.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
+        Test(Status.NO_LAST_SHIFT, alive, another_pass_can_help=True),
+        Test(Status.NO_SECOND_STEP, confirmed, another_pass_can_help=True),
+        Test(Status.NO_SECOND_GROUPING, regrouped, another_pass_can_help=True),
+        Test(Status.UNEXPLAINED, is_explained),
+        Test(Status.UNEXPLAINED_NEARBY, misfit <= _MOST_MISFIT),
+        Test(Status.FEEDBACK_DISAGREES, carried | (agrees > 0)),
+        Test(Status.TOO_FAR_FOR_FEEDBACK, carried | (not in_doubt)),
+        Test(Status.MAY_BE_SWAPPED, carried | ~may_be_swapped(fit)),
+        Test(Status.FIT_NOT_CONVERGED, last_step.max(axis=0) <= 1),
+        Test(Status.TOO_UNCERTAIN, error.max(axis=0) <= _LARGEST_ERROR),
     )
     far = (passes >= 2) & ~near
-    return Evidence(tests, distance, passes, far, confirmed, responded, faint, dead, astray)
+    return Evidence(
+        tests, distance, passes, far, confirmed, responded, has_weak_response, dead, miswired
+    )
 
 
-def statuses(estimator: Estimator, evidence: Evidence | None, faults: list[str]) -> list[str]:
-    """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
-    design, bpms = estimator.design, estimator.machine.bpms
-    swapped, driven = {}, {}
-    if evidence:
-        names = np.array(design.magnets)[evidence.astray].tolist()
-        swapped, driven = swapped_bpms(estimator), driven_instead(estimator, names)
-    result = []
-    for i, (magnet, fault) in enumerate(zip(design.magnets, faults)):
-        own = estimator.paired_bpm[1][:, i]
-        failed = [t.status for t in evidence.tests if not t.passed[i]] if evidence else []
-        reasons = [
-            *(f"BPM is swapped with {swapped[bpms[bpm]]}" for bpm in own if bpms[bpm] in swapped),
-            *(f"BPM {reason}" for reason in estimator.screening.reasons[own] if reason),
-            *([f"its supply drives {driven[magnet]}"] if magnet in driven else []),
-            *filter(None, [fault, *failed]),
-        ]
-        result.append(next(iter(reasons), OK if evidence else "not measured"))
-    return result
-
-
-def _response(
-    estimator: Estimator, carried: Array, passes: Array, margin: float
-) -> tuple[Array, Array, Array]:
+def _response(fit: Fit, carried: Array, passes: Array, margin: float) -> tuple[Array, Array, Array]:
     """Return which magnets moved the orbit in their own pattern, which faintly, and which not.
 
     No shift is what a centred beam gives, and also a dead magnet. A constant shift may come from
     anything. So a shift must be there, and change with the beam's position.
     """
-    gain, error = estimator.by_member(lambda fit: fit.gains.at_fitted_centres)
+    gain, error = fit.by_member(lambda part: part.gains.at_fitted_centres)
     dead = (np.abs(gain) <= RESPONDS * error) & (1 - gain > RESPONDS * error)
-    if not estimator.setup.steers:
+    if not fit.setup.steers:
         seen = np.abs(gain) > _SHOWS * error
     else:
-        slope, slope_error = estimator.by_member(lambda fit: fit.gains.measured)
+        slope, slope_error = fit.by_member(lambda part: part.gains.measured)
         seen = (np.abs(gain) > margin * RESPONDS * error) & (
             (passes < 2) | (np.abs(slope) > margin * _CHANGES * slope_error)
         )
-        dead &= estimator.model.gain_doubts == 0  # else the fit may have any centre, far or near
+        dead &= fit.model.gain_doubts == 0  # else the fit may have any centre, far or near
         dead |= (np.abs(slope) <= _CHANGES * slope_error) & (1 - slope > RESPONDS * slope_error)
-    vouched = np.isin(estimator.design.magnets, estimator.setup.proven) & ~dead
+    vouched = np.isin(fit.design.magnets, fit.setup.proven) & ~dead
     responded = carried | seen | vouched
-    faint = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error) & ~vouched
-    return responded, faint, dead & ~responded
+    has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error) & ~vouched
+    return responded, has_weak_response, dead & ~responded
 
 
 def _moved_in_last_pass(
-    estimator: Estimator, by_pass: dict[int, Array], members: Array, margin: float
+    fit: Fit, by_pass: dict[int, Array], members: Array, margin: float
 ) -> Array:
     """Return which of these members shifted the orbit in their last pass, by that pass alone.
 
     A supply that sticks after an earlier pass gives no shift, just as a centred beam does. The fit
     may then keep the shift that it expects, and cancel it with a stray kick beside the magnet.
     """
-    moved, centres = np.zeros(len(members), bool), estimator.part("centre")[0]
-    left = members & (estimator.by_member(_has_stray_beside) == 0)
+    moved, centres = np.zeros(len(members), bool), fit.value_of("centre")
+    left = members & (fit.by_member(_has_stray_beside) == 0)
     for iteration, distance in reversed(by_pass.items()):
         if (last := left & np.isfinite(distance[0])).any():
-            found, error = centres_by_pass(estimator, iteration)
+            found, error = centres_by_pass(fit, iteration)
             shift = np.nan_to_num((distance + centres - found) / error)
             moved, left = moved | (last & (np.hypot(*shift) > margin * _SHOWS)), left & ~last
     return moved
 
 
-def _has_stray_beside(fit: SectionFit) -> Array:
+def _has_stray_beside(part: SectionFit) -> Array:
     """Return the members whose group comes with a stray kick within one BPM of them."""
-    section, strays = fit.section, [one for one in fit.found if one.kind == "stray"]
+    section, strays = part.section, [one for one in part.found if one.kind == "stray"]
     bpms = section.nearest_bpm[[one.place // 2 for one in strays]]
     groups = section.model.design.group_of[section.members, None]
     is_own = groups == [one.source for one in strays]
     return np.asarray((is_own & (section.bpms_from_members(bpms) <= 1)).any(axis=1))
 
 
-def _needed_no_exception(fit: SectionFit) -> Array:
+def _has_no_outlier_nearby(part: SectionFit) -> Array:
     """Return the members near which the fit needed neither an outlier nor a wild parameter.
 
     One pass has few readings to spare, so such an exception may stand in for crossed cables.
     """
-    section, count = fit.section, len(fit.section.bpms)
+    section, count = part.section, len(part.section.bpms)
     # Crossed BPMs spoil so many gains and rolls that the learned spread of those is no measure.
     expected = named(section.model.means[section.index], section.parts)
-    pulls = [np.abs(fit.p[n] - expected[n]) / BLOCKS[n].width for n in ("bpm_gain", "bpm_roll")]
+    pulls = [
+        np.abs(part.parameters[n] - expected[n]) / BLOCKS[n].width for n in ("bpm_gain", "bpm_roll")
+    ]
     channels = np.flatnonzero(np.max(pulls, axis=0) > _WILD).tolist()
-    fields = np.flatnonzero(fit.pulls["gradient"] > _WILD).tolist()
+    fields = np.flatnonzero(part.pulls["gradient"] > _WILD).tolist()
     # A long run meets spikes and jumps of the beam, and has its second steps to rule those out.
     passing = ("spike", "kick", "gradient") * section.model.setup.under_feedback
-    for outlier in (one for one in fit.found if one.kind not in passing):
+    for outlier in (one for one in part.found if one.kind not in passing):
         (channels if outlier.is_of_a_bpm else fields).append(outlier.place)
     bpms = section.bpms[np.array(channels, int) % count]
     bpms = np.append(bpms, section.nearest_bpm[np.array(fields, int) // 2])
     is_clear = (section.bpms_from_members(bpms) > _NEIGHBOURS).all(axis=1)
-    return np.asarray(is_clear & (fit.noise.unexplained <= _MOST_UNEXPLAINED_IN_ONE_PASS))
+    return np.asarray(is_clear & (part.noise.unexplained <= _MOST_UNEXPLAINED_IN_ONE_PASS))
 
 
-def _has_plausible_gain(estimator: Estimator) -> Array:
-    gains = estimator.values[estimator.model.parts["modulation_gain"]]
+def _has_plausible_gain(fit: Fit) -> Array:
+    gains = fit.values[fit.model.parts["modulation_gain"]]
     is_usual = (gains > _GAINS[0]) & (gains < _GAINS[1])
-    return np.asarray(is_usual | (estimator.model.gain_doubts > 0))
+    return np.asarray(is_usual | (fit.model.gain_doubts > 0))
 
 
-def _was_measured_without(estimator: Estimator, others: Array) -> Array:
+def _was_measured_without(fit: Fit, others: Array) -> Array:
     """Return which members have had a pass in which their group held none of the `others`.
 
     A kick from the wrong place passes for an offset of the group's nearest magnet, in every pass.
     """
-    group_of, result = estimator.design.group_of, np.zeros(len(others), bool)
-    for numbers in estimator.passes.values():
-        points = [estimator.points[number] for number in numbers]
-        on = np.any([(point.modulation != 0) & ~point.magnets_out for point in points], axis=0)
+    group_of, result = fit.design.group_of, np.zeros(len(others), bool)
+    for numbers in fit.log.passes.values():
+        modulations = np.array([fit.log.points[number].modulation for number in numbers])
+        on = ((modulations != 0) & ~fit.log.magnets_out_at(np.array(numbers))).any(axis=0)
         result |= on & ~np.isin(group_of, group_of[on & others])
     return result
 
@@ -259,16 +242,16 @@ def _nearest_passes(by_pass: dict[int, Array], count: int) -> tuple[Array, Array
     return nearest, passes, first
 
 
-def _clean_steps(estimator: Estimator, fit: SectionFit, first: Array) -> Array:
+def _clean_steps(fit: Fit, part: SectionFit, first: Array) -> Array:
     """Count the steps of each member's modulation in which nothing else happened near it.
 
     A kick that comes with one step passes for an offset, and only a second step tells them apart.
     The first pass is not counted, since it tells of the gain as much as of the centre.
     """
-    section, jumps = fit.section, [one for one in fit.outliers if one.kind == "kick"]
+    section, jumps = part.section, [one for one in part.outliers if one.kind == "kick"]
     counts = np.zeros(len(section.members), int)
-    for number in fit.state.numbers[1:]:
-        before, point = estimator.points[number - 1 : number + 1]
+    for number in part.state.numbers[1:]:
+        before, point = fit.log.points[number - 1 : number + 1]
         steers = (before.kicks != point.kicks).any() and not (before.swept or point.swept)
         if before.epoch == point.epoch and not steers:
             iteration = (point if point.label.side else before).label.iteration
@@ -281,15 +264,15 @@ def _clean_steps(estimator: Estimator, fit: SectionFit, first: Array) -> Array:
     return counts
 
 
-def _local_misfit(fit: SectionFit, suspect_groups: Array) -> Array:
+def _local_misfit(part: SectionFit, suspect_groups: Array) -> Array:
     """Return the largest of `fit.misfit` among the magnets near each member.
 
     A stray kick only stands in for some unknown cause, unless a supply of its group is suspect.
     If it is then put beside a quadrupole, the rest of that one's kick lands on the group's next.
     """
-    section, misfit = fit.section, np.tile(fit.misfit, (len(fit.section.members), 1))
+    section, misfit = part.section, np.tile(part.misfit, (len(part.section.members), 1))
     apart, groups = section.bpms_from_members(section.nearest_bpm), section.model.design.group_of
-    for stray in large_strays(fit):
+    for stray in large_strays(part):
         site = stray.place // 2
         if stray.source not in suspect_groups:
             misfit[:, site] = np.inf

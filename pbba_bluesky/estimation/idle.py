@@ -1,6 +1,6 @@
 """What the orbit does while nothing is moved: each BPM's rate and noise, jitter and drift."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.forecast import Forecast, stepped
 from pbba_bluesky.planning.timing import Pass
 
-from .estimator import Estimator
+from .fit import Fit
+from .model.machine import Model
 from .next_pass import expected_noise
 from .noise.sources import SOURCES
 from .readings import Label, Point, mean_and_scatter
@@ -46,40 +47,39 @@ class IdleOrbit:
         drift = np.sqrt(np.maximum(rms(slopes) ** 2 - rms(np.sqrt(by_noise)) ** 2, 0))
         return cls(rates, float(1 / usual), window, readings[::window], drift)
 
-    def teach(self, estimator: Estimator) -> None:
-        """Make these readings the first point of a run."""
-        design, none = estimator.design, np.zeros_like(estimator.setup.kicks)
-        members, count = np.zeros(len(design.members)), len(self.readings)
-        holding = self.rates < 0.5 / self.interval
+    def as_point(self, model: Model) -> Point:
+        """Return these readings as the first point of a run."""
         orbit, scatter = mean_and_scatter(self.readings)
-        point = Point(
+        return Point(
             Label(),
-            0,
-            0.0,
-            members,
-            none,
-            orbit,
-            scatter,
-            count,
-            self.readings,
-            members > 0,
-            none > 0,
-            holding,
+            epoch=0,
+            beam_time=0.0,
+            modulation=np.zeros(len(model.design.members)),
+            kicks=np.zeros_like(model.setup.kicks),
+            orbit=orbit,
+            scatter=scatter,
+            count=len(self.readings),
+            samples=self.readings,
+            holding=self.rates < 0.5 / self.interval,
         )
-        estimator.add(point)
 
 
-def forecast_from(estimator: Estimator, idle: IdleOrbit) -> Forecast:
-    """With the noise that the estimator has been taught."""
-    for fit in estimator.fits:
-        for plane, drift in zip("xy", np.nan_to_num(idle.drift)):
-            fit.noise.variances[SOURCES.index((f"beam {plane}", "drift"))] += drift**2
+def forecast_from(fit: Fit, idle: IdleOrbit) -> Forecast:
+    """Forecast the default method, from a fit's fast noise and the idle orbit's drift."""
+    drift = np.zeros(len(SOURCES))
+    for plane, speed in zip("xy", np.nan_to_num(idle.drift)):
+        drift[SOURCES.index((f"beam {plane}", "drift"))] = speed**2
+    sections = (
+        replace(part, noise=part.noise.with_variances(part.noise.variances + drift))
+        for part in fit.sections
+    )
+    fit = replace(fit, sections=tuple(sections))
 
     def error_of(design: Design, plan: Pass) -> Array:
-        members = estimator.registrable & np.isin(design.group_of, plan.groups)
-        return np.nan_to_num(rms(expected_noise(estimator, plan, from_idle_beam=True)[:, members]))
+        members = fit.log.measurable & np.isin(design.group_of, plan.groups)
+        return np.nan_to_num(rms(expected_noise(fit, plan, from_idle_beam=True)[:, members]))
 
-    return stepped(estimator.machine, estimator.design, error_of)
+    return stepped(fit.machine, fit.design, error_of)
 
 
 def _window(readings: Array) -> int:

@@ -19,18 +19,20 @@ from pbba_bluesky.planning.timing import (
     point_times,
 )
 
-from .estimator import Estimator
+from .assessment import Assessment
 from .evidence import RESPONDS
-from .fit import SectionFit
+from .fit import Fit
 from .noise.sources import Stretch
-from .offsets import Offsets
 from .parameters import BLOCKS, REPEATABILITY
+from .section_fit import SectionFit
 
 ENOUGH = 1.15  # times the wanted precision: a further pass would cost far more than it gives
 _WORTHWHILE = 0.85  # a pass must be expected to cut the error to this share
 _FLOOR_PART = 0.8  # of the error to aim for, where no reading can take the error below a floor
 _STALLED = 0.92  # one that has not cut it to this share was the last
-_LEFT = 0.018  # of the error before a pass, through crosstalk between magnets that are off centre
+_CROSSTALK_FRACTION = (
+    0.018  # of the error before a pass, through crosstalk between magnets that are off centre
+)
 _FORECAST_DOUBT = 0.25  # the part by which the error after a pass differs from its forecast, in rms
 _STEERING_PART = 0.3  # of the wanted error, that may come from steering which falls short
 _NUDGE_PART = 0.1  # of the orbit limit
@@ -56,28 +58,29 @@ class Sizes:
     growing: Array  # whether that grows once the supply's gain is shown
 
 
-def decide(
-    estimator: Estimator,
-    offsets: Offsets,
-    before: Offsets | None,
+def next_pass(
+    fit: Fit,
+    assessment: Assessment,
+    before: Assessment | None,
     stage: list[int],
     averages: int | None,
     go_on: bool,
     sizes: Sizes,
 ) -> Decision:
-    """The quickest way to the wanted precision, given the offsets after and `before` the last pass.
+    """Choose the quickest way to the wanted precision, or to stop.
 
-    With `go_on`, there is another pass in any case.
+    It goes by the assessments after and `before` the last pass. With `go_on`, there is another
+    pass in any case.
     """
-    design, evidence = estimator.design, offsets.evidence
-    members = np.isin(design.group_of, stage) & estimator.registrable & ~evidence.dead
-    silent = members & (~evidence.responded | evidence.faint | sizes.growing)
+    design, evidence = fit.design, assessment.evidence
+    members = np.isin(design.group_of, stage) & fit.log.measurable & ~evidence.dead
+    silent = members & (~evidence.responded | evidence.has_weak_response | sizes.growing)
     silent &= evidence.passes < _SILENT_PASSES
     members &= evidence.responded | silent
     if not members.any():
         return Decision()
     unfinished = silent | (members & evidence.worth_another_pass)
-    error = np.where(members, offsets.error, np.nan)
+    error = np.where(members, assessment.error, np.nan)
     enough = ENOUGH * design.precision
     lacking = [g for g in stage if largest(rms(error[:, design.group_of == g])) > enough]
     groups = [g for g in stage if go_on or g in lacking or unfinished[design.group_of == g].any()]
@@ -87,28 +90,28 @@ def decide(
     # Each centre that joins the offsets' orbit adds to the errors of its neighbours.
     stalled = (
         before
-        and not (offsets.centred & ~before.centred).any()
+        and not (assessment.centred & ~before.centred).any()
         and largest(rms(error)) > _STALLED * largest(rms(before.error[:, members]))
     )
     if not groups or ((averages or stalled) and not go_on and not unfinished.any()):
         return Decision()
-    floor = estimator.by_member(lambda fit: fit.from_slopes)
+    floor = fit.by_member(lambda part: part.from_slopes)
     # On the very orbit that defines the offsets, the beam's angle in the magnets will not matter.
-    floor *= not (design.on_all_centres and len(estimator.passes) == 1)
+    floor *= not (design.on_all_centres and len(fit.log.passes) == 1)
     # A few magnets that are steered together show that angle in a third pass, if it is needed.
     is_partial = design.together and not design.on_all_centres
     floor *= not (
-        is_partial and len(estimator.passes) == 2 and largest(rms(floor)) > design.precision
+        is_partial and len(fit.log.passes) == 2 and largest(rms(floor)) > design.precision
     )
     # Long readings are wasted on a supply that is small only until its gain is shown.
     final = np.where(sizes.growing & silent, 1, sizes.allowed)
-    if largest(rms(offsets.magnification[:, members])) > 1 + _FORECAST_DOUBT:
-        final = final / offsets.magnification  # the noise to expect is that of the centres alone
+    if largest(rms(assessment.magnification[:, members])) > 1 + _FORECAST_DOUBT:
+        final = final / assessment.magnification  # the noise to expect is that of the centres alone
     is_confirmed = bool(evidence.confirmed[members & (design.group_of == groups[-1])].all())
     plan_for = (
         partial(Pass, tuple(groups)) if is_confirmed else partial(confirming_pass, design, groups)
     )
-    chosen, noise, after = _quickest(estimator, plan_for, averages, error, floor, final)
+    chosen, noise, after = _quickest(fit, plan_for, averages, error, floor, final)
     noise = noise * final / sizes.allowed
     if not (go_on or unfinished.any()) and after > max(_WORTHWHILE * largest(rms(error)), enough):
         return Decision()
@@ -116,63 +119,63 @@ def decide(
     nudge = (RESPONDS + _CLEARLY) * noise
     # It must differ from the pass before by well over that pass's error, and still count as near.
     nudge += np.fmin(
-        _CLEARLY * offsets.error, np.maximum(nudge, design.precision / REPEATABILITY / 4)
+        _CLEARLY * assessment.error, np.maximum(nudge, design.precision / REPEATABILITY / 4)
     )
     clearer = nudge == nudge.min(axis=0)  # one plane is enough
-    most = _NUDGE_PART * 1e-3 * estimator.machine.limits.max_orbit_change_mm
+    most = _NUDGE_PART * 1e-3 * fit.machine.limits.max_orbit_change_mm
     sides = np.where(evidence.distance > 0, -1, 1)  # away from where the beam has been
     # A beam that was far off in the last pass shows the gain on its way to the centre.
     is_far = (np.abs(evidence.distance) > 2 * nudge).any(axis=0)
-    silent &= ~(is_far & evidence.responded & ~evidence.faint & (evidence.passes == 1))
-    silent |= members & np.isin(design.magnets, estimator.setup.without_readback)
+    silent &= ~(is_far & evidence.responded & ~evidence.has_weak_response & (evidence.passes == 1))
+    silent |= members & np.isin(design.magnets, fit.setup.without_readback)
     nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
-    tolerance = _STEERING_PART * max(design.precision, after) / _LEFT
+    tolerance = _STEERING_PART * max(design.precision, after) / _CROSSTALK_FRACTION
     tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / _CLEARLY)
     tolerance = max(tolerance, largest(rms(error)))
     urgent = unfinished if (members & evidence.far).any() else None
     return Decision(chosen, nudge, float(tolerance), urgent)
 
 
-def first_pass(estimator: Estimator, groups: Sequence[int], wanted: float) -> Pass:
+def first_pass(fit: Fit, groups: Sequence[int], wanted: float) -> Pass:
     """The quickest whose noise, by the starting orbit's, is within `wanted`; or else the best."""
-    design, options = estimator.design, []
-    members = np.isin(design.group_of, groups) & estimator.registrable
+    design, options = fit.design, []
+    members = np.isin(design.group_of, groups) & fit.log.measurable
     for sides in design.possible_sides:
-        for count in averages_for(estimator.machine, design):
+        for count in averages_for(fit.machine, design):
             plan = Pass(tuple(groups), sides, count)
-            noise = largest(rms(expected_noise(estimator, plan)[:, members]))
-            options.append((max(noise, wanted), plan.seconds(estimator.machine), plan))
+            noise = largest(rms(expected_noise(fit, plan)[:, members]))
+            options.append((max(noise, wanted), plan.seconds(fit.machine), plan))
             if noise <= wanted:
                 break
     return min(options, key=lambda option: option[:2])[2]
 
 
-def expected_noise(estimator: Estimator, plan: Pass, from_idle_beam: bool = False) -> Array:
+def expected_noise(fit: Fit, plan: Pass, from_idle_beam: bool = False) -> Array:
     """The error that the noise found so far would give each centre in such a pass."""
-    times, counts = point_times(estimator.machine, plan)
+    times, counts = point_times(fit.machine, plan)
     sides = np.array([[side * (g == group) for g, side in plan.points] for group in plan.groups])
-    spans = (counts - 1) * estimator.machine.timing.orbit_read_s
+    spans = (counts - 1) * fit.machine.timing.orbit_read_s
     stretch = Stretch(times, counts, spans, np.diff(np.eye(len(times)), axis=0), {})
     steps = stretch.differences @ sides.T
     # A first pass cannot tell slow motion from the model's errors, which are large then.
-    is_first = not from_idle_beam and len(estimator.passes) < 2
-    return estimator.by_member(
-        lambda fit: _section_noise(
-            fit, plan.groups, fit.noise.whitening(stretch, at_most_initial=is_first) @ steps
+    is_first = not from_idle_beam and len(fit.log.passes) < 2
+    return fit.by_member(
+        lambda part: _section_noise(
+            part, plan.groups, part.noise.whitening(stretch, at_most_initial=is_first) @ steps
         )
     )
 
 
-def _section_noise(fit: SectionFit, groups: Sequence[int], white: Array) -> Array:
+def _section_noise(part: SectionFit, groups: Sequence[int], white: Array) -> Array:
     """`white` holds the whitened steps of each group's modulation, for each mode."""
-    section, design = fit.section, fit.section.model.design
+    section, design = part.section, part.section.model.design
     members, order = section.members, design.order
     weights = white.swapaxes(1, 2) @ white  # modes by groups by groups
     place = (design.group_of[members, None] == groups).argmax(axis=1).repeat(2)
     shares = np.array([design.members[i].share for i in members]) * np.isin(
         design.group_of[members], groups
     )
-    green = np.ascontiguousarray(fit.noise.modes.T @ section.orbit.green).view(complex)
+    green = np.ascontiguousarray(part.noise.modes.T @ section.orbit.green).view(complex)
     green = green[:, section.member_sites]
     information = np.eye(len(place)) / np.square(BLOCKS["centre"].width)
     for bump in BUMPS if order > 1 else (0,):
@@ -188,7 +191,7 @@ def _section_noise(fit: SectionFit, groups: Sequence[int], white: Array) -> Arra
 
 
 def _quickest(
-    estimator: Estimator,
+    fit: Fit,
     plan_for: Callable[[tuple[int, ...], int], Pass],
     averages: int | None,
     error: Array,
@@ -199,21 +202,21 @@ def _quickest(
 
     `plan_for` makes a pass from its sides and its readings per point.
     """
-    design = estimator.design
+    design = fit.design
     # Below the floor, more readings are hardly worth their time.
     kept = np.minimum(floor, _MOST_FLOOR * error)
     wanted = np.maximum(design.precision, rms(kept) / _FLOOR_PART)
     information = 1 / (error**2 - kept**2)
-    left, options = (_LEFT * error) ** 2, []
+    left, options = (_CROSSTALK_FRACTION * error) ** 2, []
 
     def seconds_for(plan: Pass) -> float:
-        return plan.seconds(estimator.machine) + corrector_step(estimator.machine)
+        return plan.seconds(fit.machine) + corrector_step(fit.machine)
 
     for sides in design.possible_sides:
         least_time = math.inf
-        for count in (averages,) if averages else averages_for(estimator.machine, design):
+        for count in (averages,) if averages else averages_for(fit.machine, design):
             plan = plan_for(sides, count)
-            noise, seconds = expected_noise(estimator, plan) / sizes, seconds_for(plan)
+            noise, seconds = expected_noise(fit, plan) / sizes, seconds_for(plan)
             after = [
                 rms(np.sqrt(kept**2 + 1 / (information + repeats / (noise**2 + left / repeats**4))))
                 for repeats in range(1, MOST_REPEATS + 1)

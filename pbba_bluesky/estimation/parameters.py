@@ -62,6 +62,10 @@ class Block:
         """How many numbers each device has."""
         return len(self.width) if isinstance(self.width, tuple) else 1 + self.is_complex
 
+    def in_rows(self, values: Array) -> Array:
+        """Return the block's values with x and y, or upright and skew, as two rows."""
+        return values.reshape(-1, 2).T if self.is_complex else values.reshape(2, -1)
+
 
 def _of_supplies(kind: str, per: Literal["member", "corrector"]) -> dict[str, Block]:
     """How fields follow their settings: what all supplies of a kind share, and how each differs."""

@@ -1,15 +1,13 @@
-"""What is measured: orbits at settings, and the induced shifts that they add up to."""
+"""What is measured: the state from which a run starts, and its orbits at settings."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Final, Literal
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
-from pbba_bluesky.planning.bumps import BUMPS
 from pbba_bluesky.planning.design import NO_GROUP
+from pbba_bluesky.raw_readings import FeedbackReadings
 
 _SPIKE = 10  # times a BPM's other deviations within a point
 # What a run can give.
@@ -48,16 +46,6 @@ class Swept:
 
 
 @dataclass(frozen=True, eq=False)
-class FeedbackReadings:
-    """What a point has besides, if an orbit feedback is on. Time is the first axis."""
-
-    kicks: Array  # the feedback's, at each reading
-    # The readings from the move until it had settled; none if an injection came in between.
-    settling_orbits: Array
-    settling_kicks: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Point:
     """The readings at one setting of magnets and correctors."""
 
@@ -70,11 +58,10 @@ class Point:
     scatter: Array  # their standard deviation
     count: float
     samples: Array  # (readings, 2, M), as far as they were recorded
-    magnets_out: Array  # (N,), members that are no longer modulated
-    correctors_out: Array  # (2, K)
     holding: Array  # (2, M), channels that post only on change
     swept: Swept | None = None
     feedback: FeedbackReadings | None = None
+    tune_shift: tuple[float, float] = (np.nan, np.nan)  # as measured, from the start
 
     def span(self, read_s: float) -> float:
         """Return the time from its first reading to its last, if each takes `read_s`."""
@@ -101,17 +88,8 @@ class Setup:
     under_feedback: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Shift:
-    """One group's induced orbit shift (IOS), scaled to the group's full shares."""
-
-    label: Label
-    baseline: Point
-    value: Array
-
-
 def mean_and_scatter(samples: Array) -> tuple[Array, Array]:
-    """Of readings stacked along the first axis, leaving out lone spikes."""
+    """Return the mean and the standard deviation of stacked readings, without lone spikes."""
     count = len(samples)
     kept = np.ones(samples.shape, bool)
     if count >= 3:
@@ -121,43 +99,3 @@ def mean_and_scatter(samples: Array) -> tuple[Array, Array]:
         kept = distance <= _SPIKE * np.maximum(np.sort(distance, axis=0)[-2], usual) + MICRO
     mean = samples.mean(axis=0, where=kept)
     return mean, samples.std(axis=0, where=kept, ddof=int(count > 1))
-
-
-def shifts_in(points: Sequence[Point]) -> list[Shift]:
-    """Plus minus baseline, or plus minus minus where both sides were measured."""
-    found: dict[tuple[int, int, int], Shift] = {}
-    baseline = points[0]
-    for before, point in pairwise(points):
-        label = point.label
-        if not label.side:
-            baseline = point
-        if not label.side or point.swept:
-            continue
-        change = point.orbit - (baseline if label.side > 0 else before).orbit
-        found[label.place] = Shift(label, baseline, change / label.side)
-    return list(found.values())
-
-
-def swept_shifts(points: Sequence[Point], shares: Array, sides: int) -> Array:
-    """The part of the orbit that goes with each group's `shares`, by regression."""
-    modulation, kicks, orbits = (
-        np.array([getattr(point, name).ravel() for point in points])
-        for name in ("modulation", "kicks", "orbit")
-    )
-    levels = modulation @ np.linalg.pinv(shares)
-    swinging = kicks[:, np.ptp(kicks, axis=0) > 0]
-    columns = np.column_stack(
-        [levels, np.ones(len(points)), swinging / np.abs(swinging).max(axis=0)]
-    )
-    slopes = np.linalg.pinv(columns)[: len(shares)] @ (orbits - orbits[0])
-    return np.asarray(sides * slopes.reshape(-1, *points[0].orbit.shape))
-
-
-def linear_shifts(shifts: Sequence[Shift], order: int) -> list[Array]:
-    """What of one pass is linear in the offsets: the shifts, or their sums over opposite bumps."""
-    sums: dict[tuple[int, int], list[Array]] = {}
-    for shift in shifts:
-        axis, sign = BUMPS.get(shift.label.bump, (0, 1))
-        weight = 1 if sign > 0 else -((-1) ** order)
-        sums.setdefault((shift.label.group, axis), []).append(weight * shift.value)
-    return [np.sum(parts, axis=0) for parts in sums.values() if len(parts) == min(order, 2)]

@@ -10,7 +10,7 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.planning.correction import NO_PENALTY, Correction
 
-from .estimator import Estimator
+from .fit import Fit
 from .model.bpms import linear_readings
 from .parameters import by_own_centres, named
 
@@ -54,16 +54,16 @@ class ReferenceOrbit:
         )
 
     @classmethod
-    def in_run(cls, estimator: Estimator, readings: Array, kicks: Array) -> "ReferenceOrbit":
+    def in_run(cls, fit: Fit, readings: Array, kicks: Array) -> "ReferenceOrbit":
         """With what the run has found of its BPMs and correctors."""
-        machine = estimator.machine
-        gains = np.hstack([estimator.part(name)[0] for name in ("bpm_gain", "corrector_gain")])
+        machine = fit.machine
+        gains = np.hstack([fit.value_of(name) for name in ("bpm_gain", "corrector_gain")])
         backwards = [
             [name for name, gain in zip((*machine.bpms, *correctors), own) if gain < 0]
             for correctors, own in zip(machine.knobs, gains)
         ]
-        readings = np.where(estimator.screening.good, readings, np.nan)
-        return cls.of(machine, readings, estimator.setup.bpm_settings, kicks, backwards)
+        readings = np.where(fit.log.good_channels, readings, np.nan)
+        return cls.of(machine, readings, fit.setup.bpm_settings, kicks, backwards)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,32 +90,32 @@ class Corrected:
     kicks: Array
 
 
-def corrected(estimator: Estimator, centred: Array) -> Corrected:
+def corrected(fit: Fit, centred: Array) -> Corrected:
     """Aim at the centres of the masked members, and hold the other paired BPMs where they were.
 
     A design without a correction has its offsets on the orbit through the masked centres, if any.
     """
-    machine, design, steering = estimator.machine, estimator.design, estimator.model.steering
-    centres, aims = estimator.part("centre")[0], centred & machine.reads[steering.own]
+    machine, design, steering = fit.machine, fit.design, fit.model.steering
+    centres, aims = fit.value_of("centre"), centred & machine.reads[steering.own]
     if not (design.correction or centred.any()):
-        rows, no_errors = by_own_centres(estimator.model.parts), np.zeros(machine.reads.shape)
-        return Corrected(centres, rows, 0 * centres, no_errors, 0 * estimator.setup.kicks)
+        rows, no_errors = by_own_centres(fit.model.parts), np.zeros(machine.reads.shape)
+        return Corrected(centres, rows, 0 * centres, no_errors, 0 * fit.setup.kicks)
 
     setting, aimed = design.correction or NO_PENALTY, np.array(design.magnets)[centred]
     magnet_of = {bpm: magnet for bpm, magnet in design.magnet_of.items() if magnet in aimed}
-    gains, is_unknown = _corrector_gains(estimator)
+    gains, is_unknown = _corrector_gains(fit)
     # Where the correction reaches every target, it does not matter what it believes of its kicks.
     sizes = np.abs(gains) if setting.is_regularised else np.ones(gains.shape)
     only = () if design.correction else design.correctors
     correction = Correction(machine, setting, magnet_of, design.held_beside(aimed), sizes, only)
-    first_kicks = estimator.setup.kicks * np.sign(gains)
-    kicks, orbit, errors, is_settled = _settled(estimator, correction, aims, first_kicks, sizes)
+    first_kicks = fit.setup.kicks * np.sign(gains)
+    kicks, orbit, errors, is_settled = _settled(fit, correction, aims, first_kicks, sizes)
     bpms, magnets = machine.lattice.sites(machine.bpms), machine.lattice.sites(design.magnets)
     slope_terms = orbit[:, bpms][steering.own] - orbit[:, magnets]
 
     by_error, by_corrector = correction.levers(steering.at_bpms[steering.own] - steering.at_magnets)
     by_gain = by_corrector * (kicks / gains * setting.is_regularised)[:, None]
-    rows = _derivatives(estimator, correction, orbit, aims, by_error, by_gain)
+    rows = _derivatives(fit, correction, orbit, aims, by_error, by_gain)
     # A penalty acts on the total kicks, and a truncated SVD only on their changes.
     counted = first_kicks * bool(setting.kick_penalty_m_per_rad)
     is_off_scale = sizes != sizes.clip(*_USUAL_GAINS)
@@ -125,16 +125,16 @@ def corrected(estimator: Estimator, centred: Array) -> Corrected:
 
 
 def _settled(
-    estimator: Estimator, correction: Correction, aims: Array, first_kicks: Array, sizes: Array
+    fit: Fit, correction: Correction, aims: Array, first_kicks: Array, sizes: Array
 ) -> tuple[Array, Array, Array, bool]:
     """Return the real kicks, the orbit and the BPMs' errors at which the correction comes to rest.
 
     The last value says whether it does. `aims` masks the centres that count, by plane.
     """
-    model, machine, values = estimator.model, estimator.machine, estimator.values
+    model, machine, values = fit.model, fit.machine, fit.values
     p, watched = named(values, model.parts), machine.lattice.sites(correction.watched)
     (planes, members), targets = np.nonzero(aims), np.zeros(machine.reads.shape)
-    targets[planes, model.steering.bpm_of[planes, members]] = estimator.part("centre")[0][aims]
+    targets[planes, model.steering.bpm_of[planes, members]] = fit.value_of("centre")[aims]
     bpm_signs = np.sign(p["bpm_gain"]).reshape(2, -1)
 
     def errors_on(orbit: Array) -> Array:
@@ -149,7 +149,7 @@ def _settled(
 
 
 def _derivatives(
-    estimator: Estimator,
+    fit: Fit,
     correction: Correction,
     orbit: Array,
     aims: Array,
@@ -157,7 +157,7 @@ def _derivatives(
     by_gain: Array,
 ) -> Array:
     """Add what the corrected orbit owes to the other centres, the gains and the gradients."""
-    model, machine, rows = estimator.model, estimator.machine, by_own_centres(estimator.model.parts)
+    model, machine, rows = fit.model, fit.machine, by_own_centres(fit.model.parts)
     steering, parts, count = model.steering, model.parts, aims.shape[1]
     for plane, own in enumerate(rows):
         own[:, plane : 2 * count : 2] += by_error[plane][:, steering.bpm_of[plane]] * aims[plane]
@@ -167,7 +167,7 @@ def _derivatives(
     def response(names: Sequence[str]) -> Array:
         return optics_of(machine).response(machine.lattice.sites(names), model.sites)
 
-    by_kick = response(machine.bpms)[steering.own] - response(estimator.design.magnets)
+    by_kick = response(machine.bpms)[steering.own] - response(fit.design.magnets)
     by_kick -= by_error @ response(correction.watched)
     x, y = orbit[:, model.sites]
     by_gradient = by_kick[..., None] * np.array([[-x, y], [y, x]]).swapaxes(1, 2)[:, None]
@@ -175,13 +175,13 @@ def _derivatives(
     return rows
 
 
-def _corrector_gains(estimator: Estimator) -> tuple[Array, Array]:
+def _corrector_gains(fit: Fit) -> tuple[Array, Array]:
     """Return the gains once the machine is mended, and which correctors were never seen to work.
 
     Such a one may have been off from the start, whatever its setpoint says.
     """
-    gains, errors = estimator.part("corrector_gain")
-    given_up = estimator.points[-1].correctors_out & estimator.model.steering.usable
+    gains, errors = fit.value_of("corrector_gain"), fit.error_of("corrector_gain")
+    given_up = fit.log.correctors_out & fit.model.steering.usable
     is_dead = np.abs(gains) < 1 - _USUAL_GAINS[0]
     is_unknown = is_dead | (given_up & (errors > _SHOWN_GAIN * np.abs(gains) / 2))
     return np.where(is_unknown, 1, gains), is_unknown

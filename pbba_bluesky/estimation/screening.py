@@ -1,12 +1,15 @@
-"""BPMs whose readings are useless on their face: missing, wild or frozen."""
+"""Finding BPMs whose readings are useless on their face: missing, very noisy or frozen."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
+from pbba_bluesky.machines.description import Machine
 
 from .readings import Point
+from .status import Status
 
 _TOO_NOISY = 20  # times the median BPM
 _ROUNDING = 1e-10
@@ -18,66 +21,99 @@ _CLEAR_MOTION = 10  # times the resolution: a change that no working BPM misses
 _OFF_GRID = 0.01  # of the resolution: how far a rounded reading may be from a whole multiple
 
 
+@dataclass(frozen=True, eq=False)
 class Screening:
-    """A BPM that fails once, in either plane, is out for the whole run."""
+    """What a run's readings so far show of its BPMs. Masks are planes by BPMs.
 
-    def __init__(self, reads: Array, is_ring: bool) -> None:
-        self._reads = reads
-        self.reasons = np.full(reads.shape[1], "", dtype=object)
-        self._step, self._deadband = 0.0, 0.0
-        self._holding = np.zeros_like(reads)
-        self._least_changes: list[float] = []
-        self._was_loud = np.zeros_like(reads)
-        # In a noiseless line, BPMs upstream of all changes rightly stand still.
-        self._lively = is_ring
+    Attributes
+    ----------
+    reads
+        The channels that exist.
+    holding
+        Those that post a value only when it changes by more than a deadband.
+    was_noisy
+        Those whose scatter was far too large at the latest point.
+    expects_motion
+        Whether a working BPM must show changes. In a line without noise, those upstream of all
+        changes rightly stand still.
+    rounding_step
+        The step to which the readings are rounded; 0 if none has shown.
+    least_changes
+        For each reading, the smallest change that a holding channel has posted.
+    """
 
-    @property
-    def good(self) -> Array:
-        return np.asarray(self._reads & (self.reasons == ""))
+    reads: Array
+    holding: Array
+    was_noisy: Array
+    expects_motion: bool
+    rounding_step: float = 0.0
+    least_changes: tuple[float, ...] = ()
+
+    @classmethod
+    def at_start(cls, machine: Machine) -> "Screening":
+        none = np.zeros_like(machine.reads)
+        return cls(machine.reads, none, none, expects_motion=machine.is_ring)
 
     @property
     def resolution(self) -> Array:
         """The width within which each channel does not tell values apart."""
-        return np.maximum(self._step, 2 * self._deadband * self._holding)
+        # The least change that is posted is mostly just above the deadband.
+        deadband = np.quantile(self.least_changes, _LOW) if self.least_changes else 0.0
+        return np.maximum(self.rounding_step, 2 * min(deadband, _WIDEST_DEADBAND) * self.holding)
 
-    def reject(self, which: Array, reason: str) -> None:
-        self.reasons[np.atleast_2d(which).any(axis=0) & (self.reasons == "")] = reason
+    def after(self, points: Sequence[Point], good: Array) -> tuple["Screening", dict[int, Status]]:
+        """Look at the last of these points. Return the new screening, and the faults by BPM.
 
-    def examine(self, points: Sequence[Point]) -> None:
-        """Look at the last of these."""
+        `good` masks the channels that were in use until now.
+        """
         point = points[-1]
-        self.reject(~np.isfinite(point.orbit) & self._reads, "gives no valid reading")
         scatter = np.nan_to_num(point.scatter)
-        usual = np.array([[np.median(own[reads])] for own, reads in zip(scatter, self._reads)])
-        loud = scatter > np.maximum(_TOO_NOISY * usual, _QUIET)
+        usual = np.array([[np.median(row[reads])] for row, reads in zip(scatter, self.reads)])
+        is_noisy = scatter > np.maximum(_TOO_NOISY * usual, _QUIET)
+        changes = np.abs(np.diff([recent.orbit for recent in points[-3:]], axis=0))
+        screening = replace(
+            self,
+            holding=point.holding,
+            was_noisy=is_noisy,
+            expects_motion=self.expects_motion or bool(usual.min() > _ROUNDING),
+            rounding_step=self._rounding_step_with(changes[-1:]),
+            least_changes=(*self.least_changes, *_least_changes(points[-2:])),
+        )
+        is_invalid = ~np.isfinite(point.orbit) & self.reads
         # Once, in a few readings, may be a spike, which the fit deals with.
-        self.reject(loud & (self._was_loud | (point.count > _FEW)), "is very noisy")
-        self._was_loud = loud
-        self._lively |= bool(usual.min() > _ROUNDING)
-        changes = np.abs(np.diff([one.orbit for one in points[-3:]], axis=0))
-        if len(changes):
-            self._find_resolution(changes[-1][np.isfinite(changes[-1])])
-        self._find_deadband(points[-2:])
-        if len(changes) == 2 and self._lively and self.good.any(axis=1).all():
-            typical = np.nanquantile(
-                np.where(self.good, changes, np.nan), _LOW, axis=2, keepdims=True
-            )
-            coarse = np.maximum(self._step, _WIDEST_DEADBAND * self._holding)
-            still = (changes == 0) & (typical > _CLEAR_MOTION * coarse)
-            self.reject(still.all(axis=0), "is frozen")
+        stays_noisy = is_noisy & (self.was_noisy | (point.count > _FEW))
+        is_frozen = screening._frozen(changes, good & ~(is_invalid | stays_noisy).any(axis=0))
+        faults: dict[int, Status] = {}
+        for channels, status in (
+            (is_invalid, Status.BPM_INVALID),
+            (stays_noisy, Status.BPM_NOISY),
+            (is_frozen, Status.BPM_FROZEN),
+        ):
+            faults = dict.fromkeys(np.flatnonzero(channels.any(axis=0)).tolist(), status) | faults
+        return screening, faults
 
-    def _find_resolution(self, sizes: Array) -> None:
+    def _frozen(self, changes: Array, good: Array) -> Array:
+        """Return a mask of the channels that stood still in two steps which moved the others."""
+        if not (len(changes) == 2 and self.expects_motion and good.any(axis=1).all()):
+            return np.zeros_like(good)
+        typical = np.nanquantile(np.where(good, changes, np.nan), _LOW, axis=2, keepdims=True)
+        coarseness = np.maximum(self.rounding_step, _WIDEST_DEADBAND * self.holding)
+        return np.asarray(((changes == 0) & (typical > _CLEAR_MOTION * coarseness)).all(axis=0))
+
+    def _rounding_step_with(self, changes: Array) -> float:
+        """Return the rounding step, or a finer one if all these changes are multiples of that."""
+        sizes = changes[np.isfinite(changes)]
         gaps = np.diff(np.sort(np.append(sizes, 0)))
         if (gaps := gaps[gaps > _ROUNDING]).size > _FEW:
-            steps = sizes / gaps.min()
-            if np.abs(steps - steps.round()).max() < _OFF_GRID:
-                self._step = min(self._step or np.inf, float(gaps.min()))
+            multiples = sizes / gaps.min()
+            if np.abs(multiples - multiples.round()).max() < _OFF_GRID:
+                return min(self.rounding_step or np.inf, float(gaps.min()))
+        return self.rounding_step
 
-    def _find_deadband(self, points: Sequence[Point]) -> None:
-        """The least change that such channels post in a step is mostly just above it."""
-        self._holding = points[-1].holding
-        readings = np.concatenate([points[0].samples[-1:], points[-1].samples])[:, self._holding]
-        changes = np.abs(np.diff(readings[len(points) == 1 :], axis=0))
-        self._least_changes += [step[step > 0].min() for step in changes if (step > 0).any()]
-        if self._least_changes:
-            self._deadband = min(float(np.quantile(self._least_changes, _LOW)), _WIDEST_DEADBAND)
+
+def _least_changes(points: Sequence[Point]) -> list[float]:
+    """Return the smallest change of the holding channels, at each reading of the last point."""
+    before = points[0].samples[-1:] if len(points) > 1 else points[0].samples[:0]
+    readings = np.concatenate([before, points[-1].samples])[:, points[-1].holding]
+    changes = np.abs(np.diff(readings, axis=0))
+    return [float(row[row > 0].min()) for row in changes if (row > 0).any()]

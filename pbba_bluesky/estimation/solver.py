@@ -4,12 +4,14 @@ A problem is a list of whitened (jacobian, residual) pairs, and its cost is thei
 """
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from pbba_bluesky.arrays import Array
 
+T = TypeVar("T")
 Problem = Sequence[tuple[Array, Array]]
 _HALVINGS = 8
 _COST_SLACK = 1.05  # the derivatives are not quite exact, so a good step may cost a little more
@@ -27,20 +29,21 @@ def solve(problem: Problem, from_means: Array, variances: Array) -> tuple[Array,
 
 
 def line_search(
-    cost: Callable[[Array], float], step: Array, bounded: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """Return as much of a step as lowers the cost, and the whole step within its bounds.
+    cost: Callable[[Array], tuple[float, T]], step: Array, bounded: Callable[[Array], Array]
+) -> tuple[T, Array]:
+    """Find as much of a step as lowers the cost.
 
-    Only the whole step says how far the optimum still is. The cost is last called for the first.
+    `cost` returns a step's cost, and whatever else it has worked out. Return the latter for the
+    step that is taken, and the whole step within its bounds, which says how far the optimum is.
     """
-    before = cost(0 * step)
+    before, unmoved = cost(0 * step)
     for part in 0.5 ** np.arange(_HALVINGS):
         shorter = bounded(part * step)
         with np.errstate(all="ignore"):
-            if cost(shorter) < _COST_SLACK * before:
-                return shorter, shorter / part
-    cost(0 * step)
-    return 0 * step, step
+            after, moved = cost(shorter)
+        if after < _COST_SLACK * before:
+            return moved, shorter / part
+    return unmoved, step
 
 
 def further_columns(

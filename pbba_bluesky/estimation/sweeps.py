@@ -4,12 +4,12 @@ Each point is the mean over a short time. Beside the mean setpoints it holds how
 lag through filters of several time constants, of which the fit finds the right mixture.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.planning.waves import Waves
+from pbba_bluesky.raw_readings import Sweep
 
 from .parameters import LAG_FILTERS
 from .readings import Point, Swept
@@ -20,20 +20,8 @@ _SMALL_MODULATION = 0.0125  # up to this, half as many points do, and take half 
 _CLOCK_SLACK = 1.1  # readings that come a little faster than expected still count as independent
 
 
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """A row for each update of the BPMs. After each, the waves' next values were written."""
-
-    waves: Waves
-    read_at: Array  # on our clock, from the start of the run
-    written_at: Array
-    wave_time: Array  # of the values written; it waits for a late write
-    readings: Array  # (rows, 2, M)
-    stamps: Array  # on the IOCs' clocks; they only tell new readings from old ones
-
-
 def points_of(whole: Point, sweep: Sweep, period: float) -> list[Point]:
-    """`whole` has the label, and the settings about which the waves swing."""
+    """Cut a sweep into points. `whole` has the label, and the settings about which it swings."""
     waves, times = sweep.waves, sweep.read_at
     repeated = np.zeros(sweep.readings.shape, bool)
     repeated[1:] = (np.diff(sweep.readings, axis=0) == 0) & (np.diff(sweep.stamps, axis=0) == 0)

@@ -8,8 +8,9 @@ from pbba_bluesky.arrays import Array, apply, rms
 from pbba_bluesky.optics.response import ios_response
 from pbba_bluesky.planning.design import in_microns
 
-from .estimator import Estimator
+from .fit import Fit
 from .passes import distances
+from .shifts import induced_shifts, shifts_of_pass
 
 _LEAST_SHIFT_ERROR = 0.5e-6  # m: magnets do not repeat better, however long the BPMs are read
 _KICK = 1e-3  # rad: as unwelcome as one error bar of a shift or a reading
@@ -35,16 +36,16 @@ class Trajectory:
     kicks: Array
 
     @classmethod
-    def of(cls, estimator: Estimator) -> "Trajectory | None":
+    def of(cls, fit: Fit) -> "Trajectory | None":
         """None if no shift was measured in full."""
-        sides, good = len(estimator.design.sides), estimator.screening.good
-        passes = [n for n, own in estimator.passes.items() if len(own) >= sides]
-        if not (passes and estimator.fitted and good.any()):
+        sides, good = len(fit.design.sides), fit.log.good_channels
+        passes = [n for n, own in fit.log.passes.items() if len(own) >= sides]
+        if not (passes and fit.fitted and good.any()):
             return None
-        last = estimator.shifts(passes[-1])[-1].baseline
-        before, after = (np.where(good, p.orbit, np.nan) for p in (estimator.points[0], last))
+        last = shifts_of_pass(fit.log, passes[-1])[-1].baseline
+        before, after = (np.where(good, p.orbit, np.nan) for p in (fit.log.points[0], last))
         return cls(
-            before, after, np.array([estimator.induced_shifts(n)[:, 0] for n in passes]), last.kicks
+            before, after, np.array([induced_shifts(fit.log, n)[:, 0] for n in passes]), last.kicks
         )
 
     @property
@@ -57,28 +58,28 @@ class Trajectory:
         return f"the rms shift went from {first} to {last}"
 
 
-def best_change(estimator: Estimator, usable: Array, bpm_error: float) -> tuple[Array, Array]:
+def best_change(fit: Fit, usable: Array, bpm_error: float) -> tuple[Array, Array]:
     """Return the real kicks to add, and the rms shift to expect without and with them.
 
     It minimises |shift|² / σ² + |readings|² / `bpm_error`², as Raubenheimer and Ruth do. The shift
     is that of the fitted centres, and σ is the noise of measuring it.
     """
     steering, good, baseline = (
-        estimator.model.steering,
-        estimator.screening.good,
-        estimator.baseline,
+        fit.model.steering,
+        fit.log.good_channels,
+        fit.log.baseline,
     )
     distance, response = (
-        distances(estimator)[max(estimator.passes)],
-        _response(estimator) * good[..., None],
+        distances(fit)[max(fit.log.passes)],
+        _response(fit) * good[..., None],
     )
     shift, by_kick = (
         apply(response, np.nan_to_num(distance)),
         response @ steering.at_magnets,
     )
-    white = np.median(estimator.by_channel(lambda fit: fit.noise.white)[good])
-    noise = max(np.sqrt(2 * white / estimator.points[-1].count), _LEAST_SHIFT_ERROR)
-    readings = np.where(good, baseline.orbit / estimator.part("bpm_gain")[0], 0)
+    white = np.median(fit.by_channel(lambda part: part.noise.white)[good])
+    noise = max(np.sqrt(2 * white / fit.log.points[-1].count), _LEAST_SHIFT_ERROR)
+    readings = np.where(good, baseline.orbit / fit.value_of("bpm_gain"), 0)
     kicks = np.zeros(usable.shape)
     for plane, own in enumerate(usable):
         rows = [by_kick[plane] / noise, steering.at_bpms[plane] * good[plane, :, None] / bpm_error]
@@ -89,8 +90,8 @@ def best_change(estimator: Estimator, usable: Array, bpm_error: float) -> tuple[
     return kicks, np.hypot(sizes, noise)
 
 
-def _response(estimator: Estimator) -> Array:
+def _response(fit: Fit) -> Array:
     """The shift per distance from each centre, for the magnets that are still modulated."""
-    design = estimator.design
-    response = ios_response(estimator.machine, design.shares(0), design.sides)
-    return np.asarray(response * ~estimator.points[-1].magnets_out)
+    design = fit.design
+    response = ios_response(fit.machine, design.shares(0), design.sides)
+    return np.asarray(response * ~fit.log.magnets_out)

@@ -6,9 +6,9 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array
 
-from .estimator import Estimator
-from .fit import SectionFit
+from .fit import Fit
 from .model.events import Outlier
+from .section_fit import SectionFit
 
 _ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_MOTION = 10  # times the noise: readings that move less are like any others
@@ -17,15 +17,15 @@ _LEAST_GAIN = 0.6  # of a feedback's corrector; noise alone takes a fitted one d
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
 
 
-def swapped_bpms(estimator: Estimator) -> dict[str, str]:
+def swapped_bpms(fit: Fit) -> dict[str, str]:
     """Return, for each BPM that reads the beam at another one, that BPM. Both must be out."""
-    names, out = estimator.machine.bpms, np.flatnonzero(estimator.screening.reasons != "")
-    points = [estimator.points[number] for number in estimator.fitted]
+    names, out = fit.machine.bpms, np.flatnonzero(fit.log.bpms_out)
+    points = [fit.log.points[number] for number in fit.fitted]
     if len(out) < 2 or not points:
         return {}
-    read = np.nan_to_num([point.orbit - estimator.points[0].orbit for point in points])[..., out]
-    beam = estimator.by_channel(lambda fit: fit.state.readings)[..., out]
-    noise = np.sqrt(np.nanmedian(estimator.by_channel(lambda fit: fit.noise.white)))
+    read = np.nan_to_num([point.orbit - fit.log.points[0].orbit for point in points])[..., out]
+    beam = fit.by_channel(lambda part: part.state.readings)[..., out]
+    noise = np.sqrt(np.nanmedian(fit.by_channel(lambda part: part.noise.white)))
     size = np.sqrt(np.square(read).mean(axis=(0, 1)))
     misses = np.sqrt(np.square(read[..., None] - beam[..., None, :]).mean(axis=(0, 1)))
     nearest = misses.argmin(axis=1)
@@ -37,27 +37,29 @@ def swapped_bpms(estimator: Estimator) -> dict[str, str]:
     }
 
 
-def large_strays(fit: SectionFit) -> list[Outlier]:
+def large_strays(part: SectionFit) -> list[Outlier]:
     """Return the stray kicks that matter beside the members' own. Less is the model's error."""
-    section, state, count = fit.section, fit.state, len(fit.section.members)
-    sizes = dict(zip(fit.outliers, np.abs(fit.values[len(section.index) :])))
+    section, state, count = part.section, part.state, len(part.section.members)
+    sizes = dict(zip(part.outliers, np.abs(part.values[len(section.index) :])))
     shares = np.abs([section.model.design.members[i].share for i in section.members])
 
     def is_large(stray: Outlier) -> bool:
         u = state.u[state.numbers == stray.point]
-        usual = np.median(np.abs(section.magnets.per_modulation(fit.p, u)[:, :count]) * shares)
+        usual = np.median(
+            np.abs(section.magnets.per_modulation(part.parameters, u)[:, :count]) * shares
+        )
         return bool(sizes[stray] > _LEAST_STRAY * usual)
 
-    return [one for one in fit.found if one.kind == "stray" and is_large(one)]
+    return [one for one in part.found if one.kind == "stray" and is_large(one)]
 
 
-def stray_magnets(estimator: Estimator) -> dict[int, set[str]]:
+def stray_magnets(fit: Fit) -> dict[int, set[str]]:
     """Return, by group, the magnets outside it that kicked the beam while it was modulated."""
-    machine, strays = estimator.machine, defaultdict(set)
-    names = [name for name in machine.magnets if machine.order(name) == estimator.design.order]
-    for fit in estimator.fits:
-        for outlier in large_strays(fit):
-            site = estimator.model.sites[fit.section.sites[outlier.place // 2]]
+    machine, strays = fit.machine, defaultdict(set)
+    names = [name for name in machine.magnets if machine.order(name) == fit.design.order]
+    for part in fit.sections:
+        for outlier in large_strays(part):
+            site = fit.model.sites[part.section.sites[outlier.place // 2]]
             place = machine.lattice.positions([machine.lattice.elements[site].name])
             apart = np.abs(machine.lattice.positions(names) - place)
             if apart.min() <= _SAME_PLACE:
@@ -65,38 +67,38 @@ def stray_magnets(estimator: Estimator) -> dict[int, set[str]]:
     return strays
 
 
-def may_be_swapped(estimator: Estimator) -> Array:
+def may_be_swapped(fit: Fit) -> Array:
     """Return the members that a swap of two supplies may have spoilt, in a run under feedback.
 
     The fit takes a kick from the wrong place for a stray one, or hides the feedback's answer to it
     in a corrector with hardly any gain. Without steering, nothing tells where the other magnet is.
     """
-    design, model = estimator.design, estimator.model
-    if not estimator.setup.under_feedback:
+    design, model = fit.design, fit.model
+    if not fit.setup.under_feedback:
         return np.zeros(len(design.members), bool)
     part = model.parts["corrector_gain"]
-    is_hidden = (estimator.values[part] / model.means[part] < _LEAST_GAIN).any()
-    if is_hidden or any(map(large_strays, estimator.fits)):
+    is_hidden = (fit.values[part] / model.means[part] < _LEAST_GAIN).any()
+    if is_hidden or any(map(large_strays, fit.sections)):
         return np.ones(len(design.members), bool)
     # Two of one group look right in that group, and one of them kicks to and fro in its other one.
-    return np.isin(design.group_of, design.group_of[estimator.by_member(_kicks_to_and_fro) > 0])
+    return np.isin(design.group_of, design.group_of[fit.by_member(_kicks_to_and_fro) > 0])
 
 
-def _kicks_to_and_fro(fit: SectionFit) -> Array:
+def _kicks_to_and_fro(part: SectionFit) -> Array:
     """Return the members near an unexpected kick that went both ways, as a modulation does.
 
     The fit may put a magnet's kick into one beside it, so any within one BPM counts.
     """
-    section, kicks = fit.section, fit.appeared_kicks
+    section, kicks = part.section, part.appeared_kicks
     products = np.einsum("asp,bsp->abs", kicks, kicks)  # of a site's kicks at any two points
     bpms = section.nearest_bpm[products.min(axis=(0, 1)) < -products.max(axis=(0, 1)) / 2]
     return np.asarray((section.bpms_from_members(bpms) <= 1).any(axis=1))
 
 
-def driven_instead(estimator: Estimator, silent: list[str]) -> dict[str, str]:
+def driven_instead(fit: Fit, silent: list[str]) -> dict[str, str]:
     """Return, for each of the `silent` magnets, the one that its supply seems to drive."""
-    group_of = dict(zip(estimator.design.magnets, estimator.design.group_of.tolist()))
-    strays, driven = stray_magnets(estimator), {}
+    group_of = dict(zip(fit.design.magnets, fit.design.group_of.tolist()))
+    strays, driven = stray_magnets(fit), {}
     for name in silent:
         others = strays[group_of[name]] - {name}
         others = (others & set(silent)) or others

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.exceptions import InputError, nearest
 
 from .addresses import address_of, misspelling
@@ -24,6 +25,8 @@ BPM_ROLES = ("bpm_x", "bpm_y")
 TRIM_ROLES = ("trim", "shunt")  # their strength adds to the main supply's
 MAGNET_ROLES = (*ORDERS, *TRIM_ROLES)
 ROLES = (*MAGNET_ROLES, *CORRECTOR_ROLES, *BPM_ROLES, RF)
+COARSEST_COUNT = 2 * MICRO  # an offset PV with a larger unit is taken to hold no integers
+SAME_SETTING = 0.01 * MICRO  # more than a spreadsheet or a single-precision PV rounds away
 PV_COLUMNS = ("setpoint_pv", "readback_pv", "offset_pv")
 HEADER = (
     *("element", "role", *PV_COLUMNS),

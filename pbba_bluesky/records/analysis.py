@@ -10,26 +10,22 @@ from typing import Any
 import numpy as np
 from event_model import unpack_event_page
 
-from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.readings import Point
-from pbba_bluesky.estimation.result import Conclusion, Result, Row, concluded
-from pbba_bluesky.estimation.sweeps import points_of
+from pbba_bluesky.estimation.conclusion import Conclusion, conclude
+from pbba_bluesky.estimation.fit import Fit
+from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.channels import MAGNET_ROLES, Channel
 from pbba_bluesky.planning.design import PARALLEL
 from pbba_bluesky.records.streams import (
     FORMAT,
-    from_point_event,
-    from_setup_event,
-    from_sweep_events,
 )
 
+from .log_streams import Streams, log_of
 from .progress import working
 from .recorded_offsets import RecordedOffsets, results_event_in
 from .storage.journal import CUT_OFF, Document
 from .storage.tiled_runs import documents_of
-
-Streams = dict[str, list[dict[str, Any]]]  # each stream's event data, in order
 
 
 def analyse(run: Any, *, refit: bool = False) -> Result:
@@ -80,26 +76,24 @@ def _reading_run(uid: str) -> Iterator[None]:
 
 def _fit(uid: str, streams: Streams) -> Conclusion:
     with _reading_run(uid):
-        blank = from_setup_event(streams["setup"][0])
-        faults = {note["device"]: note["status"] for note in streams["notes"] if note["status"]}
-        points = list(_points(blank, streams))
+        log = log_of(streams)
     with working("Fitting the readings"):
-        return concluded(blank, points, faults)
+        return conclude(log)
 
 
 def _fitted_result(
     start: dict[str, Any], streams: Streams, stop: dict[str, Any], conclusion: Conclusion
 ) -> Result:
-    estimator, offsets, rows = conclusion
-    design = estimator.design
+    fit, assessment = conclusion.fit, conclusion.assessment
+    design = fit.design
     end = streams["settings"][1] if len(streams["settings"]) > 1 else None
-    last_time = estimator.points[-1].beam_time if estimator.points else 0.0
+    last_time = fit.log.points[-1].beam_time if fit.log.points else 0.0
     ending = end["ending"] if end else stop.get("reason") or CUT_OFF
     # Before the key "kept" existed, every run that was asked to keep its orbit and ended did so.
     kept_orbit = bool((end or {}).get("kept", start["plan_args"].get("keep_orbit") and not ending))
     return Result(
         uid=start["uid"],
-        rows=tuple(rows),
+        rows=conclusion.rows,
         design=design,
         beam_time=end["elapsed"] if end else last_time,
         move_time=end["move_time"] if end else float("nan"),
@@ -107,28 +101,28 @@ def _fitted_result(
         restored=bool(end["restored"]) if end else stop.get("restored"),
         ending=ending,
         start=start,
-        estimator=estimator,
-        offsets=offsets,
-        definition=offsets.definition if offsets else design.definition,
-        centred=tuple(compress(design.magnets, offsets.centred)) if offsets else (),
-        reference_orbit=offsets.orbit if offsets else None,
+        fit=fit,
+        assessment=assessment,
+        definition=assessment.definition if assessment else design.definition,
+        centred=tuple(compress(design.magnets, assessment.centred)) if assessment else (),
+        reference_orbit=assessment.orbit if assessment else None,
         kept_orbit=kept_orbit,
-        changed_by_others=_changed_by_others(estimator, streams["settings"], kept_orbit),
+        changed_by_others=_changed_by_others(fit, streams["settings"], kept_orbit),
     )
 
 
 def _changed_by_others(
-    estimator: Estimator, settings: Sequence[dict[str, Any]], kept_orbit: bool
+    fit: Fit, settings: Sequence[dict[str, Any]], kept_orbit: bool
 ) -> tuple[str, ...]:
     """Name the supplies that a run which put all back still ended at other setpoints."""
     if len(settings) < 2 or not settings[1]["restored"]:
         return ()
     supplies: dict[str, Channel] = {}
-    for channel in estimator.machine.channels:
+    for channel in fit.machine.channels:
         if channel.setpoint_pv:
             supplies.setdefault(channel.setpoint_pv, channel)
     before, after = (np.array(event["setpoints"], float) for event in settings[:2])
-    knobs_may_differ = kept_orbit or estimator.setup.under_feedback
+    knobs_may_differ = kept_orbit or fit.setup.under_feedback
     names = []
     for channel, change in zip(supplies.values(), np.abs(after - before)):
         has_readback = channel.readback_pv != channel.setpoint_pv
@@ -176,20 +170,6 @@ def _same_table(first: Sequence[Row], second: Sequence[Row]) -> bool:
         return False
     values = [[(row.offset, row.error) for row in rows] for rows in (first, second)]
     return bool(np.allclose(values[0], values[1], rtol=0, atol=1e-9, equal_nan=True))
-
-
-def _points(blank: Estimator, streams: Streams) -> Iterator[Point]:
-    readings, waves = (defaultdict[int, list[Any]](list) for _ in range(2))
-    for name, by_point in (("readings", readings), ("waves", waves)):
-        for event in streams[name]:
-            by_point[int(event["point"])].append(event)
-    for number, event in enumerate(streams["primary"], 1):
-        point = from_point_event(event, readings[number], blank.design)
-        if event.get("waves"):
-            sweep = from_sweep_events(event["waves"], waves[number])
-            yield from points_of(point, sweep, blank.machine.timing.orbit_read_s)
-        else:
-            yield point
 
 
 def split_streams(

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES
-from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.evidence import OK
-from pbba_bluesky.estimation.result import Row
+from pbba_bluesky.estimation.fit import Fit
+from pbba_bluesky.estimation.rows import Row
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import listing
-from pbba_bluesky.machines.channels import BPM_ROLES, Channel
+from pbba_bluesky.machines.channels import BPM_ROLES, COARSEST_COUNT, Channel
 
 from .analysis import split_streams
 from .comparison import changes_in_words, moved_bpms
 from .one_orbit import OffsetSet
 from .storage.journal import Document
-from .tables.offsets_table import COARSEST_COUNT, is_same_setting
+from .tables.offsets_table import is_same_setting
 
 APPLY = "apply_offsets"  # the plan's name in a start document
 _MOST_NAMES = 100
@@ -78,7 +78,9 @@ class AppliedOffsets:
         for bpm in dict.fromkeys(bpm for bpm, _ in self.latest):
             x, y = (self.latest.get((bpm, role), unknown) for role in BPM_ROLES)
             magnet = x.magnet or y.magnet
-            rows.append(Row(bpm, magnet, OK, (x.setting, y.setting), (x.error, y.error)))
+            rows.append(
+                Row(bpm, magnet, Status.OK.value, (x.setting, y.setting), (x.error, y.error))
+            )
         return rows
 
 
@@ -87,11 +89,9 @@ def scale_key(channel: Channel) -> str:
     return f"{channel.offset_pv} {channel.offset_unit!r} {channel.readback_pv} {channel.scale!r}"
 
 
-def compare_with_applied(
-    applied: AppliedOffsets, estimator: Estimator, rows: Sequence[Row]
-) -> Iterator[str]:
+def compare_with_applied(applied: AppliedOffsets, fit: Fit, rows: Sequence[Row]) -> Iterator[str]:
     """Say how a run's BPMs differ from what was applied to each: in settings, and in offsets."""
-    if changed := list(_changed_settings(applied, estimator)):
+    if changed := list(_changed_settings(applied, fit)):
         yield (
             "These offset settings are not those that were last applied, so the BPMs read wrongly "
             f"unless someone has aligned them since: {listing(changed, _MOST_NAMES)}."
@@ -104,27 +104,27 @@ def compare_with_applied(
         yield (
             "No offset on their magnet was applied from this catalog to "
             f"{listing((row.bpm for row in unreferenced), _MOST_NAMES)}. "
-            f"Of those, off their zero: {_moved(zeros, unreferenced, estimator)}"
+            f"Of those, off their zero: {_moved(zeros, unreferenced, fit)}"
         )
     if referenced:
-        yield f"Moved since the last applied run: {_moved(applied.rows(), measured, estimator)}"
+        yield f"Moved since the last applied run: {_moved(applied.rows(), measured, fit)}"
 
 
-def _moved(before: Sequence[Row], now: Sequence[Row], estimator: Estimator) -> str:
+def _moved(before: Sequence[Row], now: Sequence[Row], fit: Fit) -> str:
     """Name the BPMs whose offsets differ by more than their error bars explain."""
-    definition = estimator.design.definition
+    definition = fit.design.definition
     moved, warning = moved_bpms(
         OffsetSet("The applied offsets", before, definition),
         OffsetSet("this run's", now, definition),
-        estimator.machine,
+        fit.machine,
     )
     return f"{listing(changes_in_words(moved), _MOST_NAMES) or 'none'}. {warning}".rstrip()
 
 
-def _changed_settings(applied: AppliedOffsets, estimator: Estimator) -> Iterator[str]:
+def _changed_settings(applied: AppliedOffsets, fit: Fit) -> Iterator[str]:
     """Name each BPM with an offset PV that does not hold what was applied, with both values."""
-    machine, by_bpm = estimator.machine, defaultdict[str, list[str]](list)
-    for channel, setting in zip(machine.bpm_channels, estimator.setup.bpm_settings[machine.reads]):
+    machine, by_bpm = fit.machine, defaultdict[str, list[str]](list)
+    for channel, setting in zip(machine.bpm_channels, fit.setup.bpm_settings[machine.reads]):
         offset = applied.latest.get((channel.element, channel.role))
         if (
             offset

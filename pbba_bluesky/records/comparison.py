@@ -189,4 +189,4 @@ def _source(source: Any, catalog: str | Path | None) -> tuple[OffsetSet, Machine
     if isinstance(source, str | int):
         source = Catalog(catalog).documents(source)
     result = source if isinstance(source, Result) else analyse(source)
-    return OffsetSet.of(result), result.estimator.machine
+    return OffsetSet.of(result), result.fit.machine

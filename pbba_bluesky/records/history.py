@@ -91,7 +91,7 @@ def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list
 
     With them come remarks on the runs that had to be fitted, or whose error bars were widened.
     """
-    now, machine = OffsetSet.of(result), result.estimator.machine
+    now, machine = OffsetSet.of(result), result.fit.machine
     left = {(row.bpm, row.magnet) for row in now.rows}
     lists, remarks = dict[str, list[str]](), list[str]()
     earlier = takewhile(lambda start: start["uid"] != result.uid, store.starts())

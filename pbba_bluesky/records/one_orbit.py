@@ -12,7 +12,8 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, apply, largest, padded, rms
 from pbba_bluesky.estimation.reference import ReferenceOrbit
-from pbba_bluesky.estimation.result import Result, Row
+from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.planning.correction import Correction, setting_for, usual_pairs

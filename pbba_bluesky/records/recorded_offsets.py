@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pbba_bluesky.estimation.reference import ReferenceOrbit
-from pbba_bluesky.estimation.result import Row
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.design import CENTRES, PARALLEL
 

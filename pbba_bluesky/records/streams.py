@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.arrays import PLANES, Array
-from pbba_bluesky.estimation.estimator import Estimator
-from pbba_bluesky.estimation.offsets import Offsets
+from pbba_bluesky.arrays import PLANES, Array, rms
+from pbba_bluesky.estimation.assessment import Assessment
+from pbba_bluesky.estimation.log import Log
+from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.parameters import HARDWARE
-from pbba_bluesky.estimation.readings import FeedbackReadings, Label, Point, Setup
-from pbba_bluesky.estimation.result import Row
-from pbba_bluesky.estimation.sweeps import Sweep
+from pbba_bluesky.estimation.readings import Label, Point, Setup
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.machines.channels import Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.waves import Waves
+from pbba_bluesky.raw_readings import FeedbackReadings, Sweep
 
 from .earlier_methods import with_method_traits
 
@@ -26,6 +27,7 @@ Event = Mapping[str, Any]
 # Format 1 has two of the priors under other names, beside matrices that follow from the lattice.
 _FORMAT_1_PRIORS = {"bpm_gains": "bpm_gain", "corrector_gains": "corrector_gain"}
 _NAME_LISTS = ("proven", "without_readback")
+_TUNE_KEYS = ("tune_shift_x", "tune_shift_y")
 _REMEMBERED = ("modulation_gain", "modulation_gain_error")
 
 
@@ -43,16 +45,16 @@ def array_in(data: Event, key: str) -> Array:
     return np.array(data[key] if key in data else [data[f"{key}_{p}"] for p in PLANES], float)
 
 
-def setup_event(estimator: Estimator) -> dict[str, Any]:
-    values = dict(vars(estimator.setup))
+def setup_event(model: Model) -> dict[str, Any]:
+    values = dict(vars(model.setup))
     known = {f"known_{name}": np.ravel(prior) for name, prior in values.pop("known").items()}
     values |= {key: json.dumps(values[key]) for key in _NAME_LISTS}
     values["earlier"], values["earlier_error"] = values["earlier"]
-    texts = {"machine": estimator.machine.to_json(), "design": estimator.design.to_json()}
+    texts = {"machine": model.machine.to_json(), "design": model.design.to_json()}
     return texts | values | known
 
 
-def from_setup_event(data: Event) -> Estimator:
+def from_setup_event(data: Event) -> Model:
     data = with_method_traits(data)
     names = {f"known_{name}": name for name in (*HARDWARE, *_REMEMBERED)} | _FORMAT_1_PRIORS
     found: dict[str, Any] = {key: tuple(json.loads(data.get(key, "[]"))) for key in _NAME_LISTS}
@@ -70,10 +72,13 @@ def from_setup_event(data: Event) -> Estimator:
         under_feedback=bool(data.get("under_feedback")),
         known={name: np.array(data[key], float) for key, name in names.items() if key in data},
     )
-    return Estimator(Machine.from_json(data["machine"]), Design.from_json(data["design"]), setup)
+    return Model(Machine.from_json(data["machine"]), Design.from_json(data["design"]), setup)
 
 
-def point_event(point: Point) -> dict[str, Any]:
+def point_event(point: Point, log: Log) -> dict[str, Any]:
+    """Return the event for the latest point of a log, or for a whole sweep."""
+    tunes = dict(zip(_TUNE_KEYS, point.tune_shift)) if log.machine.beam.tune_pvs else {}
+    x, y = rms(log.orbit_change(point.orbit))
     return {
         **asdict(point.label),
         "epoch": point.epoch,
@@ -83,9 +88,12 @@ def point_event(point: Point) -> dict[str, Any]:
         "scatter": point.scatter,
         "kick_changes": point.kicks,
         "dk_over_k": point.modulation,
-        "magnets_out": point.magnets_out,
-        "correctors_out": point.correctors_out,
+        "magnets_out": log.magnets_out,
+        "correctors_out": log.correctors_out,
         "holding": point.holding,
+        **tunes,
+        "orbit_change_x": x,
+        "orbit_change_y": y,
     }
 
 
@@ -103,10 +111,7 @@ def reading_events(point: Point) -> list[dict[str, Any]]:
 
 def from_point_event(data: Event, readings: Sequence[Event], design: Design) -> Point:
     """`readings` are the point's events in the stream of that name."""
-    orbit, scatter, kicks, magnets_out, correctors_out = (
-        array_in(data, key)
-        for key in ("orbit", "scatter", "kick_changes", "magnets_out", "correctors_out")
-    )
+    orbit, scatter, kicks = (array_in(data, key) for key in ("orbit", "scatter", "kick_changes"))
     iteration, bump, group = (int(data[key]) for key in ("iteration", "bump", "group"))
     samples = np.array([(event["bpm_x"], event["bpm_y"]) for event in readings], float)
     feedback = None
@@ -115,21 +120,23 @@ def from_point_event(data: Event, readings: Sequence[Event], design: Design) -> 
         read = np.array([array_in(event, "feedback_kicks") for event in readings])
         feedback = FeedbackReadings(read[~settling], samples[settling], read[settling])
         samples = samples[~settling]
+    if "dk_over_k" in data:
+        modulation = array_in(data, "dk_over_k")
+    else:  # before format 3, all magnets of a group had the same part of their planned size
+        modulation = design.modulation(group, data["side"], array_in(data, "magnets_out") > 0)
     return Point(
         Label(data["purpose"], iteration, bump, group, data["side"]),
         int(data["epoch"]),
         data["beam_time"],
-        # Before format 3, all magnets of a group had the same part of their planned size.
-        np.array(data.get("dk_over_k", design.modulation(group, data["side"], magnets_out > 0))),
+        modulation,
         kicks,
         orbit,
         scatter,
         int(data["count"]),
         samples.reshape(-1, *orbit.shape),
-        magnets_out > 0,
-        correctors_out > 0,
         array_in(data, "holding") > 0 if "holding_x" in data else np.zeros(orbit.shape, bool),
         feedback=feedback,
+        tune_shift=(data.get(_TUNE_KEYS[0], np.nan), data.get(_TUNE_KEYS[1], np.nan)),
     )
 
 
@@ -160,14 +167,14 @@ def from_sweep_events(waves: str, events: Sequence[Event]) -> Sweep:
 
 def results_event(
     rows: Sequence[Row],
-    offsets: Offsets | None,
+    assessment: Assessment | None,
     gains: Mapping[Channel, tuple[float, float]] | None = None,
 ) -> dict[str, Any]:
     """The run's outcome, for lists and histories that cannot wait for a fit of every run."""
     return {
         "offset_rows": json.dumps([list(vars(row).values()) for row in rows]),
-        "definition": offsets.definition if offsets else "",
-        "reference_orbit": json.dumps(offsets and vars(offsets.orbit)),
+        "definition": assessment.definition if assessment else "",
+        "reference_orbit": json.dumps(assessment and vars(assessment.orbit)),
         "proven_gains": json.dumps(
             [[*_wiring(channel), *both] for channel, both in (gains or {}).items()]
         ),

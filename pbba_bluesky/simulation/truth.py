@@ -26,7 +26,7 @@ _MOST_STEPS, _DAMPING = 80, 0.7
 def twin_of(result: Result) -> VirtualAccelerator:
     """The simulated machine of a run as the run found it, without its faults or its series."""
     recorded = json.loads(result.start["simulation"])
-    machine, setup = result.estimator.machine, result.setup
+    machine, setup = result.fit.machine, result.setup
     errors = Errors(**recorded["errors"] | {"series": "", "step_loss": 0.0})
     whole = machine
     if result.design.first_turn:

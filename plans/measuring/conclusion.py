@@ -1,45 +1,51 @@
 """The end of a run that went well: its final fit, and what follows from that."""
 
-from pbba_bluesky.estimation.readings import OFFSETS, Label
-from pbba_bluesky.estimation.result import Conclusion, concluded, has_all_values
+from pbba_bluesky.estimation.conclusion import Conclusion, conclude, has_all_values
+from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, compare_with_applied
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import results_event
 
 from ..recording import Plan, Stream
-from .points import go_to
+from .computing import compute, compute_unwatched
+from .fitting import take_modulation_off
 from .run import Run
 
 
-def may_keep_orbit(run: Run) -> Plan[bool]:
-    """Take the modulation off, make the final fit, and return whether the run has succeeded."""
-    while run.modulation.any():
-        yield from go_to(run, Label(), run.kicks)
-    estimator, _, rows = _final_fit(run, "Fitting all readings")
-    if has_all_values(estimator, rows):
-        return True
-    yield from run.note("", "The run has not fully succeeded, so its orbit is not kept.")
-    return False
+class Ending:
+    """Makes a run's final fit once: before the restore if that depends on it, or else after it."""
 
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._conclusion: Conclusion | None = None
 
-def conclude(run: Run, uid: str) -> Plan[None]:
-    """Record the offsets of a run whose machine is back."""
-    if run.setup.outcome != OFFSETS:
-        return
-    _, offsets, rows = conclusion = _final_fit(run, "The machine is back. Fitting all readings")
-    run.rig.archive.remember(uid, conclusion)
-    if not run.setup.steers:
-        applied = AppliedOffsets.of(run.rig.earlier_runs(APPLY))
-        for text in compare_with_applied(applied, run.estimator, rows):
-            yield from run.note("", text)
-    magnets, proven = run.rig.machine.magnets, run.modulation_limits.proven_gains
-    gains = {magnets[name]: gain_and_error for name, gain_and_error in proven.items()}
-    yield from Stream("results").emit(**results_event(rows, offsets, gains))
+    def may_keep_orbit(self) -> Plan[bool]:
+        """Take the modulation off, make the final fit, and return whether the run has succeeded."""
+        run = self._run
+        yield from take_modulation_off(run)
+        with working("Fitting all readings", run.rig.shows_progress):
+            self._conclusion = conclusion = yield from compute(run, self._conclude)
+        if has_all_values(conclusion.fit, conclusion.rows):
+            return True
+        yield from run.recording.note("The run has not fully succeeded, so its orbit is not kept.")
+        return False
 
+    def record_offsets(self, uid: str) -> Plan[None]:
+        """Record the offsets of a run whose machine is back."""
+        run, rig = self._run, self._run.rig
+        if run.setup.outcome != OFFSETS:
+            return
+        with working("The machine is back. Fitting all readings", rig.shows_progress):
+            conclusion = self._conclusion or (yield from compute_unwatched(rig, self._conclude))
+        rig.archive.remember(uid, conclusion)
+        if not run.setup.steers:
+            applied = AppliedOffsets.of(rig.earlier_runs(APPLY))
+            for text in compare_with_applied(applied, run.fit, conclusion.rows):
+                yield from run.recording.note(text)
+        proven = run.modulation_limits.proven_gains
+        gains = {rig.machine.magnets[name]: gain for name, gain in proven.items()}
+        event = results_event(conclusion.rows, conclusion.assessment, gains)
+        yield from Stream("results").emit(**event)
 
-def _final_fit(run: Run, progress: str) -> Conclusion:
-    """Return the fit of all points, which is made only once."""
-    if run.conclusion is None:
-        with working(progress, run.rig.shows_progress):
-            run.conclusion = concluded(run.estimator, run.estimator.points, run.faults)
-    return run.conclusion
+    def _conclude(self) -> Conclusion:
+        return conclude(self._run.log, self._run.fit)

@@ -11,7 +11,7 @@ from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import MachineError, listing, sentences
 
-from ..moving import complete_move, finish
+from ..moving import complete_move, finish, read_orbit
 from ..recording import Plan
 from ..safety.following import LIKELY_CAUSES
 from .leaving_out import leave_out_supplies
@@ -19,7 +19,6 @@ from .run import Run
 
 NO_READINGS = "most BPMs give no new, valid reading: they may be frozen"
 _MOST_SETBACKS = 6  # of one measurement
-_MOST_DISTURBANCES = 300  # of a whole run, which so has an end whatever goes wrong
 _LONGEST_OUTAGE = 120.0  # seconds for which a run waits for supplies that do not answer
 # A run goes on after an operator's trim: of this many supplies, and this part of a strength.
 _MOST_TRIMMED, _LARGEST_TRIM = 2, 0.02
@@ -27,15 +26,14 @@ _MOST_TRIMMED, _LARGEST_TRIM = 2, 0.02
 
 def recover(run: Run, failed: Failures) -> Plan[None]:
     """Go on without these supplies, if that is safe. The modulation comes off first."""
-    _count_disturbance(run)
+    run.disturbances.add()
     gate, state, supplies = run.gate, run.gate.state, run.gate.supplies
     # What seems the fault of one corrector may be that of two, with crossed cables.
-    run.corrector_limits.was_surprised |= any(
-        i == NO_SUPPLY or supplies.is_corrector[i] for i in failed
-    )
+    if any(supply == NO_SUPPLY or supplies.is_corrector[supply] for supply in failed):
+        run.corrector_limits.note_surprise()
     if NO_SUPPLY in failed:
         run.corrector_limits.be_more_careful()
-        yield from run.note("", failed.pop(NO_SUPPLY))
+        yield from run.recording.note(failed.pop(NO_SUPPLY))
     if failed and _are_silent(run):
         yield from _wait_for_supplies(run, failed)
         failed = {}
@@ -63,11 +61,11 @@ def _are_silent(run: Run) -> bool:
 
 
 def _wait_for_supplies(run: Run, failed: Failures) -> Plan[None]:
-    """While most supplies do not answer, nothing can be put back either. So the run waits."""
+    """Wait until most supplies answer again. Until then, nothing can be put back either."""
     rig = run.rig
     most, since = min(rig.machine.beam.max_wait_s, _LONGEST_OUTAGE), rig.now()
-    text = f"At {since - run.began:.0f} s most supplies do not answer; waiting up to {most:g} s."
-    yield from run.note("", text)
+    text = f"At {run.elapsed:.0f} s most supplies do not answer; waiting up to {most:g} s."
+    yield from run.recording.note(text)
     while _are_silent(run):
         if rig.now() - since >= most:
             raise MachineError(f"{sentences(failed.values(), 2)} An IOC or the network is down.")
@@ -97,19 +95,23 @@ def _hold(run: Run, stuck: list[int]) -> Plan[Failures]:
     return (yield from _retreat(run, run.targets(0, run.kicks))) or gate.check()
 
 
-def wait_for_beam(run: Run, label: Label, problem: str) -> Plan[None]:
-    """Take the modulation off, leave the correctors alone, and wait until measuring is allowed."""
+def wait_for_beam(run: Run, problem: str, label: Label | None = None) -> Plan[None]:
+    """Take the modulation off, leave the correctors alone, and wait until measuring is allowed.
+
+    `label` is that of the measurement which the problem has spoilt, if any.
+    """
     rig = run.rig
     _stop_if_told(run)
-    _count_disturbance(run)
+    run.disturbances.add()
     magnets = np.where(rig.supplies.is_magnet, run.targets(0, run.kicks), np.nan)
     yield from _deal_with(run, (yield from _retreat(run, magnets)), problem)
-    run.setbacks[label.place] += 1
-    if run.setbacks[label.place] > _MOST_SETBACKS:
-        raise MachineError(f"The same measurement was interrupted again and again: {problem}.")
+    if label:
+        run.disturbances.add_setback(label)
+        if run.disturbances.setbacks(label) > _MOST_SETBACKS:
+            raise MachineError(f"The same measurement was interrupted again and again: {problem}.")
     most, since = rig.machine.beam.max_wait_s, rig.now()
-    yield from run.note(
-        "", f"At {since - run.began:.0f} s {problem}. Modulation is off; waiting up to {most:g} s."
+    yield from run.recording.note(
+        f"At {run.elapsed:.0f} s {problem}. Modulation is off; waiting up to {most:g} s."
     )
     while still := (yield from _obstacle(run, problem == NO_READINGS)):
         _stop_if_told(run)
@@ -141,15 +143,12 @@ def _deal_with(run: Run, failed: Failures, problem: str) -> Plan[None]:
 
 
 def _obstacle(run: Run, needs_new_readings: bool) -> Plan[str]:
-    """What keeps the run from measuring now, if anything."""
+    """Say what keeps the run from measuring now, if anything does."""
     rig = run.rig
     if problem := rig.permit.problem():
         return problem
-    readings: Array | None = rig.bpms.glance()
-    if needs_new_readings:
-        yield from finish(Msg("set", rig.orbit, 1))
-        readings = rig.bpms.samples
-    return NO_READINGS * (readings is None or rig.bpms.mostly_invalid(readings))
+    readings = (yield from read_orbit(rig, 1)).samples if needs_new_readings else rig.bpms.glance()
+    return NO_READINGS if readings is None or rig.bpms.mostly_invalid(readings) else ""
 
 
 def _accept_trims(run: Run) -> Plan[None]:
@@ -166,20 +165,15 @@ def _accept_trims(run: Run) -> Plan[None]:
             "restarted. The run cannot go on."
         )
     run.hold(state.theirs)
-    in_use = {*run.setpoints.magnet_supply[~run.magnets_out]}
-    in_use |= {*run.setpoints.corrector_supply[~run.correctors_out]}
+    in_use = {*run.setpoints.magnet_supply[~run.log.magnets_out]}
+    in_use |= {*run.setpoints.corrector_supply[~run.log.correctors_out]}
     yield from leave_out_supplies(run, {i: state.describe_theirs(i) for i in theirs if i in in_use})
-
-
-def _count_disturbance(run: Run) -> None:
-    run.disturbances += 1
-    if run.disturbances > _MOST_DISTURBANCES:
-        raise MachineError(f"The run was disturbed {_MOST_DISTURBANCES} times, and gives up.")
 
 
 def _retreat(run: Run, targets: Array) -> Plan[Failures]:
     """Go back to where the run has been. Someone else's new setting does not hold that up."""
-    run.modulation, theirs = 0 * run.modulation, dict[int, str]()
+    run.note_move(0 * run.modulation, run.kicks)
+    theirs: Failures = {}
     while failed := (yield from complete_move(run.supplies, Move(targets, needs_beam=False))):
         if NO_SUPPLY in failed:
             raise MachineError(

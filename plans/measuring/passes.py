@@ -4,19 +4,22 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import Array
+from pbba_bluesky.devices.guarded import OrbitReadings
 from pbba_bluesky.estimation.readings import Label, mean_and_scatter
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.planning.bumps import BUMPS, displacement
 from pbba_bluesky.planning.timing import Pass
 
-from ..moving import finish
+from ..moving import read_orbit
 from ..recording import Plan
+from .computing import compute
 from .leaving_out import leave_out_magnets
-from .points import go_to, measured_tune_shift, take_baseline, take_point
+from .points import go_to, take_baseline, take_point
 from .run import Run
 from .steering import steer
+from .watching import measured_tune_shift
 
 _BUMP_TOLERANCE = 0.03  # the fit knows where the beam really was
 # A field has this many time constants within its settling time, and a first use is looked at after
@@ -28,7 +31,7 @@ _NOISE = 2.0  # standard deviations by which the shift of a first use may be lar
 
 
 def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0) -> Plan[None]:
-    """Each group's induced shift in both planes, on the present orbit.
+    """Measure each group's induced shift in both planes, on the present orbit.
 
     One baseline serves all groups, and each goes out while the one before it comes back.
     """
@@ -47,14 +50,13 @@ def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0
                 done = (yield from take_point(run, label, run.kicks, plan.averages)) is not None
                 if not done:
                     break
-    run.unused_baseline = None
 
 
 def measure_pass(
     run: Run, plan: Pass, around: Array, purpose: str = "measure", bumps: Iterable[int] = BUMPS
 ) -> Plan[None]:
-    """One iteration's measurement. Multipoles are measured on bumps `around` a position."""
-    run.iteration += 1
+    """Make one iteration's measurement. Multipoles are measured on bumps `around` a position."""
+    run.begin_pass()
     if run.design.order == 1:
         yield from measure_shifts(run, plan, purpose)
         return
@@ -73,49 +75,58 @@ def precycle(run: Run) -> Plan[None]:
         for side in run.design.possible_sides[-1] if size else ():
             yield from go_to(run, Label(group=group, side=side * size), run.kicks)
     if cycles:
-        run.disturbances += 1  # the fields have changed in steps that no point has recorded
+        run.disturbances.add()  # the fields have changed in steps that no point has recorded
         yield from take_baseline(run, run.kicks, 1)
 
 
 def first_use(run: Run, group: int) -> Plan[float]:
-    """Like `safe_size`, but a group that is still untried first goes a small part of the way.
+    """Return the multiple of its planned modulation that a group may get; 0 if it is all out.
 
-    It goes on only so far that what the BPMs and tunes show, scaled up, is within the limits.
-    The fields need not settle for this, so it costs about one reading.
+    A group that is still untried first goes a small part of the way. It may then go only so far
+    that what the BPMs and tunes show, scaled up, is within the limits. The fields need not settle
+    for this, so it costs about one reading.
     """
     rig, limits = run.rig, run.modulation_limits
     size = yield from safe_size(run, group)
-    if not (size and limits.is_untried(group, run.magnets_out)):
+    if not (size and limits.is_untried(group)):
         return size
-    small, baseline, last = _FIRST_USE * size, run.estimator.baseline, run.estimator.points[-1]
+    small, baseline = _FIRST_USE * size, run.log.baseline
     if not (yield from go_to(run, Label(group=group, side=small), run.kicks, settle=False)):
         return small
-    began, settle = rig.now(), rig.machine.timing.quadrupole_settle_s
+    began, settle_s = rig.now(), rig.machine.timing.quadrupole_settle_s
+    first_look_s = _FIRST_LOOK * settle_s * (3 if run.setup.under_feedback else 1)
     while True:
-        yield from finish(Msg("set", rig.orbit, run.steering_averages))
-        if (samples := rig.bpms.samples) is None or rig.bpms.mostly_invalid(samples):
+        readings = yield from read_orbit(rig, run.steering_averages)
+        if readings.samples is None or rig.bpms.mostly_invalid(readings.samples):
             return small
-        if rig.now() - began >= _FIRST_LOOK * settle * (1 + 2 * run.setup.under_feedback) - 1e-9:
+        if rig.now() - began >= first_look_s - 1e-9:
             break
-    risen = -math.expm1(-_TIME_CONSTANTS * (rig.now() - began) / settle) if settle else 1.0
-    now = run.estimator.without_feedback(mean_and_scatter(samples)[0], rig.orbit.feedback)
-    start, then = (run.estimator.without_feedback(p.orbit, p.feedback) for p in (baseline, last))
-    shift, previous = np.nan_to_num([now - start, then - start]) * run.estimator.screening.good
-    # The group before this one has not quite come off yet.
-    shift -= previous * np.clip(
-        np.vdot(shift, previous) / (np.vdot(previous, previous) + 1e-300), 0, 1 - risen
-    )
-    noise = run.corrector_limits.noise * math.sqrt(1 / len(samples) + 1 / baseline.count)
-    shifts = np.array([shift - _NOISE * noise, shift + _NOISE * noise]) / risen
-    tunes = measured_tune_shift(run) - run.measured_tunes
-    room = rig.machine.limits.max_tune_shift - np.sign(tunes) * run.measured_tunes
-    load = max(limits.shift_load(shifts), *np.nan_to_num(np.abs(tunes / room)) / _TUNE_SHARE)
+    risen = -math.expm1(-_TIME_CONSTANTS * (rig.now() - began) / settle_s) if settle_s else 1.0
+    load = _load_of_trial(run, readings, risen)
     if baseline.epoch != run.epoch:
         return small
     if load > _FIRST_USE:
         return small / min(load, 1.0)
-    limits.tried[group] = [baseline]
+    limits.note_trial(group, baseline)
     return size
+
+
+def _load_of_trial(run: Run, readings: OrbitReadings, risen: float) -> float:
+    """Return the largest part of a limit that a trial uses, whose fields have `risen` so far."""
+    assert readings.samples is not None
+    log, baseline = run.log, run.log.baseline
+    now = log.without_feedback(mean_and_scatter(readings.samples)[0], readings.feedback)
+    start, last = (log.without_feedback(p.orbit, p.feedback) for p in (baseline, log.points[-1]))
+    shift, previous = np.nan_to_num([now - start, last - start]) * log.good_channels
+    # The group before this one has not quite come off yet.
+    still_on = np.vdot(shift, previous) / (np.vdot(previous, previous) + 1e-300)
+    shift -= previous * np.clip(still_on, 0, 1 - risen)
+    noise = run.corrector_limits.noise * math.sqrt(1 / len(readings.samples) + 1 / baseline.count)
+    shifts = np.array([shift - _NOISE * noise, shift + _NOISE * noise]) / risen
+    tunes = measured_tune_shift(run) - baseline.tune_shift
+    room = run.rig.machine.limits.max_tune_shift - np.sign(tunes) * baseline.tune_shift
+    tune_loads = np.nan_to_num(np.abs(tunes / room)) / _TUNE_SHARE
+    return float(max(run.modulation_limits.shift_load(shifts), *tune_loads))
 
 
 def size_together(run: Run, states: Array, reach: Array) -> float:
@@ -134,19 +145,15 @@ def size_together(run: Run, states: Array, reach: Array) -> float:
 
 
 def safe_size(run: Run, group: int) -> Plan[float]:
-    """Return the multiple of its planned modulation that a group may get; 0 if it is all out.
+    """Return the size that the fitted model allows a group; 0 if all its magnets are out.
 
     Shunts cannot be made smaller, so there the one that shifts the tunes most is given up.
     """
     while run.has_magnets(group):
-        if size := run.modulation_limits.size(group, run.magnets_out, run.tunes):
+        if size := (yield from compute(run, lambda: run.modulation_limits.size(group, run.tunes))):
             return size
-        planned = run.design.modulation(group, 1, run.magnets_out)
-        each = run.tunes.by_member(planned)
-        excess = np.where(
-            planned != 0, run.tunes.shift(dk_over_k=planned)[0].clip(-1, 1) @ each, -np.inf
-        )
-        yield from leave_out_magnets(
-            run, int(excess.argmax()), "cannot be modulated within the limits"
-        )
+        planned = run.design.modulation(group, 1, run.log.magnets_out)
+        direction = run.tunes.shift(dk_over_k=planned)[0].clip(-1, 1)
+        excess = np.where(planned != 0, direction @ run.tunes.by_member(planned), -np.inf)
+        yield from leave_out_magnets(run, int(excess.argmax()), Status.MODULATION_PAST_LIMITS)
     return 0.0

@@ -1,7 +1,8 @@
-"""The state of one guarded run: what is set, what has failed, and what has been learned."""
+"""The state of one guarded run. Only its own methods change it."""
 
-import logging
 from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,158 +10,239 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies
-from pbba_bluesky.devices.sweeper import Sweeper
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
+from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
 from pbba_bluesky.estimation.readings import Label, Point
-from pbba_bluesky.estimation.result import Conclusion
+from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.planning.design import NO_GROUP
 
-from ..recording import Plan, Stream
+from ..recording import Plan
 from ..safety.corrector_limits import CorrectorLimits
 from ..safety.following import Following
 from ..safety.modulation_limits import ModulationLimits
 from ..safety.preflight import Start
 from ..safety.tunes import TuneModel
-from .setpoints import Setpoints
+from .recording import Recording
+from .setpoints import Setpoints, Settings
 
-log = logging.getLogger(__name__)
+_MOST_DISTURBANCES = 300  # of a whole run, which so has an end whatever goes wrong
 
-# Points in a fit between two corrector steps, and after a pass. The final analysis fits them all.
-_MOST_FITTED, _MOST_FITTED_AFTER_A_PASS = 120, 400
-_FIT_STEPS = 2  # between two corrector steps
+
+class Disturbances:
+    """Counts the times that a fault, or a lost permit, has come between two points."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._setbacks: Counter[tuple[int, ...]] = Counter()
+
+    def add(self) -> None:
+        """Count a disturbance, and end the run if there have been too many."""
+        self.count += 1
+        if self.count > _MOST_DISTURBANCES:
+            raise MachineError(f"The run was disturbed {_MOST_DISTURBANCES} times, and gives up.")
+
+    def setbacks(self, label: Label) -> int:
+        """Return how often a lost permit has spoilt this measurement."""
+        return self._setbacks[label.place]
+
+    def add_setback(self, label: Label) -> None:
+        self._setbacks[label.place] += 1
+
+    def clear_setbacks(self, label: Label) -> None:
+        del self._setbacks[label.place]
 
 
 class Run:
-    """`modulations` has a row for each extreme to which the confirmed plan takes the magnets."""
+    """What the steps of a method share: the hardware, its limits, the log and the latest fit.
 
-    def __init__(self, rig: Rig, start: Start, estimator: Estimator, modulations: Array) -> None:
-        self.rig, self.start, self.estimator = rig, start, estimator
-        machine, self.design, self.setup = rig.machine, estimator.design, estimator.setup
-        self.setpoints = Setpoints(machine, self.design, rig.supplies, start)
-        self.magnets_out = np.zeros(len(self.design.members), bool)
-        self.correctors_out = ~estimator.model.steering.usable
-        self.modulation_limits = ModulationLimits(
-            estimator, rig.supplies.has_readback[self.setpoints.magnet_supply]
-        )
-        self.corrector_limits = CorrectorLimits(
-            estimator, self.setpoints.kick_limits, self.modulation_limits.planned_load
-        )
-        self.following = Following(estimator)
-        allowed = self.setpoints.extremes(modulations, self.setup.steers & ~self.correctors_out)
-        allowed[:, start.off_setpoint] = np.nan
-        self.supplies_in_use = allowed[0] < allowed[1]
-        # The feedback's knobs are not the run's to watch, nor to put back.
-        is_theirs = rig.supplies.is_corrector & self.setup.under_feedback
-        found = np.where(is_theirs, np.nan, start.setpoints)
-        self.gate = Gate(
-            rig.supplies, found, allowed, start.readback_bias, rig.restore_record.mark_moved
-        )
-        self.gate.unwatched |= start.off_setpoint
-        self.supplies = GuardedSupplies(self.gate, rig.permit)
-        self.sweeper, self.sweeps_declared = Sweeper(rig, self.supplies), False
-        self.stage_began = 0  # the number of its first point
-        self.kicks = np.zeros_like(start.kicks)  # the latest that were seen to arrive
-        self.modulation = np.zeros(len(self.design.members))  # likewise
-        # The setpoints of supplies that stay away from their start, and what that is to members.
-        self._held, self.held_modulation = np.full(len(start.setpoints), np.nan), self.modulation
-        self.measured_tunes = np.full(2, np.nan)  # their shift at the latest baseline
-        # The fit learns how one step settles. Another, with other ramps, would settle otherwise.
-        self.has_hurried = False
-        self.iteration = 0
-        self.disturbances = 0
-        self.setbacks: Counter[tuple[int, ...]] = Counter()  # lost permits, by `Label.place`
-        self.unused_baseline: Point | None = None
-        self.told: set[tuple[str, str]] = set()
-        self.faults: dict[str, str] = {}  # statuses by device
-        self.conclusion: Conclusion | None = None  # the final fit, once it is made
-        self.began = rig.now()
-        self.recorded = 0  # events in the primary stream
-        names = {"bpms": list(machine.bpms), "magnets": list(self.design.magnets)}
-        names |= dict(zip(("hcorrectors", "vcorrectors"), map(list, machine.knobs)))
-        self.primary, self.readings = Stream("primary", names), Stream("readings", names)
-        self.iterations, self.notes = Stream("iterations"), Stream("notes")
+    Parameters
+    ----------
+    start
+        The machine as it was found.
+    fit
+        The priors, with an empty log.
+    modulations
+        A row for each extreme to which the confirmed plan takes the magnets.
+    """
+
+    def __init__(self, rig: Rig, start: Start, fit: Fit, modulations: Array) -> None:
+        self.rig, self.start, self.design, self.setup = rig, start, fit.design, fit.setup
+        self.setpoints = Setpoints(rig.machine, self.design, rig.supplies, start)
+        self.recording, self.disturbances = Recording(fit.model), Disturbances()
+        self._fit, self._settings = fit, Settings.at_start(self.design, start)
+        self._iteration = self._stage_began = 0
+        self._began = rig.now()
+        self._settings_at_last_point: Settings | None = None
+        self._has_skipped_settling = False
         self._tunes: tuple[object, TuneModel] | None = None
+
+        has_readback = rig.supplies.has_readback[self.setpoints.magnet_supply]
+        self.modulation_limits = ModulationLimits(lambda: self._fit, has_readback)
+        self.corrector_limits = CorrectorLimits(
+            lambda: self._fit, self.setpoints.kick_limits, self.modulation_limits.planned_load
+        )
+        self.following = Following()
+        self.gate = self._gate_for(modulations)
+        self.supplies = GuardedSupplies(self.gate, rig.permit)
+
+    # What has been measured and fitted.
+
+    @property
+    def fit(self) -> Fit:
+        """The latest fit. Its log is up to date, and may have points that are not yet fitted."""
+        return self._fit
+
+    @property
+    def log(self) -> Log:
+        return self._fit.log
+
+    def append(self, points: Sequence[Point]) -> None:
+        """Add points to the log."""
+        log, is_first = self.log, not self.log.points
+        for point in points:
+            log = log.with_point(point)
+        self._fit, self._settings_at_last_point = self._fit.with_log(log), self._settings
+        if is_first:
+            watch = self.gate.orbit_watch
+            watch.noise = self.corrector_limits.noise
+            watch.orbit_change = lambda: self.log.orbit_change(self.rig.bpms.glance())
+
+    def exclude(self, kind: DeviceKind, names: Iterable[str], reason: Status) -> Plan[None]:
+        """Stop using these devices, and record that."""
+        exclusions = (Exclusion(kind, name, reason, len(self.log.points)) for name in names)
+        self._fit = self._fit.with_log(self.log.with_exclusions(exclusions))
+        yield from self.recording.exclusions(self.log)
+
+    def adopt(self, fit: Fit) -> Plan[None]:
+        """Take over a new fit of the log, and bring the limits that rest on it up to date."""
+        self._fit = fit
+        if fit.log.good_channels.any():
+            self.modulation_limits.learn()
+        self.gate.orbit_watch.gains = self.corrector_limits.gains
+        yield from self.recording.exclusions(self.log)
+
+    # How far the run has come.
+
+    @property
+    def iteration(self) -> int:
+        """The number of the latest pass, from 1."""
+        return self._iteration
+
+    @property
+    def stage_began(self) -> int:
+        """The number of the first point that counts for the groups which are being aligned."""
+        return self._stage_began
 
     @property
     def epoch(self) -> int:
-        return self.disturbances + self.supplies.interruptions
+        """Rises with every disturbance and pause. Only points of one epoch are compared."""
+        return self.disturbances.count + self.supplies.interruptions
+
+    @property
+    def began(self) -> float:
+        """The run's start, on the control system's clock."""
+        return self._began
+
+    @property
+    def elapsed(self) -> float:
+        return self.rig.now() - self._began
+
+    def start_clock(self) -> None:
+        self._began = self.rig.now()
+
+    def begin_pass(self) -> None:
+        self._iteration += 1
+
+    def begin_stage(self) -> None:
+        """Fit only from the latest point on: the steering for other groups has been undone."""
+        self._stage_began = len(self.log.points) - 1
+
+    # What is set.
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def kicks(self) -> Array:
+        return self._settings.kicks
+
+    @property
+    def modulation(self) -> Array:
+        return self._settings.modulation
+
+    @property
+    def unused_baseline(self) -> Point | None:
+        """The latest point, if it has no modulation and nothing has been moved since."""
+        if self._settings is self._settings_at_last_point and not self.log.points[-1].label.side:
+            return self.log.points[-1]
+        return None
+
+    @property
+    def has_skipped_settling(self) -> bool:
+        """Whether a corrector step was not waited for. The fit can learn only how one settles."""
+        return self._has_skipped_settling
+
+    def note_move(self, modulation: Array, kicks: Array) -> None:
+        """Note the modulation that has been written, and the kicks that were seen to arrive."""
+        self._settings = replace(self._settings, modulation=modulation, kicks=kicks)
+
+    def hold(self, setpoints: Array) -> None:
+        """Note that supplies stay at these values, stuck or set by others. NaN changes nothing."""
+        self._settings = self.setpoints.holding(self._settings, setpoints)
+
+    def skip_corrector_settling(self) -> None:
+        """Let the next move go on without waiting for the fields of the latest corrector step."""
+        self.gate.skip_settling(self.rig.supplies.is_corrector)
+        self._has_skipped_settling = True
+
+    def targets(self, modulation: Array | float, kicks: Array) -> Array:
+        """Return the setpoint of every supply for a modulation and kicks."""
+        held = self._settings.held
+        return np.where(np.isnan(held), self.setpoints.at(modulation, kicks), held)
+
+    # What follows from all that.
+
+    @property
+    def tunes(self) -> TuneModel:
+        """The model of the tunes, for the latest baseline and the latest fit."""
+        fit, held = self._fit, self._settings.held
+        key = fit.log.baseline, fit.values.tobytes(), held.tobytes(), self.kicks.tobytes()
+        if self._tunes is None or self._tunes[0] != key:
+            gains = self.corrector_limits.gains
+            since = (self.kicks - fit.log.baseline.kicks) * gains
+            self._tunes = key, TuneModel(fit, gains, self.setpoints.gradients_from(held), since)
+        return self._tunes[1]
 
     @property
     def steering_averages(self) -> int:
-        """Readings that show where a step went.
+        """The number of readings that show where a step went.
 
         One is too noisy for that on the first turn, and for the small steps of user operation.
         """
         return 16 if self.design.first_turn else 4 if self.setup.under_feedback else 1
 
-    @property
-    def expected_corrector_gains(self) -> Array:
-        """Each corrector's kick per setting before any fit: 1, or what a calibration found."""
-        model = self.estimator.model
-        return np.asarray(model.means[model.parts["corrector_gain"]].reshape(2, -1))
-
-    @property
-    def tunes(self) -> TuneModel:
-        """The model of the tunes, for the latest baseline and the latest fit."""
-        estimator = self.estimator
-        key = (
-            estimator.baseline,
-            estimator.values.tobytes(),
-            self._held.tobytes(),
-            self.kicks.tobytes(),
-        )
-        if self._tunes is None or self._tunes[0] != key:
-            gains, others = self.corrector_limits.gains, self.setpoints.gradients_from(self._held)
-            since = (self.kicks - estimator.baseline.kicks) * gains
-            self._tunes = key, TuneModel(estimator, gains, others, self.measured_tunes, since)
-        return self._tunes[1]
-
-    def refit(self, after_a_pass: bool = False) -> None:
-        """Bring the fit, and the limits that rest on it, up to date with this stage's points."""
-        estimator = self.estimator
-        most = _MOST_FITTED_AFTER_A_PASS if after_a_pass else _MOST_FITTED
-        first = max(self.stage_began, len(estimator.points) - most)
-        if after_a_pass:
-            estimator.fit_pass(first)
-        elif estimator.fitted.stop < len(estimator.points):
-            estimator.refit(first, _FIT_STEPS)
-        else:
-            return
-        if estimator.screening.good.any():
-            self.modulation_limits.learn()
-        self.gate.orbit_watch.gains = self.corrector_limits.gains
-
-    def targets(self, modulation: Array | float, kicks: Array) -> Array:
-        """Return the setpoint of every supply."""
-        return np.where(np.isnan(self._held), self.setpoints.at(modulation, kicks), self._held)
-
-    def hold(self, setpoints: Array) -> None:
-        """Note that supplies stay at these values, stuck or set by others. NaN changes nothing."""
-        self._held = np.where(np.isnan(setpoints), self._held, setpoints)
-        is_held = np.append(np.isfinite(self._held), False)[self.setpoints.corrector_supply]
-        self.kicks = np.where(is_held, self.setpoints.kicks_from(self._held), self.kicks)
-        changes = dict(zip(self.rig.machine.magnets, self.setpoints.strength_changes(self._held)))
-        self.held_modulation = np.array([changes[name] for name in self.design.magnets])
-
     def has_magnets(self, group: int) -> bool:
-        """Whether any of the group's magnets is still modulated."""
-        return bool(((self.design.group_of == group) & ~self.magnets_out).any())
-
-    def steerable(self, stage: list[int], targets: Array) -> Array:
-        """Return a mask of the stage's magnets that are still in use and have a target."""
-        return self.design.in_stage(stage) & ~self.magnets_out & np.isfinite(targets).all(axis=0)
+        """Return whether any of the group's magnets is still modulated."""
+        return bool(((self.design.group_of == group) & ~self.log.magnets_out).any())
 
     def modulation_at(self, label: Label) -> Array:
         """Return every member's relative change of setting for a point."""
         if label.group <= NO_GROUP or not label.side:
             return np.zeros(len(self.design.members))
-        return self.modulation_limits.at_size(label.group, label.side, self.magnets_out)
+        return self.modulation_limits.at_size(label.group, label.side)
 
-    def note(self, device: str, text: str, status: str = "") -> Plan[None]:
-        """Tell the user and the record, once. `status` becomes that of the device's row."""
-        if (device, text) not in self.told:
-            if all(text != known for _, known in self.told):
-                log.warning("%s", text)
-            self.told.add((device, text))
-            self.faults |= {device: status} if status else {}
-            yield from self.notes.emit(device=device, text=text, status=status)
+    def _gate_for(self, modulations: Array) -> Gate:
+        """Return a gate that allows these modulations, and steering if the method steers."""
+        rig, start = self.rig, self.start
+        allowed = self.setpoints.extremes(modulations, self.setup.steers & ~self.log.correctors_out)
+        allowed[:, start.off_setpoint] = np.nan
+        # The feedback's knobs are not the run's to watch, nor to put back.
+        is_feedbacks = rig.supplies.is_corrector & self.setup.under_feedback
+        found = np.where(is_feedbacks, np.nan, start.setpoints)
+        gate = Gate(
+            rig.supplies, found, allowed, start.readback_bias, rig.restore_record.mark_moved
+        )
+        gate.unwatched |= start.off_setpoint
+        return gate

@@ -1,5 +1,7 @@
 """From modulations and kicks to the supplies' setpoints, for one run."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from pbba_bluesky.arrays import Array, padded
@@ -11,8 +13,34 @@ from pbba_bluesky.planning.design import Design
 from ..safety.preflight import Start
 
 
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Where a run has its magnets and correctors, as changes from the start.
+
+    Attributes
+    ----------
+    modulation, kicks
+        Each member's relative change of strength, and each knob's change of kick.
+    held
+        The setpoints of supplies that stay away from their start, stuck or set by others; NaN for
+        all others.
+    held_modulation
+        What that adds to the members' strengths.
+    """
+
+    modulation: Array
+    kicks: Array
+    held: Array
+    held_modulation: Array
+
+    @classmethod
+    def at_start(cls, design: Design, start: Start) -> "Settings":
+        none = np.zeros(len(design.members))
+        return cls(none, np.zeros_like(start.kicks), np.full(len(start.setpoints), np.nan), none)
+
+
 class Setpoints:
-    """Values by supply are in hardware units."""
+    """Converts between a run's settings and the supplies' setpoints, in hardware units."""
 
     def __init__(self, machine: Machine, design: Design, supplies: Supplies, start: Start) -> None:
         self._machine, self._design, self._supplies, self._start = machine, design, supplies, start
@@ -38,12 +66,24 @@ class Setpoints:
         self.kick_limits[:, self._real] = room.clip(-most, most)
 
     def at(self, modulation: Array | float, kicks: Array) -> Array:
-        """Supplies that are not in use get their exact start."""
+        """Return the setpoint of every supply. Those that are not in use get their exact start."""
         changes = np.concatenate([modulation * self._full, kicks[self._real] * self._per_kick])
         hardware = self._conversion.to_hardware(self._found + changes)
         targets, on, supplies = self._start.setpoints.copy(), changes != 0, self._supplies
         targets[self._places[on]] = hardware[on]
         return supplies.representable(np.clip(targets, supplies.low, supplies.high))
+
+    def holding(self, settings: Settings, setpoints: Array) -> Settings:
+        """Return the settings with further supplies held at these setpoints; NaN for the others."""
+        held = np.where(np.isnan(setpoints), settings.held, setpoints)
+        is_held = np.append(np.isfinite(held), False)[self.corrector_supply]
+        changes = dict(zip(self._machine.magnets, self.strength_changes(held)))
+        return replace(
+            settings,
+            kicks=np.where(is_held, self.kicks_from(held), settings.kicks),
+            held=held,
+            held_modulation=np.array([changes[name] for name in self._design.magnets]),
+        )
 
     def extremes(self, modulations: Array, correctors: Array) -> Array:
         """Return each supply's lowest and highest setpoint, for rows of modulations.

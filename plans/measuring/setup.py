@@ -17,7 +17,9 @@ from pbba_bluesky.estimation.calibration import (
     known_gains,
     measured_orbit_response,
 )
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit, initial_fit
+from pbba_bluesky.estimation.log import Log
+from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import (
     IOS_RESPONSE,
@@ -30,13 +32,13 @@ from pbba_bluesky.estimation.readings import (
 from pbba_bluesky.estimation.reference import ReferenceOrbit
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError, nearest
+from pbba_bluesky.machines.channels import SAME_SETTING
 from pbba_bluesky.planning.design import Design, Omission
 from pbba_bluesky.planning.modulation import Room, check_shares, supply_room
 from pbba_bluesky.planning.pairing import find_magnets, only_at_bpms, with_names
 from pbba_bluesky.planning.planner import plan_alignment
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets
 from pbba_bluesky.records.one_orbit import OffsetSet, both_planes, transfer
-from pbba_bluesky.records.tables.offsets_table import SAME_SETTING
 from pbba_bluesky.records.tables.orbit_response import calibrate
 
 from ..methods.record import Method, Task
@@ -74,7 +76,8 @@ class Request:
         return [name for name in ("averages", "iterations", "repeats") if counts.get(name)]
 
 
-def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
+def prepare(rig: Rig, start: Start, request: Request) -> Fit:
+    """Design a run, and return its priors with an empty log. Nothing is written."""
     machine, method = rig.machine, request.method
     options = {key: value for key, value in request.planning.items() if value is not None}
     for key in request.planning:
@@ -87,7 +90,7 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
                 "A measured response fixes the magnets and groups. Give no other option with it."
             )
         measured = _stored_response(rig, start, request.response)
-        design, known = measured.design, measured.estimator.hardware
+        design, known = measured.design, measured.fit.hardware
         both_sides = len(design.possible_sides[-1]) == 2
         method.check(machine, Task(design.magnets, both_sides, request.fast_bpms))
     else:
@@ -98,7 +101,7 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
                 pairs = {row.magnet: row.bpm for row in earlier.rows}
                 again += only_at_bpms(machine, pairs, options.pop("bpms"))
             options = _resumed_options(earlier, options, again, method.under_feedback)
-            known = earlier.estimator.hardware
+            known = earlier.fit.hardware
             if method.under_feedback:  # the values that it adds to must be good, and still wanted
                 rows = (row for row in earlier.rows if row.ok and row.magnet not in again)
                 earlier = replace(earlier, rows=tuple(rows))
@@ -125,16 +128,16 @@ def prepare(rig: Rig, start: Start, request: Request) -> Estimator:
     blind = tuple(n for n in design.magnets if not has_readback[machine.magnets[n].setpoint_pv])
     traits: dict[str, Any] = {name: getattr(method, name) for name in METHOD_TRAITS}
     setup = Setup(method.name, *found, request.repeats, known, proven, blind, **traits)
-    return Estimator(machine, design, setup)
+    return initial_fit(Log.empty(Model(machine, design, setup)))
 
 
-def extreme_modulations(estimator: Estimator, request: Request) -> Array:
+def extreme_modulations(fit: Fit, request: Request) -> Array:
     """Return rows of relative changes of strength, between which a run's magnets must stay."""
-    design = estimator.design
+    design = fit.design
     planned = np.array([member.share for member in design.members]) * request.method.modulates
     rows = [side * planned for side in (0, *design.possible_sides[-1])]
     if request.is_users_plan:
-        largest = np.full(len(planned), estimator.machine.max_share(design.order))
+        largest = np.full(len(planned), fit.machine.max_share(design.order))
         rows += [largest, -largest]
     return np.array(rows)
 
@@ -142,7 +145,7 @@ def extreme_modulations(estimator: Estimator, request: Request) -> Array:
 def _stored(rig: Rig, start: Start, uid: str, outcome: Outcome, what: str) -> Result:
     """An earlier run, if it is of the right kind and of this machine in its present optics."""
     result = rig.archive.result(uid)
-    then, now = result.estimator.machine, rig.machine
+    then, now = result.fit.machine, rig.machine
     why = ""
     if result.setup.outcome != outcome:
         why = f"it is a run of {result.start['plan_name']}"
@@ -162,8 +165,8 @@ def _stored(rig: Rig, start: Start, uid: str, outcome: Outcome, what: str) -> Re
 
 def _stored_response(rig: Rig, start: Start, uid: str) -> Result:
     result = _stored(rig, start, uid, IOS_RESPONSE, "the IOS response")
-    design, last = result.design, result.estimator.points[-1:]
-    if not result.ok or last[0].magnets_out.any() or any(result.estimator.screening.reasons):
+    design = result.design
+    if not result.ok or result.log.magnets_out.any() or result.log.bpm_faults:
         raise InputError(f"Run {uid} did not measure the whole response. Measure it again.")
     for group in design.groups:
         check_shares(
@@ -183,12 +186,12 @@ def _calibration(rig: Rig, start: Start, given: str | Path | Calibration) -> Cal
     if Path(given).suffix or Path(given).exists():
         return calibrate(rig.machine, given)
     result = _stored(rig, start, str(given), ORBIT_RESPONSE, "the orbit response")
-    return fit_gains(rig.machine, measured_orbit_response(result.estimator))
+    return fit_gains(rig.machine, measured_orbit_response(result.fit))
 
 
 def _resumable(rig: Rig, start: Start, uid: str) -> Result:
     result = _stored(rig, start, uid, OFFSETS, "the run to resume")
-    estimator, why = result.estimator, ""
+    fit, why = result.fit, ""
     if rig.simulation:
         then, now = (json.loads(text) for text in (result.start["simulation"], rig.simulation()))
         # A kind of error that an earlier release lacked had the size 0.
@@ -197,10 +200,10 @@ def _resumable(rig: Rig, start: Start, uid: str) -> Result:
             why = f"it simulated other errors (seed {then['seed']})"
     if (np.abs(start.bpm_settings - result.setup.bpm_settings) > SAME_SETTING).any():
         why = "BPM offsets have been changed since"
-    if result.offsets:
-        moved = np.abs(start.orbit - estimator.points[0].orbit)
-        drift = np.where(estimator.screening.good, moved, np.nan)
-        noise = estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
+    if result.assessment:
+        moved = np.abs(start.orbit - fit.log.points[0].orbit)
+        drift = np.where(fit.log.good_channels, moved, np.nan)
+        noise = fit.reading_variance
         allowed = _SAME_ORBIT + 3 * np.sqrt(np.median(noise, axis=1))
         if (np.nanmedian(drift, axis=1) > allowed).any():
             why = f"the orbit has moved by {rms(drift, None) / MICRO:.0f} µm rms since"
@@ -236,14 +239,12 @@ def _resumed_options(
 def _carried(earlier: Result | None, design: Design, start: Start) -> Array:
     """An earlier run's centres as readings parallel to this run's starting orbit, with errors."""
     known = np.full((2, 2, len(design.members)), np.nan)
-    if earlier is None or earlier.offsets is None:
+    if earlier is None or earlier.assessment is None:
         return known
-    estimator, rows = earlier.estimator, [r for r in earlier.rows if np.isfinite(r.offset).any()]
-    before = ReferenceOrbit.in_run(estimator, estimator.points[0].orbit, earlier.setup.kicks)
-    now = ReferenceOrbit.in_run(estimator, start.orbit, start.kicks)
-    onto = transfer(
-        OffsetSet("", rows, orbit=before), OffsetSet("", [], orbit=now), estimator.machine
-    )
+    fit, rows = earlier.fit, [r for r in earlier.rows if np.isfinite(r.offset).any()]
+    before = ReferenceOrbit.in_run(fit, fit.log.points[0].orbit, earlier.setup.kicks)
+    now = ReferenceOrbit.in_run(fit, start.orbit, start.kicks)
+    onto = transfer(OffsetSet("", rows, orbit=before), OffsetSet("", [], orbit=now), fit.machine)
     values = both_planes(rows, "parallel") + onto.shift
     both = np.array([values, np.hypot(both_planes(rows, "error"), onto.doubt)])
     places = {(row.magnet, row.bpm): i for i, row in enumerate(rows)}

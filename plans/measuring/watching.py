@@ -1,36 +1,82 @@
-"""Watching the beam while a run waits for something that does not look at it."""
+"""Watching the beam: against the limits after each reading, and all the time while waiting."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 
 import bluesky.plan_stubs as bps
+import numpy as np
+
+from pbba_bluesky.arrays import PLANES, Array
+from pbba_bluesky.exceptions import MachineError
 
 from ..recording import Plan
-from .points import check_limits, measured_tune_shift
 from .run import Run
 
 _LONGEST_GAP = 0.25  # seconds between two looks, even if the control system is polled more slowly
 
 
-def watch_until(run: Run, is_done: Callable[[], bool]) -> Plan[str]:
+def measured_tune_shift(run: Run) -> Array:
+    """Return the tunes' shift from the start; NaN without `tune_pvs`.
+
+    Those may hold the whole tunes, or their fractions.
+    """
+    return np.asarray((run.rig.tunes() - run.start.tunes + 0.5) % 1 - 0.5)
+
+
+def past_limits(run: Run, orbit: Array, tunes: Array, load: float = 1.0) -> str:
+    """Say which measured value is past this part of its limit, if any is."""
+    machine, change = run.rig.machine, np.nan_to_num(run.log.orbit_change(orbit))
+    beyond = np.abs(change) > load * run.corrector_limits.orbit_limit
+    # One BPM alone is more likely to be wrong than the orbit; the fit will show that.
+    if beyond.any(axis=0).sum() > 1:
+        plane, bpm = np.argwhere(beyond)[0]
+        return (
+            f"The orbit has moved by {change[plane, bpm] * 1e3:.2f} mm at {machine.bpms[bpm]}, and "
+            f"max_orbit_change_mm is {machine.limits.max_orbit_change_mm:g}. Check that nothing "
+            "else moves the beam, that no magnet bends it, and the scales in the channel table."
+        )
+    for plane in np.flatnonzero(np.abs(tunes) > machine.limits.max_tune_shift):
+        return (
+            f"The {PLANES[plane]} tune has moved by {tunes[plane]:+.3f} "
+            f"({machine.beam.tune_pvs[plane]}), past max_tune_shift. Check the lattice and the "
+            "scales in the channel table."
+        )
+    return ""
+
+
+def check_limits(run: Run, orbit: Array, tunes: Array, load: float = 1.0) -> None:
+    """End the run if a measured value is past this part of its limit."""
+    if complaint := past_limits(run, orbit, tunes, load):
+        raise MachineError(complaint)
+
+
+def watch_until(run: Run, is_done: Callable[[], bool], patience_s: float = 0.0) -> Plan[str]:
     """Wait, and look at the beam permit, the orbit and the tunes meanwhile.
 
-    Return early with the problem if the permit is lost, and raise if a limit is passed. The plan
-    can be paused or aborted at any time of the wait.
+    Return early with the problem if the permit is lost. End the run if a limit stays passed for
+    `patience_s`. The plan can be paused or aborted at any time of the wait.
     """
-    rig = run.rig
-
-    async def until_the_next_look() -> None:
-        next_look = time.monotonic() + min(rig.control.poll_interval, _LONGEST_GAP)
-        while not is_done() and time.monotonic() < next_look:
-            await asyncio.sleep(0.002)
-
+    rig, passed_at = run.rig, math.inf
     while not is_done():
-        yield from bps.wait_for([until_the_next_look])
-        if is_done():
-            break
+        # The permit is read last, so that it shows a loss of beam which has spoilt the orbit.
+        complaint = past_limits(run, rig.orbit.glance(), measured_tune_shift(run))
         if problem := rig.permit.problem():
             return problem
-        check_limits(run, rig.bpms.glance(), measured_tune_shift(run))
+        passed_at = min(passed_at, rig.now()) if complaint else math.inf
+        if rig.now() - passed_at >= patience_s:
+            raise MachineError(complaint)
+        yield from wait_until(is_done, min(rig.control.poll_interval, _LONGEST_GAP))
     return ""
+
+
+def wait_until(is_done: Callable[[], bool], longest_s: float = math.inf) -> Plan[None]:
+    """Wait for a condition, for at most so many real seconds. A pause ends the wait."""
+    deadline = time.monotonic() + longest_s
+
+    async def poll() -> None:
+        while not is_done() and time.monotonic() < deadline:
+            await asyncio.sleep(0.002)
+
+    yield from bps.wait_for([poll])

@@ -1,6 +1,7 @@
 """AC correctors: correctors follow sine waves in both planes, while each group steps."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -8,9 +9,8 @@ import numpy as np
 from bluesky.utils import Msg, short_uid
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.devices.sweeper import Request
+from pbba_bluesky.devices.sweeper import Sweeper, SweepOutcome
 from pbba_bluesky.estimation.readings import Label
-from pbba_bluesky.estimation.sweeps import Sweep
 from pbba_bluesky.exceptions import InputError, MachineError
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import allowed_correctors
@@ -34,8 +34,10 @@ from pbba_bluesky.planning.waves import (
     readings_per_bump,
     shortest_sweep,
 )
+from pbba_bluesky.raw_readings import Sweep
 
-from ..measuring.iteration import iterate
+from ..measuring.computing import compute
+from ..measuring.iteration import Iteration, align_stages
 from ..measuring.passes import first_use
 from ..measuring.points import take_baseline
 from ..measuring.run import Run
@@ -56,9 +58,9 @@ class SweptCorrectors:
     buffer: Any = None
 
     def measure(self, run: Run, plan: Pass, around: Array) -> Plan[None]:
-        run.iteration += 1
+        run.begin_pass()
         if run.design.order > 1:  # the waves take the place of the bumps
-            if not any(point.swept for point in run.estimator.points[run.stage_began :]):
+            if not any(point.swept for point in run.log.points[run.stage_began :]):
                 # Waves may be only as large as steps have proven safe, so one bump is stepped.
                 bump = displacement(run.design, 1) + displacement(run.design, 3)
                 there = np.nan_to_num(around) + bump
@@ -69,25 +71,22 @@ class SweptCorrectors:
         for group in plan.groups:
             sides = list(plan.sides_of(group))
             while sides:
-                if run.estimator.baseline.epoch != run.epoch:
+                if run.log.baseline.epoch != run.epoch:
                     yield from take_baseline(run, run.kicks, plan.averages)
                     sides = list(plan.sides_of(group))
                 if not (size := (yield from first_use(run, group))):
                     break
                 label = Label("measure", run.iteration, 0, group, sides[0] * size)
-                if (yield from take_sweep(run, label, self._waves(run, plan, label), play)):
+                waves = yield from compute(run, partial(self._waves, run, plan, label))
+                if (yield from take_sweep(run, label, waves, play)):
                     sides.pop(0)
-        run.unused_baseline = None
 
     def _waves(self, run: Run, plan: Pass, label: Label) -> Waves:
-        machine, design, limits, group = (
-            run.rig.machine,
-            run.design,
-            run.corrector_limits,
-            label.group,
-        )
+        """Return the largest safe waves for a group."""
+        machine, design = run.rig.machine, run.design
+        limits, group = run.corrector_limits, label.group
         # The same waves serve a whole stage, so that their correctors are soon well known.
-        members, usable = design.in_stage([group]) & ~run.magnets_out, ~run.correctors_out
+        members, usable = design.in_stage([group]) & ~run.log.magnets_out, ~run.log.correctors_out
         room = (
             np.minimum(run.kicks - limits.ranges[0], limits.ranges[1] - run.kicks).clip(0) * usable
         )
@@ -103,14 +102,18 @@ class SweptCorrectors:
         waves = replace(waves, kicks=limits.allowed_swing(waves, room, run.tunes) * waves.kicks)
         # A sweep that was spoilt is shortened, so that it fits between regular injections.
         seconds = (
-            plan.averages * worth * machine.timing.orbit_read_s / 2 ** run.setbacks[label.place]
+            plan.averages
+            * worth
+            * machine.timing.orbit_read_s
+            / 2 ** run.disturbances.setbacks(label)
         )
         if self.generator is not None:
             return replace(waves, seconds=max(seconds, _SHORTEST_GENERATED), taper=0.0)
         return replace(waves, seconds=max(seconds, shortest_sweep(machine, waves)))
 
-    def _generate(self, run: Run, request: Request) -> Plan[None]:
-        rig, waves = run.rig, request.waves
+    def _generate(self, run: Run, sweeper: Sweeper) -> Plan[SweepOutcome]:
+        """Have the generator play a sweep, and take its readings from the buffer."""
+        rig, request, waves = run.rig, sweeper.request, sweeper.request.waves
         table = []
         for levels, frequency in zip(np.eye(len(waves.frequencies)), waves.frequencies.tolist()):
             swing = (request.setpoints(levels) - request.setpoints(-levels)) / 2
@@ -125,30 +128,33 @@ class SweptCorrectors:
                 self.generator, {"seconds": waves.seconds, "waves": table}, wait=True
             )
             yield from bps.prepare(self.buffer, waves.seconds, wait=True)
-            began = rig.now() - run.began
+            began, lost_permit = run.elapsed, ""
             for device in (self.buffer, self.generator):
                 yield from bps.kickoff(device, wait=True)
             for device in (self.buffer, self.generator):
-                yield from self._complete(run, device)
+                lost_permit = (yield from self._complete(run, device)) or lost_permit
             data = yield from bps.read(self.buffer)
         finally:
             self.generator.stop()
-        if data is not None:  # a pause may have cut the read short
-            run.sweeper.keep(_decimated(waves, data, began, len(rig.machine.bpms)))
-            run.sweeper.is_whole = True
+        if data is None:  # a pause has cut the read short
+            return SweepOutcome(lost_permit=lost_permit)
+        sweep = _decimated(waves, data, began, len(rig.machine.bpms))
+        return SweepOutcome(sweep, is_whole=True, lost_permit=lost_permit)
 
-    def _complete(self, run: Run, device: Any) -> Plan[None]:
-        """Wait for a device to complete its sweep, and stop the waves if the permit is lost."""
-        group = short_uid()
+    def _complete(self, run: Run, device: Any) -> Plan[str]:
+        """Wait for a device to complete. If the permit is lost, stop the waves and say why."""
+        group, problem = short_uid(), ""
         status = yield Msg("complete", device, group=group)
-        if status is not None and (yield from watch_until(run, lambda: bool(status.done))):
+        if status is not None and (problem := (yield from watch_until(run, lambda: status.done))):
             self.generator.stop()
         yield from bps.wait(group)
+        return problem
 
 
 def sweep_correctors(run: Run, options: Options) -> Plan[None]:
     measure = SweptCorrectors(options.generator, options.buffer).measure
-    return iterate(run, measure, options.averages, options.iterations, options.keep_orbit)
+    iteration = Iteration(measure, options.averages, options.iterations)
+    return align_stages(run, iteration, options.keep_orbit)
 
 
 def check_needs(machine: Machine, task: Task) -> None:
@@ -210,7 +216,7 @@ def _decimated(waves: Waves, data: dict[str, Any], began: float, bpms: int) -> S
         )
     parts = np.array_split(np.arange(count), min(count, _ROWS))
     times, x, y = (
-        np.array([found[k][own].mean(axis=0) for own in parts]) for k in ("times", "x", "y")
+        np.array([found[k][rows].mean(axis=0) for rows in parts]) for k in ("times", "x", "y")
     )
     # As if each row's level had been written halfway from the row before.
     following = np.append(times[1:], 2 * times[-1] - times[-2])

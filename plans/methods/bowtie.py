@@ -12,7 +12,8 @@ from pbba_bluesky.planning.planner import check_counts, check_positive, make_des
 from pbba_bluesky.planning.timing import Pass
 
 from ..guard import run_guarded
-from ..measuring.iteration import begin_stage, centres, fit_pass, quick_pass
+from ..measuring.fitting import assess_pass
+from ..measuring.iteration import begin_stage, centres, quick_pass
 from ..measuring.passes import measure_pass
 from ..measuring.run import Run
 from ..measuring.setup import Request
@@ -61,7 +62,7 @@ def bowtie(
             yield from begin_stage(run, stage, unknown)
             plan = quick_pass(run, stage, averages)
             yield from measure_pass(run, plan, unknown)
-            yield from fit_pass(run, stage)
+            yield from assess_pass(run, stage)
             centre = centres(run, stage, unknown)
             for offset in np.linspace(-span_um, span_um, steps) * MICRO:
                 yield from steer(run, stage, centre + offset, span_um * MICRO / 5)

@@ -17,7 +17,8 @@ from pbba_bluesky.planning.scaling import scaled_alike
 from pbba_bluesky.planning.timing import Pass, averages_for
 
 from ..guard import run_guarded
-from ..measuring.leaving_out import refit
+from ..measuring.computing import compute
+from ..measuring.fitting import fit_after_pass
 from ..measuring.passes import measure_pass
 from ..measuring.run import Run
 from ..measuring.setup import Request
@@ -81,14 +82,14 @@ def steer_dispersion_free(
     )
 
     def method(run: Run) -> Plan[None]:
-        estimator, first, count = run.estimator, None, averages or _FIRST_AVERAGES
+        first, count = None, averages or _FIRST_AVERAGES
         for remaining in reversed(range((iterations or _MOST_ITERATIONS) + 1)):
             yield from measure_pass(run, Pass((0,), run.design.sides, count), run.kicks)
             if not run.has_magnets(0):
                 raise MachineError("No quadrupole is left to scale.")
-            yield from refit(run, after_a_pass=True)
-            kicks, (now, expected) = best_change(
-                estimator, ~run.correctors_out, bpm_error_um * MICRO
+            yield from fit_after_pass(run)
+            kicks, (now, expected) = yield from compute(
+                run, lambda: best_change(run.fit, ~run.log.correctors_out, bpm_error_um * MICRO)
             )
             first = now if first is None else first
             noise = run.corrector_limits.noise * math.sqrt(2 / count)  # with the launch's jitter

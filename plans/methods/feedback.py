@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import hadamard
 from pbba_bluesky.arrays import PLANES, Array, largest, rms
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.feedback import OrbitUnderFeedback
-from pbba_bluesky.estimation.answers import from_answers
+from pbba_bluesky.estimation.feedback_gains import feedback_gains
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.wiring import may_be_swapped
 from pbba_bluesky.exceptions import InputError, MachineError, listing
@@ -30,7 +31,8 @@ from pbba_bluesky.planning.regrouping import other_groups
 from pbba_bluesky.planning.timing import magnet_move
 
 from ..guard import locked_run
-from ..measuring.iteration import fit_pass
+from ..measuring.computing import compute
+from ..measuring.fitting import assess_pass
 from ..measuring.passes import first_use, size_together
 from ..measuring.points import take_baseline, take_point
 from ..measuring.run import Run
@@ -56,18 +58,18 @@ def measure_under_feedback(run: Run, options: Options) -> Plan[None]:
     # Measured tunes show a swap of two supplies at the first small step. Otherwise the fit must.
     may_be_miswired = not run.rig.machine.beam.tune_pvs
     for number in range(1, (options.iterations or _MOST_PASSES) + 1):
-        run.iteration += 1
+        run.begin_pass()
         count = options.averages or _averages(run.rig.machine)
         for planned in _modulations(run.design, run.iteration):
             yield from _measure(run, planned, count, may_be_miswired)
         yield from take_baseline(run, run.kicks, 1)  # no modulation stays on during the fit
         _check_that_the_feedback_acts(run)
         yield from _name_wrong_scales(run)
-        offsets = yield from fit_pass(run, groups)
+        assessment = yield from assess_pass(run, groups)
         if may_be_miswired and number >= _FEWEST_PASSES:  # each grouping has had a pass
-            may_be_miswired = bool(may_be_swapped(run.estimator).any())
-        members = run.estimator.registrable & ~offsets.evidence.dead
-        error = largest(rms(offsets.error[:, members]))
+            may_be_miswired = bool((yield from compute(run, lambda: may_be_swapped(run.fit))).any())
+        members = run.log.measurable & ~assessment.evidence.dead
+        error = largest(rms(assessment.error[:, members]))
         is_done = error <= _AIM * run.design.precision or error > _STALLED * before
         if not members.any() or (number >= _FEWEST_PASSES and is_done and not options.iterations):
             return
@@ -95,7 +97,7 @@ def _measure(run: Run, planned: Array, count: int, may_be_miswired: bool) -> Pla
     label = Label("measure", run.iteration, group=ALL_GROUPS, side=1)
     shares = np.array([member.share or 1.0 for member in run.design.members])
     while True:
-        if run.estimator.baseline.epoch != run.epoch:
+        if run.log.baseline.epoch != run.epoch:
             yield from take_baseline(run, run.kicks, 1)
         each = []
         for group in run.design.groups:
@@ -104,16 +106,19 @@ def _measure(run: Run, planned: Array, count: int, may_be_miswired: bool) -> Pla
         if not np.any(each):
             return
         modulation = planned * np.sum(each, axis=0) / shares
-        # The tunes must hold with a supply on the wrong side.
-        modulation *= size_together(run, modulation[None], np.array([modulation, -modulation]))
-        if may_be_miswired:
-            modulation *= _part_safe_from_a_swap(run, modulation)
+        modulation = yield from compute(run, partial(_safe_part, run, modulation, may_be_miswired))
         if (yield from take_point(run, label, run.kicks, count, modulation)):
             return
 
 
+def _safe_part(run: Run, modulation: Array, may_be_miswired: bool) -> Array:
+    """Return as much of a modulation as keeps the tunes safe with a supply on the wrong side."""
+    safe = modulation * size_together(run, modulation[None], np.array([modulation, -modulation]))
+    return safe * _part_safe_from_a_swap(run, safe) if may_be_miswired else safe
+
+
 def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:
-    """Return the part of a modulation that keeps the tunes within limits if any two swap supplies."""
+    """Return the part of a modulation that keeps the tunes safe if any two swap supplies."""
     tunes = run.tunes
     per_change = tunes.by_member(np.ones(len(modulation)))
     by_swap = (per_change[:, :, None] - per_change[:, None]) * (modulation - modulation[:, None])
@@ -126,7 +131,7 @@ def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:
 
 
 def _check_that_the_feedback_acts(run: Run) -> None:
-    kicks = np.vstack([point.feedback.kicks for point in run.estimator.points if point.feedback])
+    kicks = np.vstack([point.feedback.kicks for point in run.log.points if point.feedback])
     if not np.ptp(kicks, axis=0).any():
         raise MachineError(
             "No corrector of the channel table has moved. The orbit feedback is off, or it has "
@@ -135,7 +140,7 @@ def _check_that_the_feedback_acts(run: Run) -> None:
 
 
 def _name_wrong_scales(run: Run) -> Plan[None]:
-    found = from_answers(run.estimator)
+    found = yield from compute(run, lambda: feedback_gains(run.fit))
     texts = {}
     if found.planes_disagree:
         texts[""] = (
@@ -149,9 +154,17 @@ def _name_wrong_scales(run: Run) -> Plan[None]:
             "Check its scale and the cables near it."
         )
     for name, text in texts.items():
-        if (name, "gain") not in run.told:
-            run.told.add((name, "gain"))
-            yield from run.note(name, text)
+        yield from run.recording.note(text, name, topic="gain")
+
+
+def cautions(machine: Machine) -> list[str]:
+    """Return a line on each condition of user operation that the machine file does not name."""
+    lines = []
+    if not machine.feedback.must_be:
+        lines.append("The feedback's state is NOT watched: [feedback] has no must_be.")
+    if not machine.beam.conditions:
+        lines.append("Injections are NOT watched: [beam] names no PV for them.")
+    return lines
 
 
 def in_user_operation(machine: Machine) -> Machine:
@@ -234,7 +247,7 @@ def with_feedback_on(
     select = rig.simulation and getattr(rig.control, "select_user_operation", None)
 
     def check(run: Run) -> None:
-        orbit.good_bpms = lambda: run.estimator.screening.good
+        orbit.good_bpms = lambda: run.log.good_channels
         if run.modulation_limits.unproven.all():
             raise InputError(
                 "The gains of these trims or coils are not known, and only steering can show "
@@ -268,5 +281,6 @@ METHOD = Method(
     forecast=forecast,
     steers=False,
     under_feedback=True,
+    cautions=cautions,
     guard=with_feedback_on,
 )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from pbba_bluesky.planning.planner import make_design
 from pbba_bluesky.planning.timing import Pass
 from pbba_bluesky.planning.waves import Waves, check_bpms_follow, magnet_waves, readings_in
 
-from ..measuring.iteration import iterate
-from ..measuring.leaving_out import refit
+from ..measuring.computing import compute
+from ..measuring.fitting import fit_after_step
+from ..measuring.iteration import Iteration, align_stages
 from ..measuring.passes import safe_size, size_together
 from ..measuring.points import take_baseline
 from ..measuring.run import Run
@@ -45,44 +47,45 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
         regular injections.
         """
         nonlocal longest
-        run.iteration += 1
+        run.begin_pass()
         label = Label("measure", run.iteration, side=1, group=ALL_GROUPS)
-        lag_s = max(run.estimator.field_lag("magnet")[0], 0)
+        lag_s = max(run.fit.field_lag("magnet")[0], 0)
         lacking, sweeps = 2.0 * plan.averages, 0
         while sweeps < _MOST_SWEEPS and lacking > 0.2 * plan.averages:
-            if run.estimator.baseline.epoch != run.epoch:
+            if run.log.baseline.epoch != run.epoch:
                 yield from take_baseline(run, run.kicks, 1)
             sizes, is_trial = {}, False
             for group in plan.groups:
                 if size := (yield from safe_size(run, group)):
-                    is_untried = run.modulation_limits.is_untried(group, run.magnets_out)
+                    is_untried = run.modulation_limits.is_untried(group)
                     sizes[group], is_trial = size * _FIRST_SWEEP**is_untried, is_trial or is_untried
             if not sizes:
                 break
             shares = np.array([run.modulation_at(Label(group=g, side=s)) for g, s in sizes.items()])
             readings = _TRIAL_READINGS if is_trial else lacking
-            waves = _safe_waves(run, shares, readings, longest, lag_s)
-            setbacks = run.setbacks[label.place]
-            waves = replace(waves, step=run.kicks - run.estimator.points[-1].kicks)
+            waves = yield from compute(
+                run, partial(_safe_waves, run, shares, readings, longest, lag_s)
+            )
+            setbacks = run.disturbances.setbacks(label)
+            waves = replace(waves, step=run.kicks - run.log.points[-1].kicks)
             if (yield from take_sweep(run, label, waves)):
-                sweeps, run.setbacks[label.place] = sweeps + 1, 0
+                sweeps += 1
+                run.disturbances.clear_setbacks(label)
                 if is_trial:
-                    yield from refit(run)
+                    yield from fit_after_step(run)
                 else:
                     lacking -= readings_in(run.rig.machine, waves, shares, lag_s)
-            elif run.setbacks[label.place] > max(setbacks, 1):
+            elif run.disturbances.setbacks(label) > max(setbacks, 1):
                 longest = waves.seconds / 2
-        if (run.kicks != run.estimator.baseline.kicks).any():
+        if (run.kicks != run.log.baseline.kicks).any():
             yield from take_baseline(run, run.kicks, 1)
-        run.unused_baseline = None
 
-    return iterate(
-        run, measure, options.averages, options.iterations, options.keep_orbit, hurries=True
-    )
+    iteration = Iteration(measure, options.averages, options.iterations, skip_settling=True)
+    return align_stages(run, iteration, options.keep_orbit)
 
 
 def _safe_waves(run: Run, shares: Array, readings: float, longest: float, lag_s: float) -> Waves:
-    """Each group is safe alone. Where they are not together, the waves are smaller and longer."""
+    """Return waves for groups that are each safe alone: smaller and longer if not so together."""
     size = 1.0
     for _ in range(2):
         waves = magnet_waves(

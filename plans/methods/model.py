@@ -13,7 +13,7 @@ from pbba_bluesky.planning.forecast import (
 )
 from pbba_bluesky.planning.timing import Pass, averages_for
 
-from ..measuring.iteration import fit_pass
+from ..measuring.fitting import assess_pass
 from ..measuring.passes import measure_shifts
 from ..measuring.run import Run
 from ..recording import Plan
@@ -26,10 +26,10 @@ def one_pass(run: Run, options: Options) -> Plan[None]:
     groups = list(run.design.groups)
     plan = Pass(tuple(groups), run.design.sides, options.averages or 1)
     if not options.averages:
-        plan = first_pass(run.estimator, groups, _MARGIN * run.design.precision)
-    run.iteration += 1
+        plan = first_pass(run.fit, groups, _MARGIN * run.design.precision)
+    run.begin_pass()
     yield from measure_shifts(run, plan)
-    yield from fit_pass(run, groups)
+    yield from assess_pass(run, groups)
 
 
 def forecast(machine: Machine, design: Design) -> Forecast:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.devices import Rig
+from pbba_bluesky.estimation.shifts import induced_shifts
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.planning.optimisers import (
     OPTIMISERS,
@@ -20,7 +21,9 @@ from pbba_bluesky.planning.optimisers import (
 from pbba_bluesky.planning.planner import check_counts, check_positive
 
 from ..guard import run_guarded
-from ..measuring.iteration import begin_stage, centres, converge, fit_pass, quick_pass
+from ..measuring.computing import compute
+from ..measuring.fitting import assess_pass, take_modulation_off
+from ..measuring.iteration import Iteration, begin_stage, centres, converge, quick_pass
 from ..measuring.passes import measure_pass
 from ..measuring.run import Run
 from ..measuring.setup import Request
@@ -84,16 +87,21 @@ def optimise(
                 search = Scaled(search, curvature(run.rig.machine, run.design, stage) * span_um**2)
             searches.append(search)
 
+    def ask(run: Run, search: Optimiser) -> Plan[Any]:
+        """Return the next point, which some optimisers take seconds to find."""
+        yield from take_modulation_off(run)
+        return (yield from compute(run, cache(search.ask)))
+
     def evaluate(run: Run, stage: list[int], targets: Array) -> Plan[Array]:
         if run.design.order == 1:
             yield from steer(run, stage, targets, 0.01 * span_um * MICRO)
         yield from measure_pass(run, quick_pass(run, stage, averages), targets, "search", _ONE_AXIS)
-        values = np.nan_to_num(rms(run.estimator.induced_shifts(run.iteration).reshape(2, -1)))
+        values = np.nan_to_num(rms(induced_shifts(run.log, run.iteration).reshape(2, -1)))
         yield from stream.emit(
             targets=targets,
             shift_x=values[0],
             shift_y=values[1],
-            evaluated_at=rig.now() - run.began,
+            evaluated_at=run.elapsed,
         )
         return values
 
@@ -103,18 +111,18 @@ def optimise(
             best = np.full((2, len(members)), np.nan)
             yield from begin_stage(run, stage, best)
             for _ in range(evaluations):
-                point = np.array(search.ask(), float)
+                point = np.array((yield from ask(run, search)), float)
                 if point.shape != (2 * members.sum(),) or not np.isfinite(point).all():
                     raise MachineError(f"The optimiser asked for {point}, which is no valid point.")
                 point, targets = np.clip(point, -1, 1), np.full_like(best, np.nan)
                 targets[:, members] = point.reshape(2, -1) * span_um * MICRO
                 values = yield from evaluate(run, stage, targets)
                 search.tell(point, values / MICRO)
-            yield from fit_pass(run, stage)
+            yield from assess_pass(run, stage)
             best = centres(run, stage, best)
             if run.design.order == 1:
                 yield from steer(run, stage, best, 5 * run.design.precision)
-            yield from converge(run, stage, best)
+            yield from converge(run, stage, best, Iteration())
 
     return (yield from run_guarded(rig, request, method, yes, md, make_searches))
 

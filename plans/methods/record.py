@@ -39,6 +39,12 @@ class Task(NamedTuple):
     fast_bpms: bool
 
 
+def _feedback_caution(machine: Machine) -> list[str]:
+    if machine.beam.conditions:
+        return []
+    return ["Orbit feedback is NOT watched: [beam] has no must_be. Turn it off."]
+
+
 @dataclass(frozen=True)
 class Method:
     """All that tells one method from another. Nothing else asks for a method's name.
@@ -69,6 +75,8 @@ class Method:
         Whether it moves magnets, and correctors. If not, the gate does not let it.
     under_feedback
         Whether an orbit feedback has the correctors, so that they are read with each orbit.
+    cautions
+        Returns a line on each thing that the method relies on, and cannot watch on this machine.
     guard
         In place of `run_guarded`, which checks, asks, runs the plan and restores.
     """
@@ -89,6 +97,7 @@ class Method:
     modulates: bool = True
     steers: bool = True
     under_feedback: bool = False
+    cautions: Callable[[Machine], list[str]] = _feedback_caution
     guard: Callable[..., Plan[str]] | None = None
 
     def check(self, machine: Machine, task: Task) -> None:

@@ -67,7 +67,7 @@ def measure_ios_response(
             if knobs == "combined":
                 members = run.design.in_stage(stage)
                 turns = (
-                    run.corrector_limits.matrix(members, ~run.correctors_out)[..., members]
+                    run.corrector_limits.matrix(members, ~run.log.correctors_out)[..., members]
                     * step_um
                     * MICRO
                 )
@@ -75,7 +75,7 @@ def measure_ios_response(
                 sizes = _single_kicks(run, step_um * MICRO)
                 turns = (sizes[..., None] * np.eye(sizes.shape[1]))[..., sizes.any(axis=0)]
             for kicks in (0 * run.kicks, *turns.transpose(2, 0, 1)):
-                yield from walk(run, kicks / run.expected_corrector_gains, averages)
+                yield from walk(run, kicks / run.fit.model.expected("corrector_gain"), averages)
                 yield from measure_pass(run, quick_pass(run, stage, averages), kicks, "knob")
 
     return (yield from run_guarded(rig, request, method, yes, md))
@@ -111,7 +111,7 @@ def measure_orbit_response(
             kicks = np.zeros_like(sizes)
             kicks[place] = sizes[place]
             epochs = (0, 1)
-            while epochs[0] != epochs[1] and not run.correctors_out[place]:
+            while epochs[0] != epochs[1] and not run.log.correctors_out[place]:
                 plus = yield from take_baseline(run, kicks, averages, "knob")
                 minus = yield from take_baseline(run, -kicks, averages, "knob")
                 epochs = plus.epoch, minus.epoch
@@ -121,8 +121,8 @@ def measure_orbit_response(
 
 def _single_kicks(run: Run, orbit: float) -> Array:
     """For each corrector, the kick that moves the orbit this far at most, to either side."""
-    reach = np.abs(run.estimator.model.steering.at_bpms).max(axis=1)
+    reach = np.abs(run.fit.model.steering.at_bpms).max(axis=1)
     orbit = min(orbit, run.corrector_limits.orbit_limit / 10)
     room = np.abs(run.corrector_limits.ranges).min(axis=0)
-    usable = (reach > 0) & ~run.correctors_out & ~run.rig.machine.is_rf
+    usable = (reach > 0) & ~run.log.correctors_out & ~run.rig.machine.is_rf
     return np.where(usable, np.minimum(orbit / np.where(usable, reach, 1), room), 0)

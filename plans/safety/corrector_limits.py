@@ -3,10 +3,12 @@
 A *load* is the orbit at a BPM, a tune shift or the energy change, over its limit.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.response import (
     ENERGY_ROW,
@@ -19,7 +21,7 @@ from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
 from .earlier_steps import EarlierSteps, check_step
-from .orbit import MOST_LOAD, corrector_gains, present_orbit, understatement
+from .orbit import MOST_LOAD, bpm_scale_margin, corrector_gains, present_orbit
 from .tunes import TuneModel
 
 _SWING = 0.05  # what waves may use on top of `MOST_LOAD`
@@ -41,72 +43,85 @@ class CorrectorLimits:
 
     Parameters
     ----------
+    latest_fit
+        Returns the run's latest fit.
     ranges
         The lowest and highest change of each kick setting, from the start.
     modulation_load
         The part of the tune limit that the modulation needs.
     """
 
-    def __init__(self, estimator: Estimator, ranges: Array, modulation_load: float) -> None:
-        self._estimator, self._ranges = estimator, ranges
-        self._steering = estimator.model.steering
+    def __init__(
+        self, latest_fit: Callable[[], Fit], ranges: Array, modulation_load: float
+    ) -> None:
+        self._latest_fit, self._ranges, fit = latest_fit, ranges, latest_fit()
+        self._steering = fit.model.steering
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = MOST_LOAD
-        self.was_surprised = False  # by the orbit that the latest step made
+        self._was_surprised = False  # by the orbit that the latest step made
         self._gains_of_last_step, self._had_other_pattern = self.gains, np.zeros(2, bool)
-        self.orbit_limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
+        self.orbit_limit = fit.machine.limits.max_orbit_change_mm * 1e-3
+
+    @property
+    def _fit(self) -> Fit:
+        return self._latest_fit()
 
     @property
     def gains(self) -> Array:
         """Each corrector's fitted kick per setting."""
-        return corrector_gains(self._estimator)
+        return corrector_gains(self._fit)
 
     @property
     def ranges(self) -> Array:
         """The lowest and highest settings, for which the real kicks are within their limit too."""
         largest_gains = np.abs(self.gains) * (1 + _KICK_MARGIN)
-        most = self._estimator.machine.limits.max_kick_change_mrad * 1e-3 / largest_gains
+        most = self._fit.machine.limits.max_kick_change_mrad * 1e-3 / largest_gains
         return np.asarray(self._ranges.clip(-most, most))
 
     @property
     def noise(self) -> float:
         """Of one reading at a typical BPM, with the beam's jitter."""
-        variances = self._estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
+        variances = self._fit.reading_variance
         return float(np.sqrt(np.median(variances, axis=1).max()))
 
     @property
     def orbit_load(self) -> float:
         """The largest orbit at the baseline, over its limit."""
-        orbit = present_orbit(self._estimator) * understatement(self._estimator)[:, None]
+        orbit = present_orbit(self._fit) * bpm_scale_margin(self._fit)[:, None]
         return float(np.abs(orbit).max() / self.orbit_limit)
 
     def note_step(self, before: Point, after: Point) -> None:
         """Hold a step against the gains by which it was made."""
-        verdict = check_step(self._estimator, before, after, self.noise)
-        self.was_surprised, self._had_other_pattern = verdict
+        verdict = check_step(self._fit, before, after, self.noise)
+        self._was_surprised, self._had_other_pattern = verdict
         self._gains_of_last_step = self.gains
 
     def is_routine(self, kicks: Array) -> bool:
         """Whether earlier steps went as expected, and these settings leave the orbit much room."""
-        estimator, change = self._estimator, kicks - self._estimator.baseline.kicks
-        earlier = EarlierSteps(estimator, self.noise)
-        orbit = present_orbit(estimator) + apply(self._steering.at_bpms, change * self.gains)
-        load = np.abs(orbit * understatement(estimator)[:, None]).max() / self.orbit_limit
-        is_in_doubt = self.was_surprised or self._has_new_gains or earlier.is_unexplained
+        fit, change = self._fit, kicks - self._fit.log.baseline.kicks
+        earlier = EarlierSteps(fit, self.noise)
+        orbit = present_orbit(fit) + apply(self._steering.at_bpms, change * self.gains)
+        load = np.abs(orbit * bpm_scale_margin(fit)[:, None]).max() / self.orbit_limit
+        is_in_doubt = self._was_surprised or self._has_new_gains or earlier.is_unexplained
         return bool(earlier.has_steered.all() and load < _ROUTINE_LOAD and not is_in_doubt)
 
     def allows(self, kicks: Array, tunes: TuneModel) -> bool:
         """Return whether these settings are within all limits, as far as the fit can tell."""
-        change = (kicks - self._estimator.baseline.kicks) * self.gains
+        change = (kicks - self._fit.log.baseline.kicks) * self.gains
         is_in_range = (np.clip(kicks, *self.ranges) == kicks)[change != 0].all()
         return bool(is_in_range and self._allowed_part(change, tunes) == 1)
 
+    def note_surprise(self) -> None:
+        """Allow for crossed cables in the next step, since a corrector has not done as expected."""
+        self._was_surprised = True
+
     def be_more_careful(self) -> None:
+        """Use less of the limits from now on, since a step had to be taken back."""
         self.most_load *= _CAUTION
 
     def matrix(self, magnets: Array, correctors: Array) -> Array:
         """Real kicks per displacement at the masked magnets, on the design's optics."""
-        design = self._estimator.design
+        design = self._fit.design
         return self._steering.matrix(magnets, correctors, design.on_all_centres, design.modes)
 
     def towards(
@@ -116,19 +131,19 @@ class CorrectorLimits:
 
         With it comes the part of `error` that is out of reach.
         """
-        estimator, matrix = self._estimator, self.matrix(magnets, correctors)
+        fit, matrix = self._fit, self.matrix(magnets, correctors)
         error = np.where(magnets, error, 0)
-        beam = estimator.beam(estimator.baseline)
+        beam = fit.beam(fit.log.baseline)
         # With the gains as they are known now, the RF takes back what earlier steps left.
-        by_rf, total = np.zeros(correctors.shape), estimator.baseline.kicks[0] * self.gains[0]
-        if (correctors & estimator.machine.is_rf).any():
-            by_rf[0] = at_constant_energy(estimator.machine, total) - total
+        by_rf, total = np.zeros(correctors.shape), fit.log.baseline.kicks[0] * self.gains[0]
+        if (correctors & fit.machine.is_rf).any():
+            by_rf[0] = at_constant_energy(fit.machine, total) - total
             by_rf -= apply(matrix, apply(self._steering.at_magnets, by_rf))
 
         def kicks_for(wanted: Array) -> Array:
             return np.asarray(apply(matrix, wanted) + by_rf)
 
-        free = estimator.model.steer(estimator.values, beam, error, kicks_for)[0]
+        free = fit.model.steer(fit.values, beam, error, kicks_for)[0]
         kicks = self._nearest_allowed(free, magnets, correctors, tunes)
         kicks *= self._allowed_part(kicks, tunes)
         beyond = apply(self._steering.at_magnets, free - kicks + apply(matrix, -error)) + error
@@ -139,10 +154,10 @@ class CorrectorLimits:
 
         A wave may use a little more of the limits than steering does.
         """
-        now = self._estimator.baseline.kicks
+        now = self._fit.log.baseline.kicks
         change = np.clip(change, *np.sort([*(self.ranges - now), 0 * now], axis=0)[[0, -1]])
         allowed = self._allowed_part(change * self.gains, tunes, _SWING * is_wave)
-        earlier, before = EarlierSteps(self._estimator, self.noise, is_wave), self._loads(tunes)
+        earlier, before = EarlierSteps(self._fit, self.noise, is_wave), self._loads(tunes)
         each = self._response * allowed * change
         after = before + (each * self.gains).sum(axis=(1, 2))
         room = 1 - np.abs([before, after]).max()
@@ -151,7 +166,7 @@ class CorrectorLimits:
         if each.any() and self.orbit_load > MOST_LOAD + _SWING:
             # Something else has moved the orbit, and it may be a corrector that has failed.
             parts = np.minimum(parts, max(room, 0) / 2 / np.abs(each * self.gains).max())
-        if each.any() and (self.was_surprised or self._has_new_gains or earlier.is_unexplained):
+        if each.any() and (self._was_surprised or self._has_new_gains or earlier.is_unexplained):
             # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
             wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
             # Such steps may all go the wrong way, and must then end well short of the limit.
@@ -161,7 +176,7 @@ class CorrectorLimits:
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
         """Return the part of these corrector waves that is safe, within `room` to either side."""
-        swing, now = np.abs(waves.kicks).sum(axis=0), self._estimator.baseline.kicks
+        swing, now = np.abs(waves.kicks).sum(axis=0), self._fit.log.baseline.kicks
         states = np.tensordot(waves.sampled(), waves.kicks, 1)
         loads = np.tensordot(states * self.gains, self._response, ((1, 2), (1, 2)))
         room_left = np.maximum(self.most_load + _SWING - np.sign(loads) * self._loads(tunes), 1e-3)
@@ -184,15 +199,15 @@ class CorrectorLimits:
     @property
     def _response(self) -> Array:
         """Loads per real kick, as large as they may be."""
-        return limit_response(self._estimator.machine) * understatement(self._estimator)[:, None]
+        return limit_response(self._fit.machine) * bpm_scale_margin(self._fit)[:, None]
 
     def _loads(self, tunes: TuneModel) -> Array:
         """At the baseline."""
-        estimator = self._estimator
-        loads = np.tensordot(self._response, estimator.baseline.kicks * self.gains)
-        orbit = present_orbit(estimator) * understatement(estimator)[:, None]
+        fit = self._fit
+        loads = np.tensordot(self._response, fit.log.baseline.kicks * self.gains)
+        orbit = present_orbit(fit) * bpm_scale_margin(fit)[:, None]
         loads[ORBIT_ROWS] = orbit.ravel() / self.orbit_limit
-        shift = tunes.shift()[0] / estimator.machine.limits.max_tune_shift
+        shift = tunes.shift()[0] / fit.machine.limits.max_tune_shift
         loads[TUNE_ROWS] = np.where(np.isfinite(shift), shift, loads[TUNE_ROWS])
         return np.asarray(loads)
 
@@ -200,14 +215,14 @@ class CorrectorLimits:
         self, kicks: Array, magnets: Array, correctors: Array, tunes: TuneModel
     ) -> Array:
         """The real kicks within all limits that leave the beam nearest to where `kicks` put it."""
-        estimator, loads, result = self._estimator, self._loads(tunes), kicks.copy()
+        fit, loads, result = self._fit, self._loads(tunes), kicks.copy()
         bounds = np.full((2, len(loads)), self.most_load)
-        total = estimator.baseline.kicks * self.gains + kicks
+        total = fit.log.baseline.kicks * self.gains + kicks
         doubt = _GAIN_DOUBT * np.linalg.norm(self._response[ENERGY_ROW] * total)
         bounds[:, ENERGY_ROW] = max(_MOST_ENERGY_LOAD - doubt, 0)
-        bounds[:, TUNE_ROWS] = self._tune_aim * tunes.room / estimator.machine.limits.max_tune_shift
+        bounds[:, TUNE_ROWS] = self._tune_aim * tunes.room / fit.machine.limits.max_tune_shift
         low, high = -bounds[0] - loads, bounds[1] - loads
-        now = estimator.baseline.kicks
+        now = fit.log.baseline.kicks
         least, most = np.sort((self.ranges - now) * self.gains, axis=0)
         for plane, usable in enumerate(correctors):
             # What is past its bound already may stay so.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from pbba_bluesky.arrays import MICRO, Array, apply
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.readings import Point
 
 from .orbit import corrector_gains
@@ -18,9 +18,7 @@ _CLEAR = 20.0  # times the noise: a miss that is surely real
 _LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
 
-def check_step(
-    estimator: Estimator, before: Point, after: Point, noise: float
-) -> tuple[bool, Array]:
+def check_step(fit: Fit, before: Point, after: Point, noise: float) -> tuple[bool, Array]:
     """Hold the orbit of a step against the gains known so far.
 
     Returns
@@ -31,9 +29,9 @@ def check_step(
     has_other_pattern
         By plane, whether it is unlike the expected orbit on any scale.
     """
-    kicks = (after.kicks - before.kicks) * corrector_gains(estimator)
-    each = estimator.model.steering.at_bpms * kicks[:, None]
-    moved = estimator.orbit_change(after) - estimator.orbit_change(before)
+    kicks = (after.kicks - before.kicks) * corrector_gains(fit)
+    each = fit.model.steering.at_bpms * kicks[:, None]
+    moved = fit.log.orbit_change(after.orbit) - fit.log.orbit_change(before.orbit)
     expected, moved = each.sum(axis=2) * np.isfinite(moved), np.nan_to_num(moved)
     largest = np.abs(each).max(axis=(1, 2))
     least = _SURPRISE * np.maximum(largest, _COUPLING * largest[::-1])
@@ -49,25 +47,26 @@ class EarlierSteps:
     against the gains; waves count only `with_waves`, as evidence for larger waves.
     """
 
-    def __init__(self, estimator: Estimator, noise: float, with_waves: bool = False) -> None:
-        self._response, self._noise = estimator.model.steering.at_bpms, noise
-        self._gains, self._good = corrector_gains(estimator), estimator.screening.good
+    def __init__(self, fit: Fit, noise: float, with_waves: bool = False) -> None:
+        self._response, self._noise = fit.model.steering.at_bpms, noise
+        self._gains, self._good = corrector_gains(fit), fit.log.good_channels
         steps, misses = [0 * self._gains], [np.zeros(self._good.shape)]
         is_recent = [False]  # made since a corrector was last left out
         latest: dict[tuple[int, bytes], Point] = {}
-        for point in estimator.points[: estimator.fitted.stop]:
+        out_at_last_point = fit.log.correctors_out_at(len(fit.log.points) - 1)
+        for number, point in enumerate(fit.log.points[: fit.fitted.stop]):
             if point.swept and not with_waves:
                 continue
             key = point.epoch, point.modulation.tobytes()
             before = latest.get(key, point)
             latest[key] = point
             if (step := point.kicks - before.kicks).any():
-                moved = estimator.orbit_change(point) - estimator.orbit_change(before)
+                moved = fit.log.orbit_change(point.orbit) - fit.log.orbit_change(before.orbit)
                 miss = np.nan_to_num(moved - apply(self._response, step * self._gains))
                 steps.append(step)
                 misses.append(miss * (not point.swept))
                 is_recent.append(
-                    np.array_equal(point.correctors_out, estimator.points[-1].correctors_out)
+                    np.array_equal(fit.log.correctors_out_at(number), out_at_last_point)
                 )
         self._steps, self._misses = np.array(steps), np.array(misses)
         kicks = self._steps * self._gains

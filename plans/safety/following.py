@@ -3,7 +3,7 @@
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.exceptions import MachineError
 
@@ -23,23 +23,23 @@ LIKELY_CAUSES = (
 class Following:
     """Compares each baseline with the last one at which the BPMs were seen to follow."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._dead_in_a_row = estimator, 0
+    def __init__(self) -> None:
+        self._dead_in_a_row = 0
         self._confirmed: dict[int, Point] = {}  # by plane
 
-    def check(self, point: Point, gains: Array, noise: float) -> list[tuple[int, int]]:
+    def check(self, fit: Fit, point: Point, gains: Array, noise: float) -> list[tuple[int, int]]:
         """Raise if the BPMs did not follow, unless one dead corrector explains that.
 
         Returns the plane and number of each such corrector.
         """
-        estimator, dead = self._estimator, []
-        for plane, response in enumerate(estimator.model.steering.at_bpms):
+        dead = []
+        for plane, response in enumerate(fit.model.steering.at_bpms):
             before = self._confirmed.setdefault(plane, point)
-            seen = (estimator.orbit_change(point) - estimator.orbit_change(before))[plane]
+            seen = (fit.log.orbit_change(point.orbit) - fit.log.orbit_change(before.orbit))[plane]
             good = np.isfinite(seen)
             each = response[good] * ((point.kicks - before.kicks) * gains)[plane]
             seen, expected = seen[good], each.sum(axis=1)
-            coarseness = estimator.screening.resolution[plane].max()
+            coarseness = fit.log.screening.resolution[plane].max()
             if not rms(expected) > _VISIBLE * (noise / point.count**0.5 + coarseness) + MICRO:
                 continue
             size = np.linalg.norm(expected)

@@ -1,9 +1,11 @@
 """How much of its planned modulation a group may get, on the evidence so far."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.linear import UnstableOptics
@@ -15,7 +17,7 @@ from pbba_bluesky.planning.modulation import (
     tune_extremes,
 )
 
-from .orbit import corrector_gains, present_orbit, understatement
+from .orbit import bpm_scale_margin, corrector_gains, present_orbit
 from .tunes import TuneModel
 
 _WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
@@ -35,13 +37,13 @@ class ModulationLimits:
     on one side while their group goes to the other.
     """
 
-    def __init__(self, estimator: Estimator, has_readback: Array) -> None:
-        self._has_readback = has_readback
-        self._estimator, machine, design = estimator, estimator.machine, estimator.design
+    def __init__(self, latest_fit: Callable[[], Fit], has_readback: Array) -> None:
+        self._latest_fit, self._has_readback, fit = latest_fit, has_readback, latest_fit()
+        machine, design = fit.machine, fit.design
         self.is_switched = are_switched(machine, design.magnets)
         self.is_unvouched = np.isin(design.magnets, list(machine.unvouched))
-        self._gains = estimator.model.means[estimator.model.parts["modulation_gain"]].copy()
-        doubts = estimator.model.gain_doubts
+        self._gains = fit.model.means[fit.model.parts["modulation_gain"]].copy()
+        doubts = fit.model.gain_doubts
         self._errors = np.where(doubts < UNVOUCHED_GAIN, doubts, np.inf)
         self._before = self._gains.copy(), self._errors.copy()
         # A modulation that the user has fixed may leave no margin for a stuck supply.
@@ -53,22 +55,30 @@ class ModulationLimits:
             excursion = tune_excursion(machine, design.shares(group), sides)
             self._planned[group] = excursion / machine.limits.max_tune_shift
         # By group, the baseline at which a small first use gave no cause for concern.
-        self.tried: dict[int, list[Point]] = {}
+        self._tried: dict[int, list[Point]] = {}
         self._tunes_per_size: dict[int, Array] = {}
+
+    @property
+    def _fit(self) -> Fit:
+        return self._latest_fit()
 
     def learn(self) -> None:
         """Take over the gains that the latest fit has shown better, or has shown to be larger."""
-        gains, errors = self._estimator.by_member(lambda fit: fit.gains.measured)
+        gains, errors = self._fit.by_member(lambda part: part.gains.measured)
         # With the beam in one place only, what seems to be known comes from the centre's prior.
         passes = [
-            np.any([self._estimator.points[n].modulation for n in own], axis=0)
-            for own in self._estimator.passes.values()
+            np.any([self._fit.log.points[n].modulation for n in numbers], axis=0)
+            for numbers in self._fit.log.passes.values()
         ]
         errors = np.where(np.sum(passes, axis=0) > 1, errors, np.inf)
         known, doubt = self._before
         is_larger = np.abs(gains) - _SURE * errors > np.abs(known) + _SURE * doubt
         better = is_larger | (errors < doubt)
         self._gains, self._errors = np.where(better, gains, known), np.where(better, errors, doubt)
+
+    def note_trial(self, group: int, baseline: Point) -> None:
+        """Keep that a small first use of a group, from this baseline, gave no cause for concern."""
+        self._tried[group] = [baseline]
 
     def note_tunes(self, point: Point, unexpected: Array) -> None:
         """Keep by how much the measured tunes differed from the model's, with a group on."""
@@ -86,7 +96,7 @@ class ModulationLimits:
     def proven_gains(self) -> dict[str, tuple[float, float]]:
         """The gain and its error, by magnet, that later runs may rely on."""
         shown = self.is_unvouched & (self._errors < _SHOWN * np.abs(self._gains))
-        magnets = self._estimator.design.magnets
+        magnets = self._fit.design.magnets
         return {
             magnets[i]: (float(self._gains[i]), float(self._errors[i]))
             for i in np.flatnonzero(shown)
@@ -115,32 +125,34 @@ class ModulationLimits:
         """The largest part of the tune limit that a group needs, with one supply stuck."""
         return max(self._planned.values())
 
-    def is_untried(self, group: int, left_out: Array) -> bool:
+    def is_untried(self, group: int) -> bool:
         """Whether the beam has yet to answer this group, anywhere near its present orbit.
 
         Shunts have one size only, and supplies whose gain is not shown are small already.
         """
-        estimator = self._estimator
-        own = (estimator.design.group_of == group) & ~(self.is_switched | self.unproven | left_out)
-        fitted = estimator.points[: estimator.fitted.stop]
-        uses = [p for p in fitted if p.modulation[own].any()][-1:] + self.tried.get(group, [])
-        limit = estimator.machine.limits.max_orbit_change_mm * 1e-3
-        room, now = limit - np.abs(present_orbit(estimator)).max(), estimator.baseline.orbit
-        moves = [np.nan_to_num(use.orbit - now)[estimator.screening.good] for use in uses]
-        return bool(own.any()) and not any((np.abs(move) <= _FAR * room).all() for move in moves)
+        fit, is_exempt = self._fit, self.is_switched | self.unproven
+        members = (fit.design.group_of == group) & ~(is_exempt | fit.log.magnets_out)
+        fitted = fit.log.points[: fit.fitted.stop]
+        uses = [p for p in fitted if p.modulation[members].any()][-1:] + self._tried.get(group, [])
+        limit = fit.machine.limits.max_orbit_change_mm * 1e-3
+        room, now = limit - np.abs(present_orbit(fit)).max(), fit.log.baseline.orbit
+        moves = [np.nan_to_num(use.orbit - now)[fit.log.good_channels] for use in uses]
+        return bool(members.any()) and not any(
+            (np.abs(move) <= _FAR * room).all() for move in moves
+        )
 
-    def at_size(self, group: int, side: float, left_out: Array) -> Array:
+    def at_size(self, group: int, side: float) -> Array:
         """Return every member's relative change of setting, with a group on at the size `side`."""
-        planned = self._estimator.design.modulation(group, 1, left_out)
+        planned = self._fit.design.modulation(group, 1, self._fit.log.magnets_out)
         return np.asarray(planned * np.where(self.is_switched, np.sign(side), self.trusted * side))
 
-    def size(self, group: int, left_out: Array, tunes: TuneModel) -> float:
+    def size(self, group: int, tunes: TuneModel) -> float:
         """Return the largest size that keeps the orbit and the tunes within limits, or 0."""
-        design = self._estimator.design
+        design = self._fit.design
         size = 1.0
         sides = design.possible_sides[-1]
         while size >= _SMALLEST:
-            states = np.array([self.at_size(group, side * size, left_out) for side in sides])
+            states = np.array([self.at_size(group, side * size) for side in sides])
             per_size = self._tunes_per_size.get(group, np.zeros(2))
             unexpected = np.outer(sides, per_size) * size
             if (
@@ -168,7 +180,7 @@ class ModulationLimits:
         gains = np.where(self.unproven, 1, self._gains)
         stuck = np.array([self._by_supply(row * gains, tunes) for row in (*reach, 0 * reach[0])])
         loads, allowed = [], max(1.0, *(self._planned[group] for group in groups))
-        fitted = self._estimator.values[self._estimator.model.parts["modulation_gain"]]
+        fitted = self._fit.values[self._fit.model.parts["modulation_gain"]]
         for setting, more in zip(states, np.broadcast_to(unexpected, (len(states), 2))):
             state = setting * gains
             shift, doubt = tunes.shift(dk_over_k=state)
@@ -180,8 +192,6 @@ class ModulationLimits:
 
     def may_overlap(self, before: Array, after: Array, tunes: TuneModel) -> bool:
         """Whether the tunes would hold if one supply stayed at `before` while all others moved."""
-        if not (before.any() and after.any()) or np.array_equal(before, after):
-            return True
         gains = np.where(self.unproven, 1, self._gains)
         shift, doubt = tunes.shift(dk_over_k=after * gains)
         old, new = (self._by_supply(state * gains, tunes) for state in (before, after))
@@ -189,16 +199,16 @@ class ModulationLimits:
 
     def shift_load(self, shifts: Array) -> float:
         """Return the largest part of the orbit's room that these induced shifts would use."""
-        estimator = self._estimator
-        limit = estimator.machine.limits.max_orbit_change_mm * 1e-3 / understatement(estimator)
-        room = limit[:, None] - np.sign(shifts) * present_orbit(estimator)
+        fit = self._fit
+        limit = fit.machine.limits.max_orbit_change_mm * 1e-3 / bpm_scale_margin(fit)
+        room = limit[:, None] - np.sign(shifts) * present_orbit(fit)
         # A feedback takes one shift away, and the step to the next then shows both.
-        room = room / (1 + estimator.setup.under_feedback)
+        room = room / (1 + fit.setup.under_feedback)
         return float((np.abs(shifts) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max())
 
     def _by_supply(self, dk_over_k: Array, tunes: TuneModel) -> Array:
         return sum_by_supply(
-            self._estimator.machine, self._estimator.design.magnets, tunes.by_member(dk_over_k)
+            self._fit.machine, self._fit.design.magnets, tunes.by_member(dk_over_k)
         )
 
     def _orbit_load(self, dk_over_k: Array, gains: Array) -> float:
@@ -208,27 +218,27 @@ class ModulationLimits:
         made, with and without what the steering since should have done to it. A magnet that bends
         the beam looks as if steering could take its shift away.
         """
-        estimator, design, on = self._estimator, self._estimator.design, dk_over_k != 0
-        if design.order > 1 or not (on.any() and estimator.fitted):
+        fit, design, on = self._fit, self._fit.design, dk_over_k != 0
+        if design.order > 1 or not (on.any() and fit.fitted):
             return 0.0
-        machine = estimator.machine
+        machine = fit.machine
         shares = dict(zip(np.array(design.magnets)[on].tolist(), dk_over_k[on]))
         try:
             response = ios_response(machine, shares, (1,))
         except UnstableOptics:  # what is left of a group need not keep the tunes in balance
             return np.inf
-        now = estimator.position(estimator.baseline)
+        now = fit.position(fit.log.baseline)
 
         def shift_from(centres: Array) -> Array:
             z = [1, 1j] @ (now - centres)[:, on] * gains[on] * machine.integrated(shares)[1]
             return apply(response, np.array([z.real, z.imag]))
 
-        shifts = [shift_from(estimator.part("centre")[0])]
+        shifts = [shift_from(fit.value_of("centre"))]
         if points := self._last_use(on):
             before, last = points[0], points[-1]
-            kicks = np.array([point.kicks for point in points]) * corrector_gains(estimator)
-            seen = np.array([estimator.orbit_change(point) for point in points])
-            seen -= apply(estimator.model.steering.at_bpms, kicks)  # as by the correctors' waves
+            kicks = np.array([point.kicks for point in points]) * corrector_gains(fit)
+            seen = np.array([fit.log.orbit_change(point.orbit) for point in points])
+            seen -= apply(fit.model.steering.at_bpms, kicks)  # as by the correctors' waves
             seen = np.nan_to_num(seen[1:] - seen[0])
             changes = np.array([point.modulation[on] for point in points]) - before.modulation[on]
             if last.swept and last.swept.modulation.any():  # all groups' waves were on together
@@ -236,13 +246,13 @@ class ModulationLimits:
                 shifts += [side * scale * np.abs(seen).max(axis=0) for side in (1, -1)]
             else:
                 shift = seen.mean(axis=0) * np.median(dk_over_k[on] / changes[-1])
-                shifts += [shift, shift + shift_from(estimator.position(before))]
+                shifts += [shift, shift + shift_from(fit.position(before))]
         return self.shift_load(np.array(shifts))
 
     def _last_use(self, on: Array) -> list[Point]:
         """The latest points in which all these magnets were modulated, after their baseline."""
-        baseline, found = self._estimator.points[0], list[Point]()
-        for point in self._estimator.points:
+        baseline, found = self._fit.log.points[0], list[Point]()
+        for point in self._fit.log.points:
             baseline = baseline if point.label.side else point
             if (point.modulation != baseline.modulation)[on].all():
                 is_same = found and found[0] is baseline and found[-1].label == point.label

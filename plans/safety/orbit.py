@@ -3,7 +3,7 @@
 import numpy as np
 
 from pbba_bluesky.arrays import Array, apply
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.optics.response import interpolated
 
 MOST_LOAD = 0.8  # what steering may use of the limits on orbit and energy
@@ -13,43 +13,42 @@ _KNOWN_GAIN = 0.05  # the error within which a corrector's gain counts as known
 _LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
 
 
-def corrector_gains(estimator: Estimator) -> Array:
+def corrector_gains(fit: Fit) -> Array:
     """Return each corrector's fitted kick per setting."""
-    gains = estimator.part("corrector_gain")[0]
+    gains = fit.value_of("corrector_gain")
     return np.copysign(np.maximum(np.abs(gains), WEAKEST_GAIN), gains)
 
 
-def understatement(estimator: Estimator) -> Array:
+def bpm_scale_margin(fit: Fit) -> Array:
     """Return, for each plane, by what factor the real orbit may exceed what the BPMs show.
 
     If most correctors seem weak, it may as well be that the BPMs read too little. After the first
     steps only a few gains are known, and those then stand for all.
     """
-    model = estimator.model
-    expected = model.means[model.parts["corrector_gain"]].reshape(2, -1)
-    ratios = np.abs(corrector_gains(estimator) / expected)
-    used = np.any([point.kicks for point in estimator.points], axis=0)
-    known = used & (estimator.part("corrector_gain")[1] < _KNOWN_GAIN * np.abs(expected))
-    known &= ~estimator.points[-1].correctors_out
+    expected = fit.model.expected("corrector_gain")
+    ratios = np.abs(corrector_gains(fit) / expected)
+    used = np.any([point.kicks for point in fit.log.points], axis=0)
+    known = used & (fit.error_of("corrector_gain") < _KNOWN_GAIN * np.abs(expected))
+    known &= ~fit.log.correctors_out
     medians = [
-        [np.median(own[mask]) if mask.any() else 1.0 for own, mask in zip(ratios, masks)]
+        [np.median(in_plane[mask]) if mask.any() else 1.0 for in_plane, mask in zip(ratios, masks)]
         for masks in (used, known)
     ]
     return np.asarray(np.maximum(1, _USUAL_GAIN / np.min(medians, axis=0)))
 
 
-def present_orbit(estimator: Estimator) -> Array:
+def present_orbit(fit: Fit) -> Array:
     """Return the orbit at the latest baseline, from the starting one.
 
     At each BPM the larger of the measured and the modelled orbit counts. Failed BPMs are filled in,
     and one that is alone far off the model has more likely jumped than the beam.
     """
-    baseline = estimator.baseline
-    modelled = apply(estimator.model.steering.at_bpms, baseline.kicks * corrector_gains(estimator))
-    beyond = interpolated(estimator.machine, estimator.orbit_change(baseline) - modelled)
+    baseline = fit.log.baseline
+    modelled = apply(fit.model.steering.at_bpms, baseline.kicks * corrector_gains(fit))
+    beyond = interpolated(fit.machine, fit.log.orbit_change(baseline.orbit) - modelled)
     beyond = np.nan_to_num(beyond)
     most = _LONE_BPM * np.sort(np.abs(beyond).max(axis=0))[-2]
     measured = modelled + beyond.clip(-most, most)
-    most = MOST_LOAD * estimator.machine.limits.max_orbit_change_mm * 1e-3
+    most = MOST_LOAD * fit.machine.limits.max_orbit_change_mm * 1e-3
     modelled = modelled.clip(-most, most)  # it may stop the steering, but not the measuring
     return np.where(np.abs(measured) > np.abs(modelled), measured, modelled)

@@ -71,7 +71,7 @@ def recorded_run(
             error = deferred or MachineError(" ".join(failed.values()))
             failed, deferred = yield from put_back(supplies, gate.state.found)
     finally:
-        supplies.is_open = False
+        supplies.close()
     error = error or deferred
     gate.check()  # a last look, for settings that others have made meanwhile
     failed |= {i: gate.state.describe_theirs(i) for i in _theirs_in_mid_move(gate)}
@@ -99,12 +99,12 @@ def put_back(supplies: GuardedSupplies, targets: Array) -> Plan[tuple[Failures, 
     deferred = None
     for _ in range(_MOST_INTERRUPTIONS):
         try:
-            failed = yield from move(supplies, Move(targets, needs_beam=False, restoring=True))
+            outcome = yield from move(supplies, Move(targets, needs_beam=False, restoring=True))
         except Exception as error:
             deferred = deferred or error
         else:
-            if failed is not None:
-                return failed, deferred
+            if not outcome.was_cut_short:
+                return outcome.failed, deferred
     return {NO_SUPPLY: f"The move was interrupted again and again ({deferred!r})."}, deferred
 
 

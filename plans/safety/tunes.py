@@ -3,7 +3,7 @@
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.optics.linear import FOCUS, Optics, UnstableOptics, compute_optics, optics_of
 from pbba_bluesky.optics.maps import gradients_of
 from pbba_bluesky.planning.modulation import BETA_ERROR
@@ -22,39 +22,30 @@ class TuneModel:
         Each corrector's real kick per kick that is set.
     others
         The change of gradient that other people have made, for every element.
-    measured
-        The tune shift at the baseline from `tune_pvs`; NaN without them.
     since
         The real kicks that have been added since that baseline.
     """
 
-    def __init__(
-        self,
-        estimator: Estimator,
-        gains: Array,
-        others: Array,
-        measured: Array,
-        since: Array | None = None,
-    ) -> None:
-        self._model, self._machine = estimator.model, estimator.machine
+    def __init__(self, fit: Fit, gains: Array, others: Array, since: Array) -> None:
+        self._model, self._machine = fit.model, fit.machine
         self._design, self._others = optics_of(self._machine), others
         limit = self._machine.limits.max_tune_shift
         # How far each tune may fall, and rise.
         self.room = np.minimum(limit, self._design.resonance_gaps / 2)
-        self._centres = estimator.values[self._model.parts["centre"]].view(complex)
-        self._errors = estimator.values[self._model.parts["gradient"]].view(complex)
-        self._positions = estimator.beam(estimator.baseline)
-        self._kicks = estimator.baseline.kicks * gains
+        self._centres = fit.values[self._model.parts["centre"]].view(complex)
+        self._errors = fit.values[self._model.parts["gradient"]].view(complex)
+        self._positions = fit.beam(fit.log.baseline)
+        self._kicks = fit.log.baseline.kicks * gains
         self._at_start = self._focusing(0 * self._positions, 0.0, 0.0)
         # A fit that a fault has misled may hold gradients that no ring could have.
         if (start := self._optics(self._at_start + self._errors)) is None:
             self._errors, start = 0 * self._errors, self._design
         self._start = start
         self._bias = np.zeros(2)
-        modelled = self.shift()[0]
+        modelled, measured = self.shift()[0], np.array(fit.log.baseline.tune_shift)
         # A tune measurement may be stale, so it counts only where it shows more than the model.
         self._bias = np.where(np.abs(measured) > np.abs(modelled), measured - modelled, 0)
-        if since is not None and since.any():
+        if since.any():
             self._positions, self._kicks = self._after(since)
 
     def shift(

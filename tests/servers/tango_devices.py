@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 
-from tango import AttrWriteType, Util
+from tango import AttrWriteType, EnsureOmniThread, Util
 from tango.server import Device, attribute, command
 from tango.test_context import MultiDeviceTestContext
 
@@ -59,7 +59,11 @@ def forget(self):
 
 
 def poll(self):
-    threading.Thread(target=Util.instance().trigger_attr_polling, args=(self, "polled")).start()
+    def trigger():
+        with EnsureOmniThread():
+            Util.instance().trigger_attr_polling(self, "polled")
+
+    threading.Thread(target=trigger).start()
 
 
 def name_of(pv):

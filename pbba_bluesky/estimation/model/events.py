@@ -1,15 +1,14 @@
 """What may happen in a run beside the steady model. Each is one more parameter, once it is seen."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.planning.design import NO_GROUP, Design
+from pbba_bluesky.planning.design import NO_GROUP
 
-from ..readings import Point
+from ..log import Log
 
 Kind = Literal["spike", "step", "kick", "gradient", "stray", "crossed"]
 
@@ -23,9 +22,11 @@ class Schedule:
     kicks: Array  # points by correctors, with all of x and then all of y
 
     @classmethod
-    def of(cls, design: Design, points: Sequence[Point]) -> "Schedule":
-        planned = design.shares_by_group
-        modulation = np.array([p.modulation * ~p.magnets_out * bool(p.label.side) for p in points])
+    def of(cls, log: Log, end: int | None = None) -> "Schedule":
+        """Read it from the log's points, up to the one before number `end`."""
+        design, points = log.design, log.points[:end]
+        planned, in_use = design.shares_by_group, ~log.magnets_out_at(np.arange(len(points)))
+        modulation = np.array([p.modulation * bool(p.label.side) for p in points]) * in_use
         levels = modulation @ planned.T / ((modulation != 0) @ np.square(planned.T) + 1e-300)
         levels *= [design.groups_in(point.label.iteration) for point in points]
         firsts: dict[tuple[int, int], int] = {}

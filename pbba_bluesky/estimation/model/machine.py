@@ -82,6 +82,19 @@ class Model:
                 values.reshape(-1, 2)[self.sites] if name == "gradient" else values
             )
 
+    def expected(self, block: str) -> Array:
+        """Return the means of a block's priors, with the planes as rows.
+
+        They are the design's values, or those of a calibration or an earlier run.
+        """
+        return BLOCKS[block].in_rows(self.means[self.parts[block]])
+
+    @cached_property
+    def expected_response(self) -> Array:
+        """The design's response of the BPMs to the knobs, with the gains known before the run."""
+        gains = self.expected("bpm_gain")[..., None] * self.expected("corrector_gain")[:, None]
+        return np.asarray(self.steering.at_bpms * gains)
+
     @cached_property
     def lasting_slopes(self) -> Array:
         """The beam's slope in each member from starting kicks that move it in none, by plane.

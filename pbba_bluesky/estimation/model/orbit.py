@@ -9,6 +9,8 @@ W interpolates between the BPMs, and L = G_u − W·G_b is the small rest. The r
 beam's own motion on the design's optics, whatever is modulated, plus the BPMs' noise.
 """
 
+from copy import copy
+
 import numpy as np
 from scipy.linalg import null_space
 
@@ -73,17 +75,20 @@ class Orbit:
         self.green, self.steered, self.entering = (
             matrix[: 2 * count] for matrix in (self._green, self._steered, self._entering)
         )
-        self.good = np.zeros(0, bool)
+        self._use_channels(machine.reads[:, bpms].ravel())
 
     @property
     def kicked(self) -> Array:
         """The columns of `green` for kicks in magnets, without the slope moments."""
         return self.green[:, : 2 * self._whole_sites]
 
-    def use_channels(self, good: Array) -> None:
-        """Interpolate between the `good` channels alone."""
-        if np.array_equal(good, self.good):
-            return
+    def with_channels(self, good: Array) -> "Orbit":
+        """Return the same responses, with an interpolation between the `good` channels alone."""
+        orbit = copy(self)
+        orbit._use_channels(good)
+        return orbit
+
+    def _use_channels(self, good: Array) -> None:
         self.good, count = good, len(good)
         sources = np.hstack(
             [self._green[:, : 2 * self._whole_sites], _FREE * self._entering, self._steered]

@@ -1,62 +1,25 @@
 """The residuals of the readings in one section of a machine, and their derivatives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
 
 from ..parameters import BLOCKS, Named, named, parts_of
-from ..readings import Point
 from . import bpms as bpm_model
-from .events import Outlier, Schedule
-from .feedback import answer_in, kicks_read
+from .events import Outlier
 from .fields import Magnets, centres_of
 from .machine import Model
 from .orbit import Orbit
-from .supplies import History, Supplies
+from .readings import Readings
+from .supplies import Supplies
 
 # The fit's cost grows as the fourth power of the size, so a large machine is cut into sections.
 _MOST_BPMS, _CORE, _OVERLAP = 75, 40, 9
 _FIELD_ROUNDS = 7  # fields and positions depend on each other; each round gains a digit or so
-
-
-@dataclass(frozen=True)
-class Readings:
-    """A run's points as arrays."""
-
-    points: Sequence[Point]
-    orbits: Array  # points by channels, from the first point; 0 for BPMs that are out
-    modulation: History
-    kicks: History
-    schedule: Schedule
-    # Under feedback, the orbits and kicks above are only what answers the modulation. These are the
-    # rest, as displacements and real kicks.
-    rest: tuple[Array, Array] | None = None
-
-    @classmethod
-    def of(cls, model: Model, points: Sequence[Point], good: Array) -> "Readings":
-        orbits = np.where(good, np.array([point.orbit for point in points]) - points[0].orbit, 0)
-        timing, schedule = model.machine.timing, Schedule.of(model.design, points)
-        modulation = np.array([point.modulation for point in points])
-        orbits, period = orbits.reshape(len(points), -1), timing.orbit_read_s
-        magnets = History.of(points, "modulation", modulation, timing.quadrupole_settle_s, period)
-        if not points[0].feedback:
-            correctors = History.of(
-                points, "kicks", schedule.kicks, timing.corrector_settle_s, period
-            )
-            return cls(points, orbits, magnets, correctors, schedule)
-        known, kicks = named(model.means, model.parts), kicks_read(points)
-        answers = [answer_in(values, points, schedule.levels) for values in (orbits, kicks)]
-        rest = (
-            (orbits - answers[0]) / known["bpm_gain"],
-            (kicks - answers[1]) * known["corrector_gain"],
-        )
-        correctors = History.of(points, "kicks", 0 * kicks, timing.corrector_settle_s, period)
-        return cls(
-            points, answers[0], magnets, replace(correctors, settings=answers[1]), schedule, rest
-        )
 
 
 @dataclass(frozen=True)
@@ -144,8 +107,16 @@ class Section:
             machine, bpms, np.concatenate(sites), planes, model.correctors[planes, places]
         )
 
+    def with_channels(self, good: Array) -> "Section":
+        """Return this section with a model that uses only its `good` channels."""
+        if np.array_equal(good, self.orbit.good):
+            return self
+        section = copy(self)
+        section.orbit = self.orbit.with_channels(good)
+        return section
+
     def state(
-        self, values: Array, outliers: list[Outlier], data: Readings, numbers: Array
+        self, values: Array, outliers: Sequence[Outlier], data: Readings, numbers: Array
     ) -> State:
         """`values` holds this section's parameters, and then the outliers' sizes."""
         p, magnets, orbit = named(values, self.parts), self.magnets, self.orbit

@@ -11,10 +11,9 @@ from pbba_bluesky.arrays import MICRO, Array
 from ..model.events import Kind, Outlier
 from ..model.section import Readings, Section, State
 from ..solver import further_columns
+from ..status import Status
 from .stretches import Whitened
 
-DISAGREES = "disagrees with the other BPMs"
-_JUMPED = "jumped to another reading"
 # In standard deviations: to be looked at, to be taken, and to be kept once taken.
 _SUSPECT, _TAKEN, _KEPT = 2.5, 5.0, 3.5
 _TAKEN_IF_HIDDEN = 4.0  # such kicks are few, so fewer of them show by chance
@@ -79,7 +78,7 @@ def significant(
         others = (spike._replace(point=int(number)) for number in stepped)
         suspects += [one for one in others if one not in known and one not in suspects]
     # Correctors that the run has given up are the likeliest to have each other's supply.
-    given_up = data.points[-1].correctors_out.ravel() & data.schedule.kicks.any(axis=0)
+    given_up = data.correctors_out.ravel() & data.schedule.kicks.any(axis=0)
     places = np.flatnonzero(given_up[section.correctors])[:_SUSPECTS_AT_A_TIME].tolist()
     for place, other in permutations(places, 2):
         one = Outlier("crossed", _ALWAYS, place, int(section.correctors[other]))
@@ -114,7 +113,7 @@ def is_still_needed(sizes: Array, covariance_factor: Array) -> bool:
     return bool(white @ (sizes / errors) > _KEPT**2 + len(sizes) - 1)
 
 
-def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict[int, str]:
+def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict[int, Status]:
     """Return those of a section's BPMs whose outliers are too many or too lasting, and why.
 
     `jitter` is the beam's rms in each channel. A spike within that may be the beam's own, as at a
@@ -130,9 +129,9 @@ def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict
     faulty = {}
     for outlier in of_bpms:
         if wild[outlier.place % bpms] >= max(_MOST_WILD, _WILD_PART * points):
-            faulty[outlier.place % bpms] = DISAGREES
+            faulty[outlier.place % bpms] = Status.BPM_DISAGREES
         elif outlier.kind == "step" and abs(sizes[outlier]) > _LARGEST_STEP:
-            faulty[outlier.place % bpms] = _JUMPED
+            faulty[outlier.place % bpms] = Status.BPM_JUMPED
     return faulty
 
 
@@ -142,7 +141,7 @@ def jumped_in_gaps(
     state: State,
     data: Readings,
     model_error: Callable[[State], Array],
-) -> dict[int, str]:
+) -> dict[int, Status]:
     """Return the BPMs that stepped between two points that the fit does not compare.
 
     The settings may have changed in such a gap too. `model_error` gives a factor of the covariance,
@@ -163,7 +162,7 @@ def jumped_in_gaps(
         size = by_step[channel] / (np.abs(change @ steps[:, channel]) + 1e-300)
         least = max(_TAKEN**2 + _STEP_DOUBT, by_kick.max(), _MOST_OF_A_GAP * change @ change)
         if by_step[channel] > least and size > _LARGEST_STEP:
-            faulty[channel % len(section.bpms)] = _JUMPED
+            faulty[channel % len(section.bpms)] = Status.BPM_JUMPED
     return faulty
 
 

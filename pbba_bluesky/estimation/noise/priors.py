@@ -1,5 +1,7 @@
 """The priors of one section's parameters, and how the readings revise their widths."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from pbba_bluesky.arrays import Array
@@ -16,44 +18,72 @@ _MUCH_WIDER = 3  # in variance
 _NEVER_ZERO = 1e-30
 
 
+@dataclass(frozen=True, eq=False)
 class Priors:
-    def __init__(self, section: Section) -> None:
+    """The means and widths of a section's parameters.
+
+    Attributes
+    ----------
+    spread
+        The factors on the variances that the readings have called for.
+    scale_range
+        How far the readings may narrow and widen the priors of a class.
+    can_be_wild
+        A mask of the parameters that may be released from their class.
+    """
+
+    means: Array
+    widths: Array
+    spread: Variances
+    scale_range: tuple[float, float]
+    can_be_wild: Array
+    revisions: int = 0
+
+    @classmethod
+    def of(cls, section: Section) -> "Priors":
+        """Return the priors as `parameters.py` lists them."""
         model, parts = section.model, section.parts
-        self.means, self.widths = model.means[section.index], model.widths[section.index]
-        classes = np.zeros(len(self.means), int)
-        self._can_be_wild = np.ones(len(self.means), bool)
+        classes, can_be_wild = np.zeros(len(section.index), int), np.ones(len(section.index), bool)
         for number, (name, block) in enumerate(BLOCKS.items(), _HEAVY_TAILED + 1):
             kinds = {"fixed": _FIXED, "heavy-tailed": _HEAVY_TAILED}
             classes[parts[name]] = kinds.get(block.prior, number)
-            self._can_be_wild[parts[name]] = block.prior != "bounded"
+            can_be_wild[parts[name]] = block.prior != "bounded"
         classes[parts["gradient"]][1::2] = number + 1  # skew errors have their own scale
         classes[parts["modulation_gain"]][model.gain_doubts[section.members] > 0] = _FIXED
-        self._scales = _SCALES
+        scale_range = _SCALES
         # Noise in the kicks read would pass for a wild parameter, or for a wide spread of them.
         if model.setup.under_feedback:
-            classes[classes == _HEAVY_TAILED], self._can_be_wild[:] = _FIXED, False
-            self._scales = _SCALES[0], 1.0
-        self._spread = Variances(classes, np.ones(number + 2), tails=_TAILS, inertia=_TAILS)
-        self._revisions = 0
+            classes[classes == _HEAVY_TAILED], can_be_wild[:] = _FIXED, False
+            scale_range = _SCALES[0], 1.0
+        spread = Variances(classes, np.ones(number + 2), tails=_TAILS, inertia=_TAILS)
+        means, widths = model.means[section.index], model.widths[section.index]
+        return cls(means, widths, spread, scale_range, can_be_wild)
 
     @property
     def variances(self) -> Array:
-        return np.asarray(self.widths**2 * self._spread.each + _NEVER_ZERO)
+        return np.asarray(self.widths**2 * self.spread.each + _NEVER_ZERO)
 
     def pulls(self, values: Array) -> Array:
         """Return how far each value is from its mean, in the usual widths of its class."""
-        usual = self.widths**2 * self._spread.scales[self._spread.classes] + _NEVER_ZERO
+        usual = self.widths**2 * self.spread.scales[self.spread.classes] + _NEVER_ZERO
         return np.asarray(np.abs(values[: len(usual)] - self.means) / np.sqrt(usual))
 
-    def revise(self, values: Array, variances_left: Array) -> bool:
-        """Learn from fitted values and their variances. Return whether no width grew by much."""
-        spread, variances = self._spread, self.variances
-        learned, earlier = (spread.classes != _FIXED) & (variances_left > 0), spread.each
+    def with_part(self, part: slice, means: Array, widths: Array) -> "Priors":
+        """Return the priors with other means and widths for one block."""
+        priors = replace(self, means=self.means.copy(), widths=self.widths.copy())
+        priors.means[part], priors.widths[part] = means, widths
+        return priors
+
+    def revised(self, values: Array, variances_left: Array) -> tuple["Priors", bool]:
+        """Learn from fitted values and their variances. Also return whether a width grew much."""
+        variances = self.variances
+        learned = (self.spread.classes != _FIXED) & (variances_left > 0)
         found = learned * (values - self.means) ** 2 / variances
         expected = learned * (1 - variances_left / variances)
-        has_scale = np.arange(len(spread.scales))[:, None] > _HEAVY_TAILED
-        spread.revise(found, expected, *np.where(has_scale, np.square(self._scales), 1).T)
-        self._revisions += 1
-        if self._revisions >= _FIRST_RELEASE:
-            spread.release(found * self._can_be_wild, expected)
-        return bool((spread.each < _MUCH_WIDER * earlier).all())
+        has_scale = np.arange(len(self.spread.scales))[:, None] > _HEAVY_TAILED
+        least, most = np.where(has_scale, np.square(self.scale_range), 1).T
+        spread = self.spread.revised(found, expected, least, most)
+        if self.revisions + 1 >= _FIRST_RELEASE:
+            spread = spread.with_one_released(found * self.can_be_wild, expected)
+        has_widened = not (spread.each < _MUCH_WIDER * self.spread.each).all()
+        return replace(self, spread=spread, revisions=self.revisions + 1), has_widened

@@ -7,7 +7,8 @@ time. Their sizes come from the fit's residuals, by restricted maximum likelihoo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
@@ -46,18 +47,17 @@ _UNKNOWN_LAG = 0.5  # the part of a step that it may hide
 _GROWTH_RANGE = (0.1, 30.0)  # of a variance, in one round of learning
 _INERTIA = 0.3  # degrees of freedom: a source that explains less stays where it is
 _ONE_BPM = 0.3  # of the initial sizes: a single BPM wanders less than the beam does
-_FAST_TAILS = (
-    8  # degrees of freedom of the spread among the BPMs' noises, and the sources of jitter
-)
+_FAST_TAILS = 8  # degrees of freedom of the spread among BPMs' noises and sources of jitter
 _FIRST_ROUNDS, _ROUNDS = 20, 4  # of learning: from a guess, and in each step of the fit
-_PERIODS, _MOST_SAMPLES = (
-    150,
-    200,
-)  # tried for a wave; in a stretch, as far as they set the shortest
+_PERIODS = 150  # that are tried for a wave
+_MOST_SAMPLES = 200  # of a stretch, as far as they set the shortest period
 _WHITE_CLASSES = (2, 3)  # of the fast noise: the BPMs' own, after the beam's two planes
+_INITIAL_VARIANCES = np.array(
+    [(_INITIAL[kind] * (_ONE_BPM if "BPM" in shape else 1)) ** 2 for shape, kind in SOURCES]
+)
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Stretch:
     """Successive points whose noise is treated together. The fit explains their differences."""
 
@@ -68,51 +68,94 @@ class Stretch:
     steps: dict[tuple[str, str], Array]  # by source of model error: products of the steps' orbits
 
 
+@dataclass(frozen=True, eq=False)
 class Noise:
-    def __init__(self, section: Section) -> None:
-        self._section = section
-        self._interval = section.model.machine.timing.orbit_read_s
-        self.variances = np.array(
-            [(_INITIAL[kind] * (_ONE_BPM if "BPM" in shape else 1)) ** 2 for shape, kind in SOURCES]
-        )
-        self._initial = self.variances.copy()
-        self.period = 0.0  # of the wave
-        self.resolution = np.zeros(len(section.channels))
-        count = len(section.bpms)
-        kicks = section.orbit.kicked
-        by_plane = [kicks[:, plane::2] for plane in range(2)]
-        self._patterns = {
-            **{
-                f"beam {p}": g / np.sqrt(np.square(g).sum() / count + 1e-300)
-                for p, g in zip(PLANES, by_plane)
-            },
-            **{
-                f"BPM {p}": np.eye(2 * count)[:, i * count :][:, :count]
-                for i, p in enumerate(PLANES)
-            },
-            "entering": section.orbit.entering,
-        }
-        sizes = [pattern.shape[1] for pattern in self._patterns.values()]
+    """The noise of one section. Learning gives a new one.
+
+    Attributes
+    ----------
+    interval, expected
+        The time from one reading to the next, and the noise of one before any has been seen.
+    patterns
+        By shape, what each of its independent sources does to the channels.
+    fast
+        The variances of those sources from reading to reading.
+    resolution
+        The width within which each channel does not tell values apart.
+    basis, modes
+        Of the patterns in the readings that the fit looks at: plain, and making the noise white.
+    variances
+        Of the slow `SOURCES`.
+    period
+        Of the wave in the beam's motion; 0 if it has none.
+    """
+
+    interval: float
+    expected: float
+    patterns: dict[str, Array]
+    fast: Variances
+    resolution: Array
+    basis: Array
+    modes: Array
+    variances: Array
+    period: float = 0.0
+
+    @classmethod
+    def at_start(cls, section: Section) -> "Noise":
+        """Return the noise before any reading."""
+        count, orbit, model = len(section.bpms), section.orbit, section.model
+        patterns = {}
+        for plane, name in enumerate(PLANES):
+            kicked = orbit.kicked[:, plane::2]
+            patterns[f"beam {name}"] = kicked / np.sqrt(np.square(kicked).sum() / count + 1e-300)
+        for plane, name in enumerate(PLANES):
+            patterns[f"BPM {name}"] = np.eye(2 * count)[:, plane * count :][:, :count]
+        patterns["entering"] = orbit.entering
+        sizes = [pattern.shape[1] for pattern in patterns.values()]
         classes = np.repeat(np.arange(4 + sizes[-1]), sizes[:4] + [1] * sizes[-1])
-        self._fast = Variances(
-            classes, np.zeros(classes.max() + 1), tails=_FAST_TAILS, inertia=_INERTIA
+        return cls(
+            model.machine.timing.orbit_read_s,
+            model.design.expected_noise,
+            patterns,
+            Variances(classes, np.zeros(classes.max() + 1), tails=_FAST_TAILS, inertia=_INERTIA),
+            resolution=np.zeros(2 * count),
+            basis=orbit.basis,
+            modes=orbit.basis,
+            variances=_INITIAL_VARIANCES,
         )
-        self._is_white = np.isin(classes, _WHITE_CLASSES)
 
     @property
     def white(self) -> Array:
         """Each channel's variance per reading."""
-        return self._fast.each[self._is_white] + self.resolution**2 / 12
+        return np.asarray(self.fast.each[self._is_white] + self.resolution**2 / 12)
 
-    @property
+    @cached_property
     def jitter(self) -> Array:
         """The variance per reading that the beam's motion gives each channel."""
-        squares = np.square(np.hstack(list(self._patterns.values())))
+        patterns = np.hstack(list(self.patterns.values()))
         # A section does not look at what enters it, and so cannot tell its size.
-        seen = np.square(
-            self._section.orbit.basis.T @ np.hstack(list(self._patterns.values()))
-        ).sum(axis=0)
-        return np.asarray(squares @ (self._fast.each * ~self._is_white * (seen > 1e-9)))
+        is_seen = np.square(self.basis.T @ patterns).sum(axis=0) > 1e-9
+        return np.asarray(np.square(patterns) @ (self.fast.each * ~self._is_white * is_seen))
+
+    @property
+    def _is_white(self) -> Array:
+        """A mask of the fast sources that are the BPMs' own noise."""
+        return np.isin(self.fast.classes, _WHITE_CLASSES)
+
+    @cached_property
+    def _shapes(self) -> Array:
+        """The variance that each slow source gives each mode, per unit of its own."""
+        by_shape = {
+            shape: np.square(self.modes.T @ pattern).sum(axis=1)
+            for shape, pattern in self.patterns.items()
+        }
+        return np.array([by_shape[shape] for shape, _ in SOURCES])
+
+    def with_variances(self, variances: Array, period: float | None = None) -> "Noise":
+        """Return the same fast noise, with other slow sources."""
+        noise = replace(self, variances=variances, period=self.period if period is None else period)
+        vars(noise)["_shapes"] = self._shapes  # they follow from the modes alone
+        return noise
 
     @property
     def unexplained(self) -> float:
@@ -129,51 +172,41 @@ class Noise:
             self.modes / np.sqrt(2 + _GAP_MOTION**2 * self._shapes[of_beam].sum(axis=0))
         )
 
-    def expect_more(self) -> None:
+    def ready_to_grow(self) -> "Noise":
         """Prepare for new points: a source that was small so far need not stay so."""
-        self.variances = np.maximum(self.variances, self._initial)
+        return self.with_variances(np.maximum(self.variances, _INITIAL_VARIANCES))
 
-    def distrust_model(self, correctors_swing: bool, magnets_swing: bool) -> None:
-        """Until the fields' lag behind waves is found, it must not be blamed on gains or optics.
+    def with_unknown_lag(self, correctors_swing: bool, magnets_swing: bool) -> "Noise":
+        """Distrust the model, so that the lag behind waves is not blamed on gains or optics.
 
         Magnets that only step are not distrusted: their shifts may be too small to clear them.
         """
-        kinds = ["steering"] * correctors_swing + ["modulation"] * magnets_swing
-        unknown = np.array([kind in kinds and "BPM" not in shape for shape, kind in SOURCES])
-        self.variances[unknown] = _UNKNOWN_LAG**2
+        swings = {"steering": correctors_swing, "modulation": magnets_swing}
+        is_unknown = [swings.get(kind, False) and "BPM" not in shape for shape, kind in SOURCES]
+        return self.with_variances(np.where(is_unknown, _UNKNOWN_LAG**2, self.variances))
 
-    def learn_fast(self, changes: Array) -> None:
-        """From the residual's changes between successive readings at one setting."""
-        basis, fast = self._section.orbit.basis, self._fast
-        sizes = np.abs(changes)
+    def with_fast(self, changes: Array, basis: Array) -> "Noise":
+        """Learn from the residual's changes between successive readings at one setting."""
+        fast, sizes, rounds = self.fast, np.abs(changes), _ROUNDS
         if len(changes):
             usual = np.maximum(np.median(sizes, axis=0), np.median(sizes, axis=1, keepdims=True))
             changes = changes[(sizes <= _SPIKE * usual + 2 * MICRO).all(axis=1)]
-        samples, sources = (
-            changes @ basis / np.sqrt(2),
-            basis.T @ np.hstack(list(self._patterns.values())),
-        )
-        rounds = _ROUNDS
+        samples = changes @ basis / np.sqrt(2)
+        sources = basis.T @ np.hstack(list(self.patterns.values()))
         if not fast.scales.any():
-            guess = (
-                np.square(samples).mean()
-                if samples.size
-                else self._section.model.design.expected_noise**2
-            )
-            fast.scales[:], rounds = max(guess, _LEAST_NOISE**2), _FIRST_ROUNDS
-        least = np.where(
-            np.isin(np.arange(len(fast.scales)), _WHITE_CLASSES), _LEAST_NOISE**2, 1e-24
-        )
+            guess = np.square(samples).mean() if samples.size else self.expected**2
+            fast = replace(fast, scales=np.full(len(fast.scales), max(guess, _LEAST_NOISE**2)))
+            rounds = _FIRST_ROUNDS
+        is_of_bpms = np.isin(np.arange(len(fast.scales)), _WHITE_CLASSES)
+        least = np.where(is_of_bpms, _LEAST_NOISE**2, 1e-24)
         for _ in range(rounds if samples.size else 0):
             solved = np.linalg.solve(sources * fast.each @ sources.T, sources)
             found = np.square(samples @ solved).sum(axis=0) * fast.each
-            fast.revise(found, len(samples) * (sources * solved).sum(axis=0) * fast.each, least, 1)
-        slow = basis.T @ np.hstack([self._patterns[f"beam {plane}"] for plane in PLANES])
-        self.modes = basis @ eigh(slow @ slow.T, sources * fast.each @ sources.T)[1]
-        shapes = {n: np.square(self.modes.T @ p).sum(axis=1) for n, p in self._patterns.items()}
-        self._shapes = np.array([shapes[shape] for shape, _ in SOURCES])
-        self._white_part = np.square(self.modes.T) @ fast.each[self._is_white]
-        self._rounding = np.square(self.modes.T) @ self.resolution**2 / 12
+            expected = len(samples) * (sources * solved).sum(axis=0) * fast.each
+            fast = fast.revised(found, expected, least, 1)
+        slow = basis.T @ np.hstack([self.patterns[f"beam {plane}"] for plane in PLANES])
+        modes = basis @ eigh(slow @ slow.T, sources * fast.each @ sources.T)[1]
+        return replace(self, fast=fast, basis=basis, modes=modes)
 
     def whitening(
         self, stretch: Stretch, kernels: Array | None = None, at_most_initial: bool = False
@@ -182,29 +215,37 @@ class Noise:
 
         If `at_most_initial`, slow motion is taken as no larger than it was before any reading.
         """
-        variances = np.minimum(self.variances, self._initial) if at_most_initial else self.variances
+        variances = self.variances
+        if at_most_initial:
+            variances = np.minimum(variances, _INITIAL_VARIANCES)
         kernels = self._kernels(stretch) if kernels is None else kernels
         steps = stretch.differences
         covariance = np.tensordot(self._shapes.T * variances, kernels, 1)
-        covariance += steps / stretch.counts @ steps.T + self._rounding[:, None, None] * (
-            steps @ steps.T
-        )
+        rounding = np.square(self.modes.T) @ self.resolution**2 / 12
+        covariance += steps / stretch.counts @ steps.T + rounding[:, None, None] * (steps @ steps.T)
         return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)))
 
-    def learn_slow(
+    def with_slow(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
-    ) -> None:
-        """`free` is, for each mode, what the fit leaves of the covariance of white noise."""
-        self._find_period(stretches, residuals, free)
-        kernels = [self._kernels(stretch) for stretch in stretches]
+    ) -> "Noise":
+        """Learn the slow sources from the residuals of each stretch.
+
+        `free` is, for each mode, what the fit leaves of the covariance of white noise.
+        """
+        noise = self.with_variances(
+            self.variances, self._likeliest_period(stretches, residuals, free)
+        )
+        all_kernels = [noise._kernels(stretch) for stretch in stretches]
         for _ in range(_ROUNDS):
             found, expected = np.zeros((2, len(SOURCES)))
-            for stretch, own, residual, left in zip(stretches, kernels, residuals, free):
-                whitening = self.whitening(stretch, own)
+            for stretch, kernels, residual, left in zip(stretches, all_kernels, residuals, free):
+                whitening = noise.whitening(stretch, kernels)
                 white = whitening @ residual[..., None]
-                found += self._traces(whitening, white * white.swapaxes(1, 2), own)
-                expected += self._traces(whitening, left, own)
-            self.variances *= np.clip(growth(found, expected, _INERTIA), *_GROWTH_RANGE)
+                found += noise._traces(whitening, white * white.swapaxes(1, 2), kernels)
+                expected += noise._traces(whitening, left, kernels)
+            factors = np.clip(growth(found, expected, _INERTIA), *_GROWTH_RANGE)
+            noise = noise.with_variances(noise.variances * factors)
+        return noise
 
     def contributions(self, stretch: Stretch, weights: Array) -> dict[tuple[str, str], float]:
         """Each source's part in a variance, given each mode's `weights` on the whitened noise."""
@@ -215,9 +256,10 @@ class Noise:
             whitening.swapaxes(1, 2) @ weights @ whitening,
             steps / stretch.counts @ steps.T,
         )
+        white_part = np.square(self.modes.T) @ self.fast.each[self._is_white]
         return dict(zip(SOURCES, self._traces(whitening, weights, kernels))) | {
-            ("BPM", "white"): float(fast @ self._white_part),
-            ("beam", "jitter"): float(fast @ (1 - self._white_part)),
+            ("BPM", "white"): float(fast @ white_part),
+            ("beam", "jitter"): float(fast @ (1 - white_part)),
         }
 
     def _traces(self, whitening: Array, weights: Array, kernels: Array) -> Array:
@@ -242,18 +284,18 @@ class Noise:
     def _waves(self, stretch: Stretch, frequencies: Array) -> Array:
         """The differences that exp(2πi·f·t) makes, when each point averages its readings."""
         middles = stretch.times - stretch.spans / 2
-        cycles = frequencies[:, None] * self._interval
+        cycles = frequencies[:, None] * self.interval
         kept = np.sinc(cycles + frequencies[:, None] * stretch.spans) / np.sinc(cycles)
         return np.asarray(
             kept * np.exp(2j * np.pi * frequencies[:, None] * middles) @ stretch.differences.T
         )
 
-    def _find_period(
+    def _likeliest_period(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
-    ) -> None:
-        """Set the period of the wave that makes the residuals likeliest; 0 on a still beam."""
+    ) -> float:
+        """Return the period of the wave that makes the residuals likeliest; 0 on a still beam."""
         longest = max(float(np.ptp(stretch.times)) for stretch in stretches)
-        highest = 1 / (_SHORTEST_WAVE * max(self._interval, longest / _MOST_SAMPLES))
+        highest = 1 / (_SHORTEST_WAVE * max(self.interval, longest / _MOST_SAMPLES))
         frequencies = np.linspace(min(0.5 / longest, highest), highest, _PERIODS)
         gains = np.sum(
             [self._wave_gains(frequencies, *each) for each in zip(stretches, residuals, free)], 0
@@ -262,9 +304,9 @@ class Noise:
             [shape.startswith("beam") and k not in MODEL_ERRORS for shape, k in SOURCES]
         )
         # On a beam that moves, the other sources may have taken a wave for their own.
-        is_moving = (self.variances > self._initial)[of_beam].any()
+        is_moving = (self.variances > _INITIAL_VARIANCES)[of_beam].any()
         has_wave = gains.max() > _CLEAR_WAVE or is_moving
-        self.period = float(1 / frequencies[gains.argmax()]) if has_wave else 0.0
+        return float(1 / frequencies[gains.argmax()]) if has_wave else 0.0
 
     def _wave_gains(
         self, frequencies: Array, stretch: Stretch, residual: Array, free: Array

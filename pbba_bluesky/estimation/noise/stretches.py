@@ -1,6 +1,6 @@
 """A run's points in stretches, each with the differences that the fit explains, made white."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +15,7 @@ _MOST_POINTS = 40  # the cost of learning the noise grows as the cube of a stret
 _COUPLING = 0.1  # of a step's mean square orbit, the part whose errors show in the other plane
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Whitened:
     """The linearised problem over one stretch. Arrays run over modes, and then over time."""
 
@@ -32,6 +32,9 @@ class Whitened:
     def flat(self) -> tuple[Array, Array]:
         """The jacobian and the residual, as the solver takes them."""
         return self.jacobian.reshape(self.residual.size, -1), self.residual.ravel()
+
+    def with_residual(self, residual: Array) -> "Whitened":
+        return replace(self, residual=residual)
 
     def white(self, columns: Array) -> Array:
         """Return other derivatives of the residual's modes, as further columns of the jacobian."""

@@ -1,6 +1,6 @@
 """Variances that the readings revise: those of the noise, and the widths of the priors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _MOST_EXPECTED = 0.7  # a member that the readings set by more than this is not 
 _MOST_RELEASE = 1e3  # in variance, at one time
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Variances:
     """Variances in classes, learned by D. MacKay's evidence iteration.
 
@@ -23,30 +23,36 @@ class Variances:
     scales: Array  # of each class
     tails: float  # the t distribution's degrees of freedom
     inertia: float  # the degrees of freedom that a scale needs before it moves freely
-
-    def __post_init__(self) -> None:
-        self._weights = np.ones(len(self.classes))
+    weights: Array | float = 1.0  # each member's variance over its class's scale
 
     @property
     def each(self) -> Array:
-        return np.asarray(self.scales[self.classes] * self._weights)
+        """The variance of each member."""
+        return np.asarray(self.scales[self.classes] * self.weights)
 
-    def revise(
+    def revised(
         self, found: Array, expected: Array, least: Array | float, most: Array | float
-    ) -> None:
-        """From each member's fitted square and its expected value, both in units of `each`."""
+    ) -> "Variances":
+        """Return the variances after one round of learning, with scales from `least` to `most`.
+
+        `found` is each member's fitted square, and `expected` its expected value, over `each`.
+        """
         sums = [np.bincount(self.classes, part, len(self.scales)) for part in (found, expected)]
         scales = np.clip(self.scales * growth(sums[0], sums[1], self.inertia), least, most)
         squares = found * self.each / scales[self.classes]
-        self.scales, self._weights = scales, growth(squares, expected, self.tails)
+        return replace(self, scales=scales, weights=growth(squares, expected, self.tails))
 
-    def release(self, found: Array, expected: Array) -> None:
-        """Let go of the member that pulls hardest at its prior, if that is too tight to give."""
+    def with_one_released(self, found: Array, expected: Array) -> "Variances":
+        """Widen the member that pulls hardest at its prior, if that is too tight to give way."""
         seen = expected > 1e-9  # below that it is rounding: the readings say nothing of the member
         surprise = found / np.maximum(expected, 1e-6) * (seen & (expected < _MOST_EXPECTED))
-        if surprise[most := surprise.argmax()] > _SURPRISING**2:
-            self._weights[most] *= min(surprise[most] / expected[most], _MOST_RELEASE)
+        if surprise[hardest := surprise.argmax()] <= _SURPRISING**2:
+            return self
+        weights = self.weights * np.ones(len(self.classes))
+        weights[hardest] *= min(surprise[hardest] / expected[hardest], _MOST_RELEASE)
+        return replace(self, weights=weights)
 
 
 def growth(found: Array, expected: Array, inertia: float) -> Array:
+    """Return the factor by which a variance should change, given a found and an expected square."""
     return np.asarray((found + inertia) / (np.maximum(expected, 0) + inertia))

@@ -11,6 +11,7 @@ from pbba_bluesky.estimation.calibration import measured_orbit_response
 from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.readings import ORBIT_RESPONSE, TRAJECTORY
 from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.shifts import induced_shifts
 from pbba_bluesky.optics.response import ios_singular_values
 
 from ..one_orbit import both_planes
@@ -22,7 +23,7 @@ from .panels import ALONG, BLUE, COLOURS, GREY, RED, Panel
 
 def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
     """All that apply to this run. `truth` holds the simulation's offsets for the result's rows."""
-    if not result.estimator.points:
+    if not result.log.points:
         return []
     parts = (
         *(_offsets(result), _trajectory(result), _distances(result), _bow_ties(result)),
@@ -37,7 +38,7 @@ def _by_row(result: Result, ok: bool) -> tuple[Array, list[str], Array, Array]:
     """Places, names, offsets and errors in µm, of the rows that are ok or of the others."""
     rows = [row for row in result.rows if row.ok == ok]
     names = [f"{row.bpm} ({row.magnet}{'' if ok else ', ' + row.status})" for row in rows]
-    places = result.estimator.machine.lattice.positions(row.bpm for row in rows)
+    places = result.fit.machine.lattice.positions(row.bpm for row in rows)
     return places, names, both_planes(rows, "offset") / MICRO, both_planes(rows, "error") / MICRO
 
 
@@ -62,8 +63,8 @@ def _offsets(result: Result) -> Iterator[Picture]:
 def _trajectory(result: Result) -> Iterator[Picture]:
     if (found := result.trajectory) is None:
         return
-    bpms = result.estimator.machine.bpms
-    places = result.estimator.machine.lattice.positions(bpms)
+    bpms = result.fit.machine.bpms
+    places = result.fit.machine.lattice.positions(bpms)
     for title, quantity, states, caption in (
         ("Shift", "shift", found.shifts[[0, -1]], "What scaling all quadrupoles does to the beam."),
         ("Trajectory", "reading", (found.before, found.after), "It holds the BPMs' offsets."),
@@ -90,12 +91,12 @@ def _distances(result: Result) -> Iterator[Picture]:
 
 def _measured_passes(result: Result) -> list[dict[int, Array]]:
     """For each stage and iteration, the beam's rms distance from the centres."""
-    if result.offsets is None or result.has_bow_ties:
+    if result.assessment is None or result.has_bow_ties:
         return []
-    estimator, design = result.estimator, result.design
-    measuring = {p.label.iteration for p in estimator.points if p.label.purpose == "measure"}
-    found = {number: d for number, d in distances(estimator).items() if number in measuring}
-    stages = (np.isin(design.group_of, stage) & estimator.registrable for stage in design.stages)
+    fit, design = result.fit, result.design
+    measuring = {p.label.iteration for p in fit.log.points if p.label.purpose == "measure"}
+    found = {number: d for number, d in distances(fit).items() if number in measuring}
+    stages = (np.isin(design.group_of, stage) & fit.log.measurable for stage in design.stages)
     sizes = ({number: rms(d[:, members]) for number, d in found.items()} for members in stages)
     return [{n: size for n, size in stage.items() if np.isfinite(size).all()} for stage in sizes]
 
@@ -119,26 +120,26 @@ def _convergence(result: Result) -> Iterator[Picture]:
 
 
 def _search(result: Result) -> Iterator[Picture]:
-    estimator = result.estimator
-    numbers = sorted({p.label.iteration for p in estimator.points if p.label.purpose == "search"})
+    fit = result.fit
+    numbers = sorted({p.label.iteration for p in fit.log.points if p.label.purpose == "search"})
     if numbers:
-        values = [np.hypot(*rms(estimator.induced_shifts(n).reshape(2, -1))) for n in numbers]
+        values = [np.hypot(*rms(induced_shifts(fit.log, n).reshape(2, -1))) for n in numbers]
         panel = Panel("evaluation", "induced shift, rms (µm)", log=True, whole_x=True)
         panel.add(numbers, np.divide(values, MICRO))
         yield picture("Optimisation", "Every point that the optimiser tried.", [[panel]])
 
 
 def _shifts(result: Result) -> Iterator[Picture]:
-    estimator, stages = result.estimator, [stage for stage in _measured_passes(result) if stage]
+    fit, stages = result.fit, [stage for stage in _measured_passes(result) if stage]
     firsts, lasts = {min(stage) for stage in stages}, {max(stage) for stage in stages}
     if not stages:
         return
-    bpms, rows = estimator.machine.bpms, list[list[Panel]]([[], []])
-    places = estimator.machine.lattice.positions(bpms)
+    bpms, rows = fit.machine.bpms, list[list[Panel]]([[], []])
+    places = fit.machine.lattice.positions(bpms)
     for title, numbers in (("first iteration", firsts), ("last iteration", lasts))[
         : 1 + (firsts != lasts)
     ]:
-        shifts = np.hstack([estimator.induced_shifts(number) for number in sorted(numbers)])
+        shifts = np.hstack([induced_shifts(fit.log, number) for number in sorted(numbers)])
         for row, plane, own in zip(rows, PLANES, shifts / MICRO):
             row.append(Panel(ALONG, f"{plane} shift (µm)", title))
             for shift, colour in zip(own, cycle(COLOURS)):
@@ -151,13 +152,13 @@ def _shifts(result: Result) -> Iterator[Picture]:
 
 
 def _steering(result: Result) -> Iterator[Picture]:
-    estimator, machine = result.estimator, result.estimator.machine
-    last, along = estimator.baseline, machine.lattice.positions
+    fit, machine = result.fit, result.fit.machine
+    last, along = fit.log.baseline, machine.lattice.positions
     if not last.kicks.any() or not (result.rows or result.trajectory):
         return
     orbit, kicks = Panel(ALONG, "orbit change (µm)"), Panel(ALONG, "kick change (µrad)").guide("y")
     for p, (plane, colour, names) in enumerate(zip(PLANES, COLOURS, machine.correctors)):
-        change = estimator.orbit_change(last)[p] / MICRO
+        change = fit.log.orbit_change(last.orbit)[p] / MICRO
         orbit.add(along(machine.bpms), change, colour, plane, machine.bpms, style="both")
         kicks.add(
             along(names), last.kicks[p, : len(names)] / MICRO, colour, plane, names, style="sticks"
@@ -169,11 +170,11 @@ def _steering(result: Result) -> Iterator[Picture]:
 def _orbit_response(result: Result) -> Iterator[Picture]:
     if result.setup.outcome != ORBIT_RESPONSE:
         return
-    estimator, panels = result.estimator, []
-    measured = measured_orbit_response(estimator)
-    for p, correctors in enumerate(estimator.machine.correctors):
-        names = [f"{bpm} by {name}" for bpm in estimator.machine.bpms for name in correctors]
-        both = (estimator.model.steering.at_bpms[p], measured[p, :, p])
+    fit, panels = result.fit, []
+    measured = measured_orbit_response(fit)
+    for p, correctors in enumerate(fit.machine.correctors):
+        names = [f"{bpm} by {name}" for bpm in fit.machine.bpms for name in correctors]
+        both = (fit.model.steering.at_bpms[p], measured[p, :, p])
         panels.append(Panel(f"{PLANES[p]}, model (m/rad)", "measured (m/rad)").guide("y=x"))
         panels[-1].add(*(values[:, : len(correctors)].ravel() for values in both), names=names)
     caption = "A dot per BPM and corrector, before any gain is fitted."
@@ -183,7 +184,7 @@ def _orbit_response(result: Result) -> Iterator[Picture]:
 def _singular_values(result: Result) -> Iterator[Picture]:
     if result.has_bow_ties or result.setup.outcome in (ORBIT_RESPONSE, TRAJECTORY):
         return
-    machine, design = result.estimator.machine, result.design
+    machine, design = result.fit.machine, result.design
     unit = ("m/rad", "1/rad", "1/(m rad)")[design.order - 1]
     panels = [
         Panel("mode", f"{p}, singular value ({unit})", log=True, whole_x=True) for p in PLANES
@@ -200,9 +201,9 @@ def _singular_values(result: Result) -> Iterator[Picture]:
 
 
 def _bow_ties(result: Result) -> Iterator[Picture]:
-    estimator, rows = result.estimator, []
+    fit, rows = result.fit, []
     ok_magnets = {row.magnet for row in result.rows if row.ok}
-    for index, both in bow_ties(estimator).items() if result.has_bow_ties else ():
+    for index, both in bow_ties(fit).items() if result.has_bow_ties else ():
         member, row = result.design.members[index], []
         for tie, plane in zip(both, PLANES):
             is_ok = member.magnet in ok_magnets

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.result import Result
 
 from .charts import Picture, picture
@@ -13,19 +13,19 @@ from .panels import ALONG, COLOURS, GREY, Panel
 
 
 def fit_pictures(result: Result) -> Iterator[Picture]:
-    if len(result.estimator.fitted) > 1:
-        yield from (draw(result.estimator) for draw in (_residuals, _noise, _fitted_machine))
+    if len(result.fit.fitted) > 1:
+        yield from (draw(result.fit) for draw in (_residuals, _noise, _fitted_machine))
 
 
-def _residuals(estimator: Estimator) -> Picture:
-    residuals = estimator.by_channel(lambda fit: fit.residual_steps())
-    residuals = np.where(estimator.screening.good, residuals, np.nan) / MICRO
-    most, bpms = 1.5 * np.nanquantile(np.abs(residuals), 0.95) or 1.0, estimator.machine.bpms
+def _residuals(fit: Fit) -> Picture:
+    residuals = fit.by_channel(lambda part: part.residual_steps())
+    residuals = np.where(fit.log.good_channels, residuals, np.nan) / MICRO
+    most, bpms = 1.5 * np.nanquantile(np.abs(residuals), 0.95) or 1.0, fit.machine.bpms
     panels = [
         Panel("BPM number", "step", plane, whole_x=True, image=residuals[:, p] / most, columns=bpms)
         for p, plane in enumerate(PLANES)
     ]
-    white = np.concatenate([fit.white_residuals for fit in estimator.fits])
+    white = np.concatenate([part.white_residuals for part in fit.sections])
     edges = np.linspace(-6, 6, 49)
     sizes, counts = edges[1:] - 0.125, np.histogram(white.clip(-6, 6), edges)[0]
     panels.append(Panel("residual over its noise", "density"))
@@ -39,11 +39,11 @@ def _residuals(estimator: Estimator) -> Picture:
     return picture("Residuals", caption, [panels], 280)
 
 
-def _noise(estimator: Estimator) -> Picture:
-    bpms = estimator.machine.bpms
-    places = estimator.machine.lattice.positions(bpms)
-    both = estimator.by_channel(lambda fit: np.array([fit.noise.white, fit.noise.jitter]))
-    both = np.where(estimator.screening.good, np.sqrt(both), np.nan) / MICRO
+def _noise(fit: Fit) -> Picture:
+    bpms = fit.machine.bpms
+    places = fit.machine.lattice.positions(bpms)
+    both = fit.by_channel(lambda part: np.array([part.noise.white, part.noise.jitter]))
+    both = np.where(fit.log.good_channels, np.sqrt(both), np.nan) / MICRO
     panels = [Panel(ALONG, f"{plane}, rms (µm)").guide("y") for plane in PLANES]
     for p, panel in enumerate(panels):
         for sizes, label, colour in zip(both, ("BPM noise", "beam jitter"), COLOURS):
@@ -52,9 +52,9 @@ def _noise(estimator: Estimator) -> Picture:
     return picture("Noise", caption, [panels])
 
 
-def _fitted_machine(estimator: Estimator) -> Picture:
-    machine, good = estimator.machine, np.where(estimator.screening.good, 1.0, np.nan)
-    sites = [machine.lattice.elements[site].name for site in estimator.model.sites]
+def _fitted_machine(fit: Fit) -> Picture:
+    machine, good = fit.machine, np.where(fit.log.good_channels, 1.0, np.nan)
+    sites = [machine.lattice.elements[site].name for site in fit.model.sites]
     rows = []
     for label, part, names, factor in (
         ("BPM gain", "bpm_gain", [machine.bpms] * 2, good),
@@ -62,7 +62,10 @@ def _fitted_machine(estimator: Estimator) -> Picture:
         ("corrector gain", "corrector_gain", machine.knobs, 1.0),
         ("gradient error (1/km)", "gradient", [sites] * 2, 1e3),
     ):
-        panel, (values, errors) = Panel(ALONG, label), np.multiply(estimator.part(part), factor)
+        panel, (values, errors) = (
+            Panel(ALONG, label),
+            np.multiply([fit.value_of(part), fit.error_of(part)], factor),
+        )
         for p, own in enumerate(names):
             label = ("x, or upright", "y, or skew")[p]
             places, count = machine.lattice.positions(own), len(own)

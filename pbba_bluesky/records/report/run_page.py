@@ -44,7 +44,7 @@ def run_page(
         "Started": f"{began:%Y-%m-%d %H:%M:%S %Z}",
         "Beam current": "not recorded"
         if current is None
-        else f"{current:.4g} ({result.estimator.machine.beam.current_pv})",
+        else f"{current:.4g} ({result.fit.machine.beam.current_pv})",
         "Run": result.uid,
         "Comment": str(start.get("comment", "")),
     }
@@ -55,14 +55,14 @@ def run_page(
         **_correction_facts(result),
         "Beam time": f"{result.beam_time:.0f} s"
         + (f", of which moves {result.move_time:.0f} s" if result.move_time >= 0 else ""),
-        **(_noise_facts(result) if len(result.estimator.fitted) > 1 else {}),
+        **(_noise_facts(result) if len(result.fit.fitted) > 1 else {}),
         "Simulation": start["simulation"],
         "Versions": ", ".join(f"{name} {version}" for name, version in start["versions"].items()),
     }
     header, rows = _settings_table(result)
     about = "Settings are in µm; new is old plus change. Only rows that are ok have a new setting."
     if result.trajectory:
-        header, rows = corrector_changes(result.estimator, result.trajectory)
+        header, rows = corrector_changes(result.fit, result.trajectory)
         header, rows, about = header[:4], [row[:4] for row in rows], ""
     return page(
         f"{result.setup.title} of {result.design.machine}",
@@ -103,14 +103,14 @@ def _origin_fact(result: Result) -> dict[str, str]:
 
 
 def _correction_facts(result: Result) -> dict[str, str]:
-    design, offsets, estimator = result.design, result.offsets, result.estimator
+    design, offsets, fit = result.design, result.assessment, result.fit
     if not (design.correction and offsets and (rows := [row for row in result.rows if row.ok])):
         return {}
-    machine, centred = estimator.machine, {row.bpm: row.magnet for row in rows}
+    machine, centred = fit.machine, {row.bpm: row.magnet for row in rows}
     held, places = design.held_beside(result.centred), [*map(machine.bpms.index, centred)]
     errors = np.zeros(machine.reads.shape)
-    errors[:, places] = estimator.points[0].orbit[:, places] - both_planes(rows, "parallel")
-    kicks = result.setup.kicks * np.sign(estimator.part("corrector_gain")[0])
+    errors[:, places] = fit.log.points[0].orbit[:, places] - both_planes(rows, "parallel")
+    kicks = result.setup.kicks * np.sign(fit.value_of("corrector_gain"))
     cases = (np.nan_to_num(both)[..., None] for both in (errors, kicks))
     distances = np.abs(both_planes(rows, "distance"))
     return {
@@ -125,17 +125,19 @@ def _correction_facts(result: Result) -> dict[str, str]:
 
 
 def _noise_facts(result: Result) -> dict[str, str]:
-    estimator = result.estimator
-    fast = estimator.by_channel(lambda fit: np.array([fit.noise.white, fit.noise.jitter]))
-    white, jitter = rms(np.where(estimator.screening.good, np.sqrt(fast), np.nan))
-    slow = dict(zip(SOURCES, np.sqrt(np.mean([f.noise.variances for f in estimator.fits], axis=0))))
+    fit = result.fit
+    fast = fit.by_channel(lambda part: np.array([part.noise.white, part.noise.jitter]))
+    white, jitter = rms(np.where(fit.log.good_channels, np.sqrt(fast), np.nan))
+    slow = dict(
+        zip(SOURCES, np.sqrt(np.mean([part.noise.variances for part in fit.sections], axis=0)))
+    )
 
     def both(sizes: Any, unit: str, scale: float = MICRO) -> str:
         x, y = (slow[f"beam {plane}", sizes] for plane in "xy") if isinstance(sizes, str) else sizes
         return f"{x / scale:.2f} (x), {y / scale:.2f} (y) {unit}"
 
-    period = np.median([fit.noise.period for fit in estimator.fits])
-    outliers = Counter(outlier.kind for fit in estimator.fits for outlier in fit.found)
+    period = np.median([part.noise.period for part in fit.sections])
+    outliers = Counter(outlier.kind for part in fit.sections for outlier in part.found)
     return {
         "BPM noise": both(white, "µm per reading"),
         "Beam jitter": f"{both(jitter, 'µm per reading')}; {both('scatter', 'µm more per point')}",
@@ -154,13 +156,11 @@ def _noise_facts(result: Result) -> dict[str, str]:
 
 
 def _lag_fact(result: Result) -> dict[str, str]:
-    swept = next((point.swept for point in result.estimator.points if point.swept), None)
+    swept = next((point.swept for point in result.log.points if point.swept), None)
     if swept is None:
         return {}
     kind = "magnet" if swept.modulation.any() else "corrector"
-    return {
-        f"Lag of the {kind}s' fields": "{:.2f} ± {:.2f} s".format(*result.estimator.field_lag(kind))
-    }
+    return {f"Lag of the {kind}s' fields": "{:.2f} ± {:.2f} s".format(*result.fit.field_lag(kind))}
 
 
 def _arguments(arguments: dict[str, Any]) -> str:

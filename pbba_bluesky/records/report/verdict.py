@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from pbba_bluesky.estimation.result import Result, Row
+from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.exceptions import listing
 
 _MEASURE_AGAIN = "Measure these again with --resume."
@@ -96,7 +97,7 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
     steps, good = [], [row for row in result.rows if row.ok]
     if not result.restored:
         steps.append(Step("Put the machine back before anything else:", command("restore")))
-    if good and any(channel.offset_pv for channel in result.estimator.machine.bpm_channels):
+    if good and any(channel.offset_pv for channel in result.fit.machine.bpm_channels):
         text = "Apply the offsets that are ok, and then correct the orbit:"
         preview = "This was a simulation, so nothing is to be applied. To rehearse that step:"
         steps.append(Step(preview if result.simulated else text, command("apply", table)))

@@ -5,7 +5,8 @@ import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pbba_bluesky.estimation.result import Conclusion, Result
+from pbba_bluesky.estimation.conclusion import Conclusion
+from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError, MachineError, number_of
 from pbba_bluesky.machines.channels import Channel
 

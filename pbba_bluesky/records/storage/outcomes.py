@@ -36,7 +36,7 @@ def machine_of(catalog: Catalog, uid: str) -> Machine:
 
 def fitted_event(result: Result) -> Event:
     """Return what stands in for the results event of a run that recorded none."""
-    return results_event(result.rows, result.offsets) | {"fitted": True}
+    return results_event(result.rows, result.assessment) | {"fitted": True}
 
 
 def _results_event(catalog: Catalog, uid: str) -> Event:

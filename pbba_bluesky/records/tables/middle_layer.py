@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import PLANES, Array
-from pbba_bluesky.estimation.evidence import OK
-from pbba_bluesky.estimation.result import Row
+from pbba_bluesky.estimation.rows import Row
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
@@ -92,7 +92,7 @@ def read_offsets(path: Path, bpms: Sequence[str], machine: Machine | None) -> li
     if not values:
         raise InputError(f"{path} holds no BPM offsets. Give the Middle Layer's PhysData file.")
     return [
-        Row(name, "", OK, (x, y), _UNKNOWN, _UNKNOWN)
+        Row(name, "", Status.OK.value, (x, y), _UNKNOWN, _UNKNOWN)
         for name, (x, y) in values.items()
         if np.isfinite([x, y]).any()
     ]

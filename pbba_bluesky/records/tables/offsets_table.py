@@ -6,17 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pbba_bluesky.arrays import MICRO, PLANES
-from pbba_bluesky.estimation.evidence import OK
-from pbba_bluesky.estimation.result import Row
+from pbba_bluesky.estimation.rows import Row
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import InputError, MachineError, listing, nearest
 from pbba_bluesky.machines import tables
-from pbba_bluesky.machines.channels import BPM_ROLES, Channel
+from pbba_bluesky.machines.channels import BPM_ROLES, COARSEST_COUNT, SAME_SETTING, Channel
 from pbba_bluesky.machines.description import Machine
 
 _UNITS = {"um": MICRO, "mm": 1e-3}
 _LARGEST_OFFSET = 0.02
-COARSEST_COUNT = 2 * MICRO  # an offset PV with a larger unit is taken to hold no integers
-SAME_SETTING = 0.01 * MICRO  # more than a spreadsheet or a single-precision PV rounds away
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,8 @@ def read_offsets(path: str | Path) -> list[Entry]:
         bpm = source.text("bpm", required=True)
         if bpm in entries:
             raise source.error(f"{bpm} is a duplicate of {entries[bpm].source.where}. Remove one.")
-        status = source.text("status", required=True) if table.has("status") else OK
-        ok = status.lower() == OK
+        status = source.text("status", required=True) if table.has("status") else Status.OK.value
+        ok = status.lower() == Status.OK.value
         offset, error, setting, parallel = (
             tuple(source.number(f"{p}_{part}{unit}", math.nan) * _UNITS[unit] for p in PLANES)
             for part in ("", "err_", "setting_", "parallel_")
@@ -59,7 +57,7 @@ def read_offsets(path: str | Path) -> list[Entry]:
             raise source.error(f"x_{unit} is empty, and so is y_{unit}. Fill them in.")
         if ok and any(abs(value) > _LARGEST_OFFSET for value in offset):
             raise source.error(f"the offset of {bpm} is over 20 mm. Check its unit ({unit}).")
-        status = OK if ok else status
+        status = Status.OK.value if ok else status
         row = Row(bpm, source.text("magnet"), status, offset, error, setting, parallel=parallel)  # type: ignore[arg-type]
         entries[bpm] = Entry(row, source)
     if not entries:

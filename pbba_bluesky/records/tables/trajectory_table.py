@@ -3,15 +3,15 @@
 from typing import Any
 
 from pbba_bluesky.arrays import MICRO, PLANES
-from pbba_bluesky.estimation.estimator import Estimator
+from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.trajectory import Trajectory
 
 Table = tuple[list[str], list[list[Any]]]  # a header and its rows
 
 
-def corrector_changes(estimator: Estimator, found: Trajectory) -> Table:
+def corrector_changes(fit: Fit, found: Trajectory) -> Table:
     """A row for each corrector. Settings are in hardware units."""
-    machine, setup = estimator.machine, estimator.setup
+    machine, setup = fit.machine, fit.setup
     old, new = (
         machine.setpoints_for(setup.strengths, setup.kicks + n * found.kicks) for n in (0, 1)
     )
@@ -27,7 +27,7 @@ def corrector_changes(estimator: Estimator, found: Trajectory) -> Table:
     ]
 
 
-def trajectory_table(estimator: Estimator, found: Trajectory) -> Table:
+def trajectory_table(fit: Fit, found: Trajectory) -> Table:
     """A row for each BPM: its readings and the shift there, as found and at the start."""
     columns = {
         "{}_um": found.after,
@@ -37,4 +37,4 @@ def trajectory_table(estimator: Estimator, found: Trajectory) -> Table:
     }
     header = ["bpm", *(name.format(plane) for name in columns for plane in PLANES)]
     cells = [(values / MICRO).round(3).tolist() for both in columns.values() for values in both]
-    return header, [list(row) for row in zip(estimator.machine.bpms, *cells)]
+    return header, [list(row) for row in zip(fit.machine.bpms, *cells)]

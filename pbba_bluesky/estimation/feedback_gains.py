@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pbba_bluesky.arrays import Array
 
-from .estimator import Estimator
+from .fit import Fit
 
 _MOST_DELAY = 4  # readings, from an orbit to the feedback's answer
 _CLEARLY_ANSWERS = 0.4  # the correlation of that answer with the orbit
@@ -57,11 +57,11 @@ class Findings(NamedTuple):
     planes_disagree: bool  # one plane's BPMs show its kicks much larger than the other's do
 
 
-def from_answers(estimator: Estimator) -> Findings:
-    unanswered = np.zeros_like(estimator.screening.good)
-    gains = np.full(estimator.machine.is_rf.shape, np.nan)
+def feedback_gains(fit: Fit) -> Findings:
+    unanswered = np.zeros_like(fit.log.good_channels)
+    gains = np.full(fit.machine.is_rf.shape, np.nan)
     scales, errors = np.full((2, 2), np.nan)
-    for number, plane in _planes(estimator).items():
+    for number, plane in _planes(fit).items():
         change, aim = plane.answers()
         gains[number, plane.knobs] = _wrong_gains(plane.response, change, aim)
         moved = change @ plane.response.T
@@ -70,7 +70,7 @@ def from_answers(estimator: Estimator) -> Findings:
         if (usual := np.median(correlations)) > _CLEARLY_ANSWERS:
             unanswered[number, plane.bpms] = correlations < usual / 2
             scales[number], errors[number] = _scale(plane)
-    gains[estimator.machine.is_rf] = np.nan
+    gains[fit.machine.is_rf] = np.nan
     return Findings(unanswered, gains, _planes_disagree(scales, errors))
 
 
@@ -83,17 +83,17 @@ def _planes_disagree(scales: Array, errors: Array) -> bool:
     return bool(high > max(_WRONG * low, _LEAST_SCALE) and high - low > _SURE * np.hypot(*errors))
 
 
-def _planes(estimator: Estimator) -> dict[int, _Plane]:
-    points = [point for point in estimator.points if point.count > 2 * _MOST_DELAY]
+def _planes(fit: Fit) -> dict[int, _Plane]:
+    points = [point for point in fit.log.points if point.count > 2 * _MOST_DELAY]
     kicks = [point.feedback.kicks for point in points if point.feedback]
     planes = {}
-    for number, good in enumerate(estimator.screening.good if kicks else ()):
+    for number, good in enumerate(fit.log.good_channels if kicks else ()):
         knobs = np.any([np.ptp(own[:, number], axis=0) > 0 for own in kicks], axis=0)
         if good.any() and knobs.any():
             planes[number] = _Plane(
                 good,
                 knobs,
-                estimator.known_response[number][np.ix_(good, knobs)],
+                fit.model.expected_response[number][np.ix_(good, knobs)],
                 [np.nan_to_num(p.samples - p.orbit)[:, number, good] for p in points],
                 [own[:, number, knobs] for own in kicks],
             )

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.special import chdtri
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.planning.design import KNOWN_TO
 
-from .answers import from_answers
-from .estimator import Estimator
+from .feedback_gains import feedback_gains
+from .fit import Fit
 from .model.events import Schedule
 
 _GAIN_ERROR = 0.25  # the part of the feedback's orbit by which its kicks may be off
@@ -37,19 +37,19 @@ class _Steps(NamedTuple):
     noise: Array  # a sample of that, with a row per step; its squares add up to the variance
 
 
-def check_kicks(estimator: Estimator, distance: Array) -> tuple[Array, bool]:
+def check_kicks(fit: Fit, distance: Array) -> tuple[Array, bool]:
     """Return a mask of the BPMs that disagree with the feedback's kicks; all, if a scale does.
 
     Also return whether the beam's `distance` from the centres puts the scales in doubt.
     """
-    good = estimator.screening.good
-    if not (estimator.setup.under_feedback and good.any(axis=1).all()):
+    good = fit.log.good_channels
+    if not (fit.setup.under_feedback and good.any(axis=1).all()):
         return np.zeros(good.shape[1], bool), False
-    found, machine = from_answers(estimator), estimator.machine
+    found, machine = feedback_gains(fit), fit.machine
     wrong_knobs = np.isfinite(found.corrector_gains)
-    if (steps := _pooled_steps(estimator, wrong_knobs)) is None:
+    if (steps := _pooled_steps(fit, wrong_knobs)) is None:
         return np.ones(good.shape[1], bool), False
-    is_wrong = good & (_do_not_settle_alike(estimator, steps) | found.unanswered)
+    is_wrong = good & (_do_not_settle_alike(fit, steps) | found.unanswered)
     places = machine.lattice.positions(machine.bpms)
     for plane, knob in np.argwhere(wrong_knobs):
         place = machine.lattice.positions([machine.knobs[plane][knob]])
@@ -87,11 +87,11 @@ def _timing(steps: _Steps, pattern: Array) -> tuple[Array, Array, Array, Array]:
     return ahead, shown, np.maximum(variance, _JITTER_SHARES / total), _JITTER_SHARES / total
 
 
-def _do_not_settle_alike(estimator: Estimator, steps: _Steps) -> Array:
+def _do_not_settle_alike(fit: Fit, steps: _Steps) -> Array:
     """By channel. Each plane is held against the other, since the fields lag alike for both."""
-    good = estimator.screening.good
+    good = fit.log.good_channels
     shift, chance = steps.shift, chdtri(1, _PLANE_CHANCE)
-    modes = np.linalg.svd(estimator.model.steering.at_bpms * good[..., None])[0][..., :2]
+    modes = np.linalg.svd(fit.model.steering.at_bpms * good[..., None])[0][..., :2]
     local = shift - np.einsum("pik,pjk,gpj->gpi", modes, modes, shift)
     for pattern, error in ((local, _GAIN_ERROR), (shift, _TUNE_ERROR)):
         ahead, shown, variance, least = _timing(steps, pattern)
@@ -105,28 +105,30 @@ def _do_not_settle_alike(estimator: Estimator, steps: _Steps) -> Array:
     return np.asarray(np.square(steps.open_loop - ahead[:, None] * shift).sum(axis=0) > most)
 
 
-def _pooled_steps(estimator: Estimator, wrong_knobs: Array) -> _Steps | None:
+def _pooled_steps(fit: Fit, wrong_knobs: Array) -> _Steps | None:
     """Return what all steps together show, or None if there were too few of them.
 
     A knob with a wrong scale shows at every BPM, so the patterns of those known are taken out.
     """
-    points, steps = estimator.points, []
-    levels = Schedule.of(estimator.design, points).levels
+    points, steps = fit.log.points, []
+    levels = Schedule.of(fit.log).levels
     for before, point, change in zip(points, points[1:], np.diff(levels, axis=0)):
         own = point.feedback
         if own and before.epoch == point.epoch and (count := len(own.settling_orbits)):
-            ends = [estimator.without_feedback(p.orbit, p.feedback) for p in (before, point)]
+            ends = [fit.log.without_feedback(p.orbit, p.feedback) for p in (before, point)]
             seen = (own.settling_orbits - point.orbit).sum(axis=0)
             kicks = (own.settling_kicks - own.kicks.mean(axis=0)).sum(axis=0)
-            sums = np.array([ends[1] - ends[0], seen - estimator.readings_of_kicks(kicks), seen])
+            sums = np.array(
+                [ends[1] - ends[0], seen - apply(fit.model.expected_response, kicks), seen]
+            )
             weight = (count + count**2 / point.count) ** -0.5  # to the noise of one reading
             steps.append((weight * np.nan_to_num(sums), weight * change, weight))
     if len(steps) < levels.shape[1] + 3:
         return None
     sums, changes, weights = map(np.array, zip(*steps))
-    good = estimator.screening.good
+    good = fit.log.good_channels
     for plane in np.flatnonzero(wrong_knobs.any(axis=1)):
-        own_orbits = estimator.known_response[plane][:, wrong_knobs[plane]]
+        own_orbits = fit.model.expected_response[plane][:, wrong_knobs[plane]]
         patterns = orth(own_orbits * good[plane, :, None])
         sums[:, :, plane] -= sums[:, :, plane] @ patterns @ patterns.T
     drift = weights / np.linalg.norm(weights)  # it is alike in all steps
@@ -136,7 +138,7 @@ def _pooled_steps(estimator: Estimator, wrong_knobs: Array) -> _Steps | None:
     left = sums[:, 1] - np.tensordot(fitted @ fitted.T, sums[:, 1], 1)
     left /= np.sqrt(len(steps) - fitted.shape[1])
     # Slow motion adds to the noise of a sum.
-    variances = estimator.by_channel(lambda fit: fit.noise.white + fit.noise.jitter)
+    variances = fit.reading_variance
     ratios = np.square(left).sum(axis=0) / variances
     more = [[np.median(row[own])] for row, own in zip(ratios, good)]
     shift, open_loop, seen = np.where(good, pooled.swapaxes(0, 1), 0)

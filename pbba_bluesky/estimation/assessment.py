@@ -1,0 +1,155 @@
+"""From the fitted machine to each BPM's offset, error bar and status."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
+
+from .error_budget import error_budget
+from .evidence import Evidence, weigh
+from .fit import Fit
+from .log import Log
+from .model.bpms import as_read
+from .reference import ReferenceOrbit, corrected
+from .status import Status
+from .wiring import driven_instead, swapped_bpms
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A member's status, and the other device that the status names, if it names one."""
+
+    status: Status
+    other_device: str = ""
+
+    def __str__(self) -> str:
+        return self.status.format(self.other_device)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What a fit says of each member's BPM. Arrays are planes by members, or by members alone.
+
+    Attributes
+    ----------
+    offset, error
+        What the BPM reads with the beam on the centre, and the standard deviation of measuring it.
+    doubt
+        What is left open besides, which no further pass takes away.
+    verdicts, evidence
+        Each member's status, and the tests behind it.
+    magnification
+        Of like errors of all centres, through the slope of the offsets' orbit.
+    parallel
+        The reading with the beam on the centre, parallel to the starting orbit.
+    distance
+        What the BPM reads on the offsets' orbit, less its offset.
+    definition, orbit, centred
+        What an offset means, the orbit on which it holds, and the members at which that one aims.
+    largest_cause
+        Of the errors, in words.
+    """
+
+    offset: Array
+    error: Array
+    doubt: Array
+    verdicts: tuple[Verdict, ...]
+    evidence: Evidence
+    magnification: Array
+    parallel: Array
+    distance: Array
+    definition: str
+    orbit: ReferenceOrbit
+    centred: Array
+    largest_cause: str
+
+
+def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
+    """Turn the fitted centres into BPM offsets, and put each to the tests of evidence.
+
+    A `margin` over 1 makes those tests stricter. Unless it `is_final`, the offsets' orbit also aims
+    at the centres that another pass may yet prove.
+    """
+    log, model, own_bpms = fit.log, fit.model, fit.model.steering.own
+    evidence = weigh(fit, margin)
+    if is_final:
+        is_known = evidence.proven & ~np.isin(fit.design.magnets, list(log.magnet_faults))
+    else:
+        is_known = evidence.proven | (evidence.has_value & evidence.worth_another_pass)
+    definition, centred = _definition(fit.design, evidence, is_known)
+    on_orbit = corrected(fit, centred)
+    # All readings in the fit are changes from those of the first point.
+    changes, derivatives = as_read(
+        fit.values, model.parts, own_bpms[1], on_orbit.on_centres, on_orbit.derivatives
+    )
+    budget = error_budget(fit, derivatives, evidence.distance, on_orbit.doubt)
+    first = log.points[0].orbit
+    orbit, (planes, members) = (
+        first + on_orbit.errors,
+        np.nonzero(centred & np.isfinite(budget.error)),
+    )
+    orbit[planes, own_bpms[1][planes, members]] += changes[planes, members]
+    return Assessment(
+        offset=first[own_bpms] + changes,
+        error=budget.error,
+        doubt=budget.doubt,
+        verdicts=_verdicts(fit, evidence),
+        evidence=evidence,
+        magnification=np.linalg.norm(on_orbit.derivatives[..., model.parts["centre"]], axis=2),
+        parallel=first[own_bpms] + fit.by_member(lambda part: part.parallel_offsets().value),
+        distance=(orbit - first)[own_bpms] - changes,
+        definition=definition,
+        orbit=ReferenceOrbit.in_run(fit, orbit, fit.setup.kicks + on_orbit.kicks),
+        centred=centred,
+        largest_cause=budget.largest_cause(is_known),
+    )
+
+
+def verdicts_without_a_fit(log: Log) -> tuple[Verdict, ...]:
+    """Return each member's status in a run that measured nothing."""
+    verdicts = []
+    for member, magnet in enumerate(log.design.magnets):
+        faults = [*_bpm_faults(log, member), log.magnet_faults.get(magnet, Status.NOT_MEASURED)]
+        verdicts.append(Verdict(faults[0]))
+    return tuple(verdicts)
+
+
+def _verdicts(fit: Fit, evidence: Evidence) -> tuple[Verdict, ...]:
+    """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
+    log, magnets = fit.log, fit.design.magnets
+    swapped = swapped_bpms(fit)
+    driven = driven_instead(fit, np.array(magnets)[evidence.miswired].tolist())
+    verdicts = []
+    for member, magnet in enumerate(magnets):
+        partners = (swapped[bpm] for bpm in _bpms_of(log, member) if bpm in swapped)
+        candidates = [Verdict(Status.BPM_SWAPPED, partner) for partner in partners]
+        candidates += map(Verdict, _bpm_faults(log, member))
+        if magnet in driven:
+            candidates.append(Verdict(Status.DRIVES_ANOTHER, driven[magnet]))
+        if magnet in log.magnet_faults:
+            candidates.append(Verdict(log.magnet_faults[magnet]))
+        candidates += (Verdict(test.status) for test in evidence.tests if not test.passed[member])
+        verdicts.append(candidates[0] if candidates else Verdict(Status.OK))
+    return tuple(verdicts)
+
+
+def _bpms_of(log: Log, member: int) -> list[str]:
+    """Return the names of the BPMs that read a member's x and y."""
+    return [log.machine.bpms[bpm] for bpm in log.model.steering.bpm_of[:, member]]
+
+
+def _bpm_faults(log: Log, member: int) -> list[Status]:
+    return [log.bpm_faults[bpm] for bpm in _bpms_of(log, member) if bpm in log.bpm_faults]
+
+
+def _definition(design: Design, evidence: Evidence, is_known: Array) -> tuple[str, Array]:
+    """Return what the offsets mean, and the members at whose centres their orbit aims."""
+    if design.definition == CORRECTED:
+        return CORRECTED, is_known
+    enough = MOST_PAIRS * design.paired.sum()
+    is_known = evidence.proven if evidence.proven.sum() >= enough else evidence.has_value
+    if design.definition == CENTRES and is_known.sum() >= enough:
+        return CENTRES, is_known
+    return PARALLEL, np.zeros_like(is_known)

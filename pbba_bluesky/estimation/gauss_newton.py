@@ -1,0 +1,284 @@
+"""The weighted least-squares fit of one section, with priors, by Gauss–Newton steps.
+
+The noise is frozen within a step. Between steps, the residuals revise the noise, the widths of the
+priors, the list of outliers, and which optional blocks are fitted. Every function here returns a
+new `SectionFit`, and leaves the one that it was given as it is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, rms
+
+from . import optional, solver
+from .linearisation import Solution, earlier_offsets, solve
+from .model.events import Outlier
+from .model.fields import centres_of
+from .model.section import Readings, State
+from .noise import outliers
+from .noise.learning import with_fast_noise, with_slow_noise
+from .noise.stretches import white_residual
+from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, named
+from .section_fit import SectionFit
+from .status import Status
+
+_CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
+_OUTLIER_ROUNDS = 3  # in one step
+_OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
+_ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
+_ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
+_BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
+_TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit has not converged
+
+
+def fit_section(
+    start: SectionFit, readings: Readings, first: int, most_steps: int
+) -> tuple[SectionFit, dict[int, Status]]:
+    """Fit the points from number `first` on. Return the fit, and the faults found, by BPM."""
+    numbers = np.arange(first, len(readings.points))
+    if not start.section.orbit.basis.size:  # all its BPMs have failed
+        return replace(start, fitted_state=start.state_at(readings, numbers)), {}
+    fit = _prepared(start, readings, first)
+    # A slow supply must be looked for in new points before it passes for noise or outliers.
+    tries_lags = start.offset_errors is not None
+    for step in range(most_steps):
+        fit, solution, has_converged = _step(fit, readings, numbers, tries_lags and not step)
+        has_converged &= step > 0
+        has_time = step + 2 < most_steps
+        if has_time and (has_converged or step == _TRY_BLOCKS_AT):
+            blocks = _new_blocks(fit, solution)
+            fit, has_converged = (
+                replace(fit, blocks=fit.blocks + blocks),
+                has_converged and not blocks,
+            )
+        if has_time and has_converged:
+            new = _new_outliers(fit, readings, solution, has_converged=True)
+            fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
+        if has_converged:
+            break
+    fit = replace(
+        fit,
+        fitted_state=fit.state_at(readings, numbers),
+        misfit=outliers.misfit(fit.section, fit.noise.modes, solution.pieces),
+    )
+    return (
+        _without_faulty_bpms(fit, readings) if has_converged or step >= _ENOUGH_STEPS else (fit, {})
+    )
+
+
+def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
+    """Return the starting point for a fit of the points from number `first` on."""
+    priors = fit.priors
+    if first > fit.first_point:  # what the points before taught of the machine is not lost
+        for part in (fit.section.parts[name] for name in HARDWARE):
+            priors = priors.with_part(part, fit.values[part], priors.widths[part])
+    fit = replace(fit, priors=priors, first_point=first)
+    fit = _with_outliers(fit, [outlier for outlier in fit.found if outlier.point > first], readings)
+    waves = [point.swept for point in readings.points[first:] if point.swept]
+    if waves and not fit.has_seen_waves:
+        noise = fit.noise.with_unknown_lag(
+            correctors_swing=any(wave.kicks.any() for wave in waves),
+            magnets_swing=any(wave.modulation.any() for wave in waves),
+        )
+        fit = replace(fit, noise=noise, has_seen_waves=True)
+    return fit
+
+
+def _step(
+    fit: SectionFit, readings: Readings, numbers: Array, tries_lags: bool
+) -> tuple[SectionFit, Solution, bool]:
+    """Take one Gauss–Newton step, and learn from its residuals.
+
+    Return the new fit, the linearised problem, and whether the fit has converged.
+    """
+    state = fit.state_at(readings, numbers)
+    fit, solution = _solved(with_fast_noise(fit, state, readings), state, readings)
+    if tries_lags and (blocks := _new_blocks(fit, solution, UNLIKE_LAGS)):
+        fit, solution = _solved(replace(fit, blocks=fit.blocks + blocks), state, readings)
+    # A spike must not get to pass for noise, or for a gain.
+    found_before = fit.found
+    for _ in range(_OUTLIER_ROUNDS - 1):
+        if not (new := _new_outliers(fit, readings, solution)):
+            break
+        fit = _with_outliers(fit, fit.found + new, readings)
+        fit, solution = _solved(fit, fit.state_at(readings, numbers), readings)
+    has_new_outliers = fit.found != found_before
+
+    solution, whole_step = _line_search(fit, solution, readings)
+    fit, covariance, offsets_moved = _with_offset_errors(fit, whole_step)
+    fit = with_slow_noise(fit, solution, covariance)
+    values, count = fit.values + solution.step, len(fit.section.index)
+    variances = np.square(fit.covariance_factor).sum(axis=1)
+    priors, has_widened = fit.priors.revised(values[:count], variances[:count])
+    fit = replace(fit, values=values, priors=priors)
+    needed = tuple(outlier for outlier in fit.found if _is_needed(fit, outlier, readings))
+    has_changed = has_widened or has_new_outliers or needed != fit.found
+    has_converged = not (has_changed or offsets_moved > _CONVERGED)
+    return _with_outliers(fit, needed, readings), solution, has_converged
+
+
+def _solved(fit: SectionFit, state: State, readings: Readings) -> tuple[SectionFit, Solution]:
+    """Solve the problem that is linearised at a state. Return the fit with its new covariance."""
+    fit = _with_expected_slopes(fit, state)
+    widths = [1 if outlier.kind == "crossed" else _OUTLIER_WIDTH for outlier in fit.outliers]
+    fit = replace(fit, prior_variances=np.append(fit.priors.variances, np.square(widths)))
+    solution = solve(fit, state, readings)
+    covariance_factor = np.zeros((len(fit.values), len(solution.triangle)))
+    covariance_factor[fit.fitted_places] = solution.triangle
+    return replace(fit, covariance_factor=covariance_factor), solution
+
+
+def _line_search(fit: SectionFit, solution: Solution, readings: Readings) -> tuple[Solution, Array]:
+    """Shorten a solution's step until it lowers the cost.
+
+    Return the solution with that step and its true residuals, and the whole step within bounds.
+    """
+    means = np.pad(fit.priors.means, (0, len(fit.outliers)))
+    gains, expected_gains = fit.section.parts["bpm_gain"], _expected_bpm_gains(fit)
+    earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
+
+    def cost(step: Array) -> tuple[float, Solution]:
+        values, pieces = fit.values + step, []
+        for piece in solution.pieces:
+            state = fit.section.state(values, fit.outliers, readings, piece.state.numbers)
+            residual = white_residual(state, fit.noise.modes, piece.whitening, piece.stretch)
+            pieces.append(piece.with_residual(residual))
+        residuals = [earlier_residuals + earlier_rows @ step, *(piece.residual for piece in pieces)]
+        of_priors = ((values - means) ** 2 / fit.prior_variances).sum()
+        total = sum(np.square(residual).sum() for residual in residuals) + of_priors
+        return float(total), replace(solution, pieces=pieces, step=step)
+
+    def bounded(step: Array) -> Array:
+        ratios = np.clip((fit.values + step)[gains] / expected_gains, *_BPM_GAINS)
+        step[gains] = ratios * expected_gains - fit.values[gains]
+        return step
+
+    return solver.line_search(cost, solution.step, bounded)
+
+
+def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit, Array, float]:
+    """Carry the covariance and a step over to the offsets.
+
+    Return the fit with their errors, the covariance of each fitted parameter with each offset that
+    the section reports, and by how many error bars the offsets or their errors have moved, in rms.
+    """
+    rows, slopes = fit.parallel_offsets().rows, fit.section.parts["slope"]
+    factor = rows.reshape(-1, rows.shape[2]) @ fit.covariance_factor[: rows.shape[2]]
+    errors, covariance = np.linalg.norm(factor, axis=1), fit.covariance_factor @ factor.T
+    from_slopes = np.sqrt(1 / fit.prior_variances[slopes] @ covariance[slopes] ** 2).reshape(2, -1)
+    last_step = np.abs(rows @ whole_step[: rows.shape[2]])
+    errors_before = 0.0 if fit.offset_errors is None else fit.offset_errors
+    moved = np.maximum(last_step.ravel(), np.abs(errors - errors_before)) / errors
+    reported = fit.section.reported[: len(errors)].reshape(-1, 2).T.ravel()
+    fit = replace(fit, offset_errors=errors, from_slopes=from_slopes, last_step=last_step)
+    return fit, covariance[np.ix_(fit.fitted_places, reported)], float(rms(moved))
+
+
+def _with_expected_slopes(fit: SectionFit, state: State) -> SectionFit:
+    """Update the prior on each magnet's axis angle from the beam's angle in it.
+
+    A beam through all centres runs along the magnets' axes, as far as those are in line.
+    """
+    section, count = fit.section, len(fit.section.members)
+    part, sites = section.parts["slope"], section.magnets.modulated
+    if part.start == part.stop:
+        return fit
+    positions, lasting = np.zeros(2 * count, complex), np.zeros(2 * count)
+    if section.model.design.on_all_centres:
+        positions = state.u[np.tile(state.last_modulated, 2), sites]
+        lasting = np.abs(section.model.lasting_slopes[:, section.members].T.ravel())
+    distance = np.abs(positions - centres_of(fit.parameters))[:count]
+    wave = np.hypot(BLOCKS["slope"].width, np.median(distance))
+    per_reading = np.linalg.norm(section.orbit.interpolation[2 * sites[count] :], axis=1)
+    means, widths = positions[count:].view(float), np.maximum(wave * per_reading, lasting)
+    return replace(fit, priors=fit.priors.with_part(part, means, widths))
+
+
+def _new_blocks(fit: SectionFit, solution: Solution, effect: str = "") -> tuple[str, ...]:
+    """Return the optional blocks that the readings call for: of one `effect`, if it is given."""
+    widths = named(fit.priors.widths, fit.section.parts)
+    return tuple(optional.called_for(solution.pieces, solution.triangle, widths, effect))
+
+
+def _new_outliers(
+    fit: SectionFit, readings: Readings, solution: Solution, has_converged: bool = False
+) -> tuple[Outlier, ...]:
+    """Return the further outliers that the readings call for."""
+    problem = solution.pieces, solution.triangle
+    return tuple(
+        outliers.significant(
+            fit.section, fit.noise.modes, readings, *problem, fit.outliers, has_converged
+        )
+    )
+
+
+def _with_outliers(fit: SectionFit, found: Sequence[Outlier], readings: Readings) -> SectionFit:
+    """Replace the list of outliers. New outliers get an amplitude of zero."""
+    companions = (_companions(fit, outlier, readings) for outlier in found)
+    fitted = tuple(dict.fromkeys(outlier for group in companions for outlier in group))
+    if fitted == fit.outliers:
+        return replace(fit, found=tuple(found))
+    count = len(fit.section.index)
+    old_places = {outlier: place for place, outlier in enumerate(fit.outliers, count)}
+    places = [*range(count), *(old_places.get(outlier, -1) for outlier in fitted)]
+    return replace(
+        fit,
+        found=tuple(found),
+        outliers=fitted,
+        values=np.append(fit.values, 0)[places],
+        covariance_factor=np.pad(fit.covariance_factor, ((0, 1), (0, 0)))[places],
+    )
+
+
+def _companions(fit: SectionFit, outlier: Outlier, readings: Readings) -> list[Outlier]:
+    """Return an outlier with all else that its likely cause would do in the fitted points."""
+    return outlier.with_companions(readings.schedule, range(fit.first_point, len(readings.points)))
+
+
+def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:
+    """Return whether an outlier and its companions are still significant."""
+    count = len(fit.section.index)
+    places = [count + fit.outliers.index(each) for each in _companions(fit, outlier, readings)]
+    return outliers.is_still_needed(fit.values[places], fit.covariance_factor[places])
+
+
+def _without_faulty_bpms(
+    fit: SectionFit, readings: Readings
+) -> tuple[SectionFit, dict[int, Status]]:
+    """Find the BPMs that the fit shows to be faulty, by their number in the machine.
+
+    Return them, and the fit without the outliers that stood for their faults.
+    """
+    section, count, points = fit.section, len(fit.section.bpms), len(fit.state.numbers)
+    ratios = fit.parameters["bpm_gain"] / _expected_bpm_gains(fit)
+    is_at_bound = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.orbit.good
+    is_at_bound &= points >= _ENOUGH_POINTS
+    faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
+    faults |= outliers.faulty_bpms(fit.outlier_sizes, np.sqrt(fit.noise.jitter), points)
+    modes = fit.noise.modes_across_a_gap()
+    model_error = partial(_error_of_change, fit, readings, modes)
+    faults |= outliers.jumped_in_gaps(section, modes, fit.state, readings, model_error)
+    others = [each for each in fit.found if not (each.is_of_a_bpm and each.place % count in faults)]
+    by_number = {int(section.bpms[bpm]): reason for bpm, reason in faults.items()}
+    return _with_outliers(fit, others, readings), by_number
+
+
+def _error_of_change(fit: SectionFit, readings: Readings, modes: Array, state: State) -> Array:
+    """Return a factor of the covariance of the fitted change between a state's two points."""
+    by_block, parts = (
+        fit.section.derivatives(fit.values, state, readings, modes)[0],
+        fit.section.parts,
+    )
+    return np.asarray(
+        sum(
+            np.diff(by_block[name], axis=1)[:, 0] @ fit.covariance_factor[parts[name]]
+            for name in fit.blocks
+        )
+    )
+
+
+def _expected_bpm_gains(fit: SectionFit) -> Array:
+    return np.asarray(fit.section.model.expected("bpm_gain").ravel()[fit.section.channels])

@@ -1,0 +1,115 @@
+"""A section's least-squares problem, linearised about a fit, and its solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+from pbba_bluesky.planning.design import NO_GROUP
+
+from . import solver
+from .model.section import Readings, State
+from .noise import outliers
+from .noise.stretches import Whitened, cut, stretch_of, white_residual
+from .section_fit import SectionFit
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The optimum of a linearised problem.
+
+    Attributes
+    ----------
+    pieces
+        The problem over each stretch of points, with the residuals that are left.
+    step
+        From the fit's values to the optimum.
+    triangle
+        Times its transpose, the covariance of the fitted values alone.
+    """
+
+    pieces: list[Whitened]
+    step: Array
+    triangle: Array
+
+
+def solve(fit: SectionFit, state: State, readings: Readings) -> Solution:
+    """Linearise the model at a state of this fit, and solve that problem with the fit's priors."""
+    pieces, fitted = linearised(fit, state, readings), fit.fitted_places
+    earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
+    change, triangle = solver.solve(
+        [*(piece.flat for piece in pieces), (earlier_rows[:, fitted], earlier_residuals)],
+        (fit.values - np.pad(fit.priors.means, (0, len(fit.outliers))))[fitted],
+        fit.prior_variances[fitted],
+    )
+    step = np.zeros(len(fit.values))
+    step[fitted] = change
+    left = [piece.with_residual(piece.residual + piece.jacobian @ change) for piece in pieces]
+    return Solution(left, step, triangle)
+
+
+def linearised(fit: SectionFit, whole: State, readings: Readings) -> list[Whitened]:
+    """Return the whitened residuals and their jacobian, for each stretch of a state's points."""
+    section, modes, pieces = fit.section, fit.noise.modes, []
+    for state in cut(whole):
+        stretch = stretch_of(section, fit.parameters, state, readings)
+        if not len(stretch.differences):
+            continue
+        by_block, by_reading = section.derivatives(fit.values, state, readings, modes)
+        if not readings.rest:
+            # The residual counts as noise here; or larger gains would pass for a better fit.
+            seen = state.residual @ section.orbit.basis @ section.orbit.basis.T
+            by_block["bpm_gain"] += modes.T[:, None] * (seen / fit.parameters["bpm_gain"])
+        columns = [by_block.pop(name) for name in fit.blocks]
+        if fit.outliers:
+            columns.append(
+                outliers.columns_of(fit.outliers, section, modes, state, readings, by_reading)
+            )
+        whitening = fit.noise.whitening(stretch)
+        pieces.append(
+            Whitened(
+                state,
+                stretch,
+                whitening,
+                jacobian=whitening @ stretch.differences @ np.concatenate(columns, axis=2),
+                residual=white_residual(state, modes, whitening, stretch),
+                by_reading=by_reading,
+                steers=_steering_steps(state, stretch.differences, readings),
+                unused=by_block,
+            )
+        )
+    return pieces
+
+
+def earlier_offsets(fit: SectionFit, readings: Readings) -> tuple[Array, Array]:
+    """Return the whitened jacobian and residuals of offsets taken over from an earlier run."""
+    model, members = fit.section.model, fit.section.members
+    bpms, parallel = model.steering.bpm_of[:, members], fit.parallel_offsets()
+    earlier, error = model.setup.earlier[..., members]
+    first_readings = np.take_along_axis(readings.points[0].orbit, bpms, 1)
+    residual = (first_readings + parallel.value - earlier) / error
+    # A run under feedback adds to what the earlier one found; others measure it afresh.
+    counts = (model.design.group_of[members] == NO_GROUP) | model.setup.under_feedback
+    taken = counts & np.isin(bpms, fit.section.bpms) & np.isfinite(residual)
+    rows = parallel.rows[taken] / error[taken][:, None]
+    return np.pad(rows, ((0, 0), (0, len(fit.values) - rows.shape[1]))), residual[taken]
+
+
+def centres_from(fit: SectionFit, readings: Readings, numbers: Array) -> tuple[Array, Array]:
+    """Return the centres and their errors from these points alone, with all else as fitted."""
+    count = 2 * len(fit.section.members)
+    pieces = linearised(fit, fit.state_at(readings, numbers), readings)
+    problem = [(jacobian[:, :count], residual) for jacobian, residual in (p.flat for p in pieces)]
+    step, factor = solver.solve(problem, np.zeros(count), fit.priors.variances[:count])
+    centres, errors = fit.values[:count] + step, np.linalg.norm(factor, axis=1)
+    return centres.reshape(-1, 2).T, errors.reshape(-1, 2).T
+
+
+def _steering_steps(state: State, differences: Array, readings: Readings) -> Array:
+    """Return a mask of the differences between points in which the run moved correctors."""
+    kicks_change = (differences @ state.kicks != 0).any(axis=1)
+    # Under waves and under feedback, kicks that were not set are no steering.
+    were_set = (differences @ readings.schedule.kicks[state.numbers]).any(axis=1)
+    later = (readings.points[number] for number in state.numbers[differences.argmax(axis=1)])
+    is_stepped = np.array([not (point.swept or point.feedback) for point in later])
+    return np.asarray(kicks_change & (were_set | is_stepped))

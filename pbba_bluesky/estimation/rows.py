@@ -1,0 +1,40 @@
+"""One row of a run's table of offsets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .status import Status
+
+_UNKNOWN = (np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One BPM's outcome. Pairs are (x, y) in metres, and NaN where not known.
+
+    Attributes
+    ----------
+    bpm, magnet
+        The names of the BPM, and of the magnet that it was aligned to.
+    status, ok
+        "ok" or the reason why not, and the same as true or false.
+    offset, error
+        What the BPM reads with the beam on the centre, and one standard deviation of that.
+    setting
+        The BPM's offset PVs during the run.
+    """
+
+    bpm: str
+    magnet: str
+    status: str
+    offset: tuple[float, float] = _UNKNOWN
+    error: tuple[float, float] = _UNKNOWN
+    setting: tuple[float, float] = _UNKNOWN  # the BPM's offset PVs during the run
+    scatter: tuple[float, float] = _UNKNOWN  # between repeats
+    parallel: tuple[float, float] = _UNKNOWN  # the offset parallel to the starting orbit
+    distance: tuple[float, float] = _UNKNOWN  # of the corrected orbit from the centre
+
+    @property
+    def ok(self) -> bool:
+        return self.status == Status.OK

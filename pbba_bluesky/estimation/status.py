@@ -1,0 +1,58 @@
+"""The statuses that a BPM's value can have, which are also the reasons to exclude a device."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Each value is the text that users see. `{}` stands for the name of another device."""
+
+    OK = "ok"
+
+    # Faults of the BPM itself.
+    BPM_INVALID = "BPM gives no valid reading"
+    BPM_NOISY = "BPM is very noisy"
+    BPM_FROZEN = "BPM is frozen"
+    BPM_DISAGREES = "BPM disagrees with the other BPMs"
+    BPM_JUMPED = "BPM jumped to another reading"
+    BPM_SWAPPED = "BPM is swapped with {}"
+
+    # Why a run stopped using a supply.
+    SUPPLY_FAULT = "supply fault"
+    SET_BY_OTHERS = "set by someone else"
+    MODULATION_PAST_LIMITS = "cannot be modulated within the limits"
+    STEERING_PAST_LIMITS = "cannot be steered within the limits on kicks, orbit, tunes and energy"
+    NEEDS_FAILED_CORRECTOR = "cannot be steered without the failed corrector"
+    DIVERGED = "diverged"
+    NO_KICK = "hardly moves the beam"
+    CORRECTOR_SWAPPED = "has another corrector's supply"
+    # The same, where the readings go on to give the status.
+    NO_BPM_LEFT = "has no working BPM"
+    MAY_BE_MISWIRED = "may drive another magnet"
+    NOT_RECORDED = "was left out"  # in a stored run that does not say why
+
+    # The tests of evidence that a value can fail.
+    NOT_MEASURED = "not measured"
+    NO_RESPONSE = "no response to modulation was seen"
+    DRIVES_ANOTHER = "its supply drives {}"
+    WRONG_SUPPLY = "its field does not follow its own supply"
+    NOT_CONVERGED = "not converged"
+    NO_LAST_SHIFT = "no shift in its last pass, and no readback"
+    NO_SECOND_STEP = "not confirmed by a second step"
+    NO_SECOND_GROUPING = "not confirmed in another grouping"
+    UNEXPLAINED = "the model does not explain the readings"
+    UNEXPLAINED_NEARBY = "the model does not explain the readings nearby"
+    FEEDBACK_DISAGREES = "the feedback's kicks disagree with the BPMs"
+    TOO_FAR_FOR_FEEDBACK = "too far off centre to trust the feedback's kicks"
+    MAY_BE_SWAPPED = "two supplies may be swapped"
+    FIT_NOT_CONVERGED = "the fit did not converge"
+    TOO_UNCERTAIN = "too uncertain"
+
+    @property
+    def costs_the_value(self) -> bool:
+        """Whether an exclusion for this reason becomes the status of the magnet's value."""
+        return self not in (Status.NO_BPM_LEFT, Status.MAY_BE_MISWIRED, Status.NOT_RECORDED)
+
+    @property
+    def predicate(self) -> str:
+        """The text as it follows a device's name in a sentence."""
+        return self.value.removeprefix("BPM ")
