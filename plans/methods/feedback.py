@@ -113,7 +113,7 @@ def _measure(run: Run, planned: Array, count: int, may_be_miswired: bool) -> Pla
 
 
 def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:
-    """Return the part of a modulation that keeps the tunes within limits if any two swap supplies."""
+    """Return the part of a modulation that keeps the tunes safe if any two swap supplies."""
     tunes = run.tunes
     per_change = tunes.by_member(np.ones(len(modulation)))
     by_swap = (per_change[:, :, None] - per_change[:, None]) * (modulation - modulation[:, None])
