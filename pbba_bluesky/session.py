@@ -74,6 +74,8 @@ class Session:
         self._archive = Archive(self.recorder, catalog)
         self.announces_results = False
         engine.subscribe(self.recorder)
+        if simulation:
+            engine.subscribe(lambda name, document: simulation.stopwatch.restart(), "start")
         restore_record: MemoryRestoreRecord | FileRestoreRecord = MemoryRestoreRecord(machine.name)
         if simulation is None and catalog is not None:
             restore_record = FileRestoreRecord(catalog.restore_records, machine)

@@ -15,7 +15,7 @@ from .exceptions import InputError, MachineError
 from .machines.description import Machine
 from .optics.stability import load_machine
 from .plans import align
-from .session import open_session
+from .session import Session, open_session
 from .simulation.accelerator import NoBeam
 from .simulation.errors import Errors
 from .simulation.faults import Fault
@@ -38,6 +38,7 @@ def seed_study(
 
     The *miss* is the rms distance of the beam from the centres once it is put on the `ok` offsets,
     and the *pull* is the rms of miss over error bar. A seed that fails has its reason in `failure`.
+    `clock_time_s` is the beam time plus `computing_s`, for which a live machine would have waited.
 
     Parameters
     ----------
@@ -103,11 +104,18 @@ def _one_seed(
         except MachineError as error:
             if not session.recorder.runs:
                 return {"seed": seed, "failure": str(error)}
-        return {"seed": seed, **score(session.result())}
+        return {"seed": seed, **score_last_run(session)}
+
+
+def score_last_run(session: Session) -> dict[str, Any]:
+    """Return the `score` of a simulated session's last run, with its time on the clock."""
+    assert session.simulation
+    figures, computing = score(session.result()), session.simulation.stopwatch.until_last_write
+    return figures | {"computing_s": computing, "clock_time_s": figures["beam_time_s"] + computing}
 
 
 def score(result: Result) -> dict[str, Any]:
-    """How a simulated run did, against the truth."""
+    """Return how a simulated run did, against the truth."""
     distance = miss(twin_of(result), result)
     bars = np.array([row.error for row in result.rows if row.ok]).reshape(-1, 2).T
     figures = {

@@ -23,6 +23,7 @@ from .models import MODELS
 from .motion import BeamMotion
 from .operation import OrbitFeedback, TopUp
 from .readbacks import Readbacks
+from .stopwatch import Stopwatch
 from .states import States, with_beam_channels
 from .supplies import Supply
 
@@ -63,7 +64,7 @@ class VirtualAccelerator:
             raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
         self.machine, self.seed, self.model = with_beam_channels(machine), int(seed), model
         self.poll_interval = machine.timing.orbit_read_s
-        self.time = 0.0
+        self.time, self.stopwatch = 0.0, Stopwatch()
         self.speed = 1.0  # of the fields' lag and the beam's motion, against the clock
         self.faults: list[Fault] = []
         self._stray_fields: dict[Fault, float] = {}  # the size that each has reached
@@ -181,8 +182,9 @@ class VirtualAccelerator:
         self.time += seconds
 
     def write(self, pvs: Sequence[str], values: Sequence[float]) -> None:
-        self._keep_up()
-        self._set(pvs, values)
+        with self.stopwatch.stopped(is_write=True):
+            self._keep_up()
+            self._set(pvs, values)
 
     def _set(self, pvs: Sequence[str], values: Sequence[float]) -> None:
         self._follow_setpoints()
@@ -193,6 +195,10 @@ class VirtualAccelerator:
         self._follow_setpoints()
 
     def read(self, pvs: Sequence[str]) -> tuple[Array, Array]:
+        with self.stopwatch.stopped():
+            return self._read(pvs)
+
+    def _read(self, pvs: Sequence[str]) -> tuple[Array, Array]:
         self._keep_up()
         self._follow_setpoints()
         if not self._bpm_pvs.isdisjoint(pvs):
