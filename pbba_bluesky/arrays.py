@@ -28,6 +28,11 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+def single(values: Array) -> Array:
+    """Return real or complex values in single precision, in which products are twice as fast."""
+    return np.asarray(values, np.complex64 if np.iscomplexobj(values) else np.float32)
+
+
 def padded(rows: tuple[Any, Any] | list[Any], fill: float = 0.0) -> Array:
     """Both planes' corrector values as one array; the plane with fewer is filled up."""
     result = np.full((2, max(len(row) for row in rows)), fill)

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbba_bluesky.arrays import Array
+from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
-from .error_budget import error_budget
+from .error_budget import error_budget, fitted_variances
 from .evidence import Evidence, weigh
 from .fit import Fit
 from .log import Log
 from .model.bpms import as_read
-from .reference import ReferenceOrbit, corrected
+from .reference import Corrected, ReferenceOrbit, corrected
 from .status import Status
 from .wiring import driven_instead, swapped_bpms
+
+_MEMBERS_AT_A_TIME = 80
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
     A `margin` over 1 makes those tests stricter. Unless it `is_final`, the offsets' orbit also aims
     at the centres that another pass may yet prove.
     """
-    log, model, own_bpms = fit.log, fit.model, fit.model.steering.own
+    log, own_bpms = fit.log, fit.model.steering.own
     evidence = weigh(fit, margin)
     if is_final:
         is_known = evidence.proven & ~np.isin(fit.design.magnets, list(log.magnet_faults))
@@ -80,11 +83,8 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
         is_known = evidence.proven | (evidence.has_value & evidence.worth_another_pass)
     definition, centred = _definition(fit.design, evidence, is_known)
     on_orbit = corrected(fit, centred)
-    # All readings in the fit are changes from those of the first point.
-    changes, derivatives = as_read(
-        fit.values, model.parts, own_bpms[1], on_orbit.on_centres, on_orbit.derivatives
-    )
-    budget = error_budget(fit, derivatives, evidence.distance, on_orbit.doubt)
+    changes, variances, magnification = _as_readings(fit, on_orbit)
+    budget = error_budget(fit, variances, evidence.distance, on_orbit.doubt)
     first = log.points[0].orbit
     orbit, (planes, members) = (
         first + on_orbit.errors,
@@ -97,7 +97,7 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
         doubt=budget.doubt,
         verdicts=_verdicts(fit, evidence),
         evidence=evidence,
-        magnification=np.linalg.norm(on_orbit.derivatives[..., model.parts["centre"]], axis=2),
+        magnification=magnification,
         parallel=first[own_bpms] + fit.by_member(lambda part: part.parallel_offsets().value),
         distance=(orbit - first)[own_bpms] - changes,
         definition=definition,
@@ -114,6 +114,24 @@ def verdicts_without_a_fit(log: Log) -> tuple[Verdict, ...]:
         faults = [*_bpm_faults(log, member), log.magnet_faults.get(magnet, Status.NOT_MEASURED)]
         verdicts.append(Verdict(faults[0]))
     return tuple(verdicts)
+
+
+def _as_readings(fit: Fit, on_orbit: Corrected) -> Array:
+    """Return what each member's BPM reads on the centre, its variance, and its magnification.
+
+    Like all readings in the fit, these are changes from those of the first point.
+    """
+    values, parts, bpms = fit.values, fit.model.parts, fit.model.steering.bpm_of
+
+    def of_some(members: Array) -> Array:
+        positions, by_parameter = on_orbit.on_centres[:, members], on_orbit.derivatives(members)
+        magnification = np.linalg.norm(by_parameter[..., parts["centre"]], axis=2)
+        readings, derivatives = as_read(values, parts, bpms[:, members], positions, by_parameter)
+        return np.array([readings, fitted_variances(fit, derivatives), magnification])
+
+    count = bpms.shape[1]
+    batches = np.array_split(np.arange(count), 1 + count // _MEMBERS_AT_A_TIME)
+    return np.concatenate(side_by_side(of_some, batches), axis=2)
 
 
 def _verdicts(fit: Fit, evidence: Evidence) -> tuple[Verdict, ...]:

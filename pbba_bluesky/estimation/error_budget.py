@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
 
 from .fit import Fit
 from .noise.sources import MODEL_ERRORS
@@ -79,8 +79,8 @@ class ErrorBudget:
         return max(causes, key=causes.__getitem__)
 
 
-def error_budget(fit: Fit, derivatives: Array, distance: Array, orbit_doubt: Array) -> ErrorBudget:
-    """Collect the variances of the offsets that have these `derivatives` by the parameters.
+def error_budget(fit: Fit, fitted: Array, distance: Array, orbit_doubt: Array) -> ErrorBudget:
+    """Collect the variances of the offsets, beside the `fitted` ones.
 
     `distance` is the beam's least from each centre, and `orbit_doubt` that of the offsets' orbit.
     """
@@ -92,7 +92,7 @@ def error_budget(fit: Fit, derivatives: Array, distance: Array, orbit_doubt: Arr
         for (_, kind), variance in part.causes.items():
             by_noise_source.update({_CAUSES[kind]: variance})
     return ErrorBudget(
-        fitted=_fitted_variances(fit, derivatives),
+        fitted=fitted,
         by_noise_source=by_noise_source,
         of_reading=np.where(fit.machine.reads[own_bpms], white / np.maximum(counts, 1), np.nan),
         from_afar=_variances_from_afar(fit, distance),
@@ -103,15 +103,16 @@ def error_budget(fit: Fit, derivatives: Array, distance: Array, orbit_doubt: Arr
     )
 
 
-def _fitted_variances(fit: Fit, derivatives: Array) -> Array:
+def fitted_variances(fit: Fit, derivatives: Array) -> Array:
     """Carry each section's covariance over to the values that have these derivatives."""
-    variances = np.zeros(derivatives.shape[:2])
+    rows = single(derivatives.reshape(-1, derivatives.shape[2]))
+    variances = np.zeros(len(rows))
     for part in fit.sections:
         section = part.section
-        reported = np.flatnonzero(section.reported & (section.index < derivatives.shape[2]))
-        rows = derivatives[..., section.index[reported]]
-        variances += np.square(rows @ part.covariance_factor[reported]).sum(axis=2)
-    return variances
+        reported = np.flatnonzero(section.reported & (section.index < rows.shape[1]))
+        factor = part.covariance.propagated(rows[:, section.index[reported]], reported)
+        variances += np.einsum("ij,ij->i", factor, factor)
+    return variances.reshape(derivatives.shape[:2])
 
 
 def _variances_from_afar(fit: Fit, distance: Array) -> Array:

@@ -4,20 +4,18 @@ A `Fit` never changes. Each function here makes a new one from a log and a start
 nothing else, so it can run in a worker and gives the same result whenever it is repeated.
 """
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.description import Machine
+from pbba_bluesky.parallel import side_by_side, without_library_threads
 from pbba_bluesky.planning.design import Design
 
-from .gauss_newton import fit_section
+from .gauss_newton import fit_section, update_section
 from .log import Exclusion, Log
 from .model.machine import Model
 from .model.readings import Readings
@@ -28,13 +26,11 @@ from .readings import Point, Setup
 from .section_fit import SectionFit
 from .status import Status
 
-_MOST_STEPS = 25
-_QUICK_STEPS = 2  # of a fit between two corrector steps
 # Of the number of points from one fit to the next, which bounds the time of them all.
 _GROWTH = 1.15
-_thread_pools = cache(ThreadpoolController)
 
 Sections = tuple[SectionFit, ...]
+SectionSolver = Callable[..., tuple[SectionFit, dict[int, Status]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +106,7 @@ class Fit:
         """Return their standard deviations, in the same shape."""
 
         def errors(part: SectionFit) -> Array:
-            return np.linalg.norm(part.covariance_factor[part.section.parts[block]], axis=1)
+            return np.sqrt(part.covariance.variances[part.section.parts[block]])
 
         joined = self._joined(block, errors)
         # No section has the padding of the plane with fewer correctors.
@@ -143,7 +139,7 @@ class Fit:
         """Return the "magnet" or "corrector" fields' lag behind a slow wave, and its error."""
         part, delays = self.sections[0], np.array(list(LAG_FILTERS))
         filters = part.section.parts[f"{kind}_filters"]
-        error = np.linalg.norm(delays @ part.covariance_factor[filters])
+        error = np.linalg.norm(delays @ part.covariance.rows(filters))
         return float(delays @ part.values[filters]), float(error)
 
     def beam(self, point: Point) -> Array:
@@ -184,10 +180,11 @@ def initial_fit(log: Log, like: Fit | None = None) -> Fit:
     sections = tuple(map(SectionFit.from_priors, geometry))
     if log.points and (first := Log.empty(log.model).with_point(log.points[0])).good_channels.any():
         readings = Readings.of(first)
-        sections = tuple(
-            with_fast_noise(part, part.state_at(readings, np.arange(1)), readings)
-            for part in _on_good_channels(sections, first)
-        )
+
+        def with_noise(part: SectionFit) -> SectionFit:
+            return with_fast_noise(part, part.state_at(readings, np.arange(1)), readings)
+
+        sections = tuple(side_by_side(with_noise, _on_good_channels(sections, first)))
     return Fit(log, range(0), _on_good_channels(sections, log), after_last_pass=sections)
 
 
@@ -201,7 +198,7 @@ def fit_pass(start: Fit, first: int = 0, end: int | None = None) -> Fit:
         _ready_for_a_new_pass(replace(before, section=latest.section))
         for before, latest in zip(start.after_last_pass, start.sections)
     )
-    fit = _fitted(replace(start, sections=sections), first, end, _MOST_STEPS)
+    fit = _fitted(replace(start, sections=sections), first, end, fit_section)
     history = (*fit.pass_fits, (fit.fitted, fit.log.screening.resolution.tobytes()))
     if fit.design.order > 1:  # a multipole's first passes may give the wrong root
         return replace(fit, pass_fits=history)
@@ -212,7 +209,7 @@ def fit_steering(start: Fit, first: int = 0) -> Fit:
     """Update a fit with the points since, as far as the next corrector step needs that."""
     if start.fitted.stop == len(start.log.points):
         return start
-    return _fitted(start, first, None, _QUICK_STEPS)
+    return _fitted(start, first, None, update_section)
 
 
 def fit_whole_run(log: Log, latest: Fit | None = None) -> Fit:
@@ -230,7 +227,7 @@ def fit_whole_run(log: Log, latest: Fit | None = None) -> Fit:
     return fit
 
 
-def _fitted(start: Fit, first: int, end: int | None, most_steps: int) -> Fit:
+def _fitted(start: Fit, first: int, end: int | None, solver: SectionSolver) -> Fit:
     """Fit the sections side by side, and each again if it has had to exclude a BPM."""
     log, end = start.log, end or len(start.log.points)
     resolution = log.screening.resolution.ravel()
@@ -239,13 +236,12 @@ def _fitted(start: Fit, first: int, end: int | None, most_steps: int) -> Fit:
         for part in start.sections
     ]
     unfitted = list(range(len(sections)))
-    # NumPy and SciPy each have a pool of threads, and taking turns they slow each other down.
-    with _thread_pools().limit(limits=1), ThreadPoolExecutor(os.cpu_count()) as pool:
+    with without_library_threads():
         while unfitted:
             readings = Readings.of(log, end)
-            run = partial(fit_section, readings=readings, first=first, most_steps=most_steps)
+            run = partial(solver, readings=readings, first=first)
             faults: dict[int, Status] = {}
-            results = list(pool.map(run, [sections[number] for number in unfitted]))
+            results = side_by_side(run, (sections[number] for number in unfitted))
             for number, (section_fit, found) in zip(unfitted, results):
                 sections[number] = section_fit
                 faults |= found

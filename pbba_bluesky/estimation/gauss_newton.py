@@ -14,17 +14,18 @@ import numpy as np
 from pbba_bluesky.arrays import Array, rms
 
 from . import optional, solver
+from .covariance import Covariance
 from .linearisation import Solution, earlier_offsets, solve
 from .model.events import Outlier
 from .model.fields import centres_of
 from .model.section import Readings, State
 from .noise import outliers
-from .noise.learning import with_fast_noise, with_slow_noise
-from .noise.stretches import white_residual
+from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
 from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, named
 from .section_fit import SectionFit
 from .status import Status
 
+_MOST_STEPS = 25
 _CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
 _OUTLIER_ROUNDS = 3  # in one step
 _OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
@@ -35,38 +36,49 @@ _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit ha
 
 
 def fit_section(
-    start: SectionFit, readings: Readings, first: int, most_steps: int
+    start: SectionFit, readings: Readings, first: int
 ) -> tuple[SectionFit, dict[int, Status]]:
     """Fit the points from number `first` on. Return the fit, and the faults found, by BPM."""
-    numbers = np.arange(first, len(readings.points))
-    if not start.section.orbit.basis.size:  # all its BPMs have failed
-        return replace(start, fitted_state=start.state_at(readings, numbers)), {}
     fit = _prepared(start, readings, first)
-    # A slow supply must be looked for in new points before it passes for noise or outliers.
-    tries_lags = start.offset_errors is not None
-    for step in range(most_steps):
-        fit, solution, has_converged = _step(fit, readings, numbers, tries_lags and not step)
+    if not fit.section.orbit.basis.size:  # all its BPMs have failed
+        return fit, {}
+    for step in range(_MOST_STEPS):
+        fit = with_fast_noise(fit, fit.state, readings)
+        # A slow supply must be looked for in new points before it passes for noise or outliers.
+        tries_lags = not step and start.offset_errors is not None
+        fit, solution, has_converged = _step(fit, readings, tries_lags)
+        fit = with_slow_noise(fit, solution)
         has_converged &= step > 0
-        has_time = step + 2 < most_steps
+        has_time = step + 2 < _MOST_STEPS
         if has_time and (has_converged or step == _TRY_BLOCKS_AT):
             blocks = _new_blocks(fit, solution)
-            fit, has_converged = (
-                replace(fit, blocks=fit.blocks + blocks),
-                has_converged and not blocks,
-            )
+            fit = replace(fit, blocks=fit.blocks + blocks)
+            has_converged &= not blocks
         if has_time and has_converged:
             new = _new_outliers(fit, readings, solution, has_converged=True)
             fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
         if has_converged:
             break
-    fit = replace(
-        fit,
-        fitted_state=fit.state_at(readings, numbers),
-        misfit=outliers.misfit(fit.section, fit.noise.modes, solution.pieces),
-    )
-    return (
-        _without_faulty_bpms(fit, readings) if has_converged or step >= _ENOUGH_STEPS else (fit, {})
-    )
+    fit = _with_diagnostics(fit, solution)
+    can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
+    return _without_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
+
+
+def update_section(
+    start: SectionFit, readings: Readings, first: int
+) -> tuple[SectionFit, dict[int, Status]]:
+    """Do the same as far as steering needs it, which is for the gains: in two steps.
+
+    The first shows how far the model misses the new points, and the second allows for that.
+    """
+    fit = _prepared(start, readings, first)
+    if not fit.section.orbit.basis.size:
+        return fit, {}
+    if fit.noise.basis is not fit.section.orbit.basis:  # a BPM has been excluded
+        fit = with_fast_noise(fit, fit.state, readings)
+    fit, solution, _ = _step(fit, readings, tries_lags=start.offset_errors is not None)
+    fit, _, has_converged = _step(with_slow_noise(fit, solution), readings, tries_lags=False)
+    return _without_faulty_bpms(fit, readings) if has_converged else (fit, {})
 
 
 def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
@@ -75,7 +87,8 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
     if first > fit.first_point:  # what the points before taught of the machine is not lost
         for part in (fit.section.parts[name] for name in HARDWARE):
             priors = priors.with_part(part, fit.values[part], priors.widths[part])
-    fit = replace(fit, priors=priors, first_point=first)
+    state = fit.state_at(readings, np.arange(first, len(readings.points)))
+    fit = replace(fit, priors=priors, first_point=first, fitted_state=state)
     fit = _with_outliers(fit, [outlier for outlier in fit.found if outlier.point > first], readings)
     waves = [point.swept for point in readings.points[first:] if point.swept]
     if waves and not fit.has_seen_waves:
@@ -88,101 +101,114 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
 
 
 def _step(
-    fit: SectionFit, readings: Readings, numbers: Array, tries_lags: bool
+    fit: SectionFit, readings: Readings, tries_lags: bool
 ) -> tuple[SectionFit, Solution, bool]:
-    """Take one Gauss–Newton step, and learn from its residuals.
+    """Take one Gauss–Newton step, and revise the priors' widths and the list of outliers.
 
     Return the new fit, the linearised problem, and whether the fit has converged.
     """
-    state = fit.state_at(readings, numbers)
-    fit, solution = _solved(with_fast_noise(fit, state, readings), state, readings)
+    fit, solution = _solved(fit, readings)
     if tries_lags and (blocks := _new_blocks(fit, solution, UNLIKE_LAGS)):
-        fit, solution = _solved(replace(fit, blocks=fit.blocks + blocks), state, readings)
+        fit, solution = _solved(replace(fit, blocks=fit.blocks + blocks), readings)
     # A spike must not get to pass for noise, or for a gain.
     found_before = fit.found
     for _ in range(_OUTLIER_ROUNDS - 1):
         if not (new := _new_outliers(fit, readings, solution)):
             break
-        fit = _with_outliers(fit, fit.found + new, readings)
-        fit, solution = _solved(fit, fit.state_at(readings, numbers), readings)
+        fit, solution = _solved(_with_outliers(fit, fit.found + new, readings), readings)
     has_new_outliers = fit.found != found_before
 
-    solution, whole_step = _line_search(fit, solution, readings)
-    fit, covariance, offsets_moved = _with_offset_errors(fit, whole_step)
-    fit = with_slow_noise(fit, solution, covariance)
+    (solution, state), whole_step = _line_search(fit, solution, readings)
+    fit, offsets_moved = _with_offset_errors(fit, whole_step)
     values, count = fit.values + solution.step, len(fit.section.index)
-    variances = np.square(fit.covariance_factor).sum(axis=1)
-    priors, has_widened = fit.priors.revised(values[:count], variances[:count])
-    fit = replace(fit, values=values, priors=priors)
+    priors, has_widened = fit.priors.revised(values[:count], fit.covariance.variances[:count])
+    fit = replace(fit, values=values, priors=priors, fitted_state=state)
     needed = tuple(outlier for outlier in fit.found if _is_needed(fit, outlier, readings))
     has_changed = has_widened or has_new_outliers or needed != fit.found
     has_converged = not (has_changed or offsets_moved > _CONVERGED)
     return _with_outliers(fit, needed, readings), solution, has_converged
 
 
-def _solved(fit: SectionFit, state: State, readings: Readings) -> tuple[SectionFit, Solution]:
-    """Solve the problem that is linearised at a state. Return the fit with its new covariance."""
-    fit = _with_expected_slopes(fit, state)
+def _solved(fit: SectionFit, readings: Readings) -> tuple[SectionFit, Solution]:
+    """Solve the problem that is linearised at a fit. Return the fit with its new covariance."""
+    fit = _with_expected_slopes(fit)
     widths = [1 if outlier.kind == "crossed" else _OUTLIER_WIDTH for outlier in fit.outliers]
     fit = replace(fit, prior_variances=np.append(fit.priors.variances, np.square(widths)))
-    solution = solve(fit, state, readings)
-    covariance_factor = np.zeros((len(fit.values), len(solution.triangle)))
-    covariance_factor[fit.fitted_places] = solution.triangle
-    return replace(fit, covariance_factor=covariance_factor), solution
+    solution = solve(fit, readings)
+    covariance = Covariance.of(solution.triangle, fit.fitted_places, len(fit.values))
+    return replace(fit, covariance=covariance), solution
 
 
-def _line_search(fit: SectionFit, solution: Solution, readings: Readings) -> tuple[Solution, Array]:
+def _line_search(
+    fit: SectionFit, solution: Solution, readings: Readings
+) -> tuple[tuple[Solution, State], Array]:
     """Shorten a solution's step until it lowers the cost.
 
-    Return the solution with that step and its true residuals, and the whole step within bounds.
+    Return the solution with that step and its true residuals, together with the model's state
+    there; and the whole step within bounds.
     """
     means = np.pad(fit.priors.means, (0, len(fit.outliers)))
     gains, expected_gains = fit.section.parts["bpm_gain"], _expected_bpm_gains(fit)
     earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
 
-    def cost(step: Array) -> tuple[float, Solution]:
-        values, pieces = fit.values + step, []
-        for piece in solution.pieces:
-            state = fit.section.state(values, fit.outliers, readings, piece.state.numbers)
-            residual = white_residual(state, fit.noise.modes, piece.whitening, piece.stretch)
-            pieces.append(piece.with_residual(residual))
+    def cost_at(step: Array, state: State) -> tuple[float, tuple[Solution, State]]:
+        pieces = [piece.with_residual_of(state, fit.noise.modes) for piece in solution.pieces]
         residuals = [earlier_residuals + earlier_rows @ step, *(piece.residual for piece in pieces)]
-        of_priors = ((values - means) ** 2 / fit.prior_variances).sum()
+        of_priors = ((fit.values + step - means) ** 2 / fit.prior_variances).sum()
         total = sum(np.square(residual).sum() for residual in residuals) + of_priors
-        return float(total), replace(solution, pieces=pieces, step=step)
+        return float(total), (replace(solution, pieces=pieces, step=step), state)
+
+    def cost(step: Array) -> tuple[float, tuple[Solution, State]]:
+        values, numbers = fit.values + step, fit.state.numbers
+        return cost_at(step, fit.section.state(values, fit.outliers, readings, numbers))
 
     def bounded(step: Array) -> Array:
         ratios = np.clip((fit.values + step)[gains] / expected_gains, *_BPM_GAINS)
         step[gains] = ratios * expected_gains - fit.values[gains]
         return step
 
-    return solver.line_search(cost, solution.step, bounded)
+    return solver.line_search(cost, cost_at(0 * solution.step, fit.state), solution.step, bounded)
 
 
-def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit, Array, float]:
+def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit, float]:
     """Carry the covariance and a step over to the offsets.
 
-    Return the fit with their errors, the covariance of each fitted parameter with each offset that
-    the section reports, and by how many error bars the offsets or their errors have moved, in rms.
+    Return the fit with their errors, and by how many error bars the offsets or their errors have
+    moved, in rms.
     """
-    rows, slopes = fit.parallel_offsets().rows, fit.section.parts["slope"]
-    factor = rows.reshape(-1, rows.shape[2]) @ fit.covariance_factor[: rows.shape[2]]
-    errors, covariance = np.linalg.norm(factor, axis=1), fit.covariance_factor @ factor.T
-    from_slopes = np.sqrt(1 / fit.prior_variances[slopes] @ covariance[slopes] ** 2).reshape(2, -1)
+    rows = fit.parallel_offsets().rows
+    errors = np.linalg.norm(_offsets_factor(fit, rows), axis=1)
     last_step = np.abs(rows @ whole_step[: rows.shape[2]])
     errors_before = 0.0 if fit.offset_errors is None else fit.offset_errors
     moved = np.maximum(last_step.ravel(), np.abs(errors - errors_before)) / errors
-    reported = fit.section.reported[: len(errors)].reshape(-1, 2).T.ravel()
-    fit = replace(fit, offset_errors=errors, from_slopes=from_slopes, last_step=last_step)
-    return fit, covariance[np.ix_(fit.fitted_places, reported)], float(rms(moved))
+    return replace(fit, offset_errors=errors, last_step=last_step), float(rms(moved))
 
 
-def _with_expected_slopes(fit: SectionFit, state: State) -> SectionFit:
+def _offsets_factor(fit: SectionFit, rows: Array) -> Array:
+    """Return a factor of the covariance of the offsets that have these derivatives."""
+    return fit.covariance.propagated(rows.reshape(-1, rows.shape[2]), np.arange(rows.shape[2]))
+
+
+def _with_diagnostics(fit: SectionFit, solution: Solution) -> SectionFit:
+    """Add what the last step of a fit shows of its residuals, and of the causes of its errors."""
+    factor, slopes = _offsets_factor(fit, fit.parallel_offsets().rows), fit.section.parts["slope"]
+    with_slopes = fit.covariance.rows(slopes) @ factor.T
+    reported = fit.section.reported[: len(factor)].reshape(-1, 2).T.ravel()
+    return replace(
+        fit,
+        from_slopes=np.sqrt(1 / fit.prior_variances[slopes] @ with_slopes**2).reshape(2, -1),
+        causes=variance_by_source(solution, solution.triangle @ factor[reported].T),
+        white_residuals=np.concatenate([[], *(p.residual.ravel() for p in solution.pieces)]),
+        misfit=outliers.misfit(fit.section, fit.noise.modes, solution.pieces),
+    )
+
+
+def _with_expected_slopes(fit: SectionFit) -> SectionFit:
     """Update the prior on each magnet's axis angle from the beam's angle in it.
 
     A beam through all centres runs along the magnets' axes, as far as those are in line.
     """
-    section, count = fit.section, len(fit.section.members)
+    section, count, state = fit.section, len(fit.section.members), fit.state
     part, sites = section.parts["slope"], section.magnets.modulated
     if part.start == part.stop:
         return fit
@@ -224,12 +250,13 @@ def _with_outliers(fit: SectionFit, found: Sequence[Outlier], readings: Readings
     count = len(fit.section.index)
     old_places = {outlier: place for place, outlier in enumerate(fit.outliers, count)}
     places = [*range(count), *(old_places.get(outlier, -1) for outlier in fitted)]
-    return replace(
-        fit,
-        found=tuple(found),
-        outliers=fitted,
-        values=np.append(fit.values, 0)[places],
-        covariance_factor=np.pad(fit.covariance_factor, ((0, 1), (0, 0)))[places],
+    values, has_lost_some = np.append(fit.values, 0)[places], set(fit.outliers) - set(fitted)
+    covariance = fit.covariance.reordered(places)
+    fit = replace(fit, found=tuple(found), outliers=fitted, values=values, covariance=covariance)
+    return (
+        replace(fit, fitted_state=fit.state_at(readings, fit.state.numbers))
+        if has_lost_some
+        else fit
     )
 
 
@@ -242,7 +269,7 @@ def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:
     """Return whether an outlier and its companions are still significant."""
     count = len(fit.section.index)
     places = [count + fit.outliers.index(each) for each in _companions(fit, outlier, readings)]
-    return outliers.is_still_needed(fit.values[places], fit.covariance_factor[places])
+    return outliers.is_still_needed(fit.values[places], fit.covariance.rows(places))
 
 
 def _without_faulty_bpms(
@@ -274,7 +301,7 @@ def _error_of_change(fit: SectionFit, readings: Readings, modes: Array, state: S
     )
     return np.asarray(
         sum(
-            np.diff(by_block[name], axis=1)[:, 0] @ fit.covariance_factor[parts[name]]
+            np.diff(by_block[name], axis=1)[:, 0] @ fit.covariance.rows(parts[name])
             for name in fit.blocks
         )
     )

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
+from pbba_bluesky.parallel import halves, side_by_side
 from pbba_bluesky.planning.design import NO_GROUP
 
 from . import solver
 from .model.section import Readings, State
 from .noise import outliers
+from .noise.sources import Noise, Stretch
 from .noise.stretches import Whitened, cut, stretch_of, white_residual
+from .parameters import Named
 from .section_fit import SectionFit
 
 
@@ -20,6 +23,8 @@ class Solution:
 
     Attributes
     ----------
+    noise
+        That with which the residuals were whitened.
     pieces
         The problem over each stretch of points, with the residuals that are left.
     step
@@ -28,14 +33,15 @@ class Solution:
         Times its transpose, the covariance of the fitted values alone.
     """
 
+    noise: Noise
     pieces: list[Whitened]
     step: Array
     triangle: Array
 
 
-def solve(fit: SectionFit, state: State, readings: Readings) -> Solution:
-    """Linearise the model at a state of this fit, and solve that problem with the fit's priors."""
-    pieces, fitted = linearised(fit, state, readings), fit.fitted_places
+def solve(fit: SectionFit, readings: Readings) -> Solution:
+    """Linearise the model at a fit's values, and solve that problem with the fit's priors."""
+    pieces, fitted = linearised(fit, fit.state, readings), fit.fitted_places
     earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
     change, triangle = solver.solve(
         [*(piece.flat for piece in pieces), (earlier_rows[:, fitted], earlier_residuals)],
@@ -45,47 +51,68 @@ def solve(fit: SectionFit, state: State, readings: Readings) -> Solution:
     step = np.zeros(len(fit.values))
     step[fitted] = change
     left = [piece.with_residual(piece.residual + piece.jacobian @ change) for piece in pieces]
-    return Solution(left, step, triangle)
+    return Solution(fit.noise, left, step, triangle)
 
 
 def linearised(fit: SectionFit, whole: State, readings: Readings) -> list[Whitened]:
     """Return the whitened residuals and their jacobian, for each stretch of a state's points."""
-    section, modes, pieces = fit.section, fit.noise.modes, []
-    for state in cut(whole):
-        stretch = stretch_of(section, fit.parameters, state, readings)
-        if not len(stretch.differences):
-            continue
-        by_block, by_reading = section.derivatives(fit.values, state, readings, modes)
-        if not readings.rest:
-            # The residual counts as noise here; or larger gains would pass for a better fit.
-            seen = state.residual @ section.orbit.basis @ section.orbit.basis.T
-            by_block["bpm_gain"] += modes.T[:, None] * (seen / fit.parameters["bpm_gain"])
-        columns = [by_block.pop(name) for name in fit.blocks]
-        if fit.outliers:
-            columns.append(
-                outliers.columns_of(fit.outliers, section, modes, state, readings, by_reading)
-            )
-        whitening = fit.noise.whitening(stretch)
-        pieces.append(
-            Whitened(
-                state,
-                stretch,
-                whitening,
-                jacobian=whitening @ stretch.differences @ np.concatenate(columns, axis=2),
-                residual=white_residual(state, modes, whitening, stretch),
-                by_reading=by_reading,
-                steers=_steering_steps(state, stretch.differences, readings),
-                unused=by_block,
-            )
+    states = cut(whole)
+    stretches = [stretch_of(fit.section, fit.parameters, state, readings) for state in states]
+    return [
+        _whitened(fit, state, stretch, readings)
+        for state, stretch in zip(states, stretches)
+        if len(stretch.differences)
+    ]
+
+
+def _whitened(fit: SectionFit, state: State, stretch: Stretch, readings: Readings) -> Whitened:
+    """Return the linearised problem over one stretch. The noise's modes are independent."""
+    modes, whitening = fit.noise.modes, fit.noise.whitening(stretch)
+    jacobian = np.empty((*whitening.shape[:2], len(fit.fitted_places)))
+
+    def fill_in(some: slice) -> tuple[Named, Array]:
+        columns, unused, by_reading = _derivatives(fit, state, readings, modes[:, some])
+        jacobian[some] = single(whitening[some] @ stretch.differences) @ columns
+        return unused, by_reading
+
+    unused, by_reading = zip(*side_by_side(fill_in, halves(len(whitening))))
+    return Whitened(
+        state,
+        stretch,
+        whitening,
+        jacobian,
+        residual=white_residual(state, modes, whitening, stretch),
+        by_reading=np.concatenate(by_reading),
+        steers=_steering_steps(state, stretch.differences, readings),
+        unused={name: np.concatenate([half[name] for half in unused]) for name in unused[0]},
+    )
+
+
+def _derivatives(
+    fit: SectionFit, state: State, readings: Readings, modes: Array
+) -> tuple[Array, Named, Array]:
+    """Return the `modes`' derivatives by all that is fitted, by other blocks, and by readings."""
+    section = fit.section
+    by_block, by_reading = section.derivatives(fit.values, state, readings, modes)
+    if not readings.rest:
+        # The residual counts as noise here; or larger gains would pass for a better fit.
+        seen = state.residual @ section.orbit.basis @ section.orbit.basis.T
+        by_block["bpm_gain"] += single(modes.T[:, None]) * single(seen / fit.parameters["bpm_gain"])
+    columns = [by_block.pop(name) for name in fit.blocks]
+    if fit.outliers:
+        columns.append(
+            outliers.columns_of(fit.outliers, section, modes, state, readings, by_reading)
         )
-    return pieces
+    return np.concatenate(columns, axis=2, dtype=np.float32), by_block, by_reading
 
 
 def earlier_offsets(fit: SectionFit, readings: Readings) -> tuple[Array, Array]:
     """Return the whitened jacobian and residuals of offsets taken over from an earlier run."""
     model, members = fit.section.model, fit.section.members
-    bpms, parallel = model.steering.bpm_of[:, members], fit.parallel_offsets()
     earlier, error = model.setup.earlier[..., members]
+    if np.isnan(earlier).all():
+        return np.zeros((0, len(fit.values))), np.zeros(0)
+    bpms, parallel = model.steering.bpm_of[:, members], fit.parallel_offsets()
     first_readings = np.take_along_axis(readings.points[0].orbit, bpms, 1)
     residual = (first_readings + parallel.value - earlier) / error
     # A run under feedback adds to what the earlier one found; others measure it afresh.

@@ -156,7 +156,8 @@ def named(values: Array, parts: Parts) -> dict[str, Array]:
     return {name: values[part] for name, part in parts.items()}
 
 
-def by_own_centres(parts: Parts) -> Array:
-    """Return the centres' derivatives: by plane, member, and parameter that offsets depend on."""
-    count, columns = parts["centre"].stop // 2, parts[LAST_IN_OFFSETS].stop
-    return np.eye(2 * count, columns).reshape(count, 2, columns).swapaxes(0, 1)
+def by_own_centres(parts: Parts, members: Array) -> Array:
+    """Return some centres' derivatives: by plane, member, and parameter that offsets depend on."""
+    rows, planes = np.zeros((2, len(members), parts[LAST_IN_OFFSETS].stop)), np.arange(2)[:, None]
+    rows[planes, np.arange(len(members)), 2 * members + planes] = 1
+    return rows

@@ -1,7 +1,8 @@
 """The orbit on which offsets are given: the one that the lab's correction will make of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +75,8 @@ class Corrected:
     ----------
     on_centres, derivatives
         For each member, the displacement at its BPM once the beam is moved from this orbit onto
-        the centre in parallel; and its derivatives by the parameters.
+        the centre in parallel; and a function that gives its derivatives by the parameters, for
+        the members with some numbers. For all at once they would fill the memory on a large ring.
     doubt
         What the correctors that are not as described leave open of that displacement.
     errors
@@ -84,7 +86,7 @@ class Corrected:
     """
 
     on_centres: Array
-    derivatives: Array
+    derivatives: Callable[[Array], Array]
     doubt: Array
     errors: Array
     kicks: Array
@@ -98,8 +100,8 @@ def corrected(fit: Fit, centred: Array) -> Corrected:
     machine, design, steering = fit.machine, fit.design, fit.model.steering
     centres, aims = fit.value_of("centre"), centred & machine.reads[steering.own]
     if not (design.correction or centred.any()):
-        rows, no_errors = by_own_centres(fit.model.parts), np.zeros(machine.reads.shape)
-        return Corrected(centres, rows, 0 * centres, no_errors, 0 * fit.setup.kicks)
+        unmoved, no_errors = partial(by_own_centres, fit.model.parts), np.zeros(machine.reads.shape)
+        return Corrected(centres, unmoved, 0 * centres, no_errors, 0 * fit.setup.kicks)
 
     setting, aimed = design.correction or NO_PENALTY, np.array(design.magnets)[centred]
     magnet_of = {bpm: magnet for bpm, magnet in design.magnet_of.items() if magnet in aimed}
@@ -149,30 +151,31 @@ def _settled(
 
 
 def _derivatives(
-    fit: Fit,
-    correction: Correction,
-    orbit: Array,
-    aims: Array,
-    by_error: Array,
-    by_gain: Array,
-) -> Array:
-    """Add what the corrected orbit owes to the other centres, the gains and the gradients."""
-    model, machine, rows = fit.model, fit.machine, by_own_centres(fit.model.parts)
+    fit: Fit, correction: Correction, orbit: Array, aims: Array, by_error: Array, by_gain: Array
+) -> Callable[[Array], Array]:
+    """Return the function for what the corrected orbit owes to the centres, gains and gradients."""
+    model, machine = fit.model, fit.machine
     steering, parts, count = model.steering, model.parts, aims.shape[1]
-    for plane, own in enumerate(rows):
-        own[:, plane : 2 * count : 2] += by_error[plane][:, steering.bpm_of[plane]] * aims[plane]
-        first = parts["corrector_gain"].start + plane * by_gain.shape[2]
-        own[:, first : first + by_gain.shape[2]] = by_gain[plane]
-
-    def response(names: Sequence[str]) -> Array:
-        return optics_of(machine).response(machine.lattice.sites(names), model.sites)
-
-    by_kick = response(machine.bpms)[steering.own] - response(fit.design.magnets)
-    by_kick -= by_error @ response(correction.watched)
+    optics, sites = optics_of(machine), machine.lattice.sites
+    at_watched = optics.response(sites(correction.watched), model.sites)
+    bpms, magnets = sites(machine.bpms)[steering.bpm_of], sites(fit.design.magnets)
     x, y = orbit[:, model.sites]
-    by_gradient = by_kick[..., None] * np.array([[-x, y], [y, x]]).swapaxes(1, 2)[:, None]
-    rows[..., parts["gradient"]] = by_gradient.reshape(2, count, -1)
-    return rows
+    kicks_per_gradient = np.array([[-x, y], [y, x]]).swapaxes(1, 2)[:, None]
+
+    def of_members(members: Array) -> Array:
+        rows, levers = by_own_centres(parts, members), by_error[:, members]
+        by_kick = -optics.response(magnets[members], model.sites) - levers @ at_watched
+        for plane, in_plane in enumerate(rows):
+            by_centre = levers[plane][:, steering.bpm_of[plane]] * aims[plane]
+            in_plane[:, plane : 2 * count : 2] += by_centre
+            first = parts["corrector_gain"].start + plane * by_gain.shape[2]
+            in_plane[:, first : first + by_gain.shape[2]] = by_gain[plane, members]
+            by_kick[plane] += optics.response(bpms[plane, members], model.sites)[plane]
+        by_gradient = by_kick[..., None] * kicks_per_gradient
+        rows[..., parts["gradient"]] = by_gradient.reshape(2, len(members), -1)
+        return rows
+
+    return of_members
 
 
 def _corrector_gains(fit: Fit) -> tuple[Array, Array]:

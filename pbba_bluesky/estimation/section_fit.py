@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
 
+from .covariance import Covariance
 from .gains import Gains
 from .model import bpms as bpm_model
 from .model.events import Outlier
@@ -32,8 +34,8 @@ class SectionFit:
     ----------
     values
         The section's parameters, and then the outliers' sizes.
-    covariance_factor
-        Times its transpose, the covariance of `values`.
+    covariance
+        That of `values`.
     prior_variances
         Those of `values` that the last step used.
     blocks
@@ -59,7 +61,7 @@ class SectionFit:
     noise: Noise
     priors: Priors
     values: Array
-    covariance_factor: Array
+    covariance: Covariance
     prior_variances: Array
     blocks: tuple[str, ...]
     last_step: Array
@@ -78,14 +80,16 @@ class SectionFit:
     def from_priors(cls, section: Section) -> "SectionFit":
         """Return what is believed of a section before any reading."""
         priors, none = Priors.of(section), np.zeros((2, len(section.members)))
+        blocks = tuple(name for name, block in BLOCKS.items() if not block.effect)
+        fitted = np.r_[tuple(section.parts[name] for name in blocks)]
         return cls(
             section,
             Noise.at_start(section),
             priors,
             values=priors.means,
-            covariance_factor=np.diag(priors.widths),
+            covariance=Covariance.of(np.diag(priors.widths[fitted]), fitted, len(priors.means)),
             prior_variances=priors.variances,
-            blocks=tuple(name for name, block in BLOCKS.items() if not block.effect),
+            blocks=blocks,
             last_step=none,
             from_slopes=none,
             misfit=np.zeros(len(section.sites)),
@@ -128,11 +132,11 @@ class SectionFit:
         part = self.section.parts["modulation_gain"]
         return np.arange(part.stop - part.start)[:, None] * [1, 2, 2] + [part.start, 0, 1]
 
-    @property
+    @cached_property
     def gains(self) -> Gains:
         """What the fit says of each member's modulation gain."""
         places, section = self.member_places, self.section
-        factor = self.covariance_factor[places]
+        factor = self.covariance.rows(places)
         weights = np.linalg.inv(factor @ factor.swapaxes(1, 2))
         priors = self.priors.means[places], self.prior_variances[places]
         is_in_doubt = section.model.gain_doubts[section.members] > 0
@@ -158,7 +162,7 @@ class SectionFit:
         in_machine = section.model.steering.bpm_of[:, section.members]
         bpms = (section.bpms == in_machine[..., None]).argmax(axis=2)
         centres = self.parameters["centre"].reshape(-1, 2).T
-        by_centre = by_own_centres(section.parts)
+        by_centre = by_own_centres(section.parts, np.arange(len(section.members)))
         return ParallelOffsets(
             *bpm_model.as_read(self.values, section.parts, bpms, centres, by_centre)
         )

@@ -23,8 +23,8 @@ from .models import MODELS
 from .motion import BeamMotion
 from .operation import OrbitFeedback, TopUp
 from .readbacks import Readbacks
-from .stopwatch import Stopwatch
 from .states import States, with_beam_channels
+from .stopwatch import Stopwatch
 from .supplies import Supply
 
 # Operators would retune a ring that is further off than this; the simulation does not.

@@ -1,4 +1,4 @@
-"""The real time that a simulated machine spends waiting for us, while its own clock stands still."""
+"""The real time that a simulated machine waits for us, while its own clock stands still."""
 
 import time
 from collections.abc import Iterator

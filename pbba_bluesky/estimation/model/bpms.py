@@ -8,7 +8,7 @@ Here l and b are x + iy. The last two terms are what four buttons add to the lin
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
 
 from ..parameters import Named, Parts, named
 
@@ -25,13 +25,14 @@ def displacements(p: Named, y: Array) -> Array:
 def derivatives(p: Named, y: Array, by_b: Array) -> tuple[dict[str, Array], Array]:
     """Turn derivatives by b into those by the BPMs' parameters, and by each reading."""
     position, by_position = _complex(linear(p, y)), _complex(by_b)
-    by_linear = _planes(by_position + by_position.conj() * _nonlinear(p, position)[1])
-    by_reading = by_linear / p["bpm_gain"]
+    if _is_nonlinear(p):
+        by_b = _planes(by_position + by_position.conj() * single(_nonlinear(p, position)[1]))
+    by_reading = by_b / single(p["bpm_gain"])
     return {
-        "bpm_gain": -by_reading * _planes(position),
-        "bpm_roll": by_reading * _exchanged(y),
-        "bpm_quadratic": _planes(by_position * position**2),
-        "bpm_cubic": (by_position * position**3).real.sum(axis=-1, keepdims=True),
+        "bpm_gain": by_reading * single(-_planes(position)),
+        "bpm_roll": by_reading * single(_exchanged(y)),
+        "bpm_quadratic": _planes(by_position * single(position**2)),
+        "bpm_cubic": (by_position * single(position**3)).real.sum(axis=-1, keepdims=True),
     }, by_reading
 
 
@@ -58,9 +59,12 @@ def as_read(values: Array, parts: Parts, bpms: Array, b: Array, db: Array) -> tu
         change = (change - slope[:, None] * change.conj()) / (1 - np.abs(slope[:, None]) ** 2)
         b, db = np.array([position.real, position.imag]), np.array([change.real, change.imag])
 
-    def unrolled(both: Array) -> Array:
-        roll = rolls.reshape(rolls.shape + (1,) * (both.ndim - 2))
-        return np.asarray((both - roll * both[::-1]) / (1 - roll * roll[::-1]))
+    def unrolled(planes: Array) -> Array:
+        roll = rolls.reshape(rolls.shape + (1,) * (planes.ndim - 2))
+        result = planes[::-1] * -roll
+        result += planes
+        result /= 1 - roll * roll[::-1]
+        return np.asarray(result)
 
     y, rows = unrolled(gains * b), gains[..., None] * db
     rows[*own, parts["bpm_gain"].start + channels] += b

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
 
 from ..parameters import Named
 
@@ -37,9 +37,9 @@ class Magnets:
         """Return the field, and its derivative by u. `gain` scales K₂ and K₃."""
         c = np.zeros(len(self.k2), complex)
         c[self.modulated] = centres * (self.order > 1)
-        d, n = u - c, self.order
-        field = gradients * u + gain * (self.k2 / 2 * (d**2 - c**2) + self.k3 / 6 * (d**3 + c**3))
-        slope = gradients + gain * (self.k2 * d + self.k3 / 2 * d**2)
+        d, n, k2, k3 = u - c, self.order, gain * self.k2, gain * self.k3
+        field = gradients * u + (k2 / 2 + k3 / 6 * d) * d * d - (k2 / 2 - k3 / 6 * c) * c * c
+        slope = gradients + (k2 + k3 / 2 * d) * d
         own = u[..., self.modulated] - centres
         change = modulation * self.strengths * own ** (n - 1) / math.factorial(n - 1)
         field[..., self.modulated] += change * own / n
@@ -67,16 +67,18 @@ class Magnets:
         feeding = gain * (self.order > 1)
         slope = self.fields(u, np.zeros(len(self.k2)), c, modulation, feeding)[1][:, own]
         slope += feeding * c * (self.k2[own] - self.k3[own] * c / 2)
-        by_centre = np.ascontiguousarray(at_members * -slope.conj()).view(float)
-        by_modulation = (at_members * self.per_modulation(p, u).conj()).real
+        by_centre = np.ascontiguousarray(at_members * single(-slope.conj())).view(np.float32)
+        by_modulation = (at_members * single(self.per_modulation(p, u).conj())).real
         if len(own) > count:
             by_modulation = by_modulation[..., :count] + by_modulation[..., count:]
-        per_gain = self.fields(u, -np.outer(energy, self.k1), c, 0.0, 1.0)[0].view(float)
+        per_gain = single(self.fields(u, -np.outer(energy, self.k1), c, 0.0, 1.0)[0].view(float))
         return {
             "centre": by_centre[..., : 2 * count],
             "slope": by_centre[..., 2 * count :],
-            "gradient": (by_field[..., sites] * u[:, sites].conj()).view(float),
-            "multipole_gain": np.einsum("ktn,tn->kt", by_field.view(float), per_gain)[..., None],
+            "gradient": (by_field[..., sites] * single(u[:, sites].conj())).view(np.float32),
+            "multipole_gain": np.einsum("ktn,tn->kt", by_field.view(np.float32), per_gain)[
+                ..., None
+            ],
         }, by_modulation
 
 

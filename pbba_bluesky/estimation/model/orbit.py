@@ -14,7 +14,7 @@ from copy import copy
 import numpy as np
 from scipy.linalg import null_space
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import optics_of
 
@@ -128,17 +128,19 @@ class Orbit:
     def derivatives(self, patterns: Array, slopes: Array) -> tuple[Array, Array, Array]:
         """Return those of the residual's `patterns` by the fields, by b and by the kicks.
 
-        `slopes` are the fields' derivatives by u, at each point.
+        `slopes` are the fields' derivatives by u, at each point. A Gauss–Newton step needs its
+        derivatives only roughly, so they are in single precision from here on.
         """
-        green = np.ascontiguousarray(-patterns.T @ self.green).view(complex)[:, None]
+        green = single(np.ascontiguousarray(-patterns.T @ self.green).view(complex)[:, None])
+        slopes = single(slopes.conj())
 
         def times(left: Array, right: Array) -> Array:
-            flat = left.view(float).reshape(-1, len(right))
-            return np.reshape(flat @ right, (*left.shape[:2], -1))
+            flat = left.view(np.float32).reshape(-1, len(right))
+            return np.reshape(flat @ single(right), (*left.shape[:2], right.shape[1]))
 
         # A field moves the beam in the other magnets, whose fields then change too.
-        by_field = green + times(green * slopes.conj(), self.rest).view(complex)
-        by_u = by_field * slopes.conj()
-        by_b = patterns.T[:, None] + times(by_u, self.interpolation)
-        by_kick = times(by_u, self.steered_rest) - (patterns.T @ self.steered)[:, None]
+        by_field = green + times(green * slopes, self.rest).view(np.complex64)
+        by_u = by_field * slopes
+        by_b = single(patterns.T[:, None]) + times(by_u, self.interpolation)
+        by_kick = times(by_u, self.steered_rest) - single(patterns.T @ self.steered)[:, None]
         return by_field, by_b, by_kick

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
 
 from ..parameters import LAG_FILTERS, LAG_RATES, Named
 from ..readings import Point, Swept
@@ -87,11 +87,14 @@ class Supplies:
 
     def derivatives(self, by_field: Array) -> dict[str, Array]:
         """Turn derivatives by the fields into those by the supplies' parameters."""
-        result, by_driven = {self._gain: by_field * self._driven}, by_field * self._gains
+        result, by_driven = (
+            {self._gain: by_field * single(self._driven)},
+            by_field * single(self._gains),
+        )
         for name, term in self._own.items():
-            result[f"{self._kind}_{name}"] = by_driven * term
+            result[f"{self._kind}_{name}"] = by_driven * single(term)
         for name, terms in self._common.items():
-            by_point = by_driven.swapaxes(0, 1) @ terms.transpose(1, 2, 0)
+            by_point = by_driven.swapaxes(0, 1) @ single(terms.transpose(1, 2, 0))
             result[f"{self._kind}_{name}"] = by_point.swapaxes(0, 1)
         return result
 

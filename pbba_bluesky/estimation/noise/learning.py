@@ -4,14 +4,16 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import blas
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
+from pbba_bluesky.parallel import halves, side_by_side
 
+from .. import solver
 from ..linearisation import Solution
 from ..model import bpms as bpm_model
 from ..model.section import Readings, State
 from ..section_fit import SectionFit
+from .stretches import Whitened
 
 
 def with_fast_noise(fit: SectionFit, state: State, readings: Readings) -> SectionFit:
@@ -25,29 +27,39 @@ def with_fast_noise(fit: SectionFit, state: State, readings: Readings) -> Sectio
     return replace(fit, noise=noise)
 
 
-def with_slow_noise(fit: SectionFit, solution: Solution, covariance: Array) -> SectionFit:
-    """Learn the slow noise from a solution's residuals, and what each source adds to the offsets.
+def with_slow_noise(fit: SectionFit, solution: Solution) -> SectionFit:
+    """Learn the beam's slow motion and the model's errors from a solution's residuals."""
+    if not (pieces := solution.pieces):
+        return fit
+    residuals = [np.linalg.solve(p.whitening, p.residual[..., None])[..., 0] for p in pieces]
+    free = [_left_free(piece, solution.triangle) for piece in pieces]
+    stretches = [piece.stretch for piece in pieces]
+    return replace(fit, noise=fit.noise.with_slow(stretches, residuals, free))
 
-    `covariance` is that of the fitted parameters with the reported offsets.
+
+def variance_by_source(solution: Solution, covariance: Array) -> Counter[tuple[str, str]]:
+    """Return what each source of the noise that a solution assumed adds to some summed variances.
+
+    `covariance` is that of the fitted parameters with those quantities.
     """
     causes: Counter[tuple[str, str]] = Counter()
-    free, residuals = [], []
-    triangle = solution.triangle.astype("f4")  # single precision is enough, and twice as fast
     for piece in solution.pieces:
-        jacobian, shape = piece.flat[0], piece.residual.shape
-        fitted = blas.strmm(1.0, triangle, jacobian.astype("f4").T, trans_a=1, overwrite_b=1)
-        fitted = fitted.T.reshape(*shape, -1)
-        free.append(np.eye(shape[1]) - fitted @ fitted.swapaxes(1, 2))
-        residuals.append(np.linalg.solve(piece.whitening, piece.residual[..., None])[..., 0])
-        weights = (jacobian @ covariance).reshape(*shape, covariance.shape[1])
-        causes.update(fit.noise.contributions(piece.stretch, weights @ weights.swapaxes(1, 2)))
-    stretches = [piece.stretch for piece in solution.pieces]
-    return replace(
-        fit,
-        noise=fit.noise.with_slow(stretches, residuals, free) if stretches else fit.noise,
-        causes=causes,
-        white_residuals=np.concatenate([[], *(p.residual.ravel() for p in solution.pieces)]),
-    )
+        weights = (piece.flat[0] @ covariance).reshape(*piece.residual.shape, covariance.shape[1])
+        causes.update(solution.noise.contributions(piece.stretch, weights @ weights.swapaxes(1, 2)))
+    return causes
+
+
+def _left_free(piece: Whitened, triangle: Array) -> Array:
+    """Return, for each mode, what the fit leaves of the covariance of white noise."""
+    modes, steps, columns = piece.jacobian.shape
+    triangle = single(triangle)
+
+    def absorbed(some: slice) -> Array:
+        rows = solver.influence(piece.jacobian[some].reshape(-1, columns), triangle)
+        rows = rows.reshape(-1, steps, columns)
+        return np.asarray(rows @ rows.swapaxes(1, 2))
+
+    return np.asarray(np.eye(steps) - np.concatenate(side_by_side(absorbed, halves(modes))))
 
 
 def _changes_within(fit: SectionFit, readings: Readings, number: int) -> Array:

@@ -36,6 +36,12 @@ class Whitened:
     def with_residual(self, residual: Array) -> "Whitened":
         return replace(self, residual=residual)
 
+    def with_residual_of(self, whole: State, modes: Array) -> "Whitened":
+        """Return the same problem with the residual of another state, which covers its points."""
+        start = int(self.state.numbers[0] - whole.numbers[0])
+        state = whole.between(start, start + len(self.state.numbers))
+        return self.with_residual(white_residual(state, modes, self.whitening, self.stretch))
+
     def white(self, columns: Array) -> Array:
         """Return other derivatives of the residual's modes, as further columns of the jacobian."""
         weights = self.whitening @ self.stretch.differences
