@@ -43,7 +43,7 @@ class Stream:
         except Exception:
             yield from bps.drop()
             raise
-        yield from bps.save()
+        yield from briefly_validated(bps.save())
 
     @property
     def hints(self) -> dict[str, list[str]]:
@@ -60,6 +60,15 @@ class Stream:
 
     def describe_configuration(self) -> dict[str, Any]:
         return _keys(self._configuration)
+
+
+def briefly_validated(plan: Plan[T]) -> Plan[T]:
+    """Run a plan that emits events, with arrays that print in short.
+
+    The validation of each event formats all its data, for an error message that is never shown.
+    """
+    with np.printoptions(threshold=0, edgeitems=1):
+        return (yield from plan)
 
 
 def start_document(

@@ -22,11 +22,14 @@ from .model.section import Readings, State
 from .noise import outliers
 from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
 from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, named
+from .readings import OFFSETS
 from .section_fit import SectionFit
 from .status import Status
 
 _MOST_STEPS = 25
 _CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
+_CONVERGED_FOR_STEERING = 0.5  # the same, after a first pass that only shows where to steer
+_ROUGH_BLOCKS = ("centre", "magnet_filters")
 _OUTLIER_ROUNDS = 3  # in one step
 _OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
@@ -42,12 +45,13 @@ def fit_section(
     fit = _prepared(start, readings, first)
     if not fit.section.orbit.basis.size:  # all its BPMs have failed
         return fit, {}
+    fit = _with_rough_centres(fit, readings)
+    tolerance = _CONVERGED_FOR_STEERING if _is_first_pass(fit, readings) else _CONVERGED
     for step in range(_MOST_STEPS):
         fit = with_fast_noise(fit, fit.state, readings)
         # A slow supply must be looked for in new points before it passes for noise or outliers.
         tries_lags = not step and start.offset_errors is not None
-        fit, solution, has_converged = _step(fit, readings, tries_lags)
-        fit = with_slow_noise(fit, solution)
+        fit, solution, has_converged = _step(fit, readings, tries_lags, tolerance)
         has_converged &= step > 0
         has_time = step + 2 < _MOST_STEPS
         if has_time and (has_converged or step == _TRY_BLOCKS_AT):
@@ -59,6 +63,7 @@ def fit_section(
             fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
         if has_converged:
             break
+        fit = with_slow_noise(fit, solution)
     fit = _with_diagnostics(fit, solution)
     can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
     return _without_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
@@ -76,6 +81,7 @@ def update_section(
         return fit, {}
     if fit.noise.basis is not fit.section.orbit.basis:  # a BPM has been excluded
         fit = with_fast_noise(fit, fit.state, readings)
+    fit = _with_rough_centres(fit, readings)
     fit, solution, _ = _step(fit, readings, tries_lags=start.offset_errors is not None)
     fit, _, has_converged = _step(with_slow_noise(fit, solution), readings, tries_lags=False)
     return _without_faulty_bpms(fit, readings) if has_converged else (fit, {})
@@ -100,8 +106,39 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
     return fit
 
 
+def _with_rough_centres(fit: SectionFit, readings: Readings) -> SectionFit:
+    """Give a first value to the centres of quadrupoles that are modulated for the first time.
+
+    A shift is the product of a gain and the distance from a centre. A step on all parameters from
+    a centre of zero would miss it by far, and that miss would then pass for noise and outliers.
+    """
+    centres = fit.member_places[:, 1]
+    is_unknown = fit.covariance.variances[centres] > fit.priors.variances[centres] / 2
+    if fit.section.magnets.order > 1 or not (is_unknown & fit.state.is_modulated.any(axis=0)).any():
+        return fit
+    # The fields' lag behind waves shows only once the centres are roughly known.
+    for is_for_lag in (False, True) if fit.has_seen_waves else (False,):
+        rough, solution = _solved(replace(fit, blocks=_ROUGH_BLOCKS), readings)
+        (solution, state), _ = _line_search(rough, solution, readings)
+        fit = replace(fit, values=fit.values + solution.step, fitted_state=state)
+        if is_for_lag:
+            fit = with_slow_noise(fit, solution)
+    return fit
+
+
+def _is_first_pass(fit: SectionFit, readings: Readings) -> bool:
+    """Return whether the fitted points hold one pass alone, of a run that will steer by it."""
+    labels = (point.label for point in readings.points[fit.first_point :])
+    setup = fit.section.model.setup
+    return (
+        setup.steers
+        and setup.outcome == OFFSETS
+        and len({label.iteration for label in labels if label.side}) == 1
+    )
+
+
 def _step(
-    fit: SectionFit, readings: Readings, tries_lags: bool
+    fit: SectionFit, readings: Readings, tries_lags: bool, tolerance: float = _CONVERGED
 ) -> tuple[SectionFit, Solution, bool]:
     """Take one Gauss–Newton step, and revise the priors' widths and the list of outliers.
 
@@ -125,7 +162,7 @@ def _step(
     fit = replace(fit, values=values, priors=priors, fitted_state=state)
     needed = tuple(outlier for outlier in fit.found if _is_needed(fit, outlier, readings))
     has_changed = has_widened or has_new_outliers or needed != fit.found
-    has_converged = not (has_changed or offsets_moved > _CONVERGED)
+    has_converged = not (has_changed or offsets_moved > tolerance)
     return _with_outliers(fit, needed, readings), solution, has_converged
 
 

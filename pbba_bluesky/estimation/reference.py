@@ -170,7 +170,7 @@ def _derivatives(
             in_plane[:, plane : 2 * count : 2] += by_centre
             first = parts["corrector_gain"].start + plane * by_gain.shape[2]
             in_plane[:, first : first + by_gain.shape[2]] = by_gain[plane, members]
-            by_kick[plane] += optics.response(bpms[plane, members], model.sites)[plane]
+            by_kick[plane] += optics.between(bpms[plane, members], model.sites, plane, plane)
         by_gradient = by_kick[..., None] * kicks_per_gradient
         rows[..., parts["gradient"]] = by_gradient.reshape(2, len(members), -1)
         return rows

@@ -110,11 +110,11 @@ class Optics:
 
     def response(self, observers: Array, sources: Array) -> Array:
         """Orbit per kick within each plane, in m/rad: (2, observers, sources)."""
-        return np.array([self._between(observers, sources, p, p) for p in range(2)])
+        return np.array([self.between(observers, sources, p, p) for p in range(2)])
 
     def coupled_response(self, observers: Array, sources: Array) -> Array:
         """The same across the planes too: (2, observers, 2, sources)."""
-        blocks = [[self._between(observers, sources, p, q) for q in range(2)] for p in range(2)]
+        blocks = [[self.between(observers, sources, p, q) for q in range(2)] for p in range(2)]
         return np.array(blocks).transpose(0, 2, 1, 3)
 
     def orbit(self, kicks: Array) -> Array:
@@ -134,22 +134,24 @@ class Optics:
         back[np.isin(elements, self.lattice.rf_sites)] = 0
         return _by_plane(back.transpose(0, 2, 1))
 
-    def _between(self, observers: Array, sources: Array, seen: int, kicked: int) -> Array:
+    def between(self, observers: Array, sources: Array, seen: int, kicked: int) -> Array:
+        """Return the orbit in the plane `seen` per kick in the plane `kicked`."""
         count, rows = len(self.lattice), self.rows[seen, observers]
         if len(sources) < _FEW * count and (sources < count).all():
             columns = self._columns_of(sources)[kicked, : len(sources)].T
         else:
             columns = self.columns[kicked, sources].T
-        result = (rows @ columns) * (
-            (np.sign(observers[:, None] % count - sources % count) + 1) / 2
-        )
+        result = rows @ columns
+        result[observers[:, None] % count < sources % count] = 0
+        result[observers[:, None] % count == sources % count] /= 2
         if self.is_ring:
             energy = self.path_per_kick[kicked, sources] / self.compaction_length
             result += np.c_[rows @ self.closing, -self.dispersion[seen, observers]] @ np.vstack(
                 [columns, energy]
             )
         if seen == kicked:
-            result += (observers[:, None] == sources) * self.own[sources]
+            at_observers, at_sources = np.nonzero(observers[:, None] == sources)
+            result[at_observers, at_sources] += self.own[sources[at_sources]]
         return np.asarray(result)
 
 

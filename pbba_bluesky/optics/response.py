@@ -17,11 +17,17 @@ ORBIT_ROWS, TUNE_ROWS, ENERGY_ROW = slice(-3), slice(-3, -1), -1  # of `limit_re
 
 def knob_response(machine: Machine, observers: Sequence[str]) -> Array:
     """Orbit in the named elements per kick of each knob; for correctors, in m/rad."""
+    return _knob_response(machine, tuple(observers))
+
+
+@lru_cache(maxsize=3)
+def _knob_response(machine: Machine, observers: tuple[str, ...]) -> Array:
     lattice, optics = machine.lattice, optics_of(machine)
     result = np.zeros((2, len(observers), machine.is_rf.shape[1]))
     for plane, names in enumerate(machine.knobs):
-        both = optics.response(lattice.sites(observers), lattice.sites(names))
-        result[plane, :, : len(names)] = both[plane]
+        sites = lattice.sites(observers), lattice.sites(names)
+        result[plane, :, : len(names)] = optics.between(*sites, plane, plane)
+    result.flags.writeable = False
     return result
 
 

@@ -15,6 +15,7 @@ from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.machines.description import Machine, OrbitCorrection
 from pbba_bluesky.optics.linear import FOCUS, optics_of
 from pbba_bluesky.optics.response import allowed_correctors, corrector_response
+from pbba_bluesky.parallel import side_by_side
 
 from .design import CORRECTED, Design, Outlook
 from .pairing import choose_pairs, other_planes
@@ -52,23 +53,39 @@ class Correction:
         bpms = frozenset([*centred, *held])
         self.watched = [centred.get(bpm, bpm) for bpm in machine.bpms]  # where its errors are
         self._at_watched = corrector_response(machine, self.watched)
-        self.between = corrector_response(machine, machine.bpms) - self._at_watched
+        self._machine, self._penalty = machine, (setting.kick_penalty_m_per_rad or 0) ** 2
         usable = allowed_correctors(machine, correctors)
-        self._per_error = np.zeros_like(self._at_watched.swapaxes(1, 2))
-        self._per_kick = np.zeros((*usable.shape, usable.shape[1]))
-        penalty, gains = (setting.kick_penalty_m_per_rad or 0) ** 2, gains * np.ones(usable.shape)
-        for plane, (response, values, modes) in enumerate(_modes(machine, bpms, correctors)):
-            count = (setting.singular_values or (None, None))[plane]
-            modes = modes[:, values > _NO_RESPONSE][:, :count]
-            modes = np.eye(usable.shape[1])[:, usable[plane]] if penalty else modes
+        gains, responses = gains * np.ones(usable.shape), _responses(machine, bpms, correctors)
+
+        def with_penalty(plane: int) -> Array:
+            normal = responses[plane].T @ (self._at_watched[plane] * gains[plane] * usable[plane])
+            normal[np.diag_indices(len(normal))] += self._penalty
+            return np.asarray((gains * usable)[plane, :, None] * np.linalg.inv(normal))
+
+        def by_modes(plane: int) -> Array:
+            values, modes = all_modes[plane]
+            modes = modes[:, values > _NO_RESPONSE][
+                :, : (setting.singular_values or (None, None))[plane]
+            ]
             real = gains[plane, :, None] * modes
-            normal = (response @ modes).T @ (self._at_watched[plane] @ real)
-            inverse = real @ np.linalg.solve(normal + penalty * np.eye(len(normal)), modes.T)
-            self._per_error[plane], self._per_kick[plane] = inverse @ response.T, penalty * inverse
+            normal = (responses[plane] @ modes).T @ (self._at_watched[plane] @ real)
+            return np.asarray(real @ np.linalg.solve(normal, modes.T))
+
+        all_modes = [] if self._penalty else _modes(machine, bpms, correctors)
+        self._inverse = np.array(
+            side_by_side(with_penalty if self._penalty else by_modes, range(2))
+        )
+        self._responses = responses
+
+    @property
+    def between(self) -> Array:
+        """What each corrector's kick does at each BPM, less where that BPM's error is taken."""
+        return corrector_response(self._machine, self._machine.bpms) - self._at_watched
 
     def step(self, errors: Array, kicks: Array) -> Array:
         """Return the real kicks that it adds. The last axis of all three runs over cases."""
-        return np.asarray(-self._per_error @ errors - self._per_kick @ kicks)
+        pull = self._responses.swapaxes(1, 2) @ errors + self._penalty * kicks
+        return np.asarray(-(self._inverse @ pull))
 
     def levers(self, per_kick: Array) -> tuple[Array, Array]:
         """Split what depends on the kicks into a part by the errors, and one that they leave open.
@@ -76,7 +93,7 @@ class Correction:
         Between two orbits, `per_kick` times the kicks' difference equals the first times the
         errors' difference plus the second times the kicks' difference.
         """
-        by_error = per_kick @ self._per_error
+        by_error = per_kick @ self._inverse @ self._responses.swapaxes(1, 2)
         return by_error, per_kick - by_error @ self._at_watched
 
     def errors_after(self, errors: Array, kicks: Array) -> Array:
@@ -128,9 +145,10 @@ def changes_with_others(
     """
     own, changes = Correction(machine, setting, centred, held), {}
     counted = machine.reads & np.isin(machine.bpms, list(centred))
+    own_step, between = own.step(errors, kicks), own.between
     for words, other in _others(machine, setting, frozenset([*centred, *held])).items():
         step = Correction(machine, other, centred, held).step(errors, kicks)
-        sizes = np.linalg.norm(own.between @ (step - own.step(errors, kicks)), axis=2)
+        sizes = np.linalg.norm(between @ (step - own_step), axis=2)
         changes[words] = np.nan_to_num(rms(np.where(counted, sizes, np.nan))).tolist()
     return changes
 
@@ -143,7 +161,7 @@ def _others(
         return {f"{word} the penalty": OrbitCorrection(f * penalty) for word, f in factors.items()}
     if not setting.singular_values:
         return {"a penalty of 1 m/rad": _USUAL_PENALTY}
-    planes = [(own[1], n) for own, n in zip(_modes(machine, bpms, ()), setting.singular_values)]
+    planes = [(modes[0], n) for modes, n in zip(_modes(machine, bpms, ()), setting.singular_values)]
     return {
         f"{word} the smallest singular value kept": OrbitCorrection(
             singular_values=tuple(int((s >= f * s[:count][-1]).sum()) for s, count in planes)
@@ -163,7 +181,7 @@ def _outlook(machine: Machine, pairs: frozenset[tuple[str, str]]) -> Outlook:
     watched = lattice.sites(correction.watched)
     orbit = optics_of(machine).response(watched, shifted) * (FOCUS * focusing[shifted])[:, None]
     errors = _MISALIGNMENT * (orbit - (watched[:, None] == shifted))
-    kicks = np.zeros((2, correction.between.shape[2], len(shifted)))
+    kicks = np.zeros((2, machine.is_rf.shape[1], len(shifted)))
     left = np.linalg.norm(correction.errors_after(errors, kicks), axis=2) * machine.reads
     return Outlook(
         _MISALIGNMENT,
@@ -172,13 +190,22 @@ def _outlook(machine: Machine, pairs: frozenset[tuple[str, str]]) -> Outlook:
     )
 
 
-@lru_cache(maxsize=4)
-def _modes(
-    machine: Machine, bpms: frozenset[str], correctors: tuple[str, ...]
-) -> list[tuple[Array, Array, Array]]:
-    """For each plane: the response at these BPMs, its singular values, and their kicks."""
+def _responses(machine: Machine, bpms: frozenset[str], correctors: tuple[str, ...]) -> Array:
+    """Return the design's response of these BPMs to these correctors, with zeros for all others."""
     used = machine.reads & np.isin(machine.bpms, list(bpms))
     responses = corrector_response(machine, machine.bpms) * used[..., None]
     responses *= allowed_correctors(machine, correctors)[:, None]
-    _, values, right = np.linalg.svd(responses, full_matrices=False)
-    return list(zip(responses, values, right.swapaxes(1, 2)))
+    return responses
+
+
+@lru_cache(maxsize=4)
+def _modes(
+    machine: Machine, bpms: frozenset[str], correctors: tuple[str, ...]
+) -> list[tuple[Array, Array]]:
+    """Return, for each plane, the singular values of that response, and their kicks as columns."""
+
+    def of_plane(response: Array) -> tuple[Array, Array]:
+        _, values, right = np.linalg.svd(response, full_matrices=False)
+        return values, right.T
+
+    return side_by_side(of_plane, _responses(machine, bpms, correctors))

@@ -17,6 +17,7 @@ from pbba_bluesky.optics.response import (
     knob_response,
     steering_tunes,
 )
+from pbba_bluesky.parallel import side_by_side
 
 from .design import Design
 from .grouping import prune
@@ -69,7 +70,9 @@ class Steering:
             if len(self._kept) >= _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
             self._kept[key] = np.array(
-                [self._inverse(p, magnets, correctors[p], onto_bpms, modes) for p in range(2)]
+                side_by_side(
+                    lambda p: self._inverse(p, magnets, correctors[p], onto_bpms, modes), range(2)
+                )
             )
         return self._kept[key]
 

@@ -16,7 +16,7 @@ from pbba_bluesky.raw_readings import Sweep
 from pbba_bluesky.records.log_streams import exclusion_event
 from pbba_bluesky.records.streams import point_event, reading_events, sweep_columns
 
-from ..recording import Plan, Stream
+from ..recording import Plan, Stream, briefly_validated
 
 logger = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ class _WavesStream:
             reply = yield Msg("declare_stream", None, self, name=self.name, collect=True)
             self._is_declared = bool(reply)
         while self._pages:
-            yield from bps.collect(self, name=self.name, return_payload=False)
+            yield from briefly_validated(bps.collect(self, name=self.name, return_payload=False))
 
     def describe_collect(self) -> dict[str, Any]:
         keys = {}

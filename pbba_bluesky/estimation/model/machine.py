@@ -11,6 +11,7 @@ from pbba_bluesky.machines.lattice import FIELDS
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.optics.maps import gradients_of, kicks_of
 from pbba_bluesky.optics.response import knob_sites
+from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.steering import Steering
 
@@ -105,11 +106,15 @@ class Model:
         lattice, at_magnets = self.machine.lattice, self.steering.at_magnets
         is_corrector = ~self.machine.is_rf
         kicks, usable = self.setup.kicks * is_corrector, self.steering.usable & is_corrector
-        inverse = np.linalg.pinv(at_magnets * usable[:, None])
-        unseen = kicks - apply(inverse, apply(at_magnets, kicks))
+        moved = apply(at_magnets, kicks)
+
+        def least_kicks(plane: int) -> Array:
+            return np.linalg.lstsq(at_magnets[plane] * usable[plane], moved[plane], rcond=1e-15)[0]
+
+        unseen = kicks - side_by_side(least_kicks, range(2))
         moments = len(lattice) + lattice.sites(self.design.magnets)
-        response = optics_of(self.machine).response
-        return np.array([response(moments, self.correctors[p])[p] @ unseen[p] for p in range(2)])
+        between = optics_of(self.machine).between
+        return np.array([between(moments, self.correctors[p], p, p) @ unseen[p] for p in range(2)])
 
     def steer(
         self, values: Array, now: Array, wanted: Array, kicks_for: Callable[[Array], Array]
