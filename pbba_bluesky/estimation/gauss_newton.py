@@ -30,6 +30,7 @@ _MOST_STEPS = 25
 _CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
 _CONVERGED_FOR_STEERING = 0.5  # the same, after a first pass that only shows where to steer
 _ROUGH_BLOCKS = ("centre", "magnet_filters")
+_MOST_MISS = 1.5  # the mean square of the whitened residuals between two points that noise explains
 _OUTLIER_ROUNDS = 3  # in one step
 _OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
@@ -45,7 +46,7 @@ def fit_section(
     fit = _prepared(start, readings, first)
     if not fit.section.orbit.basis.size:  # all its BPMs have failed
         return fit, {}
-    fit = _with_rough_centres(fit, readings)
+    fit = _with_rough_centres(fit, start, readings)
     tolerance = _CONVERGED_FOR_STEERING if _is_first_pass(fit, readings) else _CONVERGED
     for step in range(_MOST_STEPS):
         fit = with_fast_noise(fit, fit.state, readings)
@@ -72,17 +73,22 @@ def fit_section(
 def update_section(
     start: SectionFit, readings: Readings, first: int
 ) -> tuple[SectionFit, dict[int, Status]]:
-    """Do the same as far as steering needs it, which is for the gains: in two steps.
+    """Do the same as far as steering needs it, which is for the gains.
 
-    The first shows how far the model misses the new points, and the second allows for that.
+    One step does that if the known noise and priors explain the points. Otherwise a second allows
+    for what the first has missed.
     """
     fit = _prepared(start, readings, first)
     if not fit.section.orbit.basis.size:
         return fit, {}
     if fit.noise.basis is not fit.section.orbit.basis:  # a BPM has been excluded
         fit = with_fast_noise(fit, fit.state, readings)
-    fit = _with_rough_centres(fit, readings)
-    fit, solution, _ = _step(fit, readings, tries_lags=start.offset_errors is not None)
+    fit = _with_rough_centres(fit, start, readings)
+    tries_lags = start.offset_errors is not None
+    fit, solution, is_as_expected = _step(fit, readings, tries_lags, tolerance=np.inf)
+    misses = [np.square(piece.residual).mean(axis=0).max() for piece in solution.pieces]
+    if is_as_expected and max(misses, default=0) < _MOST_MISS:
+        return fit, {}
     fit, _, has_converged = _step(with_slow_noise(fit, solution), readings, tries_lags=False)
     return _without_faulty_bpms(fit, readings) if has_converged else (fit, {})
 
@@ -106,15 +112,16 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
     return fit
 
 
-def _with_rough_centres(fit: SectionFit, readings: Readings) -> SectionFit:
-    """Give a first value to the centres of quadrupoles that are modulated for the first time.
+def _with_rough_centres(fit: SectionFit, start: SectionFit, readings: Readings) -> SectionFit:
+    """Give a first value to the centres of quadrupoles that `start` had not seen modulated.
 
     A shift is the product of a gain and the distance from a centre. A step on all parameters from
     a centre of zero would miss it by far, and that miss would then pass for noise and outliers.
     """
-    centres = fit.member_places[:, 1]
-    is_unknown = fit.covariance.variances[centres] > fit.priors.variances[centres] / 2
-    if fit.section.magnets.order > 1 or not (is_unknown & fit.state.is_modulated.any(axis=0)).any():
+    modulation = readings.modulation.settings[:, fit.section.members] != 0
+    fitted_until = 0 if start.fitted_state is None else start.state.numbers[-1] + 1
+    is_new = modulation.any(axis=0) & ~modulation[:fitted_until].any(axis=0)
+    if fit.section.magnets.order > 1 or not is_new.any():
         return fit
     # The fields' lag behind waves shows only once the centres are roughly known.
     for is_for_lag in (False, True) if fit.has_seen_waves else (False,):

@@ -127,7 +127,9 @@ def steerable_together(
     if unsteerable(machine, names, correctors, names):
         return False
     rows = np.array([_steering_rows(machine, correctors)[name] for name in names])
-    orbit = corrector_response(machine, machine.bpms) @ np.linalg.pinv(rows.transpose(1, 0, 2))
+    orbit = corrector_response(machine, machine.bpms) @ side_by_side(
+        np.linalg.pinv, rows.transpose(1, 0, 2)
+    )
     return bool(np.linalg.norm(orbit, axis=2).max() < _MAX_SWING)
 
 

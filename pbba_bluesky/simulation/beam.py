@@ -1,6 +1,7 @@
 """The beam in one imperfect machine, as a function of magnet strengths and kick settings."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pbba_bluesky.machines.lattice import FIELDS
 from pbba_bluesky.optics.linear import FOCUS, Optics, UnstableOptics, compute_optics, optics_of
 from pbba_bluesky.optics.maps import gradients_of
 from pbba_bluesky.optics.response import corrector_response
+from pbba_bluesky.parallel import side_by_side
 
 from .errors import Imperfections
 from .models import MODELS, LinearModel, Model
@@ -110,13 +112,9 @@ class SimulatedBeam:
     def corrected_kicks(self) -> Array | None:
         """Kick settings that bring the BPMs to zero, as an operator would leave them."""
         errors = self.imperfections
-        response = corrector_response(self.machine, self.machine.bpms)
-        response *= self.machine.reads[..., None]
-        left, values, right = np.linalg.svd(response, full_matrices=False)
-        # Leave out modes that take more than 1 mrad for 100 µm.
-        strong = np.where(values > 0.1, 1 / np.maximum(values, 0.1), 0)
-        inverse = right.transpose(0, 2, 1) * strong[:, None] @ left.transpose(0, 2, 1)
-        inverse /= np.where(errors.corrector_gains == 0, np.inf, errors.corrector_gains)[..., None]
+        response, inverse = _response_and_inverse(self.machine)
+        gains = np.where(errors.corrector_gains == 0, np.inf, errors.corrector_gains)
+        inverse = inverse / gains[..., None]
         kicks = np.zeros_like(errors.corrector_gains)
         # The uncorrected orbit may not even close, so linear optics threads the beam first.
         for model, share in ((LinearModel(self.machine, errors), 1.0), (self._model, 0.7)):
@@ -153,3 +151,17 @@ def _from_buttons(position: Array, radius: float) -> Array:
     buttons = radius * np.exp(1j * np.pi * (np.arange(4)[:, None] / 2 + 0.25))
     signals = 1 / np.square(np.abs(buttons - position))  # the wall current, but for a common factor
     return np.asarray((signals * buttons).sum(axis=0) / signals.sum(axis=0))
+
+
+@lru_cache(maxsize=1)
+def _response_and_inverse(machine: Machine) -> tuple[Array, Array]:
+    """Return the BPMs' response to the correctors, and the inverse that an operator would use."""
+    response = corrector_response(machine, machine.bpms) * machine.reads[..., None]
+
+    def inverse(matrix: Array) -> Array:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        # Leave out modes that take more than 1 mrad for 100 µm.
+        strong = np.where(values > 0.1, 1 / np.maximum(values, 0.1), 0)
+        return np.asarray(right.T * strong @ left.T)
+
+    return response, np.array(side_by_side(inverse, response))
