@@ -7,12 +7,14 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from pbba_bluesky import load_machine
+from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.machines.writer import channel_rows, write_channel_rows, write_channels
 from pbba_bluesky.simulation.truth import true_offsets, twin_of
 
@@ -113,6 +115,11 @@ def assert_accurate(result, within_um=4.0):
     assert np.sqrt(np.nanmean(difference**2, axis=1)).max() < within_um
     assert np.nanmax(np.abs(pulls)) < 5
     assert np.isfinite(pulls).any(axis=0).all()
+
+
+def log_with(log, points):
+    """Return a new log of the same machine and design, with only these points."""
+    return reduce(Log.with_point, points, Log.empty(log.model))
 
 
 def not_ok(result):

@@ -8,7 +8,7 @@ from shifts.troubles import Scene
 
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.ownership import Ownership
-from pbba_bluesky.estimation import offsets
+from pbba_bluesky.estimation import assessment
 from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
 
 run_shift = partial(shift.run_shift, later=False)
@@ -142,8 +142,8 @@ def test_judge_sees_a_setting_overwritten(monkeypatch):
 
 
 def test_judge_sees_a_wrong_value(monkeypatch):
-    right = offsets.as_read
-    monkeypatch.setattr(offsets, "as_read", lambda *a: (right(*a)[0] + 20e-6, right(*a)[1]))
+    right = assessment.as_read
+    monkeypatch.setattr(assessment, "as_read", lambda *a: (right(*a)[0] + 20e-6, right(*a)[1]))
     assert "no wrong value is ok" in run_shift(1, [], **PLAIN).broken
 
 

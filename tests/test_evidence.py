@@ -8,6 +8,7 @@ from shifts.control_room import ControlRoom
 from support import (
     assert_accurate,
     edited,
+    log_with,
     not_ok,
     run,
     simulated,
@@ -18,7 +19,8 @@ from support import (
 
 from pbba_bluesky import Errors, Fault, MachineError, load_machine, open_session
 from pbba_bluesky.estimation import solver
-from pbba_bluesky.estimation.fit import Fit
+from pbba_bluesky.estimation.conclusion import conclude
+from pbba_bluesky.estimation.fit import fit_pass, initial_fit
 from pbba_bluesky.estimation.noise.sources import SOURCES, Stretch
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
@@ -51,8 +53,8 @@ def with_swapped(machine, one, other):
 def test_swapped_supplies_are_named_and_their_groups_are_measured_without_them(machine):
     result = with_swapped(machine, "QF3", "QF13")
     assert not_ok(result) == {"QF3": "its supply drives QF13", "QF13": "its supply drives QF3"}
-    last = result.log.points[-1]
-    assert np.array(result.design.magnets)[last.magnets_out].tolist() == ["QF3", "QF13"]
+    left_out = result.log.magnets_out_at(len(result.log.points) - 1)
+    assert np.array(result.design.magnets)[left_out].tolist() == ["QF3", "QF13"]
 
 
 def test_swapped_bpms_are_named(machine):
@@ -65,10 +67,10 @@ def test_swapped_bpms_are_named(machine):
 def test_a_dead_magnet_leaves_its_group_unproven_until_that_is_measured_without_it(machine):
     result = run(simulated(machine, faults=[Fault("unpowered", "QD4")]), align)
     assert list(not_ok(result)) == ["QD4"]
-    design, points = result.design, result.log.points
+    design, log = result.design, result.log
     dead = design.magnets.index("QD4")
-    until = next(number for number, point in enumerate(points) if point.magnets_out[dead])
-    earlier = {row.magnet: row.status for row in concluded(result.fit, points[:until], {})[2]}
+    until = next(number for number in range(len(log.points)) if log.magnets_out_at(number)[dead])
+    earlier = not_ok(conclude(log_with(log, log.points[:until])))
     mates = design.shares(design.group_of[dead]).keys() - {"QD4"}
     assert {earlier[name] for name in mates} == {"not confirmed in another grouping"}
 
@@ -92,7 +94,7 @@ def test_an_undulator_that_closes_gives_no_wrong_value(machine, start):
 
 def test_a_kick_that_comes_with_the_last_groups_step_does_not_pass_for_an_offset(machine):
     healthy = run(simulated(machine), align)
-    last = [point for point in healthy.fit.log.points if point.label.side][-1]
+    last = [point for point in healthy.log.points if point.label.side][-1]
     magnet = healthy.design.magnets[np.abs(last.modulation).argmax()]
     start = last.beam_time - last.count - 3
     result = run(simulated(machine, faults=[Fault("kick", magnet, start, start + 1, 3e-7)]), align)
@@ -120,12 +122,9 @@ def test_an_undulator_that_closes_in_the_second_pass_is_not_taken_for_crossed_su
 
 def test_the_angle_of_a_magnet_does_not_take_up_what_a_large_steering_step_leaves():
     whole = on_spear3(4).fit
-    early = Fit(whole.machine, whole.design, whole.setup)
-    for point in whole.points[:6]:
-        early.add(point)
-    early.fit_pass()
-    assert early.fits[0].pulls["slope"].max() < 6
-    assert np.abs(early.part("centre")[0] - whole.part("centre")[0]).max() < 150e-6
+    early = fit_pass(initial_fit(log_with(whole.log, whole.log.points[:6])))
+    assert early.sections[0].pulls["slope"].max() < 6
+    assert np.abs(early.value_of("centre")[0] - whole.value_of("centre")[0]).max() < 150e-6
 
 
 @pytest.mark.parametrize("seed", [0, 3])
@@ -151,11 +150,11 @@ def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(machine
     times = np.arange(20) * 10.0
     stretch = Stretch(times, np.ones(20), np.zeros(20), np.diff(np.eye(20), axis=0), {})
     steps = stretch.differences @ np.sin(2 * np.pi * times / 45)
-    noise.variances = np.array([(kind == "wave") * 1e-9 for _, kind in SOURCES])
+    variances = np.array([(kind == "wave") * 1e-9 for _, kind in SOURCES])
     sizes = []
     for period in (0.0, 46.5):
-        noise.period = period
-        sizes.append(np.linalg.norm(noise.whitening(stretch)[-1] @ steps))
+        whitening = noise.with_variances(variances, period).whitening(stretch)
+        sizes.append(np.linalg.norm(whitening[-1] @ steps))
     assert sizes[1] < 0.03 * sizes[0]
 
 
@@ -178,6 +177,10 @@ def test_nonlinear_bpms_are_fitted_only_where_the_machine_has_them(machine):
 
 def test_a_line_search_that_stalls_still_tells_how_far_the_optimum_is():
     step = np.ones(2)
-    taken, whole = solver.line_search(lambda s: 1 + 1e3 * s.sum(), step, lambda s: s)
+
+    def cost(change):
+        return 1 + 1e3 * change.sum(), change
+
+    taken, whole = solver.line_search(cost, cost(0 * step), step, lambda change: change)
     assert not taken.any()
     assert (whole == step).all()

@@ -20,7 +20,8 @@ FOLDERS = [
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_folder_knows_only_those_above_it(folder):
-    allowed = {"arrays", "exceptions", "raw_readings", *FOLDERS[: FOLDERS.index(folder) + 1]}
+    allowed = {"arrays", "exceptions", "parallel", "raw_readings"}
+    allowed |= {*FOLDERS[: FOLDERS.index(folder) + 1]}
     if folder in ("devices", "plans"):
         allowed.remove("simulation")
     if folder == "devices":

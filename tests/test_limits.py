@@ -71,7 +71,7 @@ def test_trim_stays_small_until_its_gain_is_shown_and_the_catalog_remembers(ring
         assert session.result().ok
         assert 0.02 < np.abs(log["dk"]).max() <= 0.04
         assert np.abs(log["tunes"]).max() <= 0.04
-        first_steps.append(np.abs(session.result().fit.log.points[1].modulation).max())
+        first_steps.append(np.abs(session.result().log.points[1].modulation).max())
     assert first_steps[0] <= 0.004 < 0.007 < first_steps[1]
     assert session.result().setup.known["modulation_gain"] == pytest.approx(3, rel=0.2)
 

@@ -159,7 +159,7 @@ def test_kill_9_then_restore(serve, pbba):
     assert (status, "pbba restore" in output) == (1, True)
     killed = analyse(Catalog().documents(-1))
     assert killed.restored is None
-    assert killed.fit.log.passes
+    assert killed.log.passes
     assert pbba("restore", ioc.file, "--live", "--yes")[0] == 0
     assert ioc.is_restored()
     assert pbba("align", ioc.file, "--live", "--yes", "--resume", killed.uid)[0] == 0
@@ -179,7 +179,7 @@ def test_ioc_restart_with_other_setpoints(serve):
     ioc.session.RE.msg_hook = restart
     with pytest.raises(MachineError, match="an IOC has restarted"):
         ioc.session.RE(align(ioc.session.rig))
-    assert ioc.session.result().fit.log.points
+    assert ioc.session.result().log.points
     assert not ioc.session.result().restored  # the new setpoints are not the run's to change
     assert "by someone else" in ioc.session.result().messages[-1]
     ioc.session.RE(restore(ioc.session.rig, overwrite=True))

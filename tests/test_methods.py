@@ -180,6 +180,6 @@ def test_bow_tie_rejects_a_bpm_that_jumps_with_the_modulation(ring):
 
     simulation.beam.readings = picking_up
     result = run(session, bowtie, "QF1")
-    assert result.fit.screening.reasons[7]
+    assert "BPM8" in result.log.bpm_faults
     assert bow_ties(result.fit)[0][0].shifts.shape == (5, 11)
     assert_accurate(result)

@@ -10,7 +10,7 @@ from support import run, simulated, small_ring
 
 from pbba_bluesky import Errors
 from pbba_bluesky.arrays import rms
-from pbba_bluesky.estimation.model.section import Readings
+from pbba_bluesky.estimation.model.readings import Readings
 from pbba_bluesky.plans import align
 
 # On a beam through every centre, the true values of all parameters but the gains are their priors.
@@ -51,7 +51,7 @@ def test_the_model_explains_what_tracking_reads(measured, seed):
     values, truth = model.means.copy(), simulation.beam.imperfections
     values[model.parts["bpm_gain"]] = truth.bpm_gains.ravel()
     values[model.parts["corrector_gain"]] = truth.corrector_gains.ravel()
-    data = Readings.of(model, points, machine.reads)
+    data = Readings.of(replace(fit.log, points=tuple(points)))
     residual = section.state(values[section.index], [], data, np.arange(3)).residual
     left = rms(np.diff(residual, axis=0)) / rms(np.diff(data.orbits, axis=0))
     assert left[0] < 0.005  # of the steered orbit

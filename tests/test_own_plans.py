@@ -6,6 +6,7 @@ import pytest
 from support import run, simulated
 
 from pbba_bluesky import Fault, MachineError
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.plans import align, guarded, modulate
 from pbba_bluesky.records.report.verdict import restore_state
 
@@ -94,11 +95,10 @@ def test_only_a_run_that_succeeded_keeps_its_orbit(ring, monkeypatch):
     assert restore_state(session.result()) == "Every setpoint is back where it started."
 
     def give_up(run, stage):
-        for name in run.design.magnets:
-            yield from run.note(name, "It diverges.", "diverged")
+        yield from run.exclude("magnet", run.design.magnets, Status.DIVERGED)
         return True
 
-    monkeypatch.setattr("pbba_bluesky.plans.measuring.iteration.give_up_diverging", give_up)
+    monkeypatch.setattr("pbba_bluesky.plans.measuring.iteration._give_up_diverging", give_up)
     session = simulated(ring)
     assert moved_setpoints(session) == 0
-    assert not any(point.kicks.any() for point in session.result().fit.log.points)
+    assert not any(point.kicks.any() for point in session.result().log.points)

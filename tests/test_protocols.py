@@ -16,7 +16,6 @@ from support import (
     run,
     simulated,
     small_ring,
-    stop,
     wait_until,
     with_channels,
     with_rows,
@@ -61,7 +60,8 @@ def serve(repeater):
 
     yield start
     for process in started:
-        stop(process)
+        process.kill()  # they keep nothing, and a Tango server does not end on SIGTERM
+        process.wait()
 
 
 def epics_ring(folder, prefix):
@@ -247,15 +247,9 @@ def test_polled_tango_attribute_is_read_afresh(serve, tmp_path):
     path, name = tango_ring(tmp_path, port := free_port())
     serve("tango_devices.py", path, port)
     device = tango.DeviceProxy(f"tango://127.0.0.1:{port}/a/b/c#dbase=no")
-    device.poll_attribute("polled", 0)
+    device.poll_attribute("polled", 0)  # with no period, only the command fills the buffer
     device.poll()
     device.set_source(tango.DevSource.CACHE)
-
-    def is_in_the_buffer():
-        with contextlib.suppress(tango.DevFailed):
-            return device.polled == 1
-
-    wait_until(is_in_the_buffer)
     names = [name("polled"), "signal"]
     router = router_for(names, {"signal": tango_signal_rw(float, names[0], name="signal")})
     device.polled = 2.0

@@ -64,7 +64,7 @@ def test_journal_cut_in_mid_line_gives_the_run_up_to_there(ring):
     content = journal.read_bytes()
     journal.write_bytes(content[: content.rindex(b'"purpose"')])
     cut = analyse(catalog.documents(-1))
-    assert len(cut.fit.log.points) == len(result.log.points) - 1
+    assert len(cut.log.points) == len(result.log.points) - 1
     assert history("small", live=False).equals(history("small", live=False))
     assert (cut.ok, cut.restored, catalog.ending(result.uid)) == (False, None, "was cut off")
 

@@ -50,7 +50,7 @@ def test_search_indexes_no_streams_until_they_are_read(ring, tmp_path):
     filed = tmp_path / "runs/tiled/filed"
     assert (header.start["uid"], header.stop["exit_status"]) == (uids[1], "success")
     assert not list(filed.glob("*"))
-    assert len(header.table()) == len(session.result().fit.log.points)
+    assert len(header.table()) == len(session.result().log.points)
     assert [path.name for path in filed.iterdir()] == uids[1:]
     assert "primary" in open_catalog(tmp_path / "runs").v2[uids[0]]
 

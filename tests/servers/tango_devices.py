@@ -2,16 +2,15 @@
 
 Arguments: a machine file, and a port. The attribute `local` makes it refuse writes, and the command
 `forget` clears the write values, as a restart does.
-The attribute `polled` is polled once, by the command `poll`.
+The command `poll` puts the value of the attribute `polled` into its polling buffer.
 """
 
 import enum
 import re
 import sys
-import threading
 import time
 
-from tango import AttrWriteType, EnsureOmniThread, Util
+from tango import AttrWriteType, TimedAttrData, Util
 from tango.server import Device, attribute, command
 from tango.test_context import MultiDeviceTestContext
 
@@ -59,11 +58,8 @@ def forget(self):
 
 
 def poll(self):
-    def trigger():
-        with EnsureOmniThread():
-            Util.instance().trigger_attr_polling(self, "polled")
-
-    threading.Thread(target=trigger).start()
+    value = others["polled"]
+    Util.instance().fill_attr_polling_buffer(self, "polled", TimedAttrData(value, w_value=value))
 
 
 def name_of(pv):
