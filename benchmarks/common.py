@@ -1,10 +1,14 @@
 """What the benchmarks share."""
 
 import logging
+import os
+import platform
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import cache
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,9 +27,23 @@ def dry(machine: Any, **options: Any) -> Session:
     return open_session(machine, **{"catalog": False, "progress": False, "plots": False} | options)
 
 
+@cache
+def hardware() -> str:
+    """Name the computer, on which the times on the clock depend."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
 def with_limits(machine: Any, **limits: float) -> Machine:
     loaded = load_machine(machine)
     return replace(loaded, limits=replace(loaded.limits, **limits))
+
+
+def at_10_hz(machine: Machine) -> Machine:
+    return replace(machine, timing=replace(machine.timing, orbit_read_s=0.1))
 
 
 def with_rf_channel(machine: Machine) -> Machine:
@@ -66,15 +84,15 @@ def summarise(title: str, rows: Any) -> None:
         text = "{:.2f} / {:.2f}".format(*np.sqrt((columns**2).mean()))
         return text + (" [{:.2f} / {:.2f}]".format(*columns.max()) if worst else "")
 
-    times = (
-        f"{table[n].mean():.0f} [{table[n].max():.0f}] s" for n in ("beam_time_s", "move_time_s")
-    )
+    names = ("clock_time_s", "computing_s", "move_time_s")
+    times = (f"{table[name].mean():.0f} [{table[name].max():.0f}] s" for name in names)
     print(
         f"{title}: {len(table)} seeds, {table['ok'].sum():.0f} of {table['bpms'].sum():.0f} ok "
         f"[{table['ok'].min():.0f}]; "
         f"miss {both('miss_{}_um', True)} µm; pull {both('pull_{}')} "
         f"[{table['worst_pull'].max():.1f}]; "
-        "beam time {}, moves {}".format(*times),
+        "on the clock {}, of which computing {} and moves {}".format(*times),
+        f"({hardware()})",
         *(f"\n  failed: {text}" for text in table["failure"] if text),
         flush=True,
     )

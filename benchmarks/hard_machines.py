@@ -20,6 +20,10 @@ def six_ebs_cells() -> Machine:
     return replace(whole, lattice=lattice, channels=channels)
 
 
+# Of the first eight seeds, only 1 and 4 keep a beam on an orbit that is so far off the centres.
+LARGE_OFFSETS = replace(EBS_ERRORS, bpm_offset=0.6e-3)
+
+
 def undulator(start: float) -> list[Fault]:
     sizes = {"kick": 2e-6, "gradient": 0.01}
     return [Fault(kind, "QF_07_2", start, start + 10, size) for kind, size in sizes.items()]

@@ -1,4 +1,4 @@
-"""What a live run spends on reading BPMs and on computing. Needs `.[benchmark]`."""
+"""What a live run spends on reading BPMs. Needs `.[benchmark]`."""
 
 import os
 import socket
@@ -52,33 +52,6 @@ def reading(title: str, pattern: str) -> None:
     print(f"{title}: {np.isfinite(values).sum()} channels in {np.median(times):.3f} s", flush=True)
 
 
-def computing(seed: int) -> float:
-    """From the first reading to the last write, without the simulation's own time."""
-    from common import dry
-
-    from pbba_bluesky.plans import align
-
-    session, spent, marks = dry("spear3", seed=seed), [0.0], []
-
-    def timed(method):
-        def call(*arguments):
-            began = time.perf_counter()
-            try:
-                return method(*arguments)
-            finally:
-                spent[0] += time.perf_counter() - began
-                marks.append(time.perf_counter() - spent[0])
-
-        return call
-
-    def start(name: str, document: dict) -> None:
-        simulation = session.simulation
-        simulation.read, simulation.write = timed(simulation.read), timed(simulation.write)
-
-    session.RE(align(session.rig), {"start": start})
-    return marks[-1] - marks[0]
-
-
 if __name__ == "__main__":
     keep_to_loopback()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -91,5 +64,3 @@ if __name__ == "__main__":
             reading("PV Access, one waveform", "pva://ORBIT[{}]")
         finally:
             ioc.terminate()
-    spans = [computing(seed) for seed in range(5)]
-    print(f"SPEAR3, computing between moves: {np.mean(spans):.1f} s [{max(spans):.1f}]")

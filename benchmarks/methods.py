@@ -16,7 +16,7 @@ from pbba_bluesky.planning.design import in_microns
 from pbba_bluesky.plans import align, apply_offsets
 from pbba_bluesky.plans.methods.registry import method_named
 from pbba_bluesky.simulation.errors import CONDITIONS
-from pbba_bluesky.studies import score
+from pbba_bluesky.studies import score_last_run
 
 ERRORS = Errors(bpm_noise=0.5e-6, jitter=0.6e-6, drift=10e-9, field_lag=0.7)
 TYPICAL = Errors(**CONDITIONS["typical"])
@@ -58,7 +58,7 @@ def one_seed(title: str, seed: int) -> dict[str, Any]:
     noise = errors.first_turn_noise if result.design.first_turn else errors.bpm_noise
     method = method_named(options.get("method", "pbba"))
     design = method.design_for(method.as_seen(machine), noise_um=noise * 1e6, **planning)
-    return score(result) | {"readings": result.readings, "forecast": design}
+    return score_last_run(session) | {"readings": result.readings, "forecast": design}
 
 
 if __name__ == "__main__":
@@ -71,5 +71,5 @@ if __name__ == "__main__":
         summarise(title, rows)
         readings = sum(row["readings"] for row in rows) / len(rows)
         design = rows[0]["forecast"]
-        expected = f"{in_microns(design.expected_error)} in {design.beam_time:.0f} s"
+        expected = f"{in_microns(design.expected_error)} in {design.clock_time:.0f} s"
         print(f"  {readings:.0f} readings; the forecast was {expected}", flush=True)

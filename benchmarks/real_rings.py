@@ -2,20 +2,16 @@
 
 import argparse
 import tempfile
-import time
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
-import numpy as np
-from common import dry, summarise
+from common import at_10_hz, summarise
 
 from pbba_bluesky import Errors, load_machine, seed_study
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.plans import align
 from pbba_bluesky.scaffold import scaffold
 from pbba_bluesky.simulation.errors import CONDITIONS
-from pbba_bluesky.studies import score
 
 # File, and the patterns for the horizontal and vertical correctors.
 RINGS = {
@@ -38,30 +34,9 @@ def ring(name: str) -> Machine:
 
 
 def harmonic_on_ebs(seeds: int) -> None:
-    """With typical motion and BPMs at 10 Hz. Computing counts up to the machine's restoring."""
-    machine, rows = ring("ESRF-EBS"), []
-    machine = replace(machine, timing=replace(machine.timing, orbit_read_s=0.1))
-    for seed in range(seeds):
-        session = dry(machine, seed=seed, errors=replace(EBS_ERRORS, **CONDITIONS["typical"]))
-        writes, readings = (_timed(session.simulation, n) for n in ("write", "readings_now"))
-        session.RE(align(session.rig, method="harmonic"))
-        rows.append(score(session.result()))
-        computing = writes[-1][1] - writes[0][0] - np.diff(writes + readings).sum()
-        print(f"Seed {seed}: {computing:.0f} s of computing between the moves", flush=True)
-    summarise("ESRF-EBS, harmonic", rows)
-
-
-def _timed(owner: object, name: str) -> list[tuple[float, float]]:
-    """Return a list that gets the start and the end of each later call of this method."""
-    times, method = [], getattr(owner, name)
-
-    def call(*arguments: object) -> object:
-        began, result = time.monotonic(), method(*arguments)
-        times.append((began, time.monotonic()))
-        return result
-
-    setattr(owner, name, call)
-    return times
+    """Align with typical motion, and BPMs at 10 Hz."""
+    machine, errors = at_10_hz(ring("ESRF-EBS")), replace(EBS_ERRORS, **CONDITIONS["typical"])
+    summarise("ESRF-EBS, harmonic", seed_study(machine, seeds, errors=errors, method="harmonic"))
 
 
 if __name__ == "__main__":

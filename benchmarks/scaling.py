@@ -18,7 +18,7 @@ from pbba_bluesky.optics.linear import compute_optics
 from pbba_bluesky.optics.maps import gradients_of
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.errors import CONDITIONS
-from pbba_bluesky.studies import score
+from pbba_bluesky.studies import score_last_run
 
 CASES = ("100", "200", "500", "500 rf", "1000")
 
@@ -63,16 +63,16 @@ def measure(bpms: int, has_rf: bool, conditions: str | None, seed: int) -> None:
     note_energy()
     session.RE(align(session.rig), {"event": note_energy})
     ran = time.perf_counter()
-    result = session.result()
+    session.result()
     analysed = time.perf_counter()
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
-    figures = score(result)
+    figures = score_last_run(session)
     print(
         f"{bpms} BPMs{', with rf' * has_rf}: plan and run {ran - began:.1f} s, "
         f"analysis {analysed - ran:.1f} s, "
         f"{memory:.2f} GB; {figures['ok']} ok, miss {figures['miss_x_um']:.1f} / "
         f"{figures['miss_y_um']:.1f} µm, pull {figures['pull_x']:.2f} / {figures['pull_y']:.2f}, "
-        f"beam time {figures['beam_time_s']:.0f} s, "
+        f"{figures['clock_time_s']:.0f} s on the clock, {figures['computing_s']:.0f} s computing, "
         f"largest energy change {np.abs(np.subtract(energies, energies[0])).max():.5f}"
     )
 

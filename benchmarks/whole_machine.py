@@ -1,4 +1,4 @@
-"""Accuracy and beam time of `align` with default options, on the tracking model."""
+"""Accuracy and time of `align` with default options, on the tracking model."""
 
 import argparse
 from dataclasses import replace
@@ -10,13 +10,13 @@ from common import dry, known_offsets, over_seeds, summarise
 from pbba_bluesky import Errors, calibrate, seed_study
 from pbba_bluesky.plans import align
 from pbba_bluesky.records.tables.offsets_table import read_offsets
-from pbba_bluesky.studies import score
+from pbba_bluesky.studies import score_last_run
 
 
 def routine(seed: int) -> dict[str, Any]:
     session = dry("spear3", seed=seed, errors=known_offsets(Errors(), seed))
     session.RE(align(session.rig))
-    return score(session.result())
+    return score_last_run(session)
 
 
 def with_measurements(folder: Path, seeds: int) -> None:

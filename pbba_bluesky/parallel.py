@@ -8,7 +8,10 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from .arrays import Array
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -30,8 +33,17 @@ def side_by_side(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
 
 
 def without_library_threads() -> AbstractContextManager[Any]:
-    """Keep NumPy and SciPy to one thread each. Taking turns, their pools slow each other down."""
+    """Keep NumPy and SciPy to one thread each.
+
+    Their threads wait for each other by spinning, so on a busy computer they take many times longer
+    than one alone.
+    """
     return _thread_pools().limit(limits=1)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return the product of two large matrices for each plane, computed side by side."""
+    return np.array(side_by_side(lambda plane: left[plane] @ right[plane], range(len(left))))
 
 
 def halves(count: int) -> list[slice]:

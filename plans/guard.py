@@ -8,6 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.exceptions import MachineError
+from pbba_bluesky.parallel import without_library_threads
 from pbba_bluesky.planning.timing import first_averages
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import setup_event
@@ -88,7 +89,7 @@ def locked_run(
     """Check, plan, ask, save the setpoints, run `method`, and restore."""
     refuse_if_unrestored(rig)
     start = inspect(rig, under_feedback=request.method.under_feedback)
-    with working("Planning", rig.shows_progress):
+    with working("Planning", rig.shows_progress), without_library_threads():
         fit = prepare(rig, start, request)
         run = Run(rig, start, fit, extreme_modulations(fit, request))
     check(run)

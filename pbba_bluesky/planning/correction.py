@@ -15,7 +15,7 @@ from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.machines.description import Machine, OrbitCorrection
 from pbba_bluesky.optics.linear import FOCUS, optics_of
 from pbba_bluesky.optics.response import allowed_correctors, corrector_response
-from pbba_bluesky.parallel import side_by_side
+from pbba_bluesky.parallel import product, side_by_side
 
 from .design import CORRECTED, Design, Outlook
 from .pairing import choose_pairs, other_planes
@@ -93,8 +93,8 @@ class Correction:
         Between two orbits, `per_kick` times the kicks' difference equals the first times the
         errors' difference plus the second times the kicks' difference.
         """
-        by_error = per_kick @ self._inverse @ self._responses.swapaxes(1, 2)
-        return by_error, per_kick - by_error @ self._at_watched
+        by_error = product(product(per_kick, self._inverse), self._responses.swapaxes(1, 2))
+        return by_error, per_kick - product(by_error, self._at_watched)
 
     def errors_after(self, errors: Array, kicks: Array) -> Array:
         """Return the errors that it leaves."""

@@ -1,9 +1,10 @@
 """Watching the beam: against the limits after each reading, and all the time while waiting."""
 
 import asyncio
+import contextlib
 import math
-import time
-from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
@@ -14,7 +15,7 @@ from pbba_bluesky.exceptions import MachineError
 from ..recording import Plan
 from .run import Run
 
-_LONGEST_GAP = 0.25  # seconds between two looks, even if the control system is polled more slowly
+_LOOK_EVERY_S = 0.2  # more often would slow the fit down, since each look reads all BPMs
 
 
 def measured_tune_shift(run: Run) -> Array:
@@ -52,14 +53,14 @@ def check_limits(run: Run, orbit: Array, tunes: Array, load: float = 1.0) -> Non
         raise MachineError(complaint)
 
 
-def watch_until(run: Run, is_done: Callable[[], bool], patience_s: float = 0.0) -> Plan[str]:
-    """Wait, and look at the beam permit, the orbit and the tunes meanwhile.
+def watch_until(run: Run, future: Future[Any], patience_s: float = 0.0) -> Plan[str]:
+    """Wait for a future, and look at the beam permit, the orbit and the tunes meanwhile.
 
     Return early with the problem if the permit is lost. End the run if a limit stays passed for
     `patience_s`. The plan can be paused or aborted at any time of the wait.
     """
     rig, passed_at = run.rig, math.inf
-    while not is_done():
+    while not future.done():
         # The permit is read last, so that it shows a loss of beam which has spoilt the orbit.
         complaint = past_limits(run, rig.orbit.glance(), measured_tune_shift(run))
         if problem := rig.permit.problem():
@@ -67,16 +68,17 @@ def watch_until(run: Run, is_done: Callable[[], bool], patience_s: float = 0.0) 
         passed_at = min(passed_at, rig.now()) if complaint else math.inf
         if rig.now() - passed_at >= patience_s:
             raise MachineError(complaint)
-        yield from wait_until(is_done, min(rig.control.poll_interval, _LONGEST_GAP))
+        yield from wait_for(future, _LOOK_EVERY_S)
     return ""
 
 
-def wait_until(is_done: Callable[[], bool], longest_s: float = math.inf) -> Plan[None]:
-    """Wait for a condition, for at most so many real seconds. A pause ends the wait."""
-    deadline = time.monotonic() + longest_s
+def wait_for(future: Future[Any], longest_s: float | None = None) -> Plan[None]:
+    """Wait for a future, for at most so many real seconds. A pause ends the wait."""
 
-    async def poll() -> None:
-        while not is_done() and time.monotonic() < deadline:
-            await asyncio.sleep(0.002)
+    async def wait() -> None:
+        loop, is_done = asyncio.get_running_loop(), asyncio.Event()
+        future.add_done_callback(lambda _: loop.call_soon_threadsafe(is_done.set))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(is_done.wait(), longest_s)
 
-    yield from bps.wait_for([poll])
+    yield from bps.wait_for([wait])

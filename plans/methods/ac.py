@@ -1,5 +1,6 @@
 """AC correctors: correctors follow sine waves in both planes, while each group steps."""
 
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -143,10 +144,11 @@ class SweptCorrectors:
 
     def _complete(self, run: Run, device: Any) -> Plan[str]:
         """Wait for a device to complete. If the permit is lost, stop the waves and say why."""
-        group, problem = short_uid(), ""
-        status = yield Msg("complete", device, group=group)
-        if status is not None and (problem := (yield from watch_until(run, lambda: status.done))):
-            self.generator.stop()
+        group, problem, ended = short_uid(), "", Future[None]()
+        if (status := (yield Msg("complete", device, group=group))) is not None:
+            status.add_callback(lambda _: ended.set_result(None))
+            if problem := (yield from watch_until(run, ended)):
+                self.generator.stop()
         yield from bps.wait(group)
         return problem
 
