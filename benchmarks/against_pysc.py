@@ -20,7 +20,7 @@ from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.plans import align, bowtie
 from pbba_bluesky.simulation.truth import miss_after_correction
-from pbba_bluesky.studies import score
+from pbba_bluesky.studies import score_last_run
 
 logging.getLogger().setLevel(logging.WARNING)  # importing pySC turns on every library's log
 
@@ -99,14 +99,11 @@ def two_passes(mode: str, seed: int) -> list[list[float]]:
 
 
 def ours(seed: int) -> list[float]:
-    dry("spear3")  # imports
-    began = time.perf_counter()
     session = dry("spear3", seed=seed, errors=Errors())
     session.RE(align(session.rig))
-    result = session.result()
-    computing, figures = time.perf_counter() - began, score(result)
-    names = ("miss_x_um", "miss_y_um", "error_x_um", "error_y_um", "beam_time_s")
-    return [*(figures[name] for name in names), computing]
+    figures = score_last_run(session)
+    names = ("miss_x_um", "miss_y_um", "error_x_um", "error_y_um", "beam_time_s", "computing_s")
+    return [figures[name] for name in names]
 
 
 def same_readings(seed: int) -> Array:

@@ -37,6 +37,11 @@ def hardware() -> str:
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
+def clock_time(session: Session) -> float:
+    """Return the last run's beam time, plus the computing that a live machine would wait for."""
+    return session.result().beam_time + session.simulation.stopwatch.until_last_write
+
+
 def with_limits(machine: Any, **limits: float) -> Machine:
     loaded = load_machine(machine)
     return replace(loaded, limits=replace(loaded.limits, **limits))

@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 
 import numpy as np
-from common import dry, over_seeds
+from common import clock_time, dry, over_seeds
 
 from pbba_bluesky.arrays import MICRO, rms
 from pbba_bluesky.plans import steer_dispersion_free
@@ -18,7 +18,7 @@ def one_seed(conditions: str, seed: int) -> list[float]:
     result, states = session.result(), (before, session.simulation.state())
     true = [rms(true_shift(session.simulation, result.design, *state)) for state in states]
     figures = np.ravel([*true, result.trajectory.rms_shifts[-1]]) / MICRO
-    return [*figures, result.beam_time, *true[0] / true[1]]
+    return [*figures, clock_time(session), *true[0] / true[1]]
 
 
 if __name__ == "__main__":
@@ -29,7 +29,7 @@ if __name__ == "__main__":
         rows = np.array(over_seeds(partial(one_seed, conditions), seeds))
         print(
             "{}: the shift fell from {:.1f} / {:.1f} to {:.2f} / {:.2f} µm, and the run says "
-            "{:.2f} / {:.2f} µm; {:.0f} s; the least factor was {:.0f}".format(
+            "{:.2f} / {:.2f} µm; {:.0f} s on the clock; the least factor was {:.0f}".format(
                 conditions, *rms(rows[:, :7], 0), rows[:, 7:].min()
             )
         )

@@ -121,8 +121,7 @@ def one_loop(machine: Machine, options: dict[str, Any], seed: int) -> dict[str, 
         first, second = lab_loop(dry(machine, seed=seed, yes=True, **options))
     figures = score(first)
     truth = {n: np.array([figures[key.format(p)] for p in "xy"]) for n, key in _FIRST.items()}
-    times = np.array([first.beam_time, second.beam_time])
-    return second_run(first, second) | truth | {"beam times": times}
+    return second_run(first, second) | truth
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.plans import align
-from pbba_bluesky.studies import score
+from pbba_bluesky.studies import score_last_run
 
 # Where a row's words give counts of the channel table's roles, or what `init` must say.
 COUNTS = {
@@ -72,16 +72,16 @@ def one_file(folder: Path, rows: list[dict[str, str]], dry_run: bool, number: in
         began, session = time.perf_counter(), dry(machine)
         session.RE(align(session.rig))
         result = session.result()
-        figures, design = score(result), result.design
+        figures, design = score_last_run(session), result.design
         line += (
             "; {ok} of {bpms} ok, miss {miss_x_um:.1f} / {miss_y_um:.1f} µm, pull {pull_x:.2f} / "
-            "{pull_y:.2f}; error {error_x_um:.1f} / {error_y_um:.1f} µm in {beam_time_s:.0f} s"
+            "{pull_y:.2f}; error {error_x_um:.1f} / {error_y_um:.1f} µm in {clock_time_s:.0f} s"
         ).format(**figures)
         line += "; planned {:.1f} / {:.1f} µm in {:.0f} s".format(
-            *np.divide(design.expected_error, MICRO), design.beam_time
+            *np.divide(design.expected_error, MICRO), design.clock_time
         )
         shift = session.simulation.errors.magnet_shift / MICRO
-        line += f"; shifts {shift:.3g} µm; computing {time.perf_counter() - began:.0f} s"
+        line += f"; shifts {shift:.3g} µm; all in {time.perf_counter() - began:.0f} s"
     print(line, flush=True)
     return right
 

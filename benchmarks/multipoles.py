@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from common import dry, over_seeds, summarise
+from common import clock_time, dry, over_seeds, summarise
 
 from pbba_bluesky import Errors, load_machine, seed_study
 from pbba_bluesky.arrays import MICRO, rms
@@ -28,7 +28,7 @@ TIMES = (300, 1000, 3000)
 def race(method: str, seed: int) -> list[float]:
     """The rms distance from the centres of the best orbit so far, at each of `TIMES`.
 
-    Then the same for the result, which is the fit of all points, and the run's beam time.
+    Then the same for the result, which is the fit of all points, and the run's time on the clock.
     """
     session, events = dry("spear3", seed=seed, errors=SHIFTS_ONLY), []
     centres = -distance_from_centres(session.simulation, THREE, session.simulation.orbit())
@@ -45,7 +45,7 @@ def race(method: str, seed: int) -> list[float]:
         return float(rms(array_in(best, "targets") - centres, None)) / MICRO if best else np.nan
 
     fitted = float(rms(result.fit.value_of("centre") - centres, None)) / MICRO
-    return [*map(best_by, TIMES), fitted, result.beam_time]
+    return [*map(best_by, TIMES), fitted, clock_time(session)]
 
 
 if __name__ == "__main__":
@@ -55,7 +55,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     seeds = arguments.seeds
     if arguments.optimisers:
-        print(f"Rms over seeds: the best orbit after {TIMES} s and the result, in µm; beam time")
+        print(f"Rms over seeds: the best orbit after {TIMES} s and the result, in µm; time in s")
         for name in ("align", "nelder-mead", "rcds", *["mggpo"] * bool(find_spec("xopt"))):
             errors = np.array(over_seeds(partial(race, name), range(seeds)))
             print(f"{name:12}", *(f"{value:7.1f}" for value in rms(errors, 0)), flush=True)

@@ -27,6 +27,9 @@ class RestoreRecord(Protocol):
         A record of format 1 does not tell which those are, and gives None.
         """
 
+    def origin(self) -> str:
+        """Say who began the run of an open record, where and when, as far as that is known."""
+
     def readback_bias(self) -> dict[str, float]:
         """Return by how much the readbacks exceeded the starting setpoints."""
 

@@ -18,6 +18,7 @@ from .estimation.model.machine import Model
 from .estimation.readings import Setup
 from .exceptions import InputError
 from .machines.channels import MAGNET_ROLES, Channel
+from .planning.forecast import computing_time
 from .planning.planner import check_positive, make_design
 from .plans.safety.channel_checks import misnamed, past_limits, wrong_scales
 from .records.progress import counted
@@ -119,6 +120,14 @@ def check_machine(rig: Rig, seconds: float | None = None) -> MachineCheck:
         rows[channel].faults.append(f"{text}; check its {'curve' if channel.curve else 'scale'}")
     for channel, text in past_limits(machine, setpoints):
         rows[channel].faults.append(text)
+    moved = rig.restore_record.moved()  # None if a record does not tell which it has moved
+    left_moved = rig.restore_record.pending() if moved is None else moved
+    for channel, row in rows.items():
+        if channel.setpoint_pv in left_moved or channel.offset_pv in left_moved:
+            row.faults.append(
+                "a run has moved it, and has not put it back; if that run has ended, use "
+                "`pbba restore`"
+            )
     _compare_with_lattice(rig, setpoints, rows)
     check = MachineCheck(
         machine.name, bool(rig.simulation), [*rows.values(), *_beam_rows(rig, missing, mistakes)]
@@ -267,7 +276,8 @@ def _judge_bpms(
     forecast = forecast_from(fit, idle)
     check.jitter_um, check.drift_nm_per_s = _listed(rms(jitter)), _listed(idle.drift * 1e9)
     check.expected_error_um = _listed(np.divide(forecast.error, MICRO))
-    check.expected_beam_time_s = forecast.seconds
+    computing = computing_time(machine, design, forecast.fitted_points)
+    check.expected_beam_time_s = forecast.seconds + computing
 
 
 def _listed(values: Array) -> list[float]:

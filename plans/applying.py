@@ -93,7 +93,7 @@ def apply_offsets(
         if not undo:
             proof.refuse_without_readings(found, final_from(found))
         print(_preview(entries, changes, found[places] * units, wanted), flush=True)
-        summary = f"{len(changes)} offset PVs will be set."
+        summary = f"{(final_from(found) != found)[places].sum()} offset PVs will be changed."
         if not undo:
             summary += " A change too small to be checked on the beam is first tried larger."
         yield from confirm(rig, summary, yes)
@@ -153,6 +153,6 @@ def _preview(
     lines = [f"{'BPM':<16} {'':5} {'old/µm':>10} {'change/µm':>10} {'new/µm':>10}"]
     for change, old, new in zip(changes, present / MICRO, wanted / MICRO):
         name, role = change.channel.element, change.channel.role
-        lines.append(f"{name:<16} {role} {old:10.2f} {new - old:10.2f} {new:10.2f}")
+        lines.append(f"{name:<16} {role} {old:z10.2f} {new - old:z10.2f} {new:z10.2f}")
     lines += [f"{e.row.bpm} is left alone: {e.row.status}" for e in entries if not e.row.ok]
     return "\n".join(lines)

@@ -132,7 +132,7 @@ def _start_document(run: Run, request: Request, md: Mapping[str, Any] | None) ->
     details: dict[str, Any] = {"method": request.method.name, "outcome": request.method.outcome}
     details["magnets"] = list(run.design.magnets)
     if request.method.forecast:
-        details["expected_beam_time_s"] = run.design.beam_time
+        details["expected_beam_time_s"] = run.design.clock_time
     return start_document(run.rig, request.plan_name, arguments, details | dict(md or {}))
 
 

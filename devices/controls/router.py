@@ -48,10 +48,12 @@ class Router:
         self._routes = _routes(machine.pvs, devices or {}, control)
         self._traits: dict[tuple[Backend, str], dict[str, Any]] = {}
         self._writing = threading.Lock()
+        self._tried: set[str] = set()  # the PVs whose connection has been waited for
 
     def connect(self, pvs: Sequence[str]) -> list[str]:
         for backend, names in self._by_backend(pvs).items():
             backend.connect(names)
+        self._tried.update(pvs)
         return [pv for pv, sample in zip(pvs, self._samples(pvs)) if sample is None]
 
     def read(self, pvs: Sequence[str]) -> tuple[Array, Array]:
@@ -132,6 +134,9 @@ class Router:
         return {backend: list(own) for backend, own in names.items()}
 
     def _ask(self, method: str, pvs: Sequence[str]) -> list[Any]:
+        """Return each PV's answer. The first use of a PV waits for its connection."""
+        if untried := [pv for pv in pvs if pv not in self._tried]:
+            self.connect(untried)
         answers = {b: getattr(b, method)(names) for b, names in self._by_backend(pvs).items()}
         return [
             answers[backend].get(name) for backend, name, _ in map(self._routes.__getitem__, pvs)

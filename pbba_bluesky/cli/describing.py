@@ -64,7 +64,7 @@ def plan(arguments: Namespace) -> bool:
             name,
             own["bpms"],
             *own["expected_error_um"],
-            round(own["beam_time_s"]),
+            round(own["clock_time_s"]),
             METHODS[name].summary,
         )
         if "bpms" in own
@@ -86,6 +86,7 @@ def _forecast(design: Design | str) -> dict[str, Any]:
         "bpms": sum(bool(member.bpm) + bool(member.other_bpm) for member in design.members),
         "expected_error_um": [error / MICRO for error in design.expected_error],
         "beam_time_s": design.beam_time,
+        "clock_time_s": design.clock_time,
         **{key: value / unit for key, value, unit in seen},
     }
 

@@ -16,7 +16,6 @@ from .readings import Point, Swept
 
 _LONGEST_GAP = 3  # readings; a channel that misses more has failed, or sits in its deadband
 _READINGS_PER_GAP = 20  # in a long sweep, a gap may be one reading in so many
-_SMALL_MODULATION = 0.0125  # up to this, half as many points do, and take half the time to fit
 _CLOCK_SLACK = 1.1  # readings that come a little faster than expected still count as independent
 
 
@@ -32,9 +31,7 @@ def points_of(whole: Point, sweep: Sweep, period: float) -> list[Point]:
     levels, lagging, left = _drive(sweep)
     levels, lagging = levels[rows], lagging[rows]
     readings, times = _mended(sweep.readings[rows], new[rows], times[rows]), times[rows]
-    # Within a point, the product of a changing field and the orbit that it shifts is not modelled.
-    per_half_period = 4 if np.abs(waves.modulation).max() > _SMALL_MODULATION else 2
-    count = min(int(per_half_period * waves.half_periods.max()), len(rows))
+    count = min(waves.point_count, len(rows))
     interval = min(period, float(np.median(np.diff(sweep.read_at))))
 
     def swept(span: float, lag: Array, when: Array, at_end: Swept | None = None) -> Swept:

@@ -79,6 +79,7 @@ class Design:
     expected_error: list[float] = field(default_factory=list)
     expected_noise: float = 0.0
     beam_time: float = 0.0
+    computing_time: float = 0.0  # for which a live machine waits besides
     either_side: bool = False  # whether a run may choose between one side and both, pass by pass
     error_per_noise: list[list[float]] = field(
         default_factory=list
@@ -93,6 +94,11 @@ class Design:
     seen_by_users: list[float] = field(default_factory=list)
     # Also under feedback: the groups of every second pass, each as a row of all members' shares.
     other_groups: list[list[float]] = field(default_factory=list)
+
+    @property
+    def clock_time(self) -> float:
+        """The time to expect of a live run."""
+        return self.beam_time + self.computing_time
 
     @cached_property
     def magnets(self) -> tuple[str, ...]:
@@ -210,7 +216,8 @@ class Design:
             f"modulated to {sides}{f', steered {steering}' * (not self.seen_by_users)}.",
             f"Expected error: {in_microns(self.expected_error)}, if a reading's noise is "
             f"{self.expected_noise / MICRO:g} µm and the jitter is typical. "
-            f"Expected beam time: {self.beam_time:.0f} s.",
+            f"Expected beam time: {self.clock_time:.0f} s on the clock, of which about "
+            f"{self.computing_time:.0f} s are computing on 2 cores.",
             f"An offset is the BPM's reading {DEFINITIONS[self.definition]}.",
         ]
         lines += filter(None, [self.for_users()])

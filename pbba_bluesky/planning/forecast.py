@@ -1,9 +1,9 @@
 """The error and the beam time to expect of a design."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +30,16 @@ _STEERING_STEPS = 3.5
 # Without steering, gains that are off by some 6 % add this to the error of known offsets.
 ERROR_FROM_AFAR = 0.06 * KNOWN_TO / math.sqrt(3)
 _TYPICAL_JITTER = 0.6e-6  # m rms at the BPMs of a ring, from kicks in all its quadrupoles
+# The computing for one fit of n parameters to m readings takes about n²·(n + m) of these.
+_SECONDS_PER_OPERATION = 4e-10  # on 2 cores of a first-generation EPYC
+_SECTION, _LARGEST_SECTION = 58, 75  # BPMs: a larger machine is fitted in sections
+_BPMS_PER_SECTION = 40  # without those that it shares with its neighbours
 
 
 class Forecast(NamedTuple):
     error: list[float]  # rms, in each plane
-    seconds: float
+    seconds: float  # of beam time, without computing
+    fitted_points: Sequence[int]  # how many each fit after a pass has
     sides: tuple[int, ...] = (1, -1)
     averages: int = 1
 
@@ -44,7 +49,21 @@ def with_forecast(
 ) -> Design:
     """Return the design with the error and the time to expect on a beam with typical jitter."""
     expected = forecast(machine, _with_typical_jitter(machine, design))
-    return replace(design, expected_error=expected.error, beam_time=expected.seconds)
+    computing = computing_time(machine, design, expected.fitted_points)
+    return replace(
+        design, expected_error=expected.error, beam_time=expected.seconds, computing_time=computing
+    )
+
+
+def computing_time(machine: Machine, design: Design, fitted_points: Sequence[int]) -> float:
+    """Return roughly how long the machine waits for the fits, with the steering between them."""
+    bpms, lattice = len(machine.bpms), machine.lattice
+    focusing = np.count_nonzero(np.any([lattice.column(k) for k in ("k1", "k2", "k3")], axis=0))
+    parameters = 5 * len(design.members) + 2 * focusing + machine.is_rf.size + 4 * bpms
+    sections, size = (1, bpms) if bpms <= _LARGEST_SECTION else (bpms / _BPMS_PER_SECTION, _SECTION)
+    count = parameters * size / bpms
+    operations = sum(count**2 * (count + 2 * size * points) for points in fitted_points)
+    return float(_SECONDS_PER_OPERATION * sections * operations)
 
 
 def _with_typical_jitter(machine: Machine, design: Design) -> Design:
@@ -106,7 +125,7 @@ def stepped(
     points = len(design.groups) * len(design.sides) + 1
     seconds = starting_time(machine, design)
     seconds += machine.moves.precycles * points * magnet_move(machine)
-    errors, plans = [], []
+    errors, plans, fitted_points = [], [], []
     for stage in map(tuple, design.stages):
         options = []
         for sides, count in product(design.possible_sides, averages_for(machine, design)):
@@ -114,15 +133,21 @@ def stepped(
             for repeats in range(1, MOST_REPEATS + 1):
                 left = error / math.sqrt(repeats)
                 shortfall = max(left.max() / design.precision, 1)
-                options.append((shortfall, repeats * time_of(plan), plan, left))
-        _, time, plan, left = min(options, key=lambda option: option[:2])
+                options.append((shortfall, repeats * time_of(plan), plan, left, repeats))
+        _, time, plan, left, repeats = min(options, key=lambda option: option[:2])
         quick, members = Pass(stage, design.possible_sides[0], 1), np.isin(design.group_of, stage)
         seconds += time + time_of(quick)
         if members.sum() == 1:  # no crosstalk spoils the quick pass; half of it goes on the gain
             left = left / np.sqrt(1 + (left / (error_of(design, quick) + 1e-300)) ** 2 / 2)
         errors += [left] * int((design.paired & members).sum())
         plans.append(plan)
+        passes = [quick, *[plan] * repeats]
+        fitted_points += accumulate(sweeps * (len(each.points) + 1) for each in passes)
     longest = max(plans, key=lambda plan: (len(plan.sides), plan.averages))
     return Forecast(
-        rms(np.array(errors), 0).tolist(), _SETBACKS * seconds, longest.sides, longest.averages
+        rms(np.array(errors), 0).tolist(),
+        _SETBACKS * seconds,
+        fitted_points,
+        longest.sides,
+        longest.averages,
     )

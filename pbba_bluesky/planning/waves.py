@@ -21,6 +21,7 @@ from .bumps import largest_bump, wanted_bump
 from .design import Design
 from .modulation import objection
 
+_SMALL_MODULATION = 0.0125  # up to this, half as many points do, and take half the time to fit
 RATE_MARGIN = 0.93  # writes do not arrive quite as evenly as they are sent
 _TAPER = 0.1  # the share of a sweep in which the waves fade in, and out
 _MEAN_SQUARE = 0.45  # of a sine that fades so
@@ -43,6 +44,13 @@ class Waves:
     @property
     def frequencies(self) -> Array:
         return self.half_periods / (2 * self.seconds)
+
+    @property
+    def point_count(self) -> int:
+        """The number of points into which the fit cuts the sweep's readings."""
+        # Within a point, the product of a changing field and the orbit it shifts is not modelled.
+        per_half_period = 4 if np.abs(self.modulation).max() > _SMALL_MODULATION else 2
+        return int(per_half_period * self.half_periods.max())
 
     def levels(self, times: Array | float) -> Array:
         """Each wave's value from −1 to 1, along the last axis."""

@@ -102,9 +102,9 @@ def compare_with_applied(applied: AppliedOffsets, fit: Fit, rows: Sequence[Row])
     if unreferenced := [row for row in measured if row not in referenced]:
         zeros = [replace(row, offset=(0, 0), error=(0, 0)) for row in unreferenced]
         yield (
-            "No offset on their magnet was applied from this catalog to "
+            "This catalog has no applied offset to compare with for "
             f"{listing((row.bpm for row in unreferenced), _MOST_NAMES)}. "
-            f"Of those, off their zero: {_moved(zeros, unreferenced, fit)}"
+            f"Of those, these are off their zero: {_moved(zeros, unreferenced, fit)}"
         )
     if referenced:
         yield f"Moved since the last applied run: {_moved(applied.rows(), measured, fit)}"

@@ -188,7 +188,7 @@ def forecast(machine: Machine, design: Design) -> Forecast:
     error = error_of_readings(design, plain.sides, sweep / period / worth)
     trips = 3 if design.order > 1 else 1  # one bump is stepped, there and back
     seconds += starting_time(machine, design) + trips * steering_time(machine, design)
-    return Forecast(error.tolist(), seconds)
+    return Forecast(error.tolist(), seconds, (np.cumsum(points) * waves.point_count).tolist())
 
 
 METHOD = Method(

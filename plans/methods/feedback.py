@@ -229,7 +229,8 @@ def forecast(machine: Machine, design: Design) -> Forecast:
             break
     period, move = machine.timing.orbit_read_s, magnet_move(machine)
     seconds = passes * (points * (move + count * period) + move + period)
-    return Forecast(error.tolist(), seconds + starting_time(machine, design) + move)
+    fitted_points = [number * (points + 1) for number in range(1, passes + 1)]
+    return Forecast(error.tolist(), seconds + starting_time(machine, design) + move, fitted_points)
 
 
 def with_feedback_on(

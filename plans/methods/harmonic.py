@@ -33,6 +33,7 @@ _TRIAL_READINGS = 2  # what such a sweep is to tell, at its own size
 # After the one large step the beam is about as far from the centres as known offsets put it. The
 # gains, known to some 4 % by then, turn that distance into this error.
 _ERROR_OF_ONE_STEP = 0.04 * KNOWN_TO / math.sqrt(3)
+_POINTS_BEFORE_A_SWEEP = 8  # the baselines, and the first small waves
 _MOST_SWEEPS = 4  # in one pass
 _CHECKED_STATES = 8  # of a sweep: those with the largest tune shift and the largest modulation
 
@@ -129,16 +130,19 @@ def two_sided(machine: Machine, **options: Any) -> Design:
 
 def forecast(machine: Machine, design: Design) -> Forecast:
     seconds, told, none = 0.0, [], np.zeros(len(design.members), bool)
+    fitted_points = []
     needed = 2 * float(error_of_readings(design, (1, -1), 1).max() / (0.9 * design.precision)) ** 2
     for stage in design.stages:
         shares = np.array([design.modulation(group, 1, none) for group in stage])
+        points = _POINTS_BEFORE_A_SWEEP
         for readings in (2, max(4.0, needed)):
             waves = magnet_waves(machine, design, shares, readings)
             seconds += waves.seconds
+            fitted_points.append(points := points + waves.point_count)
         told += [readings_in(machine, waves, shares)] * len(stage)
     error = error_of_readings(design, (1, -1), 0.5 / np.mean(np.reciprocal(told)))
     seconds += starting_time(machine, design) + steering_time(machine, design)
-    return Forecast(np.hypot(error, _ERROR_OF_ONE_STEP).tolist(), seconds)
+    return Forecast(np.hypot(error, _ERROR_OF_ONE_STEP).tolist(), seconds, fitted_points)
 
 
 METHOD = Method(

@@ -42,7 +42,9 @@ def forecast(machine: Machine, design: Design) -> Forecast:
             options.append((max(error.max(), _MARGIN * design.precision), seconds, error.tolist()))
     _, seconds, expected = min(options)
     return Forecast(
-        np.hypot(expected, ERROR_FROM_AFAR).tolist(), starting_time(machine, design) + seconds
+        np.hypot(expected, ERROR_FROM_AFAR).tolist(),
+        starting_time(machine, design) + seconds,
+        [2 * len(design.groups) + 1],
     )
 
 

@@ -54,5 +54,5 @@ def best_method(designs: dict[str, Design | str]) -> str:
     for name, design in designs.items():
         if isinstance(design, Design) and (handicap := METHODS[name].handicap):
             shortfall = round(max(max(design.expected_error) / design.precision, _NEAR_ENOUGH), 1)
-            merits[name] = len(design.omissions), shortfall, design.beam_time * handicap
+            merits[name] = len(design.omissions), shortfall, design.clock_time * handicap
     return min(merits, key=merits.__getitem__)

@@ -46,6 +46,7 @@ def refuse_if_unrestored(rig: Rig) -> None:
     if rig.restore_record.pending() and (moved is None or moved):
         raise MachineError(
             f"An earlier run on {rig.machine.name} did not put its setpoints back. "
+            f"It was begun {rig.restore_record.origin()}. "
             "Run `pbba restore` with the same machine file, or the plan `restore`, first."
         )
 

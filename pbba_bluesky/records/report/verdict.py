@@ -7,9 +7,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
+import numpy as np
+
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.exceptions import listing
+
+from ..comparison import DISAGREES
 
 _MEASURE_AGAIN = "Measure these again with --resume."
 # What to do about a status, by the words that it holds. The first entry that fits counts.
@@ -97,7 +101,13 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
     steps, good = [], [row for row in result.rows if row.ok]
     if not result.restored:
         steps.append(Step("Put the machine back before anything else:", command("restore")))
-    if good and any(channel.offset_pv for channel in result.fit.machine.bpm_channels):
+    # Without steering a value is less precise than the one that it would replace.
+    is_all_zero = not any(
+        (np.abs(row.offset) > DISAGREES * np.array(row.error)).any() for row in good
+    )
+    if good and is_all_zero and not result.setup.steers:
+        steps.append(Step("Every offset is zero within its error bars. There is nothing to apply."))
+    elif good and any(channel.offset_pv for channel in result.fit.machine.bpm_channels):
         text = "Apply the offsets that are ok, and then correct the orbit:"
         preview = "This was a simulation, so nothing is to be applied. To rehearse that step:"
         steps.append(Step(preview if result.simulated else text, command("apply", table)))

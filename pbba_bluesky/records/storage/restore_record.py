@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import platform
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -54,6 +55,9 @@ class MemoryRestoreRecord:
 
     def moved(self) -> Ranges | None:
         return dict(self._moved)
+
+    def origin(self) -> str:
+        return "in this session"
 
     def readback_bias(self) -> dict[str, float]:
         return dict(self._readback_bias)
@@ -147,6 +151,13 @@ class FileRestoreRecord:
                 merged[pv] = min(values), max(values)
         return merged
 
+    def origin(self) -> str:
+        origins = []
+        for record in self._open_records():
+            began = time.strftime("%Y-%m-%d %H:%M", time.localtime(record.time))
+            origins.append(f"by {record.content.get('user', 'someone')} on {began}")
+        return " and ".join(origins)
+
     def readback_bias(self) -> dict[str, float]:
         return {
             pv: record.readback_bias.get(pv, 0.0) for pv, record in self._record_by_pv().items()
@@ -159,6 +170,7 @@ class FileRestoreRecord:
             "format": FORMAT,
             "machine": self._name,
             "time": time.time(),
+            "user": f"{os.environ.get('USER', 'someone')}@{platform.node()}",
             "setpoints": setpoints,
             "readback_bias": readback_bias or {},
             "moved": {},
