@@ -125,7 +125,7 @@ def stepped(
     points = len(design.groups) * len(design.sides) + 1
     seconds = starting_time(machine, design)
     seconds += machine.moves.precycles * points * magnet_move(machine)
-    errors, plans, fitted_points = [], [], []
+    errors, plans, fitted_points = [], [], list[int]()
     for stage in map(tuple, design.stages):
         options = []
         for sides, count in product(design.possible_sides, averages_for(machine, design)):
