@@ -55,8 +55,8 @@ class BpmGroup(Group):
         self._scale = np.array([channel.scale for channel in self.channels])
         self._worker = Worker(control)
         # A channel that has changed at every reading has no deadband, so its silence is a fault.
-        self._laggards, self._holding, self._restless = np.zeros((3, len(self._pvs)), bool)
-        self._run_free = False  # whether most have been seen to post every time
+        self._is_silent, self._holding, self._always_changes = np.zeros((3, len(self._pvs)), bool)
+        self._post_every_period = False  # whether most have been seen to post every time
         self._are_noisy = False  # whether nearly every reading has differed from the one before
         self._latest = np.full((2, len(self._pvs)), np.nan)  # values and time stamps
         self.names.put([only] if only else list(machine.bpms))
@@ -133,12 +133,13 @@ class BpmGroup(Group):
     def collect(self, count: int, give_up: Callable[[], bool]) -> Array | None:
         """Return `count` readings, each planes by BPMs, or None on giving up.
 
-        A reading is a new valid value or time stamp, a whole period after the one before.
-        Stamps are compared only with each other: the IOC's clock need not agree with ours.
+        A reading is a new valid value or time stamp, a whole period after the one before. Stamps
+        are compared only with each other: the IOC's clock need not agree with ours. A BPM that
+        stays silent gives NaN, unless it is one that posts only on change.
         """
         control, timing = self._control, self._machine.timing
         period = timing.orbit_read_s
-        patience, long = 3 * period + 1, max(timing.move_timeout_s, 3 * period + 1)
+        patience, timeout = 3 * period + 1, max(timing.move_timeout_s, 3 * period + 1)
         samples = np.full((count, len(self._pvs)), np.nan)
         taken = np.zeros(len(self._pvs), int)
         last, stamps = self._read()
@@ -148,9 +149,11 @@ class BpmGroup(Group):
         while True:
             quiet = control.now() - heard
             # If most are quiet, the fault is not theirs: allow the whole time-out.
-            common = (quiet > patience / 2).mean() > 0.5
-            awaited = (taken < count) & (quiet <= (long if common else patience + period))
-            if not (awaited & (~self._laggards | self._laggards.all())).any():
+            most_are_quiet = (quiet > patience / 2).mean() > 0.5
+            awaited = (taken < count) & (
+                quiet <= (timeout if most_are_quiet else patience + period)
+            )
+            if not (awaited & (~self._is_silent | self._is_silent.all())).any():
                 break
             control.sleep(control.poll_interval)
             if give_up():
@@ -160,10 +163,10 @@ class BpmGroup(Group):
             changed = (values != last) & np.isfinite(last)
             due = quiet >= 0.9 * period
             fresh = valid & ((changed & (due | (taken == 0))) | (due & (new != stamps)))
-            # BPMs that ran free and have all stopped are frozen, and not behind a deadband.
-            if not (common and self._run_free):
-                self._holding |= valid & ~fresh & (quiet > patience) & ~self._restless
-                if self._holding.mean() > 0.1 and not self._run_free:
+            # BPMs that posted every period and have all stopped are frozen: it is no deadband.
+            if not (most_are_quiet and self._post_every_period):
+                self._holding |= valid & ~fresh & (quiet > patience) & ~self._always_changes
+                if self._holding.mean() > 0.1 and not self._post_every_period:
                     self._holding[:] = True
                 fresh |= valid & self._holding & (quiet >= period)
             wanted = np.flatnonzero(fresh & (taken < count))
@@ -172,10 +175,12 @@ class BpmGroup(Group):
             heard[fresh] = control.now()
             last, stamps = np.where(fresh | np.isnan(last), (values, new), (last, stamps))
         # BPMs that have fallen silent are not waited for again, unless that is most of them.
-        self._laggards = (taken < count) & ((taken < count).mean() <= 0.5)
-        self._run_free = self._holding.mean() <= 0.1 and (self._run_free or count > 2)
+        self._is_silent = (taken < count) & ((taken < count).mean() <= 0.5)
+        self._post_every_period = self._holding.mean() <= 0.1 and (
+            self._post_every_period or count > 2
+        )
         changed = np.abs(np.diff(samples, axis=0)) > 0
         if count > 2 and not self._are_noisy and np.isfinite(samples).any():
             self._are_noisy = changed[:, np.isfinite(samples).any(axis=0)].mean() > _NEARLY_ALL
-            self._restless = changed.all(axis=0) & self._are_noisy
+            self._always_changes = changed.all(axis=0) & self._are_noisy
         return self._by_bpm(samples)

@@ -81,6 +81,10 @@ class Gate:
         """Return a mask of the values that lie among those which the run has written."""
         return self.state.holds(values, np.clip(values, *self._reached))
 
+    def stop_watching(self, supplies: Array | list[int]) -> None:
+        """Do not check or wait for these supplies' readbacks, which are known to be off."""
+        self.unwatched[supplies] = True
+
     def within_plan(self, values: Array) -> Array:
         return np.asarray(np.clip(values, *self._allowed))
 

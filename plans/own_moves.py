@@ -104,7 +104,7 @@ def _refuse_unused_supplies(run: Run, moves: Array) -> None:
 
 def _steer(run: Run, kicks: Array, names: str) -> Plan[None]:
     """Go to these corrector settings, in steps that grow as the beam confirms them."""
-    if run.corrector_limits.allows(kicks, run.tunes):
+    if run.corrector_limits.allows(kicks, run.tune_model):
         yield from walk(run, kicks, run.steering_averages)
     if not np.allclose(run.kicks, kicks, rtol=_ROUNDING, atol=_ROUNDING**2):
         raise MachineError(
@@ -136,7 +136,7 @@ def _refuse_past_limits(run: Run, modulation: Array, names: str) -> None:
     groups = np.unique(run.design.group_of[modulation != 0]).tolist()
     if ((np.abs(modulation) > largest) & ~limits.is_switched).any():
         raise _past_limits(names)
-    if limits.load(modulation[None], groups, run.tunes, run.modulation[None]) > 1:
+    if limits.load(modulation[None], groups, run.tune_model, run.modulation[None]) > 1:
         raise _past_limits(names)
 
 

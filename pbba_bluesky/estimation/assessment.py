@@ -9,11 +9,11 @@ from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
 from .error_budget import error_budget, fitted_variances
-from .evidence import Evidence, weigh
+from .evidence import LARGEST_ERROR, Evidence, weigh_evidence
 from .fit import Fit
 from .log import Log
 from .model.bpms import as_read
-from .reference import Corrected, ReferenceOrbit, corrected
+from .reference import Corrected, ReferenceOrbit, predict_corrected_orbit
 from .status import Status
 from .wiring import driven_instead, swapped_bpms
 
@@ -39,8 +39,9 @@ class Assessment:
     ----------
     offset, error
         What the BPM reads with the beam on the centre, and the standard deviation of measuring it.
-    doubt
-        What is left open besides, which no further pass takes away.
+    systematic_error
+        What is left open besides, which no further pass takes away. The table shows their sum in
+        quadrature.
     verdicts, evidence
         Each member's status, and the tests behind it.
     magnification
@@ -57,7 +58,7 @@ class Assessment:
 
     offset: Array
     error: Array
-    doubt: Array
+    systematic_error: Array
     verdicts: tuple[Verdict, ...]
     evidence: Evidence
     magnification: Array
@@ -76,26 +77,26 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
     at the centres that another pass may yet prove.
     """
     log, own_bpms = fit.log, fit.model.steering.own
-    evidence = weigh(fit, margin)
+    evidence = weigh_evidence(fit, margin)
     if is_final:
         is_known = evidence.proven & ~np.isin(fit.design.magnets, list(log.magnet_faults))
     else:
         is_known = evidence.proven | (evidence.has_value & evidence.worth_another_pass)
     definition, centred = _definition(fit.design, evidence, is_known)
-    on_orbit = corrected(fit, centred)
+    on_orbit = predict_corrected_orbit(fit, centred)
     changes, variances, magnification = _as_readings(fit, on_orbit)
     budget = error_budget(fit, variances, evidence.distance, on_orbit.doubt)
     first = log.points[0].orbit
     orbit, (planes, members) = (
-        first + on_orbit.errors,
+        first + on_orbit.residual_orbit,
         np.nonzero(centred & np.isfinite(budget.error)),
     )
     orbit[planes, own_bpms[1][planes, members]] += changes[planes, members]
     return Assessment(
         offset=first[own_bpms] + changes,
         error=budget.error,
-        doubt=budget.doubt,
-        verdicts=_verdicts(fit, evidence),
+        systematic_error=budget.systematic_error,
+        verdicts=_verdicts(fit, evidence, np.hypot(budget.error, budget.systematic_error)),
         evidence=evidence,
         magnification=magnification,
         parallel=first[own_bpms] + fit.by_member(lambda part: part.parallel_offsets().value),
@@ -134,7 +135,7 @@ def _as_readings(fit: Fit, on_orbit: Corrected) -> Array:
     return np.concatenate(side_by_side(of_some, batches), axis=2)
 
 
-def _verdicts(fit: Fit, evidence: Evidence) -> tuple[Verdict, ...]:
+def _verdicts(fit: Fit, evidence: Evidence, errors: Array) -> tuple[Verdict, ...]:
     """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
     log, magnets = fit.log, fit.design.magnets
     swapped = swapped_bpms(fit)
@@ -149,6 +150,8 @@ def _verdicts(fit: Fit, evidence: Evidence) -> tuple[Verdict, ...]:
         if magnet in log.magnet_faults:
             candidates.append(Verdict(log.magnet_faults[magnet]))
         candidates += (Verdict(test.status) for test in evidence.tests if not test.passed[member])
+        if (errors[:, member] > LARGEST_ERROR).any():
+            candidates.append(Verdict(Status.TOO_UNCERTAIN))
         verdicts.append(candidates[0] if candidates else Verdict(Status.OK))
     return tuple(verdicts)
 

@@ -68,7 +68,7 @@ def _columns(fit: Fit, assessment: Assessment) -> dict[str, Array]:
     error = np.fmax(assessment.error, scatter / np.sqrt(fit.setup.repeats or 1))
     columns = {
         "offset": assessment.offset,
-        "error": np.hypot(error, assessment.doubt),
+        "error": np.hypot(error, assessment.systematic_error),
         "parallel": assessment.parallel,
     }
     if assessment.definition != PARALLEL:

@@ -62,7 +62,7 @@ class ErrorBudget:
         return np.asarray(np.sqrt(variance + self.appeared_kicks))
 
     @property
-    def doubt(self) -> Array:
+    def systematic_error(self) -> Array:
         """The standard deviation of what no further pass takes away."""
         return np.asarray(np.sqrt(self.of_correctors + self.unexplained_kicks))
 

@@ -30,7 +30,7 @@ _MOST_UNEXPLAINED, _MOST_UNEXPLAINED_IN_ONE_PASS = 0.25, 0.06  # of a shift
 _MOST_MISFIT = 3.0  # times the noise, in rms over all steps
 _MOST_WITH_MISFIT = 2 / 3  # of the magnets; beyond that, the few others have passed by chance
 _WILD = 6.0  # times the usual spread of its kind, for a gain or a gradient
-_LARGEST_ERROR = 200 * MICRO
+LARGEST_ERROR = 200 * MICRO
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,8 @@ class Evidence:
     far: Array  # in all of at least two passes
     confirmed: Array  # by a second step
     responded: Array
-    has_weak_response: (
-        Array  # in its one pass so far; a centred beam in the next would not prove a change
-    )
+    # In its one pass so far. A centred beam in the next would then not prove a change.
+    has_weak_response: Array
     dead: Array  # seen not to move the orbit
     miswired: Array  # its supply is seen to drive none of its own magnets, and so may drive another
 
@@ -72,7 +71,7 @@ class Evidence:
         return ~np.all([test.passed for test in self.tests if test.another_pass_can_help], axis=0)
 
 
-def weigh(fit: Fit, margin: float = 1.0) -> Evidence:
+def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     """Put each member to the tests, by the latest fit. A `margin` over 1 makes them stricter."""
     design, setup = fit.design, fit.setup
     # An earlier run has proven these, and this one takes them over.
@@ -131,7 +130,7 @@ def weigh(fit: Fit, margin: float = 1.0) -> Evidence:
         Test(Status.TOO_FAR_FOR_FEEDBACK, carried | (not in_doubt)),
         Test(Status.MAY_BE_SWAPPED, carried | ~may_be_swapped(fit)),
         Test(Status.FIT_NOT_CONVERGED, last_step.max(axis=0) <= 1),
-        Test(Status.TOO_UNCERTAIN, error.max(axis=0) <= _LARGEST_ERROR),
+        Test(Status.TOO_UNCERTAIN, error.max(axis=0) <= LARGEST_ERROR),
     )
     far = (passes >= 2) & ~near
     return Evidence(
@@ -150,12 +149,14 @@ def _response(fit: Fit, carried: Array, passes: Array, margin: float) -> tuple[A
     if not fit.setup.steers:
         seen = np.abs(gain) > _SHOWS * error
     else:
-        slope, slope_error = fit.by_member(lambda part: part.gains.measured)
+        free_gain, free_error = fit.by_member(lambda part: part.gains.measured)
         seen = (np.abs(gain) > margin * RESPONDS * error) & (
-            (passes < 2) | (np.abs(slope) > margin * _CHANGES * slope_error)
+            (passes < 2) | (np.abs(free_gain) > margin * _CHANGES * free_error)
         )
         dead &= fit.model.gain_doubts == 0  # else the fit may have any centre, far or near
-        dead |= (np.abs(slope) <= _CHANGES * slope_error) & (1 - slope > RESPONDS * slope_error)
+        dead |= (np.abs(free_gain) <= _CHANGES * free_error) & (
+            1 - free_gain > RESPONDS * free_error
+        )
     vouched = np.isin(fit.design.magnets, fit.setup.proven) & ~dead
     responded = carried | seen | vouched
     has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error) & ~vouched

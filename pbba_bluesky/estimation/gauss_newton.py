@@ -1,8 +1,9 @@
 """The weighted least-squares fit of one section, with priors, by Gauss–Newton steps.
 
 The noise is frozen within a step. Between steps, the residuals revise the noise, the widths of the
-priors, the list of outliers, and which optional blocks are fitted. Every function here returns a
-new `SectionFit`, and leaves the one that it was given as it is.
+priors, the list of outliers, and which optional blocks are fitted. No function here changes the
+`SectionFit` that it is given. An *outlier* is anything that the steady model lacks, from one wild
+reading to a kick that appears and stays: see `model/events.py`.
 """
 
 from collections.abc import Sequence
@@ -67,13 +68,13 @@ def fit_section(
         fit = with_slow_noise(fit, solution)
     fit = _with_diagnostics(fit, solution)
     can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
-    return _without_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
+    return _find_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
 
 
 def update_section(
     start: SectionFit, readings: Readings, first: int
 ) -> tuple[SectionFit, dict[int, Status]]:
-    """Do the same as far as steering needs it, which is for the gains.
+    """Update a fit as far as steering needs it, for the gains. Also return the faults by BPM.
 
     One step does that if the known noise and priors explain the points. Otherwise a second allows
     for what the first has missed.
@@ -90,11 +91,15 @@ def update_section(
     if is_as_expected and max(misses, default=0) < _MOST_MISS:
         return fit, {}
     fit, _, has_converged = _step(with_slow_noise(fit, solution), readings, tries_lags=False)
-    return _without_faulty_bpms(fit, readings) if has_converged else (fit, {})
+    return _find_faulty_bpms(fit, readings) if has_converged else (fit, {})
 
 
 def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
-    """Return the starting point for a fit of the points from number `first` on."""
+    """Return the starting point for a fit of the points from number `first` on.
+
+    Of earlier points, the gains and optics stay as priors, and the outliers go. If waves are new,
+    the noise allows for their unknown lag.
+    """
     priors = fit.priors
     if first > fit.first_point:  # what the points before taught of the machine is not lost
         for part in (fit.section.parts[name] for name in HARDWARE):
@@ -149,7 +154,9 @@ def _step(
 ) -> tuple[SectionFit, Solution, bool]:
     """Take one Gauss–Newton step, and revise the priors' widths and the list of outliers.
 
-    Return the new fit, the linearised problem, and whether the fit has converged.
+    Return the new fit, the linearised problem, and whether the fit has converged: whether the
+    offsets have moved by less than `tolerance` error bars, and nothing was revised much.
+    If it `tries_lags`, supplies may get a lag of their own before outliers are looked for.
     """
     fit, solution = _solved(fit, readings)
     if tries_lags and (blocks := _new_blocks(fit, solution, UNLIKE_LAGS)):
@@ -175,21 +182,25 @@ def _step(
 
 def _solved(fit: SectionFit, readings: Readings) -> tuple[SectionFit, Solution]:
     """Solve the problem that is linearised at a fit. Return the fit with its new covariance."""
-    fit = _with_expected_slopes(fit)
+    fit = _with_axis_angle_priors(fit)
     widths = [1 if outlier.kind == "crossed" else _OUTLIER_WIDTH for outlier in fit.outliers]
     fit = replace(fit, prior_variances=np.append(fit.priors.variances, np.square(widths)))
     solution = solve(fit, readings)
-    covariance = Covariance.of(solution.triangle, fit.fitted_places, len(fit.values))
+    covariance = Covariance.of(solution.covariance_factor, fit.fitted_places, len(fit.values))
     return replace(fit, covariance=covariance), solution
 
 
 def _line_search(
     fit: SectionFit, solution: Solution, readings: Readings
 ) -> tuple[tuple[Solution, State], Array]:
-    """Shorten a solution's step until it lowers the cost.
+    """Shorten a solution's step until the cost hardly rises, with the BPMs' gains within bounds.
 
-    Return the solution with that step and its true residuals, together with the model's state
-    there; and the whole step within bounds.
+    Returns
+    -------
+    solution, state
+        The solution with the step that is taken and its true residuals, and the model there.
+    whole_step
+        The step before it was shortened.
     """
     means = np.pad(fit.priors.means, (0, len(fit.outliers)))
     gains, expected_gains = fit.section.parts["bpm_gain"], _expected_bpm_gains(fit)
@@ -215,7 +226,7 @@ def _line_search(
 
 
 def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit, float]:
-    """Carry the covariance and a step over to the offsets.
+    """Measure the convergence, by carrying the covariance and a step over to the offsets.
 
     Return the fit with their errors, and by how many error bars the offsets or their errors have
     moved, in rms.
@@ -241,13 +252,13 @@ def _with_diagnostics(fit: SectionFit, solution: Solution) -> SectionFit:
     return replace(
         fit,
         from_slopes=np.sqrt(1 / fit.prior_variances[slopes] @ with_slopes**2).reshape(2, -1),
-        causes=variance_by_source(solution, solution.triangle @ factor[reported].T),
+        causes=variance_by_source(solution, solution.covariance_factor @ factor[reported].T),
         white_residuals=np.concatenate([[], *(p.residual.ravel() for p in solution.pieces)]),
         misfit=outliers.misfit(fit.section, fit.noise.modes, solution.pieces),
     )
 
 
-def _with_expected_slopes(fit: SectionFit) -> SectionFit:
+def _with_axis_angle_priors(fit: SectionFit) -> SectionFit:
     """Update the prior on each magnet's axis angle from the beam's angle in it.
 
     A beam through all centres runs along the magnets' axes, as far as those are in line.
@@ -270,14 +281,14 @@ def _with_expected_slopes(fit: SectionFit) -> SectionFit:
 def _new_blocks(fit: SectionFit, solution: Solution, effect: str = "") -> tuple[str, ...]:
     """Return the optional blocks that the readings call for: of one `effect`, if it is given."""
     widths = named(fit.priors.widths, fit.section.parts)
-    return tuple(optional.called_for(solution.pieces, solution.triangle, widths, effect))
+    return tuple(optional.called_for(solution.pieces, solution.covariance_factor, widths, effect))
 
 
 def _new_outliers(
     fit: SectionFit, readings: Readings, solution: Solution, has_converged: bool = False
 ) -> tuple[Outlier, ...]:
     """Return the further outliers that the readings call for."""
-    problem = solution.pieces, solution.triangle
+    problem = solution.pieces, solution.covariance_factor
     return tuple(
         outliers.significant(
             fit.section, fit.noise.modes, readings, *problem, fit.outliers, has_converged
@@ -305,7 +316,10 @@ def _with_outliers(fit: SectionFit, found: Sequence[Outlier], readings: Readings
 
 
 def _companions(fit: SectionFit, outlier: Outlier, readings: Readings) -> list[Outlier]:
-    """Return an outlier with all else that its likely cause would do in the fitted points."""
+    """Return an outlier with all else that its likely cause would do in the fitted points.
+
+    An undulator that closes, for example, kicks in both planes and over several points.
+    """
     return outlier.with_companions(readings.schedule, range(fit.first_point, len(readings.points)))
 
 
@@ -316,9 +330,7 @@ def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:
     return outliers.is_still_needed(fit.values[places], fit.covariance.rows(places))
 
 
-def _without_faulty_bpms(
-    fit: SectionFit, readings: Readings
-) -> tuple[SectionFit, dict[int, Status]]:
+def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, dict[int, Status]]:
     """Find the BPMs that the fit shows to be faulty, by their number in the machine.
 
     Return them, and the fit without the outliers that stood for their faults.

@@ -11,7 +11,7 @@ from pbba_bluesky.planning.timing import Pass
 
 from .fit import Fit
 from .model.machine import Model
-from .next_pass import expected_noise
+from .next_pass import predicted_errors
 from .noise.sources import SOURCES
 from .readings import Label, Point, mean_and_scatter
 
@@ -77,7 +77,7 @@ def forecast_from(fit: Fit, idle: IdleOrbit) -> Forecast:
 
     def error_of(design: Design, plan: Pass) -> Array:
         members = fit.log.measurable & np.isin(design.group_of, plan.groups)
-        return np.nan_to_num(rms(expected_noise(fit, plan, from_idle_beam=True)[:, members]))
+        return np.nan_to_num(rms(predicted_errors(fit, plan, from_idle_beam=True)[:, members]))
 
     return stepped(fit.machine, fit.design, error_of)
 

@@ -29,21 +29,21 @@ class Solution:
         The problem over each stretch of points, with the residuals that are left.
     step
         From the fit's values to the optimum.
-    triangle
+    covariance_factor
         Times its transpose, the covariance of the fitted values alone.
     """
 
     noise: Noise
     pieces: list[Whitened]
     step: Array
-    triangle: Array
+    covariance_factor: Array
 
 
 def solve(fit: SectionFit, readings: Readings) -> Solution:
     """Linearise the model at a fit's values, and solve that problem with the fit's priors."""
     pieces, fitted = linearised(fit, fit.state, readings), fit.fitted_places
     earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
-    change, triangle = solver.solve(
+    change, covariance_factor = solver.solve(
         [*(piece.flat for piece in pieces), (earlier_rows[:, fitted], earlier_residuals)],
         (fit.values - np.pad(fit.priors.means, (0, len(fit.outliers))))[fitted],
         fit.prior_variances[fitted],
@@ -51,7 +51,7 @@ def solve(fit: SectionFit, readings: Readings) -> Solution:
     step = np.zeros(len(fit.values))
     step[fitted] = change
     left = [piece.with_residual(piece.residual + piece.jacobian @ change) for piece in pieces]
-    return Solution(fit.noise, left, step, triangle)
+    return Solution(fit.noise, left, step, covariance_factor)
 
 
 def linearised(fit: SectionFit, whole: State, readings: Readings) -> list[Whitened]:

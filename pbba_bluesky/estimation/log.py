@@ -1,7 +1,7 @@
 """The log of a run: all that was measured, and which devices were excluded, in order.
 
 A log never changes. Adding to it gives a new one, so a fit can work on it while the run goes on.
-Everything here follows from the readings directly, without any fit.
+The readings themselves exclude some BPMs, the fit others, and the plan excludes supplies.
 """
 
 from collections.abc import Iterable
@@ -116,7 +116,7 @@ class Log:
     @cached_property
     def magnet_faults(self) -> dict[str, Status]:
         """The latest fault that has cost each magnet its value, by name."""
-        faults = (entry for entry in self.exclusions if entry.reason.costs_the_value)
+        faults = (entry for entry in self.exclusions if entry.reason.is_shown_in_table)
         return {entry.device: entry.reason for entry in faults if entry.kind == "magnet"}
 
     @cached_property
@@ -149,7 +149,10 @@ class Log:
 
     @cached_property
     def measurable(self) -> Array:
-        """A mask of the members that could still give an offset at the latest point."""
+        """A mask of the members that had a working BPM and were in use at the latest point.
+
+        A magnet that is excluded after that point has had all its readings, and so still counts.
+        """
         has_bpm = ~self.bpms_out[self.model.steering.bpm_of].any(axis=0)
         return np.asarray(has_bpm & self.design.paired & ~self.magnets_out_at(len(self.points) - 1))
 

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from pbba_bluesky.arrays import Array, largest, rms
 from pbba_bluesky.planning.bumps import BUMPS, displacement
+from pbba_bluesky.planning.design import Design
 from pbba_bluesky.planning.timing import (
     MOST_REPEATS,
     Pass,
@@ -36,17 +37,28 @@ _CROSSTALK_FRACTION = (
 _FORECAST_DOUBT = 0.25  # the part by which the error after a pass differs from its forecast, in rms
 _STEERING_PART = 0.3  # of the wanted error, that may come from steering which falls short
 _NUDGE_PART = 0.1  # of the orbit limit
-_SILENT_PASSES = 4  # a magnet that has shown no effect by then is given up
+_MOST_PASSES_UNPROVEN = 4  # a magnet that has shown no effect by then is given up
 _CLEARLY = 3  # times an error or a tolerance: a difference that chance does not undo
 _MOST_FLOOR = 0.99  # of an error; some of it always yields to more readings
 
 
 @dataclass(frozen=True)
 class Decision:
+    """What to do after a pass.
+
+    Attributes
+    ----------
+    next
+        The pass to make; None to stop.
+    nudges, tolerance
+        Where to steer the beam for it, from each centre, and how near to that in rms.
+    urgent
+        If some magnets have only been measured from afar, a mask of those that the pass is for.
+    """
+
     next: Pass | None = None
-    nudges: Array | float = 0.0  # where to steer the beam, from each centre
-    tolerance: float = 0.0  # how near to that, in rms
-    # If some magnets have only been measured from afar: those that the pass is made for.
+    nudges: Array | float = 0.0
+    tolerance: float = 0.0
     urgent: Array | None = None
 
 
@@ -64,110 +76,147 @@ def next_pass(
     before: Assessment | None,
     stage: list[int],
     averages: int | None,
-    go_on: bool,
+    must_go_on: bool,
     sizes: Sizes,
 ) -> Decision:
-    """Choose the quickest way to the wanted precision, or to stop.
+    """Choose the quickest pass to the wanted precision and where to steer for it, or to stop.
 
-    It goes by the assessments after and `before` the last pass. With `go_on`, there is another
-    pass in any case.
+    It goes by the assessments after and `before` the last pass. `averages` are the readings per
+    point, if the user has fixed them.
     """
     design, evidence = fit.design, assessment.evidence
     members = np.isin(design.group_of, stage) & fit.log.measurable & ~evidence.dead
-    silent = members & (~evidence.responded | evidence.has_weak_response | sizes.growing)
-    silent &= evidence.passes < _SILENT_PASSES
-    members &= evidence.responded | silent
+    unproven = members & (~evidence.responded | evidence.has_weak_response | sizes.growing)
+    unproven &= evidence.passes < _MOST_PASSES_UNPROVEN
+    members &= evidence.responded | unproven
     if not members.any():
         return Decision()
-    unfinished = silent | (members & evidence.worth_another_pass)
+    unfinished = unproven | (members & evidence.worth_another_pass)
     error = np.where(members, assessment.error, np.nan)
-    enough = ENOUGH * design.precision
-    lacking = [g for g in stage if largest(rms(error[:, design.group_of == g])) > enough]
-    groups = [g for g in stage if go_on or g in lacking or unfinished[design.group_of == g].any()]
-    precise = largest(rms(error)) <= enough
-    if precise and not go_on:
-        groups = [g for g in groups if unfinished[design.group_of == g].any()]
-    # Each centre that joins the offsets' orbit adds to the errors of its neighbours.
-    stalled = (
-        before
-        and not (assessment.centred & ~before.centred).any()
-        and largest(rms(error)) > _STALLED * largest(rms(before.error[:, members]))
-    )
-    if not groups or ((averages or stalled) and not go_on and not unfinished.any()):
+    groups = stage if must_go_on else _groups_to_repeat(design, stage, error, unfinished)
+    may_stop = not (must_go_on or unfinished.any())
+    if not groups or (may_stop and (averages or _has_stalled(assessment, before, members))):
         return Decision()
-    floor = fit.by_member(lambda part: part.from_slopes)
-    # On the very orbit that defines the offsets, the beam's angle in the magnets will not matter.
-    floor *= not (design.on_all_centres and len(fit.log.passes) == 1)
-    # A few magnets that are steered together show that angle in a third pass, if it is needed.
-    is_partial = design.together and not design.on_all_centres
-    floor *= not (
-        is_partial and len(fit.log.passes) == 2 and largest(rms(floor)) > design.precision
-    )
+
     # Long readings are wasted on a supply that is small only until its gain is shown.
-    final = np.where(sizes.growing & silent, 1, sizes.allowed)
+    final_sizes = np.where(sizes.growing & unproven, 1, sizes.allowed)
     if largest(rms(assessment.magnification[:, members])) > 1 + _FORECAST_DOUBT:
-        final = final / assessment.magnification  # the noise to expect is that of the centres alone
-    is_confirmed = bool(evidence.confirmed[members & (design.group_of == groups[-1])].all())
-    plan_for = (
+        final_sizes = final_sizes / assessment.magnification  # the forecast is for centres alone
+    is_confirmed = evidence.confirmed[members & (design.group_of == groups[-1])].all()
+    make_pass = (
         partial(Pass, tuple(groups)) if is_confirmed else partial(confirming_pass, design, groups)
     )
-    chosen, noise, after = _quickest(fit, plan_for, averages, error, floor, final)
-    noise = noise * final / sizes.allowed
-    if not (go_on or unfinished.any()) and after > max(_WORTHWHILE * largest(rms(error)), enough):
+    chosen, pass_errors, error_after = _quickest_pass(fit, make_pass, averages, error, final_sizes)
+    if may_stop and error_after > max(_WORTHWHILE * largest(rms(error)), ENOUGH * design.precision):
         return Decision()
-    # A dead magnet and a centred beam look alike, so the beam goes a little off a silent one.
-    nudge = (RESPONDS + _CLEARLY) * noise
-    # It must differ from the pass before by well over that pass's error, and still count as near.
-    nudge += np.fmin(
-        _CLEARLY * assessment.error, np.maximum(nudge, design.precision / REPEATABILITY / 4)
-    )
-    clearer = nudge == nudge.min(axis=0)  # one plane is enough
-    most = _NUDGE_PART * 1e-3 * fit.machine.limits.max_orbit_change_mm
-    sides = np.where(evidence.distance > 0, -1, 1)  # away from where the beam has been
-    # A beam that was far off in the last pass shows the gain on its way to the centre.
-    is_far = (np.abs(evidence.distance) > 2 * nudge).any(axis=0)
-    silent &= ~(is_far & evidence.responded & ~evidence.has_weak_response & (evidence.passes == 1))
-    silent |= members & np.isin(design.magnets, fit.setup.without_readback)
-    nudge = np.where(silent & clearer, sides * np.minimum(nudge, most), 0)
-    tolerance = _STEERING_PART * max(design.precision, after) / _CROSSTALK_FRACTION
-    tolerance = min(tolerance, float(np.abs(nudge).max(axis=0)[silent].min(initial=1)) / _CLEARLY)
-    tolerance = max(tolerance, largest(rms(error)))
+
+    pass_errors = pass_errors * final_sizes / sizes.allowed
+    nudges = _nudges(fit, assessment, members, unproven, pass_errors)
+    tolerance = _STEERING_PART * max(design.precision, error_after) / _CROSSTALK_FRACTION
+    nudge_sizes = np.abs(nudges).max(axis=0)
+    tolerance = min(tolerance, nudge_sizes[nudge_sizes != 0].min(initial=1) / _CLEARLY)
     urgent = unfinished if (members & evidence.far).any() else None
-    return Decision(chosen, nudge, float(tolerance), urgent)
+    return Decision(chosen, nudges, float(max(tolerance, largest(rms(error)))), urgent)
 
 
 def first_pass(fit: Fit, groups: Sequence[int], wanted: float) -> Pass:
-    """The quickest whose noise, by the starting orbit's, is within `wanted`; or else the best."""
+    """Return the quickest pass whose predicted errors are within `wanted`, or else the best."""
     design, options = fit.design, []
     members = np.isin(design.group_of, groups) & fit.log.measurable
     for sides in design.possible_sides:
         for count in averages_for(fit.machine, design):
             plan = Pass(tuple(groups), sides, count)
-            noise = largest(rms(expected_noise(fit, plan)[:, members]))
-            options.append((max(noise, wanted), plan.seconds(fit.machine), plan))
-            if noise <= wanted:
+            error = largest(rms(predicted_errors(fit, plan)[:, members]))
+            options.append((max(error, wanted), plan.seconds(fit.machine), plan))
+            if error <= wanted:
                 break
     return min(options, key=lambda option: option[:2])[2]
 
 
-def expected_noise(fit: Fit, plan: Pass, from_idle_beam: bool = False) -> Array:
-    """The error that the noise found so far would give each centre in such a pass."""
+def predicted_errors(fit: Fit, plan: Pass, from_idle_beam: bool = False) -> Array:
+    """Return the error that the noise found so far would give each centre, in one such pass.
+
+    A first pass cannot tell slow motion from the model's errors, which are large then. So its slow
+    noise is not believed, unless that is `from_idle_beam`, with nothing moved.
+    """
     times, counts = point_times(fit.machine, plan)
     sides = np.array([[side * (g == group) for g, side in plan.points] for group in plan.groups])
     spans = (counts - 1) * fit.machine.timing.orbit_read_s
     stretch = Stretch(times, counts, spans, np.diff(np.eye(len(times)), axis=0), {})
     steps = stretch.differences @ sides.T
-    # A first pass cannot tell slow motion from the model's errors, which are large then.
     is_first = not from_idle_beam and len(fit.log.passes) < 2
     return fit.by_member(
-        lambda part: _section_noise(
+        lambda part: _centre_errors(
             part, plan.groups, part.noise.whitening(stretch, at_most_initial=is_first) @ steps
         )
     )
 
 
-def _section_noise(part: SectionFit, groups: Sequence[int], white: Array) -> Array:
-    """`white` holds the whitened steps of each group's modulation, for each mode."""
+def _groups_to_repeat(
+    design: Design, stage: list[int], error: Array, unfinished: Array
+) -> list[int]:
+    """Return the groups with an unfinished member, and those that spoil the stage's precision."""
+    enough = ENOUGH * design.precision
+    is_precise = largest(rms(error)) <= enough
+    return [
+        group
+        for group in stage
+        if unfinished[design.group_of == group].any()
+        or (not is_precise and largest(rms(error[:, design.group_of == group])) > enough)
+    ]
+
+
+def _has_stalled(assessment: Assessment, before: Assessment | None, members: Array) -> bool:
+    """Return whether the last pass has hardly lowered the members' errors."""
+    # Each centre that joins the offsets' orbit adds to the errors of its neighbours.
+    if before is None or (assessment.centred & ~before.centred).any():
+        return False
+    now, then = (largest(rms(each.error[:, members])) for each in (assessment, before))
+    return now > _STALLED * then
+
+
+def _nudges(
+    fit: Fit, assessment: Assessment, members: Array, unproven: Array, pass_errors: Array
+) -> Array:
+    """Return how far off each centre to put the beam, so as to see that the magnet works.
+
+    A dead magnet and a centred beam look alike. `unproven` masks the members that have yet to show
+    a clear response, and `pass_errors` are those to expect of the next pass.
+    """
+    design, evidence = fit.design, assessment.evidence
+    size = (RESPONDS + _CLEARLY) * pass_errors
+    # It must differ from the pass before by well over that pass's error, and still count as near.
+    near = np.maximum(size, design.precision / REPEATABILITY / 4)
+    size += np.fmin(_CLEARLY * assessment.error, near)
+    # A beam that was far off in the last pass shows the gain on its way to the centre.
+    was_far = (np.abs(evidence.distance) > 2 * size).any(axis=0) & (evidence.passes == 1)
+    needs_one = unproven & ~(was_far & evidence.responded & ~evidence.has_weak_response)
+    needs_one |= members & np.isin(design.magnets, fit.setup.without_readback)
+    is_clearer_plane = size == size.min(axis=0)  # one plane is enough
+    direction = np.where(evidence.distance > 0, -1, 1)  # away from where the beam has been
+    most = _NUDGE_PART * 1e-3 * fit.machine.limits.max_orbit_change_mm
+    return np.where(needs_one & is_clearer_plane, direction * np.minimum(size, most), 0)
+
+
+def _error_floor(fit: Fit) -> Array:
+    """Return the part of each error that no more readings take away: from the magnet's angle."""
+    design, passes = fit.design, len(fit.log.passes)
+    floor = fit.by_member(lambda part: part.from_slopes)
+    # On the very orbit that defines the offsets, the beam's angle in the magnets will not matter.
+    if design.on_all_centres and passes == 1:
+        return 0 * floor
+    # A few magnets that are steered together show that angle in a third pass, if it is needed.
+    is_partial = design.together and not design.on_all_centres
+    if is_partial and passes == 2 and largest(rms(floor)) > design.precision:
+        return 0 * floor
+    return floor
+
+
+def _centre_errors(part: SectionFit, groups: Sequence[int], white: Array) -> Array:
+    """Return the errors of a section's centres from one pass, with all else known.
+
+    `white` holds the whitened steps of each group's modulation, for each mode.
+    """
     section, design = part.section, part.section.model.design
     members, order = section.members, design.order
     weights = white.swapaxes(1, 2) @ white  # modes by groups by groups
@@ -190,44 +239,51 @@ def _section_noise(part: SectionFit, groups: Sequence[int], white: Array) -> Arr
     return np.sqrt(np.linalg.inv(information).diagonal().reshape(-1, 2).T)
 
 
-def _quickest(
+def _quickest_pass(
     fit: Fit,
-    plan_for: Callable[[tuple[int, ...], int], Pass],
+    make_pass: Callable[[tuple[int, ...], int], Pass],
     averages: int | None,
     error: Array,
-    floor: Array,
     sizes: Array,
 ) -> tuple[Pass, Array, float]:
-    """The pass to make next, its noise, and the rms error to expect after it.
+    """Return the pass that leads soonest to the wanted precision, if repeated as often as needed.
 
-    `plan_for` makes a pass from its sides and its readings per point.
+    With it come the errors of that pass alone, and the rms error to expect after it.
+
+    Parameters
+    ----------
+    make_pass
+        Makes a pass from its sides and its readings per point.
+    error, sizes
+        Each member's error so far, and its modulation as a part of the planned one.
     """
-    design = fit.design
+    design, options = fit.design, []
     # Below the floor, more readings are hardly worth their time.
-    kept = np.minimum(floor, _MOST_FLOOR * error)
-    wanted = np.maximum(design.precision, rms(kept) / _FLOOR_PART)
-    information = 1 / (error**2 - kept**2)
-    left, options = (_CROSSTALK_FRACTION * error) ** 2, []
+    floor = np.minimum(_error_floor(fit), _MOST_FLOOR * error)
+    wanted = np.maximum(design.precision, rms(floor) / _FLOOR_PART)
+    information, crosstalk = 1 / (error**2 - floor**2), (_CROSSTALK_FRACTION * error) ** 2
 
     def seconds_for(plan: Pass) -> float:
         return plan.seconds(fit.machine) + corrector_step(fit.machine)
 
+    def rms_after(repeats: int, pass_errors: Array) -> Array:
+        gained = repeats / (pass_errors**2 + crosstalk / repeats**4)
+        return rms(np.sqrt(floor**2 + 1 / (information + gained)))
+
     for sides in design.possible_sides:
         least_time = math.inf
         for count in (averages,) if averages else averages_for(fit.machine, design):
-            plan = plan_for(sides, count)
-            noise, seconds = expected_noise(fit, plan) / sizes, seconds_for(plan)
-            after = [
-                rms(np.sqrt(kept**2 + 1 / (information + repeats / (noise**2 + left / repeats**4))))
-                for repeats in range(1, MOST_REPEATS + 1)
-            ]
+            plan = make_pass(sides, count)
+            pass_errors, seconds = predicted_errors(fit, plan) / sizes, seconds_for(plan)
+            after = [rms_after(repeats, pass_errors) for repeats in range(1, MOST_REPEATS + 1)]
             needed = next((n for n, e in enumerate(after, 1) if not (e > wanted).any()), math.inf)
             # A few more readings may cost less than the chance of needing one more pass.
             chance = ndtr(np.log(largest(after[0] / wanted) / ENOUGH + 1e-9) / _FORECAST_DOUBT)
-            time = needed * seconds + chance * seconds_for(plan_for(sides, 1))
+            time = needed * seconds + chance * seconds_for(make_pass(sides, 1))
             if needed == 1 and time > least_time:
                 break
             least_time = time if needed == 1 else math.inf
-            slowness = seconds * largest(rms(np.where(np.isnan(error), np.nan, noise))) ** 2
-            options.append(((time, slowness), plan, noise, largest(after[0])))
+            # Among passes that never get there, the best has the least variance times time.
+            variance = largest(rms(np.where(np.isnan(error), np.nan, pass_errors))) ** 2
+            options.append(((time, seconds * variance), plan, pass_errors, largest(after[0])))
     return min(options, key=lambda option: option[0])[1:]

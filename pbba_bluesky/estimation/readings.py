@@ -50,7 +50,7 @@ class Point:
     """The readings at one setting of magnets and correctors."""
 
     label: Label
-    epoch: int  # rises with every disturbance; only points of one epoch are compared
+    epoch: int  # rises with every disturbance; the fit uses no difference across epochs
     beam_time: float  # of the last reading
     modulation: Array  # (N,), as shares of the starting strengths
     kicks: Array  # (2, K), settings from the start

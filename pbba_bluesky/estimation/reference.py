@@ -79,7 +79,7 @@ class Corrected:
         the members with some numbers. For all at once they would fill the memory on a large ring.
     doubt
         What the correctors that are not as described leave open of that displacement.
-    errors
+    residual_orbit
         What each BPM reads, less its target.
     kicks
         The correctors' settings.
@@ -88,12 +88,15 @@ class Corrected:
     on_centres: Array
     derivatives: Callable[[Array], Array]
     doubt: Array
-    errors: Array
+    residual_orbit: Array
     kicks: Array
 
 
-def corrected(fit: Fit, centred: Array) -> Corrected:
-    """Aim at the centres of the masked members, and hold the other paired BPMs where they were.
+def predict_corrected_orbit(fit: Fit, centred: Array) -> Corrected:
+    """Predict the orbit that the lab's correction will make once it aims at the masked centres.
+
+    The other paired BPMs are held where they were. With o for that orbit and c for a centre, the
+    beam on the centre is displaced at the BPM by c + o(BPM) − o(magnet).
 
     A design without a correction has its offsets on the orbit through the masked centres, if any.
     """

@@ -25,7 +25,7 @@ class Status(StrEnum):
     DIVERGED = "diverged"
     NO_KICK = "hardly moves the beam"
     CORRECTOR_SWAPPED = "has another corrector's supply"
-    # The same, where the readings go on to give the status.
+    # Further such reasons. For these, the table shows the BPM's fault or the test that failed.
     NO_BPM_LEFT = "has no working BPM"
     MAY_BE_MISWIRED = "may drive another magnet"
     NOT_RECORDED = "was left out"  # in a stored run that does not say why
@@ -35,7 +35,7 @@ class Status(StrEnum):
     NO_RESPONSE = "no response to modulation was seen"
     DRIVES_ANOTHER = "its supply drives {}"
     WRONG_SUPPLY = "its field does not follow its own supply"
-    NOT_CONVERGED = "not converged"
+    NOT_CONVERGED = "not converged"  # the iteration: under two passes, or too far off centre
     NO_LAST_SHIFT = "no shift in its last pass, and no readback"
     NO_SECOND_STEP = "not confirmed by a second step"
     NO_SECOND_GROUPING = "not confirmed in another grouping"
@@ -48,7 +48,7 @@ class Status(StrEnum):
     TOO_UNCERTAIN = "too uncertain"
 
     @property
-    def costs_the_value(self) -> bool:
+    def is_shown_in_table(self) -> bool:
         """Whether an exclusion for this reason becomes the status of the magnet's value."""
         return self not in (Status.NO_BPM_LEFT, Status.MAY_BE_MISWIRED, Status.NOT_RECORDED)
 

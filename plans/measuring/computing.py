@@ -20,25 +20,25 @@ from .watching import wait_for, watch_until
 def compute(run: Run, work: Callable[[], T]) -> Plan[T]:
     """Return the result of `work`, which may read the run but must not change it.
 
-    If the permit is lost meanwhile, the modulation comes off at once. If a device is excluded
-    meanwhile, the work is done again.
+    If the permit is lost meanwhile, the modulation comes off at once. If a supply fails or is set
+    by someone else meanwhile, the work is done again.
     """
     if run.rig.control.is_virtual:
-        return _on_our_own_threads(work)
+        return _without_library_threads(work)
     # An orbit that is past its limit for one reading only may be a spike, or the beam being lost.
     patience_s = run.rig.machine.timing.orbit_read_s
     while True:
-        log, future = run.log, _in_a_thread(work)
+        log, held, future = run.log, run.settings.held, _in_a_thread(work)
         while problem := (yield from watch_until(run, future, patience_s)):
             yield from wait_for_beam(run, problem)
-        if run.log is log:
+        if run.log is log and run.settings.held is held:
             return future.result()
 
 
 def compute_unwatched(rig: Rig, work: Callable[[], T]) -> Plan[T]:
     """Return the result of `work`, at a time when the run has nothing moved."""
     if rig.control.is_virtual:
-        return _on_our_own_threads(work)
+        return _without_library_threads(work)
     future = _in_a_thread(work)
     while not future.done():
         yield from wait_for(future)
@@ -51,7 +51,7 @@ def _in_a_thread(work: Callable[[], T]) -> Future[T]:
 
     def run() -> None:
         try:
-            future.set_result(_on_our_own_threads(work))
+            future.set_result(_without_library_threads(work))
         except Exception as error:
             future.set_exception(error)
 
@@ -59,6 +59,6 @@ def _in_a_thread(work: Callable[[], T]) -> Future[T]:
     return future
 
 
-def _on_our_own_threads(work: Callable[[], T]) -> T:
+def _without_library_threads(work: Callable[[], T]) -> T:
     with without_library_threads():
         return work()

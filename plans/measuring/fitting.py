@@ -64,7 +64,7 @@ def update_gains(run: Run) -> Plan[None]:
 def take_modulation_off(run: Run) -> Plan[None]:
     """Put the magnets back without waiting for their fields. The next move waits what is left."""
     while run.modulation.any():
-        yield from go_to(run, Label(), run.kicks, settle=False)
+        yield from go_to(run, Label(iteration=run.iteration), run.kicks, settle=False)
 
 
 def _update_fit(run: Run, fit: Callable[[Fit, int], Fit], most_points: int) -> Plan[None]:

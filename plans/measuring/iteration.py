@@ -30,7 +30,7 @@ Measure = Callable[[Run, Pass, Array], Plan[None]]  # makes one pass, around som
 
 
 @dataclass(frozen=True)
-class Iteration:
+class IterationOptions:
     """How a method iterates.
 
     Attributes
@@ -49,27 +49,27 @@ class Iteration:
     skip_settling: bool = False
 
 
-def align_stages(run: Run, iteration: Iteration, keep_orbit: bool) -> Plan[None]:
+def align_stages(run: Run, options: IterationOptions, keep_orbit: bool) -> Plan[None]:
     """Align each *stage* in turn: a set of groups that are steered together."""
     for stage in run.design.stages:
         guess = earlier_centres(run)
         yield from begin_stage(run, stage, guess)
-        yield from converge(run, stage, guess, iteration)
+        yield from converge(run, stage, guess, options)
         if keep_orbit and Status.DIVERGED not in run.log.magnet_faults.values():
             yield from steer(run, stage, partial(centres, run, stage, guess), 0.0, is_final=True)
 
 
-def converge(run: Run, stage: list[int], guess: Array, iteration: Iteration) -> Plan[None]:
+def converge(run: Run, stage: list[int], guess: Array, options: IterationOptions) -> Plan[None]:
     """Run Huang's method: measure each group's shift, fit, steer, until more would not help."""
-    plan, targets, before = quick_pass(run, stage, iteration.averages), guess, None
-    must_go_on = bool(iteration.passes)
-    for remaining in reversed(range(iteration.passes or MAX_ITERATIONS)):
+    plan, targets, before = quick_pass(run, stage, options.averages), guess, None
+    must_go_on = bool(options.passes)
+    for remaining in reversed(range(options.passes or MAX_ITERATIONS)):
         if not _measurable(run, stage).any():
             return
-        yield from iteration.measure(run, plan, targets)
+        yield from options.measure(run, plan, targets)
         yield from _close_pass(run, plan)
         assessment = yield from assess_pass(run, stage)
-        decision = yield from _decide(run, stage, assessment, before, iteration, must_go_on)
+        decision = yield from _decide(run, stage, assessment, before, options, must_go_on)
         if not remaining or decision.next is None:
             break
         if (yield from _give_up_diverging(run, stage)):
@@ -80,11 +80,11 @@ def converge(run: Run, stage: list[int], guess: Array, iteration: Iteration) -> 
         yield from leave_out_unreachable(run, stage, targets)
         if run.design.order == 1:  # a multipole's pass steers to its own bumps
             epoch = run.epoch
-            yield from steer(run, stage, aim, decision.tolerance, iteration.skip_settling)
+            yield from steer(run, stage, aim, decision.tolerance, options.skip_settling)
             # A disturbed step is lost to the fit, and fixed averages cannot make up for it.
-            must_go_on = bool(iteration.passes or (iteration.averages and run.epoch != epoch))
+            must_go_on = bool(options.passes or (options.averages and run.epoch != epoch))
     for _ in range(run.setup.repeats):
-        yield from iteration.measure(run, Pass(tuple(stage), plan.sides, plan.averages), targets)
+        yield from options.measure(run, Pass(tuple(stage), plan.sides, plan.averages), targets)
         yield from assess_pass(run, stage)
 
 
@@ -99,7 +99,7 @@ def begin_stage(run: Run, stage: list[int], guess: Array) -> Plan[None]:
     """Undo the steering for the stage before, and go to whatever centres are already known."""
     if run.kicks.any():
         yield from walk(run, 0 * run.kicks, 1)
-        run.begin_stage()
+        run.fit_from_here()
     if run.design.order == 1:
         yield from steer(run, stage, guess, 5 * run.design.precision)
 
@@ -132,7 +132,7 @@ def _decide(
     stage: list[int],
     assessment: Assessment,
     before: Assessment | None,
-    iteration: Iteration,
+    options: IterationOptions,
     must_go_on: bool,
 ) -> Plan[Decision]:
     """Return the decision on the next pass."""
@@ -142,7 +142,7 @@ def _decide(
         run, evidence.miswired & (evidence.passes > 1), Status.MAY_BE_MISWIRED
     )
     sizes = Sizes(run.modulation_limits.real_sizes, run.modulation_limits.unproven)
-    arguments = assessment, before, stage, iteration.averages, must_go_on, sizes
+    arguments = assessment, before, stage, options.averages, must_go_on, sizes
     return (yield from compute(run, lambda: next_pass(run.fit, *arguments)))
 
 

@@ -35,7 +35,7 @@ def measure_shifts(run: Run, plan: Pass, purpose: str = "measure", bump: int = 0
 
     One baseline serves all groups, and each goes out while the one before it comes back.
     """
-    baseline, needed = run.unused_baseline, plan.baseline_averages
+    baseline, needed = run.reusable_baseline, plan.baseline_averages
     epoch, taken = (baseline.epoch, int(baseline.count)) if baseline else (run.epoch, 0)
     for group in plan.groups:
         done = False
@@ -138,7 +138,7 @@ def size_together(run: Run, states: Array, reach: Array) -> float:
     for size in 0.9 ** np.arange(40):
         if (
             not groups
-            or run.modulation_limits.load(size * states, groups, run.tunes, size * reach) <= 1
+            or run.modulation_limits.load(size * states, groups, run.tune_model, size * reach) <= 1
         ):
             break
     return float(size)
@@ -150,10 +150,19 @@ def safe_size(run: Run, group: int) -> Plan[float]:
     Shunts cannot be made smaller, so there the one that shifts the tunes most is given up.
     """
     while run.has_magnets(group):
-        if size := (yield from compute(run, lambda: run.modulation_limits.size(group, run.tunes))):
+        if size := (
+            yield from compute(run, lambda: run.modulation_limits.size(group, run.tune_model))
+        ):
             return size
-        planned = run.design.modulation(group, 1, run.log.magnets_out)
-        direction = run.tunes.shift(dk_over_k=planned)[0].clip(-1, 1)
-        excess = np.where(planned != 0, direction @ run.tunes.by_member(planned), -np.inf)
-        yield from leave_out_magnets(run, int(excess.argmax()), Status.MODULATION_PAST_LIMITS)
+        worst = yield from compute(run, lambda: _member_with_largest_tune_shift(run, group))
+        yield from leave_out_magnets(run, worst, Status.MODULATION_PAST_LIMITS)
     return 0.0
+
+
+def _member_with_largest_tune_shift(run: Run, group: int) -> int:
+    """Return the member that adds most to its group's tune shift."""
+    planned = run.design.modulation(group, 1, run.log.magnets_out)
+    direction = run.tune_model.shift(dk_over_k=planned)[0].clip(-1, 1)
+    return int(
+        np.where(planned != 0, direction @ run.tune_model.by_member(planned), -np.inf).argmax()
+    )

@@ -59,8 +59,8 @@ def take_point(
     settle_s = [rig.machine.timing.quadrupole_settle_s] if run.setup.under_feedback else []
     if not (yield from go_to(run, label, kicks, not settle_s, modulation)):
         return None
-    # A point that was spoilt is shortened, so that it fits between regular injections.
-    count = max(count >> run.disturbances.setbacks(label) // 2, 1)
+    # After every second interruption a point is halved, so that it fits between injections.
+    count = max(count // 2 ** (run.disturbances.setbacks(label) // 2), 1)
     readings = yield from read_orbit(rig, count, *settle_s)
     problem = rig.permit.problem() or readings.lost_permit
     if run.epoch != epoch:
@@ -124,7 +124,7 @@ def _must_come_off_first(run: Run, after: Array) -> Plan[bool]:
     if not (before.any() and after.any()) or np.array_equal(before, after):
         return False
     limits = run.modulation_limits
-    return not (yield from compute(run, lambda: limits.may_overlap(before, after, run.tunes)))
+    return not (yield from compute(run, lambda: limits.may_overlap(before, after, run.tune_model)))
 
 
 def _compare_tunes_with_model(run: Run, point: Point) -> Plan[None]:
@@ -134,6 +134,6 @@ def _compare_tunes_with_model(run: Run, point: Point) -> Plan[None]:
         np.subtract(point.tune_shift, run.log.baseline.tune_shift),
     )
     expected = yield from compute(
-        run, lambda: run.tunes.shift(dk_over_k=modulation)[0] - run.tunes.shift()[0]
+        run, lambda: run.tune_model.shift(dk_over_k=modulation)[0] - run.tune_model.shift()[0]
     )
     run.modulation_limits.note_tunes(point, measured - expected)

@@ -1,4 +1,4 @@
-"""The state of one guarded run. Only its own methods change it."""
+"""The state of one guarded run. Other modules assign none of its attributes."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -21,6 +21,7 @@ from ..recording import Plan
 from ..safety.corrector_limits import CorrectorLimits
 from ..safety.following import Following
 from ..safety.modulation_limits import ModulationLimits
+from ..safety.orbit import corrector_gains
 from ..safety.preflight import Start
 from ..safety.tunes import TuneModel
 from .recording import Recording
@@ -75,7 +76,7 @@ class Run:
         self._began = rig.now()
         self._settings_at_last_point: Settings | None = None
         self._has_skipped_settling = False
-        self._tunes: tuple[object, TuneModel] | None = None
+        self._tune_model: tuple[object, TuneModel] | None = None  # with what it was made for
 
         has_readback = rig.supplies.has_readback[self.setpoints.magnet_supply]
         self.modulation_limits = ModulationLimits(lambda: self._fit, has_readback)
@@ -98,7 +99,7 @@ class Run:
         return self._fit.log
 
     def append(self, points: Sequence[Point]) -> None:
-        """Add points to the log."""
+        """Add points to the log. From the first one on, corrector moves are watched on the BPMs."""
         log, is_first = self.log, not self.log.points
         for point in points:
             log = log.with_point(point)
@@ -115,7 +116,7 @@ class Run:
         yield from self.recording.exclusions(self.log)
 
     def adopt(self, fit: Fit) -> Plan[None]:
-        """Take over a new fit of the log, and bring the limits that rest on it up to date."""
+        """Take over a new fit with its log, which may exclude more BPMs, and update the limits."""
         self._fit = fit
         if fit.log.good_channels.any():
             self.modulation_limits.learn()
@@ -136,7 +137,7 @@ class Run:
 
     @property
     def epoch(self) -> int:
-        """Rises with every disturbance and pause. Only points of one epoch are compared."""
+        """Rises with every disturbance and pause. The fit uses no difference across epochs."""
         return self.disturbances.count + self.supplies.interruptions
 
     @property
@@ -154,8 +155,8 @@ class Run:
     def begin_pass(self) -> None:
         self._iteration += 1
 
-    def begin_stage(self) -> None:
-        """Fit only from the latest point on: the steering for other groups has been undone."""
+    def fit_from_here(self) -> None:
+        """Leave earlier points out of the run's fits: they were for another stage's groups."""
         self._stage_began = len(self.log.points) - 1
 
     # What is set.
@@ -173,7 +174,7 @@ class Run:
         return self._settings.modulation
 
     @property
-    def unused_baseline(self) -> Point | None:
+    def reusable_baseline(self) -> Point | None:
         """The latest point, if it has no modulation and nothing has been moved since."""
         if self._settings is self._settings_at_last_point and not self.log.points[-1].label.side:
             return self.log.points[-1]
@@ -181,14 +182,14 @@ class Run:
 
     @property
     def has_skipped_settling(self) -> bool:
-        """Whether a corrector step was not waited for. The fit can learn only how one settles."""
+        """Whether a corrector step was not waited for. The fit allows for one such step a run."""
         return self._has_skipped_settling
 
     def note_move(self, modulation: Array, kicks: Array) -> None:
         """Note the modulation that has been written, and the kicks that were seen to arrive."""
         self._settings = replace(self._settings, modulation=modulation, kicks=kicks)
 
-    def hold(self, setpoints: Array) -> None:
+    def note_held(self, setpoints: Array) -> None:
         """Note that supplies stay at these values, stuck or set by others. NaN changes nothing."""
         self._settings = self.setpoints.holding(self._settings, setpoints)
 
@@ -205,15 +206,20 @@ class Run:
     # What follows from all that.
 
     @property
-    def tunes(self) -> TuneModel:
-        """The model of the tunes, for the latest baseline and the latest fit."""
-        fit, held = self._fit, self._settings.held
-        key = fit.log.baseline, fit.values.tobytes(), held.tobytes(), self.kicks.tobytes()
-        if self._tunes is None or self._tunes[0] != key:
-            gains = self.corrector_limits.gains
-            since = (self.kicks - fit.log.baseline.kicks) * gains
-            self._tunes = key, TuneModel(fit, gains, self.setpoints.gradients_from(held), since)
-        return self._tunes[1]
+    def tune_model(self) -> TuneModel:
+        """The model of the tunes, for the latest baseline, fit and settings."""
+        fit, settings, cached = self._fit, self._settings, self._tune_model
+        key = (
+            fit.log.baseline,
+            fit.values.tobytes(),
+            settings.held.tobytes(),
+            settings.kicks.tobytes(),
+        )
+        if cached is None or cached[0] != key:
+            gains, others = corrector_gains(fit), self.setpoints.gradients_from(settings.held)
+            since = (settings.kicks - fit.log.baseline.kicks) * gains
+            self._tune_model = cached = key, TuneModel(fit, gains, others, since)
+        return cached[1]
 
     @property
     def steering_averages(self) -> int:
@@ -244,5 +250,5 @@ class Run:
         gate = Gate(
             rig.supplies, found, allowed, start.readback_bias, rig.restore_record.mark_moved
         )
-        gate.unwatched |= start.off_setpoint
+        gate.stop_watching(start.off_setpoint)
         return gate

@@ -13,7 +13,7 @@ from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import MachineError
 
-from ..recording import Plan
+from ..recording import Plan, T
 from ..safety.following import LIKELY_CAUSES
 from .computing import compute
 from .fitting import fit_after_pass, fit_after_step, update_gains
@@ -36,6 +36,7 @@ class _Step:
     is_whole: bool  # whether they go all the way, or are cut to what earlier steps have proven
     members: Array  # a mask of those that are steered
     targets: Array  # where the beam gets to in them, once a step is whole
+    is_routine: bool  # whether earlier steps have proven it so well that it need not be waited for
     load_before: float  # the orbit over its limit
 
 
@@ -65,11 +66,11 @@ def steer(
     limits, damping, distance_before = run.corrector_limits, 1.0, np.full(2, np.inf)
     for number in range(_MOST_STEPS):
         targets = aim() if callable(aim) else aim
-        step = yield from compute(run, partial(_next_step, run, stage, targets, damping))
+        step = yield from _from_baseline(run, partial(_next_step, run, stage, targets, damping))
         if step is None:
             return
         epoch, kicks, kicks_before = run.epoch, step.kicks, run.kicks
-        if skip_settling and step.is_whole and (yield from _may_skip_settling(run, kicks)):
+        if skip_settling and step.is_routine and not run.has_skipped_settling:
             if (yield from go_to(run, Label(), kicks, settle=False)):
                 run.skip_corrector_settling()
                 return
@@ -101,10 +102,10 @@ def walk(run: Run, kicks: Array, averages: int) -> Plan[None]:
 
     def next_step() -> tuple[Array, bool]:
         change = np.where(run.log.correctors_out, 0, kicks - run.log.baseline.kicks)
-        return run.corrector_limits.cut(change, run.tunes)
+        return run.corrector_limits.cut(change, run.tune_model)
 
     for _ in range(_MOST_STEPS):
-        settings, is_whole = yield from compute(run, next_step)
+        settings, is_whole = yield from _from_baseline(run, next_step)
         yield from take_baseline(run, settings, averages if is_whole else 1)
         if is_whole:
             return
@@ -133,21 +134,26 @@ def leave_out_unreachable(run: Run, stage: list[int], targets: Array) -> Plan[No
         yield from leave_out_magnets(run, int(beyond.argmax()), Status.STEERING_PAST_LIMITS)
 
 
+def _from_baseline(run: Run, size_step: Callable[[], T]) -> Plan[T]:
+    """Size a step from a baseline since which no pause or loss of beam can have moved the orbit."""
+    while True:
+        if run.log.baseline.epoch != run.epoch:
+            yield from take_baseline(run, run.kicks, run.steering_averages)
+        step = yield from compute(run, size_step)
+        if run.log.baseline.epoch == run.epoch:
+            return step
+
+
 def _next_step(run: Run, stage: list[int], targets: Array, damping: float) -> _Step | None:
     """Return the step to make; None if there is nothing to steer, or no safe step."""
     if not (members := _steerable(run, stage, targets)).any():
         return None
     change, reached = _within_reach(run, targets, members)
-    kicks, is_whole = run.corrector_limits.cut(damping * change, run.tunes)
+    kicks, is_whole = run.corrector_limits.cut(damping * change, run.tune_model)
     if not is_whole and (kicks == run.kicks).all():
         return None
-    return _Step(kicks, is_whole, members, reached, run.corrector_limits.orbit_load)
-
-
-def _may_skip_settling(run: Run, kicks: Array) -> Plan[bool]:
-    if run.has_skipped_settling:
-        return False
-    return (yield from compute(run, partial(run.corrector_limits.is_routine, kicks)))
+    is_routine = is_whole and run.corrector_limits.is_routine(kicks)
+    return _Step(kicks, is_whole, members, reached, is_routine, run.corrector_limits.orbit_load)
 
 
 def _distance_from_targets(run: Run, step: _Step) -> Array:
@@ -173,7 +179,7 @@ def _steerable(run: Run, stage: list[int], targets: Array) -> Array:
 def _out_of_reach(run: Run, targets: Array, members: Array) -> Array:
     """Return the part of the way to the targets that the limits do not allow."""
     error = targets - run.fit.position(run.log.baseline)
-    return run.corrector_limits.towards(error, members, ~run.log.correctors_out, run.tunes)[1]
+    return run.corrector_limits.towards(error, members, ~run.log.correctors_out, run.tune_model)[1]
 
 
 def _within_reach(run: Run, targets: Array, members: Array) -> tuple[Array, Array]:
@@ -186,7 +192,7 @@ def _within_reach(run: Run, targets: Array, members: Array) -> tuple[Array, Arra
     error = targets - position
     for _ in range(_MOST_HALVINGS):
         change, beyond = run.corrector_limits.towards(
-            error, members, ~run.log.correctors_out, run.tunes
+            error, members, ~run.log.correctors_out, run.tune_model
         )
         reached, worst = position + error - beyond, np.abs(beyond).max()
         if worst <= _near_enough(run) or run.design.modes:

@@ -38,7 +38,7 @@ from pbba_bluesky.planning.waves import (
 from pbba_bluesky.raw_readings import Sweep
 
 from ..measuring.computing import compute
-from ..measuring.iteration import Iteration, align_stages
+from ..measuring.iteration import IterationOptions, align_stages
 from ..measuring.passes import first_use
 from ..measuring.points import take_baseline
 from ..measuring.run import Run
@@ -100,7 +100,9 @@ class SweptCorrectors:
         worth = readings_per_bump(machine, design, waves, members) if design.order > 1 else 1
         if design.order > 1:
             waves = replace(waves, kicks=waves.kicks / limits.gains)
-        waves = replace(waves, kicks=limits.allowed_swing(waves, room, run.tunes) * waves.kicks)
+        waves = replace(
+            waves, kicks=limits.allowed_swing(waves, room, run.tune_model) * waves.kicks
+        )
         # A sweep that was spoilt is shortened, so that it fits between regular injections.
         seconds = (
             plan.averages
@@ -155,7 +157,7 @@ class SweptCorrectors:
 
 def sweep_correctors(run: Run, options: Options) -> Plan[None]:
     measure = SweptCorrectors(options.generator, options.buffer).measure
-    iteration = Iteration(measure, options.averages, options.iterations)
+    iteration = IterationOptions(measure, options.averages, options.iterations)
     return align_stages(run, iteration, options.keep_orbit)
 
 

@@ -119,7 +119,7 @@ def _safe_part(run: Run, modulation: Array, may_be_miswired: bool) -> Array:
 
 def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:
     """Return the part of a modulation that keeps the tunes safe if any two swap supplies."""
-    tunes = run.tunes
+    tunes = run.tune_model
     per_change = tunes.by_member(np.ones(len(modulation)))
     by_swap = (per_change[:, :, None] - per_change[:, None]) * (modulation - modulation[:, None])
     at_rest, (modulated, doubt) = tunes.shift()[0], tunes.shift(dk_over_k=modulation)

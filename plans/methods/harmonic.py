@@ -20,7 +20,7 @@ from pbba_bluesky.planning.waves import Waves, check_bpms_follow, magnet_waves, 
 
 from ..measuring.computing import compute
 from ..measuring.fitting import fit_after_step
-from ..measuring.iteration import Iteration, align_stages
+from ..measuring.iteration import IterationOptions, align_stages
 from ..measuring.passes import safe_size, size_together
 from ..measuring.points import take_baseline
 from ..measuring.run import Run
@@ -81,7 +81,7 @@ def sweep_groups(run: Run, options: Options) -> Plan[None]:
         if (run.kicks != run.log.baseline.kicks).any():
             yield from take_baseline(run, run.kicks, 1)
 
-    iteration = Iteration(measure, options.averages, options.iterations, skip_settling=True)
+    iteration = IterationOptions(measure, options.averages, options.iterations, skip_settling=True)
     return align_stages(run, iteration, options.keep_orbit)
 
 
@@ -102,7 +102,7 @@ def _safe_waves(run: Run, shares: Array, readings: float, longest: float, lag_s:
 
 def _safe_part(run: Run, waves: Waves) -> float:
     states = waves.sampled() @ waves.modulation
-    tunes = np.array([run.tunes.by_member(state).sum(axis=1) for state in states])
+    tunes = np.array([run.tune_model.by_member(state).sum(axis=1) for state in states])
     extremes = {*tunes.argmax(axis=0), *tunes.argmin(axis=0)}
     extremes |= {*np.linalg.norm(states, axis=1).argsort()[len(extremes) - _CHECKED_STATES :]}
     reach = np.outer([1, -1], waves.modulation.sum(axis=0))

@@ -23,7 +23,7 @@ from pbba_bluesky.planning.planner import check_counts, check_positive
 from ..guard import run_guarded
 from ..measuring.computing import compute
 from ..measuring.fitting import assess_pass, take_modulation_off
-from ..measuring.iteration import Iteration, begin_stage, centres, converge, quick_pass
+from ..measuring.iteration import IterationOptions, begin_stage, centres, converge, quick_pass
 from ..measuring.passes import measure_pass
 from ..measuring.run import Run
 from ..measuring.setup import Request
@@ -122,7 +122,7 @@ def optimise(
             best = centres(run, stage, best)
             if run.design.order == 1:
                 yield from steer(run, stage, best, 5 * run.design.precision)
-            yield from converge(run, stage, best, Iteration())
+            yield from converge(run, stage, best, IterationOptions())
 
     return (yield from run_guarded(rig, request, method, yes, md, make_searches))
 

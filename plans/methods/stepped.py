@@ -2,7 +2,7 @@
 
 from pbba_bluesky.planning.forecast import stepped
 
-from ..measuring.iteration import Iteration, align_stages
+from ..measuring.iteration import IterationOptions, align_stages
 from ..measuring.passes import measure_pass
 from ..measuring.run import Run
 from ..recording import Plan
@@ -10,7 +10,7 @@ from .record import Method, Options
 
 
 def step_groups(run: Run, options: Options) -> Plan[None]:
-    iteration = Iteration(measure_pass, options.averages, options.iterations)
+    iteration = IterationOptions(measure_pass, options.averages, options.iterations)
     return align_stages(run, iteration, options.keep_orbit)
 
 

@@ -28,8 +28,8 @@ class State:
 
     numbers: Array  # of the points
     readings: Array
-    b: Array
-    u: Array
+    b: Array  # the beam's displacement at the BPMs, by channel
+    u: Array  # and in the sites, as x + iy
     is_modulated: Array  # by member
     dk_over_k: Array  # the modulation that the magnets really have
     kicks: Array

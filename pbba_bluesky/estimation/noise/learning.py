@@ -32,7 +32,7 @@ def with_slow_noise(fit: SectionFit, solution: Solution) -> SectionFit:
     if not (pieces := solution.pieces):
         return fit
     residuals = [np.linalg.solve(p.whitening, p.residual[..., None])[..., 0] for p in pieces]
-    free = [_left_free(piece, solution.triangle) for piece in pieces]
+    free = [_left_free(piece, solution.covariance_factor) for piece in pieces]
     stretches = [piece.stretch for piece in pieces]
     return replace(fit, noise=fit.noise.with_slow(stretches, residuals, free))
 
@@ -49,13 +49,13 @@ def variance_by_source(solution: Solution, covariance: Array) -> Counter[tuple[s
     return causes
 
 
-def _left_free(piece: Whitened, triangle: Array) -> Array:
+def _left_free(piece: Whitened, covariance_factor: Array) -> Array:
     """Return, for each mode, what the fit leaves of the covariance of white noise."""
     modes, steps, columns = piece.jacobian.shape
-    triangle = single(triangle)
+    covariance_factor = single(covariance_factor)
 
     def absorbed(some: slice) -> Array:
-        rows = solver.influence(piece.jacobian[some].reshape(-1, columns), triangle)
+        rows = solver.influence(piece.jacobian[some].reshape(-1, columns), covariance_factor)
         rows = rows.reshape(-1, steps, columns)
         return np.asarray(rows @ rows.swapaxes(1, 2))
 
