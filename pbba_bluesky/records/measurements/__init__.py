@@ -1,0 +1,1 @@
+"""Readings that another program took, and how they become the log of a run."""
