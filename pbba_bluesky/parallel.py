@@ -26,7 +26,7 @@ def side_by_side(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     Calls within such a thread run one after another, since the cores are in use already.
     """
     items = list(items)
-    if len(items) < 2 or threading.current_thread().name.startswith(_WORKER):
+    if len(items) < 2 or _is_in_a_worker():
         return list(map(function, items))
     with without_library_threads(), ThreadPoolExecutor(os.cpu_count(), _WORKER) as pool:
         return list(pool.map(function, items))
@@ -44,6 +44,15 @@ def without_library_threads() -> AbstractContextManager[Any]:
 def product(left: Array, right: Array) -> Array:
     """Return the product of two large matrices for each plane, computed side by side."""
     return np.array(side_by_side(lambda plane: left[plane] @ right[plane], range(len(left))))
+
+
+def shares(count: int) -> list[slice]:
+    """Return the `halves` for work side by side, or one whole if the cores are in use already."""
+    return [slice(count)] if _is_in_a_worker() else halves(count)
+
+
+def _is_in_a_worker() -> bool:
+    return threading.current_thread().name.startswith(_WORKER)
 
 
 def halves(count: int) -> list[slice]:

@@ -1,5 +1,7 @@
 """The conventional picture: each BPM's shift is a line against position, and the lines cross."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,39 +9,106 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 
 from .fit import Fit
-from .shifts import shifts_in
+from .log import Log
+from .readings import Point
 
 _FEWEST_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class BowTie:
-    """One magnet in one plane."""
+    """One magnet in one plane.
 
-    readings: Array  # of its BPM, at each step
-    shifts: Array  # (steps, BPMs that work)
-    crossing: float  # as a reading, with the slope that the steering added left in
+    Attributes
+    ----------
+    readings, shifts
+        At each step: the reading of the magnet's BPM, and the shift of each BPM that works.
+    crossing
+        The reading at which the lines cross; NaN if the plane was not scanned.
+    corrector_slope
+        The part of `crossing` that is due to the angle which the scan's correctors gave the beam
+        between the magnet and its BPM.
+    """
+
+    readings: Array
+    shifts: Array
+    crossing: float = np.nan
+    corrector_slope: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """A group's shift at one setting of the correctors, and the orbit without modulation."""
+
+    epoch: int
+    kicks: Array
+    orbit: Array
+    shift: Array
 
 
 def bow_ties(fit: Fit) -> dict[int, list[BowTie]]:
-    """Both planes' bow-ties, by member index."""
-    scans = [shift for shift in shifts_in(fit.log.points) if shift.label.purpose == "scan"]
-    result = {}
+    """Return both planes' bow-ties by member, for those that were scanned alone in either plane."""
+    group_of, steps, result = fit.design.group_of, _steps_by_group(fit.log), {}
     for member in np.flatnonzero(fit.log.measurable).tolist():
-        scan = [s for s in scans if s.label.group == fit.design.group_of[member]]
-        readings = np.array([s.baseline.orbit[fit.model.steering.own][:, member] for s in scan])
-        if len(scan) >= _FEWEST_STEPS and not (np.ptp(readings, axis=0) <= MICRO).any():
-            values = np.array([shift.value for shift in scan])
-            result[member] = [
-                _crossed(readings[:, plane], values[:, plane, good])
-                for plane, good in enumerate(fit.log.good_channels)
-            ]
+        if (group_of == group_of[member]).sum() == 1:
+            ties = [_bow_tie(fit, member, plane, steps[group_of[member]]) for plane in range(2)]
+            if any(np.isfinite(tie.crossing) for tie in ties):
+                result[member] = ties
     return result
 
 
-def _crossed(readings: Array, shifts: Array) -> BowTie:
-    if np.isnan(readings).any():  # a plane that the BPM does not read
-        return BowTie(readings, shifts, np.nan)
-    slopes, middles = np.polyfit(readings - readings.mean(), shifts, 1)
-    step = -(slopes @ middles) / max(slopes @ slopes, 1e-300)
-    return BowTie(readings, shifts, float(readings.mean() + step))
+def _steps_by_group(log: Log) -> dict[int, list[_Step]]:
+    """Return the steps of all scans in which one group was modulated at a time."""
+    at_rest, modulated = defaultdict(list), defaultdict(list)
+    for point in log.points:
+        setting = point.epoch, point.kicks.tobytes()
+        if not point.label.side:
+            at_rest[setting].append(point)
+        elif point.label.purpose == "scan":
+            modulated[point.label.group, setting].append(point)
+    steps = defaultdict(list)
+    for (group, setting), points in modulated.items():
+        # The shift is from the last baseline before it, or from the next if there was none.
+        baselines = at_rest[setting]
+        earlier = [point for point in baselines if point.beam_time <= points[0].beam_time]
+        if step := _step([*(earlier[-1:] or baselines[:1]), *points]):
+            steps[group].append(step)
+    return steps
+
+
+def _step(points: Sequence[Point]) -> _Step | None:
+    """Fit the orbits at one setting to their modulation. Return None if that does not vary."""
+    sides = np.array([point.label.side for point in points])
+    if not np.ptp(sides):
+        return None
+    weights = np.linalg.pinv(np.vander(sides, 2))
+    shift, orbit = np.tensordot(weights, [point.orbit for point in points], 1)
+    at_rest = points[0].orbit if not sides[0] else orbit
+    return _Step(points[0].epoch, points[0].kicks, at_rest, shift)
+
+
+def _bow_tie(fit: Fit, member: int, plane: int, steps: Sequence[_Step]) -> BowTie:
+    """Return the bow-tie of those steps that belong to a scan of this plane."""
+    steering = fit.model.steering
+    steps = [
+        step for step in steps if _scans_plane(plane, [s for s in steps if s.epoch == step.epoch])
+    ]
+    readings = np.array([step.orbit[plane, steering.bpm_of[plane, member]] for step in steps])
+    shifts = np.array([step.shift[plane, fit.log.good_channels[plane]] for step in steps])
+    if len(steps) < _FEWEST_STEPS or not np.ptp(readings) > MICRO:
+        return BowTie(readings, shifts)
+    from_middle = readings - readings.mean()
+    slopes, middles = np.polyfit(from_middle, shifts, 1)
+    to_crossing = -(slopes @ middles) / max(slopes @ slopes, 1e-300)
+    per_kick = steering.at_bpms[steering.own][plane, member] - steering.at_magnets[plane, member]
+    per_kick = per_kick * fit.value_of("corrector_gain")[plane]
+    terms = np.array([step.kicks[plane] for step in steps]) @ per_kick
+    slope_term = np.polyval(np.polyfit(from_middle, terms, 1), to_crossing)
+    slope_term *= fit.value_of("bpm_gain")[steering.own][plane, member]
+    return BowTie(readings, shifts, float(readings.mean() + to_crossing), float(slope_term))
+
+
+def _scans_plane(plane: int, scan: Sequence[_Step]) -> bool:
+    """Return whether these steps move the beam in a plane, and not only in the other one."""
+    varies = np.ptp([step.kicks for step in scan], axis=0).any(axis=1)
+    return bool(varies[plane] or not varies.any())

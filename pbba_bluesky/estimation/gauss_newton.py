@@ -25,6 +25,7 @@ from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
 from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, named
 from .readings import OFFSETS
 from .section_fit import SectionFit
+from .shared_gains import with_shared_gains
 from .status import Status
 
 _MOST_STEPS = 25
@@ -33,6 +34,7 @@ _CONVERGED_FOR_STEERING = 0.5  # the same, after a first pass that only shows wh
 _ROUGH_BLOCKS = ("centre", "magnet_filters")
 _MOST_MISS = 1.5  # the mean square of the whitened residuals between two points that noise explains
 _OUTLIER_ROUNDS = 3  # in one step
+_MANY_OUTLIERS = 40  # at one time
 _OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
 _ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
@@ -166,13 +168,19 @@ def _step(
     for _ in range(_OUTLIER_ROUNDS - 1):
         if not (new := _new_outliers(fit, readings, solution)):
             break
+        # So many are more likely one effect that the model still lacks, such as nonlinear BPMs.
+        if len(new) > _MANY_OUTLIERS and (blocks := _new_blocks(fit, solution)):
+            fit, solution = _solved(replace(fit, blocks=fit.blocks + blocks), readings)
+            break
         fit, solution = _solved(_with_outliers(fit, fit.found + new, readings), readings)
     has_new_outliers = fit.found != found_before
 
     (solution, state), whole_step = _line_search(fit, solution, readings)
     fit, offsets_moved = _with_offset_errors(fit, whole_step)
     values, count = fit.values + solution.step, len(fit.section.index)
-    priors, has_widened = fit.priors.revised(values[:count], fit.covariance.variances[:count])
+    priors, has_widened = with_shared_gains(fit, values), True
+    if priors is fit.priors:  # else the values have yet to follow their new means
+        priors, has_widened = priors.revised(values[:count], fit.covariance.variances[:count])
     fit = replace(fit, values=values, priors=priors, fitted_state=state)
     needed = tuple(outlier for outlier in fit.found if _is_needed(fit, outlier, readings))
     has_changed = has_widened or has_new_outliers or needed != fit.found

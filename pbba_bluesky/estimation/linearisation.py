@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbba_bluesky.arrays import Array, single
-from pbba_bluesky.parallel import halves, side_by_side
+from pbba_bluesky.parallel import shares, side_by_side
 from pbba_bluesky.planning.design import NO_GROUP
 
 from . import solver
@@ -58,11 +58,8 @@ def linearised(fit: SectionFit, whole: State, readings: Readings) -> list[Whiten
     """Return the whitened residuals and their jacobian, for each stretch of a state's points."""
     states = cut(whole)
     stretches = [stretch_of(fit.section, fit.parameters, state, readings) for state in states]
-    return [
-        _whitened(fit, state, stretch, readings)
-        for state, stretch in zip(states, stretches)
-        if len(stretch.differences)
-    ]
+    measured = [pair for pair in zip(states, stretches) if len(pair[1].differences)]
+    return side_by_side(lambda pair: _whitened(fit, pair[0], pair[1], readings), measured)
 
 
 def _whitened(fit: SectionFit, state: State, stretch: Stretch, readings: Readings) -> Whitened:
@@ -75,7 +72,7 @@ def _whitened(fit: SectionFit, state: State, stretch: Stretch, readings: Reading
         jacobian[some] = single(whitening[some] @ stretch.differences) @ columns
         return unused, by_reading
 
-    unused, by_reading = zip(*side_by_side(fill_in, halves(len(whitening))))
+    unused, by_reading = zip(*side_by_side(fill_in, shares(len(whitening))))
     return Whitened(
         state,
         stretch,

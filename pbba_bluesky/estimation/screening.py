@@ -96,9 +96,11 @@ class Screening:
         """Return a mask of the channels that stood still in two steps which moved the others."""
         if not (len(changes) == 2 and self.expects_motion and good.any(axis=1).all()):
             return np.zeros_like(good)
+        if not (stood_still := (changes == 0).all(axis=0)).any():
+            return np.asarray(stood_still)
         typical = np.nanquantile(np.where(good, changes, np.nan), _LOW, axis=2, keepdims=True)
         coarseness = np.maximum(self.rounding_step, _WIDEST_DEADBAND * self.holding)
-        return np.asarray(((changes == 0) & (typical > _CLEAR_MOTION * coarseness)).all(axis=0))
+        return np.asarray(stood_still & (typical > _CLEAR_MOTION * coarseness).all(axis=0))
 
     def _rounding_step_with(self, changes: Array) -> float:
         """Return the rounding step, or a finer one if all these changes are multiples of that."""

@@ -71,16 +71,23 @@ def line_search(
 
 
 def further_columns(
-    problem: Problem, factor: Array, columns: Sequence[Array]
+    problem: Problem, factor: Array, columns: Sequence[Array], places: Sequence[Array] | None = None
 ) -> tuple[Array, Array]:
     """Return the normal matrix and the gradient of more parameters, with all others refitted.
 
     The problem must be at its optimum, and `columns` holds their jacobian for each of its pairs.
+    If some act in only a few of the pairs, `places` gives the numbers of those that each pair has.
     """
-    normal = sum(more.T @ more for more in columns)
-    gradient = sum(residual @ more for more, (_, residual) in zip(columns, problem))
-    absorbed = sum(more.T @ jacobian for more, (jacobian, _) in zip(columns, problem)) @ factor
-    return normal - absorbed @ absorbed.T, np.asarray(gradient)
+    places = places or [np.arange(more.shape[1]) for more in columns]
+    count = 1 + max(numbers.max(initial=-1) for numbers in places)
+    normal, gradient = np.zeros((count, count)), np.zeros(count)
+    overlap = np.zeros((count, len(factor)))
+    for more, numbers, (jacobian, residual) in zip(columns, places, problem):
+        normal[np.ix_(numbers, numbers)] += more.T @ more
+        gradient[numbers] += residual @ more
+        overlap[numbers] += more.T @ jacobian
+    absorbed = overlap @ factor
+    return normal - absorbed @ absorbed.T, gradient
 
 
 def log_bayes_factor(normal: Array, gradient: Array, widths: Array) -> float:

@@ -1,6 +1,7 @@
 """What may happen in a run beside the steady model. Each is one more parameter, once it is seen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Schedule:
         ]
         return cls(levels, np.array(began), np.array([point.kicks.ravel() for point in points]))
 
-    @property
+    @cached_property
     def measurements(self) -> list[tuple[int, int]]:
         """The first point of the pass, and the group, for each time that a group was measured."""
         points, groups = np.nonzero(self.levels)

@@ -20,9 +20,14 @@ def with_fast_noise(fit: SectionFit, state: State, readings: Readings) -> Sectio
     """Learn the BPMs' noise and the beam's jitter from the readings within a state's points."""
     section = fit.section
     # The run's first point has the most readings, so it always counts.
-    changes = [_changes_within(fit, readings, 0)] if state.numbers[0] else []
+    changes = (
+        [_changes_within(fit, readings, 0)]
+        if state.numbers[0]
+        else [np.zeros((0, len(section.channels)))]
+    )
     for place, number in enumerate(state.numbers):
-        changes.append(section.own_motion(state, place, _changes_within(fit, readings, number)))
+        if len(readings.points[number].samples) > 1:
+            changes.append(section.own_motion(state, place, _changes_within(fit, readings, number)))
     noise = fit.noise.with_fast(np.vstack(changes) * section.orbit.good, section.orbit.basis)
     return replace(fit, noise=noise)
 
@@ -32,7 +37,7 @@ def with_slow_noise(fit: SectionFit, solution: Solution) -> SectionFit:
     if not (pieces := solution.pieces):
         return fit
     residuals = [np.linalg.solve(p.whitening, p.residual[..., None])[..., 0] for p in pieces]
-    free = [_left_free(piece, solution.covariance_factor) for piece in pieces]
+    free = side_by_side(lambda piece: _left_free(piece, solution.covariance_factor), pieces)
     stretches = [piece.stretch for piece in pieces]
     return replace(fit, noise=fit.noise.with_slow(stretches, residuals, free))
 

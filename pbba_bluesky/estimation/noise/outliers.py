@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import permutations
+from itertools import compress, permutations
 
 import numpy as np
 
@@ -75,7 +75,8 @@ def significant(
     # A spike that has passed for a BPM's gain or roll leaves its trace at another point.
     stepped = [n for piece in pieces for n in piece.state.numbers[1:] if not data.points[n].swept]
     for spike in [one for one in known if one.kind == "spike"][-_SUSPECTS_AT_A_TIME:]:
-        others = (spike._replace(point=int(number)) for number in stepped)
+        nearest = sorted(sorted(stepped, key=lambda n: abs(n - spike.point))[:_MOST_SUSPECTS])
+        others = (spike._replace(point=int(number)) for number in nearest)
         suspects += [one for one in others if one not in known and one not in suspects]
     # Correctors that the run has given up are the likeliest to have each other's supply.
     given_up = data.correctors_out.ravel() & data.schedule.kicks.any(axis=0)
@@ -84,14 +85,24 @@ def significant(
         one = Outlier("crossed", _ALWAYS, place, int(section.correctors[other]))
         scores.pop(one, None)
         suspects += [one] * (one not in known and one not in suspects)
-    if not (suspects and pieces):
+    is_in_piece = [[_can_show_in(one, piece) for one in suspects] for piece in pieces]
+    is_in_any = np.any(is_in_piece, axis=0)
+    if not is_in_any.any():
         return []
-    columns = [
-        piece.white(columns_of(suspects, section, modes, piece.state, data, piece.by_reading))
-        for piece in pieces
-    ]
-    left, pull = further_columns([piece.flat for piece in pieces], covariance_factor, columns)
-    least = _LEAST_LEFT * np.square(np.vstack(columns)).sum(axis=0) + 1e-300
+    suspects = list(compress(suspects, is_in_any))
+    places = [np.flatnonzero(np.compress(is_in_any, row)) for row in is_in_piece]
+    columns, weights = [], np.zeros(len(suspects))
+    for piece, numbers in zip(pieces, places):
+        white = np.zeros((piece.residual.size, 0))
+        if some := [suspects[number] for number in numbers]:
+            white = piece.white(
+                columns_of(some, section, modes, piece.state, data, piece.by_reading)
+            )
+        columns.append(white)
+        weights[numbers] += np.square(white).sum(axis=0)
+    problem = [piece.flat for piece in pieces]
+    left, pull = further_columns(problem, covariance_factor, columns, places)
+    least = _LEAST_LEFT * weights + 1e-300
     doubt = _STEP_DOUBT * np.array([outlier.kind == "step" for outlier in suspects])
     doubt -= (_TAKEN**2 - _TAKEN_IF_HIDDEN**2) * np.array([one in hidden for one in suspects])
     usual = np.array([scores.get(outlier, (0, 1))[1] for outlier in suspects])
@@ -103,6 +114,12 @@ def significant(
         taken.append(suspects[best])
         along = left[best] / max(left[best, best], least[best])
         pull, left = pull - along * np.take(pull, best), left - np.outer(along, left[best])
+
+
+def _can_show_in(outlier: Outlier, piece: Whitened) -> bool:
+    """Return whether an outlier can show in a stretch. In a long run, most show in only one."""
+    first, last = piece.state.numbers[[0, -1]]
+    return outlier.kind in ("crossed", "stray") or bool(first <= outlier.point <= last)
 
 
 def is_still_needed(sizes: Array, covariance_factor: Array) -> bool:
@@ -221,6 +238,7 @@ def _suspects(
     # Wiring shows from a group's first pass on. What comes later is likelier to be a kick.
     measured = [one for one in data.schedule.measurements if one[0] > first]
     firsts = {group: point for point, group in reversed(measured)}
+    measured = [one for one in measured if one[0] in data.schedule.began[numbers]]
     strays = [
         Outlier("stray", point, 0, group)
         for point, group in measured

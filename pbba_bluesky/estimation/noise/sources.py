@@ -6,14 +6,15 @@ In each mode the slower noise is a sum of sources, each a shape in space times a
 time. Their sizes come from the fit's residuals, by restricted maximum likelihood.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array
+from pbba_bluesky.parallel import side_by_side
 
 from ..model.section import Section
 from .variances import Variances, growth
@@ -35,6 +36,8 @@ SOURCES = (
     *(("entering", kind) for kind in _INITIAL if kind != "pattern"),
     *((f"BPM {plane}", kind) for plane in PLANES for kind in ("scatter", "walk", "steering")),
 )
+_SCATTER = [number for number, (_, kind) in enumerate(SOURCES) if kind == "scatter"]
+_SCAN_TAILS = 4  # degrees of freedom of the spread among the scans' noises
 MODEL_ERRORS = ("steering", "modulation", "pattern")
 _GAP_MOTION = 10 * MICRO
 _SPIKE = 12  # times the usual difference between readings
@@ -66,6 +69,7 @@ class Stretch:
     spans: Array  # from its first reading to its last
     differences: Array  # (differences, points)
     steps: dict[tuple[str, str], Array]  # by source of model error: products of the steps' orbits
+    scans: Array | None = None  # the number of each point's scan, in a run of several scans
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,9 @@ class Noise:
         Of the slow `SOURCES`.
     period
         Of the wave in the beam's motion; 0 if it has none.
+    scan_factors
+        By scan, a factor on the variance of each source of scatter. Each scan has a magnet and a
+        corrector of its own, and either may be noisy.
     """
 
     interval: float
@@ -99,6 +106,7 @@ class Noise:
     modes: Array
     variances: Array
     period: float = 0.0
+    scan_factors: Mapping[int, Array] = field(default_factory=dict)
 
     @classmethod
     def at_start(cls, section: Section) -> "Noise":
@@ -235,20 +243,58 @@ class Noise:
         noise = self.with_variances(
             self.variances, self._likeliest_period(stretches, residuals, free)
         )
-        all_kernels = [noise._kernels(stretch) for stretch in stretches]
         for _ in range(_ROUNDS):
-            found, expected = np.zeros((2, len(SOURCES)))
-            for stretch, kernels, residual, left in zip(stretches, all_kernels, residuals, free):
-                whitening = noise.whitening(stretch, kernels)
-                white = whitening @ residual[..., None]
-                found += noise._traces(whitening, white * white.swapaxes(1, 2), kernels)
-                expected += noise._traces(whitening, left, kernels)
-            factors = np.clip(growth(found, expected, _INERTIA), *_GROWTH_RANGE)
-            noise = noise.with_variances(noise.variances * factors)
+            noise = noise._revised(stretches, residuals, free)
         # The residuals shrink with the model's errors, so the next step would lower those again.
         fall = np.clip(noise.variances / self.variances, _GROWTH_RANGE[0], 1)
         is_of_model = [kind in MODEL_ERRORS for _, kind in SOURCES]
         return noise.with_variances(noise.variances * np.where(is_of_model, fall, 1))
+
+    def _revised(
+        self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
+    ) -> "Noise":
+        """Return the noise after one round of learning."""
+
+        def evidence(number: int) -> tuple[Array, dict[int, Array]]:
+            """Return the found and the expected squares: by source, and the scatter's by scan."""
+            stretch = stretches[number]
+            kernels = self._kernels(stretch)
+            whitening = self.whitening(stretch, kernels)
+            white = whitening @ residuals[number][..., None]
+            weights = (white * white.swapaxes(1, 2), free[number])
+            sums = np.array([self._summed(whitening, each) for each in weights])
+            return (sums * kernels).sum(axis=(2, 3)) * self.variances, self._by_scan(stretch, sums)
+
+        by_source, by_scan = np.zeros((2, len(SOURCES))), dict[int, Array]()
+        for of_sources, of_scans in side_by_side(evidence, range(len(stretches))):
+            by_source += of_sources
+            by_scan |= {scan: by_scan.get(scan, 0) + sums for scan, sums in of_scans.items()}
+        factors = np.clip(growth(by_source[0], by_source[1], _INERTIA), *_GROWTH_RANGE)
+        scan_factors = {
+            scan: growth(
+                found * self.scan_factors.get(scan, 1) / factors[_SCATTER], expected, _SCAN_TAILS
+            )
+            for scan, (found, expected) in by_scan.items()
+        }
+        return replace(self, scan_factors=scan_factors).with_variances(self.variances * factors)
+
+    def _by_scan(self, stretch: Stretch, sums: Array) -> dict[int, Array]:
+        """Return each scan's part of the scatter's traces, given the `_summed` weights."""
+        if stretch.scans is None:
+            return {}
+        steps = stretch.differences
+        by_point = (sums[:, _SCATTER] @ steps * steps).sum(axis=2)
+        by_point *= self.variances[_SCATTER, None] * self._scatter_factors(stretch)
+        return {
+            int(scan): by_point[..., stretch.scans == scan].sum(axis=2)
+            for scan in np.unique(stretch.scans)
+        }
+
+    def _scatter_factors(self, stretch: Stretch) -> Array:
+        """Return the factor on each source of scatter, at each point."""
+        usual = np.ones(len(_SCATTER))
+        scans = np.full(len(stretch.times), -1) if stretch.scans is None else stretch.scans
+        return np.array([self.scan_factors.get(scan, usual) for scan in scans.tolist()]).T
 
     def contributions(self, stretch: Stretch, weights: Array) -> dict[tuple[str, str], float]:
         """Each source's part in a variance, given each mode's `weights` on the whitened noise."""
@@ -266,8 +312,12 @@ class Noise:
         }
 
     def _traces(self, whitening: Array, weights: Array, kernels: Array) -> Array:
-        summed = np.tensordot(self._shapes, whitening.swapaxes(1, 2) @ weights @ whitening, 1)
+        summed = self._summed(whitening, weights)
         return np.asarray((summed * kernels).sum(axis=(1, 2)) * self.variances)
+
+    def _summed(self, whitening: Array, weights: Array) -> Array:
+        """Return weights on the whitened noise as weights on each source's differences."""
+        return np.tensordot(self._shapes, whitening.swapaxes(1, 2) @ weights @ whitening, 1)
 
     def _kernels(self, stretch: Stretch) -> Array:
         """Each source's covariance between the differences, per its variance."""
@@ -276,13 +326,14 @@ class Noise:
         band = 1 / self.period + _WAVE_BAND / np.ptp(stretch.times) if self.period else np.zeros(1)
         waves = self._waves(stretch, band)
         kinds = {
-            "scatter": steps @ steps.T,
             "walk": steps @ (np.minimum.outer(middles, middles) - np.diag(spans / 6)) @ steps.T,
             "drift": np.outer(steps @ middles, steps @ middles),
             "wave": (waves.T @ waves.conj()).real / len(waves),
         }
         none = np.zeros((len(steps), len(steps)))
-        return np.array([kinds.get(s[1], stretch.steps.get(s, none)) for s in SOURCES])
+        kernels = np.array([kinds.get(s[1], stretch.steps.get(s, none)) for s in SOURCES])
+        kernels[_SCATTER] = steps * self._scatter_factors(stretch)[:, None] @ steps.T
+        return kernels
 
     def _waves(self, stretch: Stretch, frequencies: Array) -> Array:
         """The differences that exp(2πi·f·t) makes, when each point averages its readings."""
@@ -301,7 +352,10 @@ class Noise:
         highest = 1 / (_SHORTEST_WAVE * max(self.interval, longest / _MOST_SAMPLES))
         frequencies = np.linspace(min(0.5 / longest, highest), highest, _PERIODS)
         gains = np.sum(
-            [self._wave_gains(frequencies, *each) for each in zip(stretches, residuals, free)], 0
+            side_by_side(
+                lambda each: self._wave_gains(frequencies, *each), zip(stretches, residuals, free)
+            ),
+            0,
         ).max(axis=0)
         of_beam = np.array(
             [shape.startswith("beam") and k not in MODEL_ERRORS for shape, k in SOURCES]

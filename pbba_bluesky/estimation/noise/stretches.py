@@ -85,7 +85,8 @@ def stretch_of(section: Section, p: Named, state: State, data: Readings) -> Stre
     times, counts = np.transpose([(point.beam_time, point.count) for point in points])
     interval = section.model.machine.timing.orbit_read_s
     spans = np.array([point.span(interval) for point in points])
-    return Stretch(times, counts, spans, steps, sizes)
+    has_scans = data.points[-1].label.purpose == "scan" and data.points[-1].epoch > 0
+    return Stretch(times, counts, spans, steps, sizes, epochs if has_scans else None)
 
 
 def white_residual(state: State, modes: Array, whitening: Array, stretch: Stretch) -> Array:

@@ -1,0 +1,35 @@
+"""A gain that all shunts or supplies of a kind share, as from an excitation curve that is off."""
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+
+from .noise.priors import Priors
+from .section_fit import SectionFit
+
+_BLOCKS = ("modulation_gain", "corrector_gain")
+_WIDTH = 0.2  # of the shared gain; UVX's shunts give 0.8 of their nominal step
+_SIGNIFICANT = 4.0  # standard deviations
+
+
+def with_shared_gains(fit: SectionFit, values: Array) -> Priors:
+    """Return the fit's priors, with each kind's mean gain moved to where the `values` put it.
+
+    For gains g with prior means m, variances V and covariance C, a factor 1 + s on all means has
+
+        gradient = mᵀV⁻¹(g − m)        information = mᵀV⁻¹m − mᵀV⁻¹CV⁻¹m
+
+    The means stay unless s is significant, and also if the run does not steer, since the readings
+    then cannot tell a gain from an offset.
+    """
+    priors, model = fit.priors, fit.section.model
+    for name in _BLOCKS if model.setup.steers else ():
+        part = fit.section.parts[name]
+        means = priors.means[part]
+        weights = means / fit.prior_variances[part]
+        information = weights @ means - np.square(weights @ fit.covariance.rows(part)).sum()
+        information = max(information, 0) + 1 / _WIDTH**2
+        change = weights @ (values[part] - means) / information
+        if abs(change) * np.sqrt(information) > _SIGNIFICANT:
+            priors = priors.with_part(part, means * (1 + change), priors.widths[part])
+    return priors
