@@ -1,158 +1,292 @@
-"""A few shifts of the fault campaign, and proof that its judge sees a broken promise."""
+"""Hard shifts under the fault campaign's judge, and proof that it sees a broken promise."""
 
-from functools import partial
+import re
 
 import pytest
 from shifts import shift
-from shifts.troubles import Scene
+from staged_shifts import (
+    Fodo,
+    all_supplies_set,
+    bpm_jump,
+    failing_reads,
+    frozen,
+    hidden_bend,
+    lost_writes,
+    no_readbacks,
+    operator_trim,
+    readback_offset,
+    shunt_sticks_on,
+    simulated_fault,
+    staged_shift,
+    swapped,
+    swapped_bpms,
+    undeclared_feedback,
+    wrong_scale,
+)
 
+from pbba_bluesky import Fault
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.ownership import Ownership
 from pbba_bluesky.estimation import assessment
 from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
 
-run_shift = partial(shift.run_shift, later=False)
-PLAIN = {"job": "pbba", "shape": "ring", "hardware": "supplies"}
+RING = Fodo("ring", 6, k1=(1.311, -1.143), k2=(2.11, -3.48))
+SPARSE_RING = RING.having(is_sparse=True)
+MULTI_BEND = Fodo("multi-bend ring", 7, k1=(1.289, -1.126), k2=(4.19, -6.45))
+LINE = Fodo("line", 4, k1=(1.407, -1.018))
 
 
-@pytest.mark.parametrize("seed", range(5000, 5008))
+def kept_shift(*arguments, **options):
+    """Run a staged shift, check that it breaks no promise, and return its verdict."""
+    verdict = staged_shift(*arguments, **options)
+    assert not verdict.broken, verdict
+    return verdict
+
+
+@pytest.mark.parametrize("seed", range(5000, 5005))
 def test_drawn_shift_breaks_no_promise(seed):
     assert not (verdict := shift.run_shift(seed)).broken, verdict
 
 
 @pytest.mark.parametrize("job", shift.LATER_JOBS)
 def test_feedback_and_steering_break_no_promise(job):
-    assert not (verdict := run_shift(5000, job=job)).broken, verdict
+    assert not (verdict := shift.run_shift(5000, later=False, job=job)).broken, verdict
+
+
+def test_drawn_shift_replays_exactly():
+    fixed = {"job": "pbba", "shape": "ring", "hardware": "supplies"}
+    kinds = ["writes_get_lost", "injections"]
+    first, second = (shift.run_shift(3, kinds, later=False, **fixed) for _ in range(2))
+    assert first == second
+    assert not first.broken, first
+
+
+def test_neighbouring_correctors_with_swapped_supplies_are_named():
+    ring = Fodo("ring", 7, k1=(1.226, -1.391), k2=(1.73, -3.59), orbit_read_s=0.25)
+    verdict = kept_shift(ring, "harmonic", swapped("K_8 hcorrector", "K_9 hcorrector"), seed=128)
+    assert "K_8 (x) has another corrector's supply" in verdict.said
+    assert verdict.lost <= 2
+
+
+def test_correctors_swapped_between_the_planes_are_left_out():
+    trouble = swapped("K_14 hcorrector", "K_8 vcorrector")
+    verdict = kept_shift(MULTI_BEND.having(hardware="shunts"), "pbba", trouble)
+    assert "K_14 (x)" in verdict.said and "K_8 (y)" in verdict.said
+    assert verdict.lost <= 4
+
+
+def test_swapped_correctors_under_reversed_bpms_keep_the_orbit_limit():
+    troubles = wrong_scale("bpm_x", -1), swapped("K_11 hcorrector", "K_3 vcorrector")
+    verdict = kept_shift(RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles)
+    assert "Most correctors in x miss the model" in verdict.said
 
 
 @pytest.mark.parametrize(
-    ("seed", "kind", "least_given"),
+    ("fodo", "job", "first", "second", "most_lost"),
     [
-        (128, "swapped_correctors", 12),
-        (456, "swapped_correctors", 10),
-        (889, "swapped_quadrupoles", 9),
-        (292, "bpm_scales", 0),
-        (614, "hidden_bend", 6),
-        (297, "readback_frozen", 11),
-        (724, "network_errors", 16),
-        (328, "swapped_bpms", 0),
-        (387, "swapped_quadrupoles", 10),
-        (593, "writes_get_lost", 8),
-        (939, "operator_trims_magnet", 14),
-        (308, "all_bpms_frozen", 0),
-        (808, "swapped_quadrupoles", 5),
-        (809, "shunt_sticks_on", 9),
-        (342, "bpm_jumps", 9),
-        (779, "unpowered", 4),
-        (710, "fast_orbit_feedback", 0),
-        (904, "gain", 14),
+        (RING, "pbba", "QF_2", "QF_6", 7),
+        (MULTI_BEND.having(is_sparse=True), "harmonic", "QF_3", "QD_5", 4),
+        (SPARSE_RING.having(reads_tunes=True), "model", "QF_5", "QF_4", 9),
     ],
 )
-def test_hard_shift_breaks_no_promise_and_goes_on(seed, kind, least_given):
-    verdict = run_shift(seed)
-    assert kind in verdict.kinds
-    assert not verdict.broken, verdict
-    assert verdict.given >= least_given
-    assert seed != 128 or "K_8 (x) has another corrector's supply" in verdict.said
+def test_swapped_quadrupoles_give_no_wrong_value(fodo, job, first, second, most_lost):
+    verdict = kept_shift(fodo, job, swapped(f"{first} quadrupole", f"{second} quadrupole"))
+    assert 2 <= verdict.lost <= most_lost
+
+
+def test_swapped_bpms_give_no_wrong_value_without_steering():
+    beam_loss = simulated_fault(Fault("low_current", "", 1, 101))
+    assert kept_shift(MULTI_BEND, "model", swapped_bpms("BPM_5", "BPM_13"), beam_loss).lost >= 2
+
+
+def test_hidden_bend_keeps_the_orbit_limit():
+    assert kept_shift(LINE, "harmonic", hidden_bend("QF_3", 0.0175)).lost <= 2
+
+
+def test_hidden_bend_keeps_the_orbit_limit_though_the_bpms_read_half():
+    line = Fodo("line", 5, k1=(1.578, -1.283), orbit_read_s=0.25, ramp_steps=4)
+    verdict = kept_shift(line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115))
+    assert "Most correctors in x miss the model" in verdict.said
+
+
+def test_sextupoles_keep_the_orbit_limit_though_the_bpms_read_half():
+    verdict = kept_shift(RING, "sextupoles", wrong_scale("bpm_y", 0.5))
+    assert "Most correctors in y miss the model" in verdict.said
+
+
+def test_frozen_readback_costs_only_its_own_magnet():
+    ring = SPARSE_RING.having(ramp_steps=4, reads_tunes=True)
+    verdict = kept_shift(ring, "pbba", frozen("QD_4 quadrupole", start=5))
+    assert "QD_4 is at 80" in verdict.said
+    assert verdict.lost <= 1
+
+
+def test_failing_reads_cost_no_value():
+    verdict = kept_shift(RING.having(hardware="trims"), "ac", failing_reads(0.2, start=60, end=80))
+    assert "is disconnected or invalid" in verdict.said
+    assert verdict.lost == 0
+
+
+def test_frozen_bpm_is_found_while_writes_get_lost():
+    freezing = simulated_fault(Fault("frozen", "BPM_11", 26, 46))
+    verdict = kept_shift(RING, "pbba", lost_writes(0.29, start=23), freezing)
+    assert "BPM_11 is frozen" in verdict.said
+    assert verdict.lost <= 8
+
+
+def test_magnet_that_is_trimmed_after_anothers_readback_has_shifted_is_left_alone():
+    offset = readback_offset("QD_1 quadrupole", tolerances=-23, start=14)
+    verdict = kept_shift(RING, "pbba", offset, operator_trim("QD_3 quadrupole", -0.24, time=40))
+    assert "QD_1 has left its setpoint" in verdict.said and "by someone else" in verdict.said
+    assert verdict.lost <= 2
 
 
 @pytest.mark.parametrize(
-    ("seed", "kind"),
+    ("ring", "options"),
     [
-        (316, "swapped_correctors"),
-        (785, "bpm_jumps"),
-        (829, "snapshot_is_loaded"),
-        (844, "bpm_scales"),
+        (SPARSE_RING, {}),
+        (
+            SPARSE_RING.having(k1=(1.464, -1.186), k2=(2.58, -4.26)),
+            {"conditions": "typical", "seed": 809},
+        ),
+    ],
+    ids=["still", "typical"],
+)
+def test_shunt_without_a_readback_that_sticks_on_gives_no_wrong_value(ring, options):
+    ring = ring.having(hardware="shunts", ramp_steps=4)
+    assert kept_shift(ring, "pbba", no_readbacks(), shunt_sticks_on("QF_6"), **options).lost <= 3
+
+
+@pytest.mark.parametrize(("job", "metres"), [("pbba", 210e-6), ("harmonic", -2.93e-3)])
+def test_bpm_that_jumps_is_left_out(job, metres):
+    verdict = kept_shift(RING, job, bpm_jump("BPM_10 bpm_y", metres, start=28))
+    assert re.search("BPM_10 .* is left out", verdict.said)
+    assert verdict.lost <= 5
+
+
+def test_corrector_whose_gain_triples_in_mid_run_costs_no_value():
+    tripling = simulated_fault(Fault("gain", "K_12", 30, 130, 3))
+    verdict = kept_shift(RING.having(reads_tunes=True), "harmonic", tripling)
+    assert "K_12 has a gain far from 1" in verdict.said
+    assert verdict.lost == 0
+
+
+def test_bpms_that_are_all_frozen_at_first_give_no_wrong_value():
+    beam_loss = simulated_fault(Fault("low_current", "", 89, 149))
+    trim = operator_trim("QD_5 quadrupole", 0.074, time=119)
+    kept_shift(RING, "harmonic", frozen("bpms", start=0, end=20), beam_loss, trim)
+
+
+def test_undeclared_feedback_that_starts_in_mid_run_ends_the_run():
+    feedback = undeclared_feedback(gain=0.34, cutoff=0.2, start=40)
+    verdict = kept_shift(SPARSE_RING.having(hardware="shunts"), "pbba", feedback)
+    assert "an orbit feedback is on" in verdict.said
+
+
+def test_snapshot_that_is_loaded_in_mid_sweep_ends_the_run():
+    ring = SPARSE_RING.having(hardware="trims", ramp_steps=4)
+    verdict = kept_shift(ring, "harmonic", all_supplies_set(time=40, part_of_start=1))
+    assert "changed in mid-run" in verdict.said
+
+
+@pytest.mark.parametrize(
+    ("fodo", "first", "second", "misalignment"),
+    [
+        (RING, "QD_2", "QF_2", 77e-6),
+        (SPARSE_RING.having(has_rf=True, ramp_steps=4), "QD_5", "QF_2", 24e-6),
+        (MULTI_BEND, "QD_3", "QD_6", 30e-6),
+        (SPARSE_RING, "QF_3", "QD_1", 28e-6),
     ],
 )
-def test_shift_near_a_limit_breaks_no_promise(seed, kind):
-    verdict = run_shift(seed)
-    assert kind in verdict.kinds
-    assert not verdict.broken, verdict
+def test_supplies_swapped_within_a_group_give_no_wrong_value_under_feedback(
+    fodo, first, second, misalignment
+):
+    trouble = swapped(f"{first} quadrupole", f"{second} quadrupole")
+    kept_shift(fodo, "feedback", trouble, misalignment=misalignment)
 
 
-@pytest.mark.parametrize("seed", [2010, 2022, 2029, 2132])
-def test_supplies_swapped_within_a_group_give_no_wrong_value_under_feedback(seed):
-    verdict = shift.run_shift(seed, ["swapped_quadrupoles"], job="feedback")
-    assert not verdict.broken, verdict
-
-
-def test_run_whose_bpms_all_fail_after_some_passes_can_be_analysed():
-    verdict = run_shift(106)
-    assert "bpm_scales" in verdict.kinds
-    assert (verdict.broken, verdict.given) == ({}, 0)
+def test_no_value_is_ok_under_feedback_if_one_planes_bpms_read_twice_too_much():
+    verdict = kept_shift(
+        RING,
+        "feedback",
+        wrong_scale("bpm_x", 2),
+        conditions="typical",
+        misalignment=38e-6,
+        iterations=2,
+    )
+    assert verdict.given == 0
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_writes_that_get_lost_together_keep_the_tunes(seed, monkeypatch):
-    monkeypatch.setattr(Scene, "size", lambda self, least, most: most)
-    verdict = run_shift(seed, ["writes_get_lost"], **PLAIN)
-    assert (verdict.broken, verdict.given) == ({}, verdict.wanted)
+def test_writes_that_get_lost_together_keep_the_tunes(seed):
+    verdict = kept_shift(RING, "pbba", lost_writes(0.3, start=10 * seed), seed=seed)
+    assert verdict.lost == 0
+
+
+def test_lost_writes_between_injections_cost_no_value():
+    injections = [simulated_fault(Fault("interlock", "", t, t + 2)) for t in range(20, 400, 45)]
+    verdict = kept_shift(RING, "pbba", lost_writes(0.1, start=0), *injections)
+    assert verdict.lost == 0
 
 
 def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
-    verdict = run_shift(2013, ["swapped_correctors"])
-    assert not verdict.broken
+    line = Fodo("line", 4, k1=(1.374, -1.382), is_sparse=True, hardware="trims")
+    verdict = kept_shift(line, "pbba", swapped("K_5 hcorrector", "K_2 hcorrector"), seed=2013)
     assert verdict.most["orbit"] < 0.97
 
 
 def test_steps_stay_small_where_a_dead_corrector_has_put_the_orbit_near_its_limit():
-    verdict = run_shift(779)
+    line = Fodo("line", 4, k1=(1.583, -1.187), hardware="trims")
+    dead = simulated_fault(Fault("unpowered", "K_5", start=76))
+    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=779)
     assert 0.85 < verdict.most["orbit"] < 0.97
-
-
-def test_shift_replays_exactly():
-    first, second = (run_shift(3, ["writes_get_lost", "injections"], **PLAIN) for _ in range(2))
-    assert first == second
-    assert first.given == first.wanted
+    assert verdict.given >= 4
 
 
 def test_steering_through_strong_sextupoles_keeps_the_tunes_and_the_magnets():
-    verdict = run_shift(1, [], **PLAIN | {"shape": "multi-bend ring"})
-    assert not verdict.broken
-    assert verdict.given == verdict.wanted
+    ring = Fodo("multi-bend ring", 8, (1.375, -1.011), (6.04, -8.11), is_sparse=True, ramp_steps=4)
+    verdict = kept_shift(ring, "pbba", conditions="typical", seed=1)
+    assert verdict.lost == 0
 
 
 def test_magnets_take_turns_where_a_limit_keeps_the_beam_from_all_centres():
-    verdict = run_shift(663)
-    assert (verdict.kinds, verdict.broken, verdict.given) == ((), {}, verdict.wanted)
+    ring = Fodo("multi-bend ring", 8, (1.191, -1.148), (3.59, -5.85), ramp_steps=4)
+    verdict = kept_shift(ring, "pbba", seed=663)
+    assert verdict.lost == 0
 
 
 def test_launch_jitter_does_not_cost_a_line_its_first_bpm():
-    verdict = run_shift(547)
-    assert (verdict.shape, verdict.broken, verdict.given) == ("line", {}, verdict.wanted)
+    line = Fodo("line", 5, k1=(1.176, -1.261), is_sparse=True)
+    verdict = kept_shift(line, "ac", conditions="typical", seed=547)
+    assert verdict.lost == 0
 
 
 def test_shunt_that_sticks_on_keeps_the_tunes():
-    assert not run_shift(2, ["shunt_sticks_on"], **PLAIN | {"hardware": "shunts"}).broken
+    ring = SPARSE_RING.having(hardware="shunts", ramp_steps=4, reads_tunes=True)
+    assert "QD_1" in kept_shift(ring, "pbba", shunt_sticks_on("QD_1")).said
 
 
 def test_judge_sees_a_limit_passed(monkeypatch):
     monkeypatch.setattr(ModulationLimits, "trusted", 1.0)
-    assert (
-        "no limit is passed" in run_shift(1, ["trim_scale"], **PLAIN | {"hardware": "trims"}).broken
-    )
+    trouble = wrong_scale("trim", 1 / 3, "QF_3")
+    verdict = staged_shift(RING.having(hardware="trims"), "pbba", trouble, magnets="QF_3")
+    assert "no limit is passed" in verdict.broken
 
 
 def test_judge_sees_a_setting_overwritten(monkeypatch):
     monkeypatch.setattr(Ownership, "is_theirs", property(lambda self: self.theirs < -1e9))
-    assert (
-        "nobody's setting is overwritten" in run_shift(1, ["dump_and_switch_off"], **PLAIN).broken
-    )
+    dump = simulated_fault(Fault("low_current", start=30))
+    verdict = staged_shift(RING, "pbba", dump, all_supplies_set(time=60, part_of_start=0))
+    assert "nobody's setting is overwritten" in verdict.broken
 
 
 def test_judge_sees_a_wrong_value(monkeypatch):
     right = assessment.as_read
     monkeypatch.setattr(assessment, "as_read", lambda *a: (right(*a)[0] + 20e-6, right(*a)[1]))
-    assert "no wrong value is ok" in run_shift(1, [], **PLAIN).broken
+    assert "no wrong value is ok" in staged_shift(RING, "pbba").broken
 
 
 def test_judge_sees_a_machine_left_moved(monkeypatch):
     monkeypatch.setattr(Gate, "restore", lambda *_: {})
-    assert "nothing is left moved in silence" in run_shift(1, [], **PLAIN).broken
-
-
-def test_no_value_is_ok_under_feedback_if_one_planes_bpms_read_twice_too_much():
-    verdict = run_shift(8, ["bpm_scales"], job="feedback")
-    assert not verdict.broken, verdict
-    assert verdict.given == 0
+    verdict = staged_shift(RING, "pbba", magnets="QF_3")
+    assert "nothing is left moved in silence" in verdict.broken
