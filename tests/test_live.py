@@ -3,32 +3,59 @@
 import json
 import signal
 import subprocess
+import sys
 import threading
 import time
 
 import numpy as np
 import pytest
-from support import PBBA, run, simulated, small_ring, stop, wait_until
+from support import PBBA, ROOT, run, simulated, small_ring, stop, wait_until
 
-from pbba_bluesky import InputError, MachineError, analyse, compare, open_session
+from pbba_bluesky import (
+    InputError,
+    MachineError,
+    analyse,
+    check_machine,
+    compare,
+    load_machine,
+    open_session,
+)
+from pbba_bluesky.devices.controls.router import Router
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.storage.catalog import Catalog
 
 
 class Ioc:
+    program = PBBA
+
     def __init__(self, folder, *options):
         self.source, self.file = small_ring(folder), folder / "ioc/machine.toml"
-        self.command = [*PBBA, "ioc", self.source, "--out", self.file.parent, "--model", "linear"]
+        self.command = [
+            *self.program,
+            "ioc",
+            self.source,
+            "--out",
+            self.file.parent,
+            "--model",
+            "linear",
+        ]
         self.command += ["--speed", "40", "--error", "bpm_noise=0.05e-6", *options]
         self.start()
-        self.session = open_session(self.file, live=True, yes=True, progress=False)
+        self.session = open_session(
+            self.file, live=True, yes=True, progress=False, control=self.control()
+        )
         self.supplies = self.session.rig.supplies
         wait_until(lambda: not self.session.rig.missing_pvs()[0])
         self.initial = self.setpoints()
 
     def start(self):
-        self.process = subprocess.Popen(self.command, stdout=subprocess.PIPE, text=True)
+        self.process = subprocess.Popen(
+            self.command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
         assert "Serving" in self.process.stdout.readline()
+
+    def control(self):
+        return None
 
     def setpoints(self):
         return self.supplies.settings()[0]
@@ -61,12 +88,41 @@ class Ioc:
         return process
 
 
+class SteppedControl(Router):
+    """The Channel Access client, for an IOC whose time passes only while this client sleeps."""
+
+    def __init__(self, machine, process):
+        super().__init__(machine)
+        self._process, self._time = process, 0.0
+        self.is_virtual, self.poll_interval = True, machine.timing.orbit_read_s
+        self.now, self.sleep = lambda: self._time, self._advance
+
+    def write(self, pvs, values):
+        super().write(pvs, values)
+        wait_until(lambda: (self.read(pvs)[0] == values).all())
+        self._advance(0)
+
+    def _advance(self, seconds):
+        self._time += seconds
+        print(self._time, file=self._process.stdin, flush=True)
+        assert "posted\n" in self._process.stdout
+
+
+class SteppedIoc(Ioc):
+    """An IOC that waits for its client, so that the computer's speed does not matter."""
+
+    program = (sys.executable, ROOT / "tests/servers/stepped_ioc.py")
+
+    def control(self):
+        return SteppedControl(load_machine(self.file), self.process)
+
+
 @pytest.fixture
 def serve(tmp_path, repeater):
     started = []
 
-    def start(*options):
-        started.append(Ioc(tmp_path, *options))
+    def start(*options, kind=Ioc):
+        started.append(kind(tmp_path, *options))
         return started[-1]
 
     yield start
@@ -97,13 +153,18 @@ def test_live_run_finds_what_the_dry_run_finds_and_applies_it(serve, pbba, tmp_p
 def test_alignment_under_the_served_feedback(serve):
     errors = ("--error", "bpm_offset=20e-6", "--error", "magnet_shift=20e-6")
     # The kicks must be read within the period of their orbit, on a slow computer too.
-    ioc = serve("--feedback", "--speed", "6", *errors)
+    ioc = serve("--feedback", "--speed", "1", *errors, kind=SteppedIoc)
     ioc.session.RE(align(ioc.session.rig, method="feedback", iterations=2, averages=8))
     result, is_magnet = ioc.session.result(), ioc.supplies.is_magnet
     assert (ioc.setpoints() == ioc.initial)[is_magnet].all()
     assert sum(row.ok for row in result.rows) >= 6, [row.status for row in result.rows]
     with pytest.raises(MachineError, match="FEEDBACK"):
         ioc.session.RE(align(ioc.session.rig))
+
+
+def test_check_finds_the_period_of_served_bpms(serve):
+    check = check_machine(serve("--speed", "4", kind=SteppedIoc).session.rig, seconds=5)
+    assert check.timing["orbit_read_s"] == pytest.approx(0.25, rel=0.1)
 
 
 def test_faults_over_channel_access(serve):
@@ -174,7 +235,8 @@ def test_ioc_restart_with_other_setpoints(serve):
             ioc.process.kill()
             ioc.process.wait()
             ioc.command += ["--seed", "1"]
-            threading.Timer(3, ioc.start).start()
+            wait_until(lambda: np.isnan(ioc.setpoints()).all())
+            threading.Thread(target=ioc.start).start()
 
     ioc.session.RE.msg_hook = restart
     with pytest.raises(MachineError, match="an IOC has restarted"):

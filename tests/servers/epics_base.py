@@ -6,6 +6,7 @@ no change) or DRVH (it takes at most 80.5). NAME=BI adds a `bi` without labels t
 
 import asyncio
 import sys
+import threading
 import time
 
 import numpy as np
@@ -52,10 +53,12 @@ async def publish():
             if shown.get(name) != own:
                 record.set(np.array(own) if len(own) > 1 else own[0])
                 shown[name] = own
+        has_published.set()
         await asyncio.sleep(0.01)
 
 
+has_published = threading.Event()
 dispatcher(publish)
-time.sleep(0.3)
+has_published.wait()
 print("Serving", flush=True)
 sys.stdin.read()
