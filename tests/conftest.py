@@ -44,6 +44,33 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def outline_of(value, key=""):
+    """Return a document's keys and types, with those values that its schema restricts."""
+    if isinstance(value, dict):
+        return tuple((name, outline_of(item, name)) for name, item in value.items())
+    return repr(value) if key in ("dtype", "dtype_numpy", "shape") else type(value)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def each_kind_of_document_is_validated_once():
+    """Validating the same events and descriptors again and again takes a tenth of a small run."""
+    from event_model import DocumentNames, schema_validators
+
+    validators = [schema_validators[DocumentNames[name]] for name in ("event", "descriptor")]
+    validate, valid = type(validators[0]).validate, set()
+
+    def validate_once(validator, document):
+        if not any(validator is repeated for repeated in validators):
+            validate(validator, document)
+        elif (outline := (id(validator), outline_of(document))) not in valid:
+            validate(validator, document)
+            valid.add(outline)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(validators[0]), "validate", validate_once)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def private_folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

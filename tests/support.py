@@ -1,5 +1,7 @@
 """Helpers that several test modules share."""
 
+import contextlib
+import io
 import math
 import os
 import socket
@@ -124,6 +126,21 @@ def log_with(log, points):
 
 def not_ok(result):
     return {row.magnet: row.status for row in result.rows if not row.ok}
+
+
+def run_pbba_in_this_process(command, *, cwd=".", **_):
+    """Stand in for `subprocess.run` of the `pbba` command, which spends seconds on its imports."""
+    from pbba_bluesky.cli import main
+
+    assert command[: len(PBBA)] == PBBA
+    output, errors = io.StringIO(), io.StringIO()
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(errors),
+    ):
+        status = main(command[len(PBBA) :])
+    return subprocess.CompletedProcess(command, status, output.getvalue(), errors.getvalue())
 
 
 def free_port():

@@ -60,6 +60,15 @@ def test_offset_that_does_not_take_rolls_all_back(measured):
     assert simulation.settings == before
 
 
+@pytest.fixture(scope="module")
+def reported(tmp_path_factory):
+    """A run's result and the text of its table, for the tests that only read them."""
+    folder = tmp_path_factory.mktemp("reported")
+    session = simulated(small_ring(folder))
+    result = run(session, align)
+    return result, session.report(out=folder / "out").with_name("offsets.csv").read_text()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -69,16 +78,15 @@ def test_offset_that_does_not_take_rolls_all_back(measured):
         ("BPM2,", "BMP2,", "Did you mean BPM2"),
     ],
 )
-def test_bad_table_is_refused(measured, tmp_path, old, new, message):
-    session, _, table = measured
-    path = tmp_path / table
-    path.write_text(path.read_text().replace(old, new, 1))
+def test_bad_table_is_refused(reported, ring, tmp_path, old, new, message):
+    session = simulated(ring)
+    (tmp_path / "offsets.csv").write_text(reported[1].replace(old, new, 1))
     with pytest.raises(InputError, match=message):
-        session.RE(apply_offsets(session.rig, table))
+        session.RE(apply_offsets(session.rig, "offsets.csv"))
 
 
-def test_comparison_with_a_table_in_millimetres(measured, tmp_path):
-    _, result, _ = measured
+def test_comparison_with_a_table_in_millimetres(reported, tmp_path):
+    result = reported[0]
     x, y = np.array(result.rows[0].offset) * 1e3
     (tmp_path / "qms.csv").write_text(f"bpm,x_mm,y_mm\nBPM1,{x + 0.05},{y}\nOTHER,0,0\n")
     comparison = compare(result, tmp_path / "qms.csv")

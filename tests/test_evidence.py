@@ -1,7 +1,5 @@
 """A value is `ok` only on evidence, on machines that are miswired, change, or are not ideal."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from shifts.control_room import ControlRoom
@@ -30,6 +28,11 @@ from pbba_bluesky.simulation.truth import orbit_through_centres, true_offsets, t
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
     return load_machine(with_channels(small_ring(tmp_path_factory.mktemp("ring"), cells=9)))
+
+
+@pytest.fixture(scope="module")
+def healthy(machine):
+    return run(simulated(machine), align)
 
 
 def with_swapped(machine, one, other):
@@ -92,8 +95,7 @@ def test_an_undulator_that_closes_gives_no_wrong_value(machine, start):
     assert_accurate(result)
 
 
-def test_a_kick_that_comes_with_the_last_groups_step_does_not_pass_for_an_offset(machine):
-    healthy = run(simulated(machine), align)
+def test_a_kick_that_comes_with_the_last_groups_step_does_not_pass_for_an_offset(machine, healthy):
     last = [point for point in healthy.log.points if point.label.side][-1]
     magnet = healthy.design.magnets[np.abs(last.modulation).argmax()]
     start = last.beam_time - last.count - 3
@@ -145,8 +147,8 @@ def test_a_zigzag_that_spare_correctors_leave_is_not_taken_for_the_magnets_axes(
     assert np.abs(wrongness(result)[0]).max() < 2
 
 
-def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(machine):
-    noise = run(simulated(machine), align).fit.sections[0].noise
+def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(healthy):
+    noise = healthy.fit.sections[0].noise
     times = np.arange(20) * 10.0
     stretch = Stretch(times, np.ones(20), np.zeros(20), np.diff(np.eye(20), axis=0), {})
     steps = stretch.differences @ np.sin(2 * np.pi * times / 45)
@@ -166,11 +168,10 @@ def test_each_supplys_own_lag_is_found(machine):
     assert_accurate(result)
 
 
-def test_nonlinear_bpms_are_fitted_only_where_the_machine_has_them(machine):
-    linear = Errors()
-    for errors in (linear, replace(linear, bpm_radius=5e-3, chamber_offset=0.4e-3)):
-        result = run(simulated(machine, errors=errors), align)
-        assert ("bpm_quadratic" in result.fit.sections[0].blocks) == (errors is not linear)
+def test_nonlinear_bpms_are_fitted_only_where_the_machine_has_them(machine, healthy):
+    errors = Errors(bpm_radius=5e-3, chamber_offset=0.4e-3)
+    for result in (healthy, run(simulated(machine, errors=errors), align)):
+        assert ("bpm_quadratic" in result.fit.sections[0].blocks) == (result is not healthy)
         assert result.ok
         assert_accurate(result)
 

@@ -6,9 +6,15 @@ import numpy as np
 import pytest
 from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
 
-from pbba_bluesky import Errors, Fault, InputError, MachineError
+from pbba_bluesky import Errors, Fault, InputError, MachineError, load_machine
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.storage.journal import JournalWriter
+
+
+@pytest.fixture(scope="module")
+def machine(tmp_path_factory):
+    """A ring with enough BPMs for the fit to tell which one is wrong."""
+    return load_machine(small_ring(tmp_path_factory.mktemp("ring"), cells=9))
 
 
 def watch_writes(session):
@@ -27,12 +33,11 @@ def watch_writes(session):
 
 @pytest.mark.parametrize("start", [0, 45])
 @pytest.mark.parametrize("kind", ["nan", "invalid", "disconnected", "frozen", "stale", "noisy"])
-def test_failed_bpm_is_left_out(ring, kind, start):
+def test_failed_bpm_is_left_out(ring, machine, kind, start):
     large = kind in ("frozen", "noisy") and start  # these get into the fit before they are found
-    machine, bpm, magnet = ("spear3", "BPM_05_1", "QF_05_1") if large else (ring, "BPM5", "QF5")
-    result = run(simulated(machine, faults=[Fault(kind, bpm, start)]), align)
-    assert list(not_ok(result)) == [magnet]
-    assert any(bpm in message for message in result.messages)
+    result = run(simulated(machine if large else ring, faults=[Fault(kind, "BPM5", start)]), align)
+    assert list(not_ok(result)) == ["QF5"]
+    assert any("BPM5" in message for message in result.messages)
     assert np.isnan(next(row for row in result.rows if not row.ok).offset).all()
     assert_accurate(result)
 
@@ -40,36 +45,39 @@ def test_failed_bpm_is_left_out(ring, kind, start):
 @pytest.mark.parametrize(
     ("fault", "magnet", "status"),
     [
-        (Fault("stuck", "QF_07_2"), "QF_07_2", "supply fault"),
-        (Fault("rejecting", "QF_07_2", 30), "QF_07_2", "supply fault"),
-        (Fault("unpowered", "QF_07_2"), "QF_07_2", "no response"),
-        (Fault("gain", "BPM_05_1"), "QF_05_1", "disagrees"),
+        (Fault("stuck", "QF7"), "QF7", "supply fault"),
+        (Fault("rejecting", "QF7", 30), "QF7", "supply fault"),
+        (Fault("unpowered", "QF7"), "QF7", "no response"),
+        (Fault("gain", "BPM5"), "QF5", "disagrees"),
     ],
 )
-def test_failed_magnet_or_reversed_bpm_costs_only_its_own_offset(fault, magnet, status):
-    result = run(simulated("spear3", "tracking", seed=2, faults=[fault]), align)
+def test_failed_magnet_or_reversed_bpm_costs_only_its_own_offset(machine, fault, magnet, status):
+    result = run(simulated(machine, "tracking", seed=2, faults=[fault]), align)
     assert list(not_ok(result)) == [magnet]
     assert status in not_ok(result)[magnet]
     assert not result.ok
     assert_accurate(result)
 
 
-@pytest.mark.parametrize("kind", ["stuck", "rejecting", "unpowered"])
-def test_failed_corrector_is_named_and_the_run_goes_on(kind):
-    result = run(simulated("spear3", faults=[Fault(kind, "VCM_03_1")]), align)
-    assert any("VCM_03_1" in message for message in result.messages)
+@pytest.mark.parametrize(
+    ("kind", "corrector"), [("stuck", "VC3"), ("rejecting", "VC3"), ("unpowered", "VCM_03_1")]
+)
+def test_failed_corrector_is_named_and_the_run_goes_on(machine, kind, corrector):
+    machine = machine if corrector in machine.correctors[1] else "spear3"
+    result = run(simulated(machine, faults=[Fault(kind, corrector)]), align)
+    assert any(corrector in message for message in result.messages)
     assert len(not_ok(result)) <= 3
     assert_accurate(result)
 
 
 @pytest.mark.parametrize("spoil", ["coarse", "spikes"])
-def test_coarse_or_spiky_readings_cost_no_bpm(spoil):
-    session = simulated("spear3", errors=Errors(bpm_noise=0.2e-6 * (spoil == "spikes")))
+def test_coarse_or_spiky_readings_cost_no_bpm(machine, spoil):
+    session = simulated(machine, errors=Errors(bpm_noise=0.2e-6 * (spoil == "spikes")))
     readings, rng = session.simulation.beam.readings, np.random.default_rng(0)
 
     def spoilt(orbit):
         values = readings(orbit)
-        spikes = 50e-6 * (rng.random(values.shape) < 0.001)
+        spikes = 50e-6 * (rng.random(values.shape) < 0.003)
         return values.round(6) if spoil == "coarse" else values + spikes
 
     session.simulation.beam.readings = spoilt
@@ -78,8 +86,8 @@ def test_coarse_or_spiky_readings_cost_no_bpm(spoil):
     assert_accurate(result)
 
 
-def test_hysteresis_is_not_taken_for_wrong_gains():
-    result = run(simulated("spear3", errors=Errors(hysteresis=1e-3)), align)
+def test_hysteresis_is_not_taken_for_wrong_gains(machine):
+    result = run(simulated(machine, errors=Errors(hysteresis=1e-3)), align)
     assert result.ok
     assert not result.messages
 

@@ -2,11 +2,12 @@
 
 import json
 from importlib.resources import files
+from types import SimpleNamespace
 
 import lab_files
 import numpy as np
 import pytest
-from support import assert_accurate, run, shared, simulated
+from support import assert_accurate, run, run_pbba_in_this_process, shared, simulated
 
 from pbba_bluesky import load_machine, plan_alignment
 from pbba_bluesky.machines.channels import read_channels
@@ -198,7 +199,8 @@ devices:
     assert "neither BPMs nor magnets: TUNES." in output
 
 
-def test_every_lab_file_is_read_rightly(tmp_path):
+def test_every_lab_file_is_read_rightly(tmp_path, monkeypatch):
+    monkeypatch.setattr(lab_files, "subprocess", SimpleNamespace(run=run_pbba_in_this_process))
     folder = shared("lab_files")
     for number, row in enumerate(lab_files.rows_of(folder / "expected.csv")):
         (out := tmp_path / str(number)).mkdir()

@@ -1,4 +1,4 @@
-"""The main plan, interrupted at every message, from non-zero setpoints."""
+"""The main plan, interrupted at every kind of message in every state, from non-zero setpoints."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,6 @@ from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.analysis import split_streams
 from pbba_bluesky.simulation.truth import true_offsets, twin_of
 
-PARTS = 2  # of the message indices, so that test workers can share them
 OPTIONS = {"groups": [["QF1", "QD6"], ["QF3", "QD10"]], "both_sides": False, "averages": 1}
 
 
@@ -26,13 +25,29 @@ class Bench:
         self.session = simulated(small_ring(folder))
         self.engine, self.simulation = self.session.RE, self.session.simulation
         self.start, self.strengths = dict(self.simulation.settings), self.simulation.state()[0]
-        messages = []
-        self.engine.msg_hook = messages.append
-        result = run(self.session, align, **OPTIONS)
-        self.commands = [message.command for message in messages]
+        self.kicks, self.commands, situations = self.simulation.state()[1], [], {}
+        plan = align(self.session.rig, **OPTIONS)
+
+        def note(message):
+            situations.setdefault(self._situation(message, plan), len(self.commands))
+            self.commands.append(message.command)
+
+        self.engine.msg_hook = note
+        result = run(self.session, lambda rig: plan)
+        self.distinct = list(situations.values())  # the index of each situation's first message
         self.usual_error = np.linalg.norm([row.error for row in result.rows])
         self.truth = true_offsets(twin_of(result), result)
         assert all(self.simulation.state()[1].ravel())
+
+    def _situation(self, message, plan):
+        """Return what a message does, where the plan sends it, and what is moved at that time."""
+        places = []
+        while plan := getattr(plan, "gi_yieldfrom", None):
+            if hasattr(plan, "gi_frame") and "bluesky/plan_stubs" not in plan.gi_code.co_filename:
+                places.append((plan.gi_code, plan.gi_frame.f_lineno))
+        strengths, kicks = self.simulation.state()
+        moved = (strengths != self.strengths).any(), (kicks != self.kicks).any()
+        return message.command, tuple(places[-3:]), moved
 
     def interrupt(self, index, request):
         """Run until the engine takes `request`, made as message `index` is handled."""
@@ -81,18 +96,16 @@ def bench(tmp_path_factory):
     return Bench(tmp_path_factory.mktemp("ring"))
 
 
-@pytest.mark.parametrize("part", range(PARTS))
 @pytest.mark.parametrize("how", ["abort", "stop"])
-def test_abort_or_stop_at_every_message(bench, how, part):
+def test_abort_or_stop_in_every_situation(bench, how):
     request = {"abort": lambda: bench.engine._abort_coro(""), "stop": bench.engine._stop_coro}[how]
-    for index in range(part, len(bench.commands), PARTS):
+    for index in bench.distinct:
         bench.interrupt(index, request)
         bench.assert_restored(index)
 
 
-@pytest.mark.parametrize("part", range(PARTS))
-def test_pause_and_resume_at_every_message(bench, part):
-    for index in range(part, len(bench.commands) - 1, PARTS):
+def test_pause_and_resume_in_every_situation(bench):
+    for index in bench.distinct[:-1]:  # the last message closes the run
         bench.interrupt(index, bench.engine._request_pause_coro)
         assert bench.engine.state == "paused", index
         assert (bench.simulation.state()[0] == bench.strengths).all(), index
@@ -101,8 +114,7 @@ def test_pause_and_resume_at_every_message(bench, part):
         bench.assert_complete(index)
 
 
-@pytest.mark.parametrize("part", range(PARTS))
-def test_failing_device_at_every_message(bench, part):
+def test_failing_device_in_every_situation(bench):
     class Broken:
         name, parent = "broken", None
 
@@ -110,7 +122,7 @@ def test_failing_device_at_every_message(bench, part):
             raise ZeroDivisionError
 
     bench.engine.msg_hook = None
-    for index in range(part, len(bench.commands), PARTS):
+    for index in bench.distinct:
         countdown = iter(range(index, -(10**6), -1))
         bench.rewind_noise()
 

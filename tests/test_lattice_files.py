@@ -2,12 +2,13 @@
 
 import csv
 from importlib.resources import files
+from types import SimpleNamespace
 
 import at
 import lattice_files
 import numpy as np
 import pytest
-from support import assert_accurate, run, shared, simulated
+from support import assert_accurate, run, run_pbba_in_this_process, shared, simulated
 
 from pbba_bluesky import load_machine, plan_alignment
 from pbba_bluesky.optics.linear import optics_of
@@ -109,7 +110,8 @@ def test_unreadable_lattice(tmp_path, pbba):
     assert not (tmp_path / "machine.toml").exists()
 
 
-def test_small_files_with_one_feature_each():
+def test_small_files_with_one_feature_each(monkeypatch):
+    monkeypatch.setattr(lattice_files, "subprocess", SimpleNamespace(run=run_pbba_in_this_process))
     folder = shared("small_lattices")
     with (folder / "expected.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))

@@ -156,8 +156,8 @@ def test_mggpo(ring):
 
 
 def test_bow_tie_agrees_with_the_parallel_method(tmp_path):
-    session = simulated("spear3", "tracking")
-    magnets = ["QF_03_1", "QFC_05_1", "QDX_10_1"]
+    session = simulated(small_ring(tmp_path, multipoles=True), "tracking")
+    magnets = ["QF3", "QD6", "QF9"]
     parallel, conventional = (run(session, plan, magnets) for plan in (align, bowtie))
     assert conventional.ok
     assert_accurate(conventional)
