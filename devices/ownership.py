@@ -125,6 +125,9 @@ class Ownership:
             control.sleep(control.poll_interval)
         self.cleared = np.where(np.isfinite(setpoints), cleared, self.cleared)
         taken = np.isfinite(setpoints) & ((strange & ~cleared) | self.is_theirs)
+        if (taken & zero).any():  # that holds too for one which was within its tolerance of 0
+            has_echoed = self.own_range[0] == self.own_range[1]
+            taken |= (setpoints == 0) & (self.written != 0) & has_echoed & ~cleared
         self.theirs[taken] = setpoints[taken]
         self._own_setpoints[is_own] = setpoints[is_own]
         self._narrow(setpoints)

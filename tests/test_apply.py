@@ -8,6 +8,7 @@ from support import run, simulated, small_ring, with_rows
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, compare, history
 from pbba_bluesky.plans import align, apply_offsets
+from pbba_bluesky.records.report.verdict import next_steps
 
 
 @pytest.fixture
@@ -186,7 +187,7 @@ def test_model_method_compares_each_bpm_with_its_own_applied_value(ring, tmp_pat
     simulation.beam.imperfections.bpm_offsets[0, 6] += 80e-6
     text = remarks()
     assert re.search(r"Moved since the last applied run: BPM7 \(-[78]\d µm in x[^)]*\)\.", text)
-    assert "was applied from this catalog to BPM12." in text
+    assert "no applied offset to compare with for BPM12." in text
     assert "offset settings" not in text
 
     session.RE(apply_offsets(session.rig, single, undo=True))
@@ -196,3 +197,17 @@ def test_model_method_compares_each_bpm_with_its_own_applied_value(ring, tmp_pat
     simulation.write(pvs, [0.0] * len(pvs))  # as after the restart of an IOC
     (reset,) = (line for line in remarks().splitlines() if "offset settings are not" in line)
     assert re.findall(r"BPM\d+", reset[reset.index(":") :]) == [f"BPM{i}" for i in range(1, 12)]
+
+
+def test_one_pass_that_finds_no_offset_does_not_advise_applying_it(ring, tmp_path):
+    session = simulated(ring, errors=Errors(bpm_offset=50e-6))
+
+    def advice():
+        return next_steps(session.result(), "offsets.csv", "")[0]
+
+    session.RE(align(session.rig, keep_orbit=True))
+    assert "pbba apply" in advice().command
+    table = session.report(out=tmp_path / "first").with_name("offsets.csv")
+    session.RE(apply_offsets(session.rig, str(table)))
+    run(session, align, method="model")
+    assert "nothing to apply" in advice().text

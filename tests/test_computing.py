@@ -193,6 +193,21 @@ def test_lost_permit_takes_the_modulation_off_before_the_computation_ends(bench,
     assert bench.is_restored()
 
 
+def test_steering_starts_from_a_new_baseline_after_beam_is_lost_during_a_fit(bench, monkeypatch):
+    monkeypatch.setattr(fitting, "fit_pass", bench.hold.around(fitting.fit_pass))
+    simulation = bench.simulation
+
+    def lose_permit_for_a_while():
+        simulation.inject(Fault("interlock", start=simulation.time, end=simulation.time + 5))
+        return True
+
+    bench.align(lose_permit_for_a_while, lambda: bench.session.rig.run.epoch, bench.release)
+    points = bench.session.result().log.points
+    first_after = next(point for point in points if point.epoch)
+    assert not first_after.kicks.any()
+    assert points[-1].kicks.any()
+
+
 def test_pause_and_resume_act_during_a_fit(held_fit):
     engine, reads = held_fit.engine, held_fit.control.read_during_hold
     pause = held_fit.request(engine._request_pause_coro)

@@ -170,3 +170,15 @@ def test_corrector_that_stays_behind_does_not_throw_the_orbit(tmp_path, kind):
     simulation.faults.clear()
     session.RE(restore(session.rig))
     assert simulation.settings == before
+
+
+def test_supply_near_zero_is_theirs_too_when_someone_sets_all_to_zero(ring):
+    session = simulated(ring)
+    (gate, found), supplies = open_gate(session, width=100.0), session.rig.supplies
+    corrector = np.flatnonzero(supplies.is_corrector)[0]
+    targets = found + supplies.is_magnet
+    targets[corrector] = supplies.tolerance[corrector] / 2
+    assert gate.move(targets, lambda: False) == {}
+    session.simulation.write(supplies.setpoint_pvs, [0.0] * len(found))
+    assert gate.restore(found, lambda: False) == {}
+    assert not supplies.read()[0].any()

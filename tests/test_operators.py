@@ -51,8 +51,11 @@ def test_another_operator_finds_what_a_killed_run_left(ring, simulation, tmp_pat
         second = operator(copy / ring.name, simulation, "a")
     interrupt_run(first, simulation, first.RE._halt_coro)
     left = dict(simulation.settings)
-    with pytest.raises(MachineError, match="did not put its setpoints back"):
+    with pytest.raises(MachineError, match=r"did not put its setpoints back. It was begun by \S+@"):
         second.RE(align(second.rig))
+    check = check_machine(second.rig)
+    named = {row.pv for row in check.channels if "pbba restore" in "".join(row.faults)}
+    assert named >= {pv for pv in left if left[pv] != before[pv]}
     assert simulation.settings == left != before
     second.RE(restore(second.rig))
     assert simulation.settings == before

@@ -257,6 +257,12 @@ def test_polled_tango_attribute_is_read_afresh(serve, tmp_path):
     assert router.read(names)[0].tolist() == router.read_setpoints(names).tolist() == [2, 2]
 
 
+def test_first_use_of_a_device_waits_for_its_connection(serve, tmp_path):
+    serve("epics_base.py", path := epics_ring(tmp_path, "FIRST:"))
+    rig = open_session(path, live=True, yes=True, progress=False).rig
+    assert np.isfinite(rig.quadrupoles.position).all()
+
+
 def test_monitored_and_staged_signals_are_read_afresh(serve, tmp_path):
     import ophyd
     from ophyd_async.core import StandardReadable
