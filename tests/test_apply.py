@@ -191,7 +191,7 @@ def test_model_method_compares_each_bpm_with_its_own_applied_value(ring, tmp_pat
     assert "offset settings" not in text
 
     session.RE(apply_offsets(session.rig, single, undo=True))
-    assert "was applied from this catalog to BPM12." in remarks()
+    assert "no applied offset to compare with for BPM12." in remarks()
 
     pvs = [channel.offset_pv for channel in session.rig.bpms.channels]
     simulation.write(pvs, [0.0] * len(pvs))  # as after the restart of an IOC
