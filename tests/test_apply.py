@@ -8,6 +8,7 @@ from support import run, simulated, small_ring, with_rows
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, compare, history
 from pbba_bluesky.plans import align, apply_offsets
+from pbba_bluesky.records.report.verdict import next_steps
 
 
 @pytest.fixture
@@ -60,6 +61,15 @@ def test_offset_that_does_not_take_rolls_all_back(measured):
     assert simulation.settings == before
 
 
+@pytest.fixture(scope="module")
+def reported(tmp_path_factory):
+    """A run's result and the text of its table, for the tests that only read them."""
+    folder = tmp_path_factory.mktemp("reported")
+    session = simulated(small_ring(folder))
+    result = run(session, align)
+    return result, session.report(out=folder / "out").with_name("offsets.csv").read_text()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -69,16 +79,15 @@ def test_offset_that_does_not_take_rolls_all_back(measured):
         ("BPM2,", "BMP2,", "Did you mean BPM2"),
     ],
 )
-def test_bad_table_is_refused(measured, tmp_path, old, new, message):
-    session, _, table = measured
-    path = tmp_path / table
-    path.write_text(path.read_text().replace(old, new, 1))
+def test_bad_table_is_refused(reported, ring, tmp_path, old, new, message):
+    session = simulated(ring)
+    (tmp_path / "offsets.csv").write_text(reported[1].replace(old, new, 1))
     with pytest.raises(InputError, match=message):
-        session.RE(apply_offsets(session.rig, table))
+        session.RE(apply_offsets(session.rig, "offsets.csv"))
 
 
-def test_comparison_with_a_table_in_millimetres(measured, tmp_path):
-    _, result, _ = measured
+def test_comparison_with_a_table_in_millimetres(reported, tmp_path):
+    result = reported[0]
     x, y = np.array(result.rows[0].offset) * 1e3
     (tmp_path / "qms.csv").write_text(f"bpm,x_mm,y_mm\nBPM1,{x + 0.05},{y}\nOTHER,0,0\n")
     comparison = compare(result, tmp_path / "qms.csv")
@@ -178,13 +187,27 @@ def test_model_method_compares_each_bpm_with_its_own_applied_value(ring, tmp_pat
     simulation.beam.imperfections.bpm_offsets[0, 6] += 80e-6
     text = remarks()
     assert re.search(r"Moved since the last applied run: BPM7 \(-[78]\d µm in x[^)]*\)\.", text)
-    assert "was applied from this catalog to BPM12." in text
+    assert "no applied offset to compare with for BPM12." in text
     assert "offset settings" not in text
 
     session.RE(apply_offsets(session.rig, single, undo=True))
-    assert "was applied from this catalog to BPM12." in remarks()
+    assert "no applied offset to compare with for BPM12." in remarks()
 
     pvs = [channel.offset_pv for channel in session.rig.bpms.channels]
     simulation.write(pvs, [0.0] * len(pvs))  # as after the restart of an IOC
     (reset,) = (line for line in remarks().splitlines() if "offset settings are not" in line)
     assert re.findall(r"BPM\d+", reset[reset.index(":") :]) == [f"BPM{i}" for i in range(1, 12)]
+
+
+def test_one_pass_that_finds_no_offset_does_not_advise_applying_it(ring, tmp_path):
+    session = simulated(ring, errors=Errors(bpm_offset=50e-6))
+
+    def advice():
+        return next_steps(session.result(), "offsets.csv", "")[0]
+
+    session.RE(align(session.rig, keep_orbit=True))
+    assert "pbba apply" in advice().command
+    table = session.report(out=tmp_path / "first").with_name("offsets.csv")
+    session.RE(apply_offsets(session.rig, str(table)))
+    run(session, align, method="model")
+    assert "nothing to apply" in advice().text
