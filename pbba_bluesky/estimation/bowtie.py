@@ -1,6 +1,5 @@
 """The conventional picture: each BPM's shift is a line against position, and the lines cross."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 
 from .fit import Fit
-from .log import Log
-from .readings import Point
+from .scans import Step, steps_by_group
 
 _FEWEST_STEPS = 3
 
@@ -36,19 +34,9 @@ class BowTie:
     corrector_slope: float = np.nan
 
 
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """A group's shift at one setting of the correctors, and the orbit without modulation."""
-
-    epoch: int
-    kicks: Array
-    orbit: Array
-    shift: Array
-
-
 def bow_ties(fit: Fit) -> dict[int, list[BowTie]]:
     """Return both planes' bow-ties by member, for those that were scanned alone in either plane."""
-    group_of, steps, result = fit.design.group_of, _steps_by_group(fit.log), {}
+    group_of, steps, result = fit.design.group_of, steps_by_group(fit.log), {}
     for member in np.flatnonzero(fit.log.measurable).tolist():
         if (group_of == group_of[member]).sum() == 1:
             ties = [_bow_tie(fit, member, plane, steps[group_of[member]]) for plane in range(2)]
@@ -57,37 +45,7 @@ def bow_ties(fit: Fit) -> dict[int, list[BowTie]]:
     return result
 
 
-def _steps_by_group(log: Log) -> dict[int, list[_Step]]:
-    """Return the steps of all scans in which one group was modulated at a time."""
-    at_rest, modulated = defaultdict(list), defaultdict(list)
-    for point in log.points:
-        setting = point.epoch, point.kicks.tobytes()
-        if not point.label.side:
-            at_rest[setting].append(point)
-        elif point.label.purpose == "scan":
-            modulated[point.label.group, setting].append(point)
-    steps = defaultdict(list)
-    for (group, setting), points in modulated.items():
-        # The shift is from the last baseline before it, or from the next if there was none.
-        baselines = at_rest[setting]
-        earlier = [point for point in baselines if point.beam_time <= points[0].beam_time]
-        if step := _step([*(earlier[-1:] or baselines[:1]), *points]):
-            steps[group].append(step)
-    return steps
-
-
-def _step(points: Sequence[Point]) -> _Step | None:
-    """Fit the orbits at one setting to their modulation. Return None if that does not vary."""
-    sides = np.array([point.label.side for point in points])
-    if not np.ptp(sides):
-        return None
-    weights = np.linalg.pinv(np.vander(sides, 2))
-    shift, orbit = np.tensordot(weights, [point.orbit for point in points], 1)
-    at_rest = points[0].orbit if not sides[0] else orbit
-    return _Step(points[0].epoch, points[0].kicks, at_rest, shift)
-
-
-def _bow_tie(fit: Fit, member: int, plane: int, steps: Sequence[_Step]) -> BowTie:
+def _bow_tie(fit: Fit, member: int, plane: int, steps: Sequence[Step]) -> BowTie:
     """Return the bow-tie of those steps that belong to a scan of this plane."""
     steering = fit.model.steering
     steps = [
@@ -108,7 +66,7 @@ def _bow_tie(fit: Fit, member: int, plane: int, steps: Sequence[_Step]) -> BowTi
     return BowTie(readings, shifts, float(readings.mean() + to_crossing), float(slope_term))
 
 
-def _scans_plane(plane: int, scan: Sequence[_Step]) -> bool:
+def _scans_plane(plane: int, scan: Sequence[Step]) -> bool:
     """Return whether these steps move the beam in a plane, and not only in the other one."""
     varies = np.ptp([step.kicks for step in scan], axis=0).any(axis=1)
     return bool(varies[plane] or not varies.any())

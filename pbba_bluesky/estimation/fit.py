@@ -178,7 +178,11 @@ def initial_fit(log: Log, like: Fit | None = None) -> Fit:
     """
     geometry = [part.section for part in like.sections] if like else sections_of(log.model)
     sections = tuple(map(SectionFit.from_priors, geometry))
-    if log.points and (first := Log.empty(log.model).with_point(log.points[0])).good_channels.any():
+    has_readings = log.points and len(log.points[0].samples)  # a worked-out starting orbit has none
+    if (
+        has_readings
+        and (first := Log.empty(log.model).with_point(log.points[0])).good_channels.any()
+    ):
         readings = Readings.of(first)
 
         def with_noise(part: SectionFit) -> SectionFit:
@@ -280,6 +284,8 @@ def _ready_for_a_new_pass(fit: SectionFit) -> SectionFit:
 def _ends_of_passes(log: Log) -> list[int]:
     """Return where the passes end, each with its closing baseline, and where the run does."""
     ends, points = [0], log.points
+    if log.setup.is_imported:  # nothing was fitted while these were taken
+        return [len(points)]
     for last in (numbers[-1] for numbers in log.passes.values() if log.design.order == 1):
         is_closed = any(
             not point.label.side and (point.kicks == points[last].kicks).all()

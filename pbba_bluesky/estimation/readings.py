@@ -16,6 +16,7 @@ OFFSETS: Final = "offsets"
 IOS_RESPONSE: Final = "ios_response"
 ORBIT_RESPONSE: Final = "orbit_response"
 TRAJECTORY: Final = "trajectory"
+IMPORTED: Final = "imported"  # in place of a method's name
 METHOD_TRAITS = ("title", "outcome", "steers", "under_feedback")  # recorded beside its name
 
 
@@ -86,6 +87,11 @@ class Setup:
     outcome: Outcome = OFFSETS
     steers: bool = True
     under_feedback: bool = False
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether another program took the readings."""
+        return self.method == IMPORTED
 
 
 def mean_and_scatter(samples: Array) -> tuple[Array, Array]:

@@ -19,12 +19,9 @@ from .stretches import Whitened
 def with_fast_noise(fit: SectionFit, state: State, readings: Readings) -> SectionFit:
     """Learn the BPMs' noise and the beam's jitter from the readings within a state's points."""
     section = fit.section
-    # The run's first point has the most readings, so it always counts.
-    changes = (
-        [_changes_within(fit, readings, 0)]
-        if state.numbers[0]
-        else [np.zeros((0, len(section.channels)))]
-    )
+    changes = [bpm_model.linear(fit.parameters, readings.scan_noise[:, section.channels])]
+    if state.numbers[0]:  # the run's first point has the most readings, so it always counts
+        changes.append(_changes_within(fit, readings, 0))
     for place, number in enumerate(state.numbers):
         if len(readings.points[number].samples) > 1:
             changes.append(section.own_motion(state, place, _changes_within(fit, readings, number)))

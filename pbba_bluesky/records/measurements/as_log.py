@@ -1,6 +1,7 @@
 """Working out the pairs, groups, scans and starting orbit of another program's readings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import compress, pairwise
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, apply
 from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.estimation.model.machine import Model
-from pbba_bluesky.estimation.readings import Label, Point, Setup
+from pbba_bluesky.estimation.readings import IMPORTED, Label, Point, Setup
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import knob_response
@@ -18,9 +19,8 @@ from pbba_bluesky.planning.pairing import choose_pairs, with_other_planes
 
 from .measurements import Measurements
 
-METHOD = "imported"
 _PRECISION = 10 * MICRO  # nothing more can be measured, so this only says what counts as near
-_LEAST_NOISE = 0.05 * MICRO  # single readings do not show theirs, so the residuals raise it
+_LEAST_NOISE = 0.05 * MICRO  # where no scan shows it, the residuals raise it from this
 _IN_STEP = 0.999  # the correlation from which two magnets' modulations count as one group's
 _SECONDS_PER_ORBIT = 5.0  # if the files have no times
 
@@ -36,7 +36,7 @@ def as_log(machine: Machine, measured: Measurements, pairs: Mapping[str, str]) -
     is_steered = len(set(steps)) > 1
     unknown = np.full((2, 2, len(design.members)), np.nan)
     setup = Setup(
-        METHOD,
+        IMPORTED,
         machine.strengths,
         np.zeros(machine.is_rf.shape),
         measured.bpm_settings,
@@ -48,9 +48,8 @@ def as_log(machine: Machine, measured: Measurements, pairs: Mapping[str, str]) -
     times = np.arange(count) * _SECONDS_PER_ORBIT if measured.times is None else measured.times
     start = _starting_orbit(machine, measured, scans)
     log = Log.empty(Model(machine, design, setup))
-    log = log.with_point(
-        _point(Label("steer"), 0, -_SECONDS_PER_ORBIT, 0 * modulation[0], setup.kicks, start)
-    )
+    first = _point(Label("steer"), 0, -_SECONDS_PER_ORBIT, 0 * modulation[0], setup.kicks, start)
+    log = log.with_point(replace(first, samples=first.samples[:0]))
     for row, orbit in enumerate(measured.orbits):
         label = _label(design, steps[row] + 1, modulation[row])
         time = times[row] - times[0]
