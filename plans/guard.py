@@ -90,8 +90,8 @@ def locked_run(
     refuse_if_unrestored(rig)
     start = inspect(rig, under_feedback=request.method.under_feedback)
     with working("Planning", rig.shows_progress), without_library_threads():
-        fit = prepare(rig, start, request)
-        run = Run(rig, start, fit, extreme_modulations(fit, request))
+        model = prepare(rig, start, request)
+        run = Run(rig, start, model, extreme_modulations(model, request))
     check(run)
     check_write_access(run.gate, run.gate.may_move)
     yield from confirm(rig, _summary(run, request), yes)
@@ -106,7 +106,7 @@ def locked_run(
 
     def body() -> Plan[Array]:
         run.start_clock()
-        yield from Stream("setup").emit(**setup_event(fit.model))
+        yield from Stream("setup").emit(**setup_event(model))
         yield from _warm_up(run)
         yield from precycle(run) if request.method.modulates else ()
         yield from method(run)

@@ -17,7 +17,7 @@ from .reference import Corrected, ReferenceOrbit, predict_corrected_orbit
 from .status import Status
 from .wiring import driven_instead, swapped_bpms
 
-_MEMBERS_AT_A_TIME = 80
+_MEMBERS_AT_A_TIME = 60
 
 
 @dataclass(frozen=True)

@@ -84,8 +84,9 @@ class Correction:
 
     def step(self, errors: Array, kicks: Array) -> Array:
         """Return the real kicks that it adds. The last axis of all three runs over cases."""
-        pull = self._responses.swapaxes(1, 2) @ errors + self._penalty * kicks
-        return np.asarray(-(self._inverse @ pull))
+        multiply = product if errors.shape[2] > 1 else np.matmul
+        pull = multiply(self._responses.swapaxes(1, 2), errors) + self._penalty * kicks
+        return np.asarray(-multiply(self._inverse, pull))
 
     def levers(self, per_kick: Array) -> tuple[Array, Array]:
         """Split what depends on the kicks into a part by the errors, and one that they leave open.
@@ -148,7 +149,7 @@ def changes_with_others(
     own_step, between = own.step(errors, kicks), own.between
     for words, other in _others(machine, setting, frozenset([*centred, *held])).items():
         step = Correction(machine, other, centred, held).step(errors, kicks)
-        sizes = np.linalg.norm(between @ (step - own_step), axis=2)
+        sizes = np.linalg.norm(product(between, step - own_step), axis=2)
         changes[words] = np.nan_to_num(rms(np.where(counted, sizes, np.nan))).tolist()
     return changes
 

@@ -17,7 +17,7 @@ from pbba_bluesky.optics.response import (
     knob_response,
     steering_tunes,
 )
-from pbba_bluesky.parallel import side_by_side
+from pbba_bluesky.parallel import product, side_by_side
 
 from .design import Design
 from .grouping import prune
@@ -46,8 +46,7 @@ class Steering:
         self.at_magnets = knob_response(machine, design.magnets)
         self.usable = allowed_correctors(machine, design.correctors)
         self.usable |= machine.is_rf & (energy_response(machine) != 0)
-        paired = design.paired[:, None]
-        self._at_own_bpms = np.where(paired, self.at_bpms[self.own], self.at_magnets)
+        self._paired = design.paired[:, None]
         self._tune_rates = steering_tunes(machine)
         self._kept: dict[tuple[object, ...], Array] = {}
 
@@ -87,7 +86,9 @@ class Steering:
         if (usable & is_rf).any():
             knobs = at_constant_energy(self._machine, knobs)
         if onto_bpms:
-            knobs = knobs @ np.linalg.qr((self._at_own_bpms[plane][magnets] @ knobs).T)[0]
+            at_own_bpms = self.at_bpms[plane, self.bpm_of[plane]]
+            observed = np.where(self._paired, at_own_bpms, self.at_magnets[plane])[magnets]
+            knobs = knobs @ np.linalg.qr((observed @ knobs).T)[0]
         else:
             orbit = self.at_bpms[plane] @ knobs
             cost = np.eye(knobs.shape[1]) + 10 * orbit.T @ orbit / np.square(orbit).max()
@@ -107,13 +108,13 @@ def unsteerable(
     machine: Machine, names: Sequence[str], correctors: tuple[str, ...], paired: Collection[str]
 ) -> dict[str, str]:
     """Those that the correctors cannot steer independently of the rest, with the reason."""
-    rows = np.array([_steering_rows(machine, correctors)[name] for name in names])
+    response = _steering_response(machine, names, correctors)
     priority = np.array([1 + (name not in paired) for name in names])
     return {
         names[index]: "no corrector steers the beam there"
         if twin is None
         else f"cannot be steered independently of {names[twin]}"
-        for index, twin in prune(rows.transpose(1, 2, 0), MAX_KICK_PER_METRE, priority)[0].items()
+        for index, twin in prune(response.swapaxes(1, 2), MAX_KICK_PER_METRE, priority)[0].items()
     }
 
 
@@ -126,17 +127,18 @@ def steerable_together(
         return False
     if unsteerable(machine, names, correctors, names):
         return False
-    rows = np.array([_steering_rows(machine, correctors)[name] for name in names])
-    orbit = corrector_response(machine, machine.bpms) @ side_by_side(
-        np.linalg.pinv, rows.transpose(1, 0, 2)
-    )
+    inverse = side_by_side(np.linalg.pinv, _steering_response(machine, names, correctors))
+    orbit = product(corrector_response(machine, machine.bpms), np.array(inverse))
     return bool(np.linalg.norm(orbit, axis=2).max() < _MAX_SWING)
 
 
-@lru_cache(maxsize=4)
-def _steering_rows(machine: Machine, correctors: tuple[str, ...]) -> dict[str, Array]:
-    rows = corrector_response(machine, list(machine.magnets)).transpose(1, 0, 2)
-    return dict(zip(machine.magnets, rows * allowed_correctors(machine, correctors)))
+def _steering_response(
+    machine: Machine, names: Sequence[str], correctors: tuple[str, ...]
+) -> Array:
+    """Return the response of the named magnets to the allowed correctors."""
+    places = {name: place for place, name in enumerate(machine.magnets)}
+    response = knob_response(machine, list(places))[:, [places[name] for name in names]]
+    return np.asarray(response * allowed_correctors(machine, correctors)[:, None])
 
 
 def nearest_within(

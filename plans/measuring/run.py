@@ -10,8 +10,9 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies
-from pbba_bluesky.estimation.fit import Fit
+from pbba_bluesky.estimation.fit import Fit, initial_fit
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
+from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.readings import Label, Point
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import MachineError
@@ -61,17 +62,16 @@ class Run:
     ----------
     start
         The machine as it was found.
-    fit
-        The priors, with an empty log.
     modulations
         A row for each extreme to which the confirmed plan takes the magnets.
     """
 
-    def __init__(self, rig: Rig, start: Start, fit: Fit, modulations: Array) -> None:
-        self.rig, self.start, self.design, self.setup = rig, start, fit.design, fit.setup
+    def __init__(self, rig: Rig, start: Start, model: Model, modulations: Array) -> None:
+        self.rig, self.start, self.design, self.setup = rig, start, model.design, model.setup
         self.setpoints = Setpoints(rig.machine, self.design, rig.supplies, start)
-        self.recording, self.disturbances = Recording(fit.model), Disturbances()
-        self._fit, self._settings = fit, Settings.at_start(self.design, start)
+        self.recording, self.disturbances = Recording(model), Disturbances()
+        self._fit = initial_fit(Log.empty(model))
+        self._settings = Settings.at_start(self.design, start)
         self._iteration = self._stage_began = 0
         self._began = rig.now()
         self._settings_at_last_point: Settings | None = None

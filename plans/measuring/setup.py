@@ -17,8 +17,6 @@ from pbba_bluesky.estimation.calibration import (
     known_gains,
     measured_orbit_response,
 )
-from pbba_bluesky.estimation.fit import Fit, initial_fit
-from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import (
@@ -76,8 +74,8 @@ class Request:
         return [name for name in ("averages", "iterations", "repeats") if counts.get(name)]
 
 
-def prepare(rig: Rig, start: Start, request: Request) -> Fit:
-    """Design a run, and return its priors with an empty log. Nothing is written."""
+def prepare(rig: Rig, start: Start, request: Request) -> Model:
+    """Design a run, and return the model that its fit will use. Nothing is written."""
     machine, method = rig.machine, request.method
     options = {key: value for key, value in request.planning.items() if value is not None}
     for key in request.planning:
@@ -128,16 +126,16 @@ def prepare(rig: Rig, start: Start, request: Request) -> Fit:
     blind = tuple(n for n in design.magnets if not has_readback[machine.magnets[n].setpoint_pv])
     traits: dict[str, Any] = {name: getattr(method, name) for name in METHOD_TRAITS}
     setup = Setup(method.name, *found, request.repeats, known, proven, blind, **traits)
-    return initial_fit(Log.empty(Model(machine, design, setup)))
+    return Model(machine, design, setup)
 
 
-def extreme_modulations(fit: Fit, request: Request) -> Array:
+def extreme_modulations(model: Model, request: Request) -> Array:
     """Return rows of relative changes of strength, between which a run's magnets must stay."""
-    design = fit.design
+    design = model.design
     planned = np.array([member.share for member in design.members]) * request.method.modulates
     rows = [side * planned for side in (0, *design.possible_sides[-1])]
     if request.is_users_plan:
-        largest = np.full(len(planned), fit.machine.max_share(design.order))
+        largest = np.full(len(planned), model.machine.max_share(design.order))
         rows += [largest, -largest]
     return np.array(rows)
 

@@ -158,8 +158,9 @@ class CorrectorLimits:
         change = np.clip(change, *np.sort([*(self.ranges - now), 0 * now], axis=0)[[0, -1]])
         allowed = self._allowed_part(change * self.gains, tunes, _SWING * is_wave)
         earlier, before = EarlierSteps(self._fit, self.noise, is_wave), self._loads(tunes)
-        each = self._response * allowed * change
-        after = before + (each * self.gains).sum(axis=(1, 2))
+        each = self._response
+        each *= allowed * change
+        after = before + np.tensordot(each, self.gains)
         room = 1 - np.abs([before, after]).max()
         risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
         parts = risk / np.maximum(earlier.gain_risk(each), risk)
@@ -198,13 +199,18 @@ class CorrectorLimits:
 
     @property
     def _response(self) -> Array:
-        """Loads per real kick, as large as they may be."""
+        """A new array of the loads per real kick, as large as they may be."""
         return limit_response(self._fit.machine) * bpm_scale_margin(self._fit)[:, None]
 
+    def _loads_of(self, kicks: Array) -> Array:
+        """Return the loads that real kicks add."""
+        margin = bpm_scale_margin(self._fit)[:, None]
+        return np.tensordot(limit_response(self._fit.machine), kicks * margin)
+
     def _loads(self, tunes: TuneModel) -> Array:
-        """At the baseline."""
+        """Return the loads at the baseline."""
         fit = self._fit
-        loads = np.tensordot(self._response, fit.log.baseline.kicks * self.gains)
+        loads = self._loads_of(fit.log.baseline.kicks * self.gains)
         orbit = present_orbit(fit) * bpm_scale_margin(fit)[:, None]
         loads[ORBIT_ROWS] = orbit.ravel() / self.orbit_limit
         shift = tunes.shift()[0] / fit.machine.limits.max_tune_shift
@@ -217,28 +223,33 @@ class CorrectorLimits:
         """The real kicks within all limits that leave the beam nearest to where `kicks` put it."""
         fit, loads, result = self._fit, self._loads(tunes), kicks.copy()
         bounds = np.full((2, len(loads)), self.most_load)
-        total = fit.log.baseline.kicks * self.gains + kicks
-        doubt = _GAIN_DOUBT * np.linalg.norm(self._response[ENERGY_ROW] * total)
+        response, total = self._response, fit.log.baseline.kicks * self.gains + kicks
+        doubt = _GAIN_DOUBT * np.linalg.norm(response[ENERGY_ROW] * total)
         bounds[:, ENERGY_ROW] = max(_MOST_ENERGY_LOAD - doubt, 0)
         bounds[:, TUNE_ROWS] = self._tune_aim * tunes.room / fit.machine.limits.max_tune_shift
         low, high = -bounds[0] - loads, bounds[1] - loads
         now = fit.log.baseline.kicks
         least, most = np.sort((self.ranges - now) * self.gains, axis=0)
         for plane, usable in enumerate(correctors):
+            wanted = kicks[plane] * usable
+            values = np.concatenate([response[:, plane] @ wanted, wanted[usable]])
             # What is past its bound already may stay so.
-            result[plane, usable] = nearest_within(
-                kicks[plane, usable],
-                self._steering.at_magnets[plane][np.ix_(magnets, usable)],
-                self._steering.at_bpms[plane][:, usable],
-                np.vstack([self._response[:, plane, usable], np.eye(usable.sum())]),
-                np.minimum(np.concatenate([low, least[plane, usable]]), 0),
-                np.maximum(np.concatenate([high, most[plane, usable]]), 0),
-            )
+            lowest = np.minimum(np.concatenate([low, least[plane, usable]]), 0)
+            highest = np.maximum(np.concatenate([high, most[plane, usable]]), 0)
+            if ((values < lowest) | (values > highest)).any():
+                result[plane, usable] = nearest_within(
+                    kicks[plane, usable],
+                    self._steering.at_magnets[plane][np.ix_(magnets, usable)],
+                    self._steering.at_bpms[plane][:, usable],
+                    np.vstack([response[:, plane, usable], np.eye(usable.sum())]),
+                    lowest,
+                    highest,
+                )
         return result
 
     def _allowed_part(self, kicks: Array, tunes: TuneModel, more: float = 0.0) -> float:
         """The largest part of these real kicks that passes no limit, or passes none further."""
-        loads, change = self._loads(tunes), np.tensordot(self._response, kicks)
+        loads, change = self._loads(tunes), self._loads_of(kicks)
         room = np.maximum(self.most_load + more - np.sign(change) * loads, 0) + 1e-6
         parts = room / np.maximum(np.abs(change), 1e-300)
         part = min(1.0, parts[ORBIT_ROWS].min(), parts[ENERGY_ROW])
