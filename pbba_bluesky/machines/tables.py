@@ -1,17 +1,21 @@
 """The one reader and writer of tables: CSV in its many dialects, and .xlsx."""
 
+import contextlib
 import csv
 import io
 import math
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
+from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError, nearest
 
 from .text import MAX_FILE_BYTES, decode, read_bytes, unknown_encoding
@@ -104,9 +108,21 @@ class Table:
     columns: frozenset[str]
     rows: list[Row]
     units: dict[str, str]  # by column, from a row under the header
+    header: tuple[str, ...] = ()  # the columns' names, as they are written
 
     def has(self, column: str) -> bool:
         return column_key(column) in self.columns
+
+    def numbers(self, column: str) -> Array:
+        """Return a whole column as `Row.number` reads it, with NaN for the empty cells."""
+        key = column_key(column)
+        if self.rows and self.rows[0].decimal_marks == {"."}:  # which `float` reads much faster
+            cells = [row.cells.get(key, "") for row in self.rows]
+            with contextlib.suppress(ValueError):
+                values = np.array([math.nan if cell == "" else float(cell) for cell in cells])
+                if np.isfinite(values).sum() + cells.count("") == len(cells):
+                    return values
+        return np.array([row.number(column, math.nan) for row in self.rows])
 
 
 @lru_cache(maxsize=20_000)
@@ -122,15 +138,7 @@ def read_table(path: str | Path, required: Sequence[str], optional: Sequence[str
     Other columns are passed over, unless one looks like an `optional` column that is absent.
     """
     path = Path(path)
-    content = read_bytes(path)
-    certain = True
-    if content.startswith(b"PK\x03\x04"):
-        candidates = _sheets(path, content)
-    else:
-        text, certain = decode(path, content)
-        if text.count("\n") > MAX_ROWS:
-            raise _too_long(path)
-        candidates = (_split(path, text, delimiter) for delimiter in ",;\t|")
+    candidates, certain = _candidates(path)
     closest: list[str] = []
     wanted = {column_key(name) for name in required}
     for lines in candidates:
@@ -138,10 +146,7 @@ def read_table(path: str | Path, required: Sequence[str], optional: Sequence[str
         for position, (line, cells) in enumerate(head):
             keys = _keys(cells)
             if wanted <= set(keys):
-                absent, unknown = set(optional) - set(keys), set(keys) - wanted - set(optional)
-                for key in sorted(unknown):
-                    if hint := nearest(key, absent, _MISSPELT):
-                        raise InputError(f"{path}, line {line}: column {key} is unknown.{hint}")
+                _refuse_misspelt(f"{path}, line {line}", set(keys) - wanted, optional)
                 return _table(path, [*head[position:], *lines], certain)
             if len(wanted & set(keys)) > len(wanted & set(closest)):
                 closest = keys
@@ -153,6 +158,41 @@ def read_table(path: str | Path, required: Sequence[str], optional: Sequence[str
         f"{path}: the header lacks {', '.join(missing)}.{hint} "
         f"It must name the columns {', '.join(required)}."
     )
+
+
+def find_table(
+    path: Path, is_header: Callable[[list[str]], bool], optional: Sequence[str] = ()
+) -> Table | None:
+    """Return the rows below the first line that `is_header` accepts, or None if there is none.
+
+    This is `read_table` for a table whose columns have no fixed names.
+    """
+    candidates, certain = _candidates(path)
+    for lines in candidates:
+        head = list(islice(lines, _HEADER_WITHIN))
+        for position, (line, cells) in enumerate(head):
+            if is_header([str(cell) for cell in cells]):
+                _refuse_misspelt(f"{path}, line {line}", set(_keys(cells)), optional)
+                return _table(path, [*head[position:], *lines], certain)
+    return None
+
+
+def _candidates(path: Path) -> tuple[Iterator[Iterator[tuple[int, list[Cell]]]], bool]:
+    """Return the lines for each sheet or delimiter, and whether the encoding is certain."""
+    content = read_bytes(path)
+    if content.startswith(b"PK\x03\x04"):
+        return _sheets(path, content), True
+    text, certain = decode(path, content)
+    if text.count("\n") > MAX_ROWS:
+        raise _too_long(path)
+    return (_split(path, text, delimiter) for delimiter in ",;\t|"), certain
+
+
+def _refuse_misspelt(where: str, keys: set[str], optional: Sequence[str]) -> None:
+    """Raise an `InputError` if an unknown column resembles an optional one that is absent."""
+    for key in sorted(keys - set(optional)):
+        if hint := nearest(key, set(optional) - keys, _MISSPELT):
+            raise InputError(f"{where}: column {key} is unknown.{hint}")
 
 
 def output_folder(path: str | Path) -> Path:
@@ -193,15 +233,12 @@ def _table(path: Path, lines: Lines, certain: bool) -> Table:
     if len(set(filter(None, keys))) < len(list(filter(None, keys))):
         twice = next(key for key in keys if key and keys.count(key) > 1)
         raise InputError(f"{path}, line {header_line}: column {twice} stands twice. Remove one.")
+    texts = {cell for _, cells in body for cell in cells if isinstance(cell, str)}
     marks = frozenset(
         mark
-        for _, cells in body
-        for cell in cells
-        if isinstance(cell, str) and _NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell)
         for mark in ".,"
-        if mark in cell
+        if any(mark in t and _NUMBER.fullmatch(t) and not _GROUPED.fullmatch(t) for t in texts)
     )
-    texts = (cell for _, cells in body for cell in cells if isinstance(cell, str))
     grouped = [match for match in map(_THOUSANDS.fullmatch, texts) if match]
     marks |= {match["decimal"] for match in grouped if match["decimal"]}
     thousands = frozenset(match["mark"] for match in grouped)
@@ -217,13 +254,13 @@ def _table(path: Path, lines: Lines, certain: bool) -> Table:
             )
         filled = [*map(_without_nan, cells), *[""] * (len(keys) - len(cells))]
         rows.append(Row(f"{path}, line {line}", dict(zip(keys, filled)), marks, certain, thousands))
-    return Table(frozenset(keys), rows, units or {})
+    return Table(frozenset(keys), rows, units or {}, tuple(map(str, names)))
 
 
 def _units(where: str, keys: list[str], cells: list[Cell]) -> dict[str, str] | None:
     """None, unless the row holds units alone. They must be those in the columns' names."""
     matches = [_UNITS.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
-    if not all(matches):
+    if not all(matches) or any(re.fullmatch(r"1\d", str(cell)) for cell in cells):  # 12 is not 1²
         return None
     given = {key: match["unit"].lower() for key, match in zip(keys, matches) if match}
     units = {
