@@ -128,6 +128,18 @@ def test_wrong_tables_are_refused(machine, columns, message):
     assert "readings.csv" in str(error.value)
 
 
+def test_a_header_alone_is_refused(machine):
+    with pytest.raises(InputError, match="no rows under its header"):
+        read(machine, {name: [] for name in SCAN})
+
+
+def test_the_rf_is_a_relative_change_of_frequency(ring):
+    rf = {"element": "RF", "role": "rf", "setpoint_pv": "pva://RF", "low": 499.9, "high": 500.1}
+    machine = load_machine(with_devices(ring, lambda rows: [*rows, rf | {"scale": 1e6}]))
+    found = read(machine, SCAN | {"RF": [500, 500.001, 500]})
+    assert found.kicks[:, machine.is_rf][:, 0] == exactly_zero_or_close([0, 2e-6, 0], 1e-5)
+
+
 def test_disabled_elements_are_left_out(tmp_path):
     machine = load_machine(small_ring(tmp_path, '[elements]\ndisabled = ["BPM2", "QD2", "HC1"]'))
     others = {"BPM2:x_um": [1, 2, 3], "QD2:dk_over_k": [0, 0.01, 0], "HC1:x_urad": [0, 0, 5]}

@@ -89,6 +89,8 @@ def read_readings_table(machine: Machine, path: Path) -> Measurements | None:
     table = find_table(path, header.is_header, ("time", "time_s", "scan"))
     if table is None:
         return None
+    if not table.rows:
+        raise InputError(f"{path} has no rows under its header. Check the export.")
     columns = header.columns(table, path)
     orbits = _orbits(machine, table, columns, path)
     changes = _stated_changes(machine, table, columns)
