@@ -169,10 +169,10 @@ def _moved_in_last_pass(
     """Return which of these members shifted the orbit in their last pass, by that pass alone.
 
     A supply that sticks after an earlier pass gives no shift, just as a centred beam does. The fit
-    may then keep the shift that it expects, and cancel it with a stray kick beside the magnet.
+    may then keep the shift that it expects, and cancel it with a kick beside the magnet.
     """
     moved, centres = np.zeros(len(members), bool), fit.value_of("centre")
-    left = members & (fit.by_member(_has_stray_beside) == 0)
+    left = members & (fit.by_member(lambda part: _has_kick_beside(fit, part)) == 0)
     for iteration, distance in reversed(by_pass.items()):
         if (last := left & np.isfinite(distance[0])).any():
             found, error = centres_by_pass(fit, iteration)
@@ -181,13 +181,23 @@ def _moved_in_last_pass(
     return moved
 
 
-def _has_stray_beside(part: SectionFit) -> Array:
-    """Return the members whose group comes with a stray kick within one BPM of them."""
-    section, strays = part.section, [one for one in part.found if one.kind == "stray"]
-    bpms = section.nearest_bpm[[one.place // 2 for one in strays]]
-    groups = section.model.design.group_of[section.members, None]
-    is_own = groups == [one.source for one in strays]
-    return np.asarray((is_own & (section.bpms_from_members(bpms) <= 1)).any(axis=1))
+def _has_kick_beside(fit: Fit, part: SectionFit) -> Array:
+    """Return the members within one BPM of a fitted kick that came with their modulation.
+
+    That is a stray kick of their group, or a lasting one that began with one of their steps.
+    """
+    section, has_one = part.section, np.zeros(len(part.section.members), bool)
+    for kick in part.found:
+        if kick.kind == "stray":
+            came_with = fit.design.group_of == kick.source
+        elif kick.kind == "kick":
+            before, point = fit.log.points[kick.point - 1 : kick.point + 1]
+            came_with = before.modulation != point.modulation
+        else:
+            continue
+        apart = section.bpms_from_members(section.nearest_bpm[[kick.place // 2]])[:, 0]
+        has_one |= came_with[section.members] & (apart <= 1)
+    return has_one
 
 
 def _has_no_outlier_nearby(part: SectionFit) -> Array:

@@ -23,13 +23,11 @@ from .model.section import Readings, State
 from .noise import outliers
 from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
 from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, named
-from .readings import OFFSETS
 from .section_fit import SectionFit
 from .status import Status
 
 _MOST_STEPS = 25
 _CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
-_CONVERGED_FOR_STEERING = 0.5  # the same, after a first pass that only shows where to steer
 _ROUGH_BLOCKS = ("centre", "magnet_filters")
 _MOST_MISS = 1.5  # the mean square of the whitened residuals between two points that noise explains
 _OUTLIER_ROUNDS = 3  # in one step
@@ -48,12 +46,12 @@ def fit_section(
     if not fit.section.orbit.basis.size:  # all its BPMs have failed
         return fit, {}
     fit = _with_rough_centres(fit, start, readings)
-    tolerance = _CONVERGED_FOR_STEERING if _is_first_pass(fit, readings) else _CONVERGED
     for step in range(_MOST_STEPS):
         fit = with_fast_noise(fit, fit.state, readings)
         # A slow supply must be looked for in new points before it passes for noise or outliers.
         tries_lags = not step and start.offset_errors is not None
-        fit, solution, has_converged = _step(fit, readings, tries_lags, tolerance)
+        fit, solution, has_converged = _step(fit, readings, tries_lags)
+        fit = with_slow_noise(fit, solution)
         has_converged &= step > 0
         has_time = step + 2 < _MOST_STEPS
         if has_time and (has_converged or step == _TRY_BLOCKS_AT):
@@ -65,7 +63,6 @@ def fit_section(
             fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
         if has_converged:
             break
-        fit = with_slow_noise(fit, solution)
     fit = _with_diagnostics(fit, solution)
     can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
     return _find_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
@@ -118,35 +115,21 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
 
 
 def _with_rough_centres(fit: SectionFit, start: SectionFit, readings: Readings) -> SectionFit:
-    """Give a first value to the centres of quadrupoles that `start` had not seen modulated.
+    """Give a first value to the lag behind waves, and to centres that `start` had not measured.
 
-    A shift is the product of a gain and the distance from a centre. A step on all parameters from
-    a centre of zero would miss it by far, and that miss would then pass for noise and outliers.
+    A shift is the product of a lagging field and the distance from a centre. A step on all
+    parameters from zero would miss both by far, and that miss would pass for noise and outliers.
     """
     modulation = readings.modulation.settings[:, fit.section.members] != 0
     fitted_until = 0 if start.fitted_state is None else start.state.numbers[-1] + 1
     is_new = modulation.any(axis=0) & ~modulation[:fitted_until].any(axis=0)
-    if fit.section.magnets.order > 1 or not is_new.any():
+    if not (fit.has_seen_waves and fit.section.magnets.order == 1 and is_new.any()):
         return fit
-    # The fields' lag behind waves shows only once the centres are roughly known.
-    for is_for_lag in (False, True) if fit.has_seen_waves else (False,):
+    for _ in range(2):  # the lag shows only once the centres are roughly known
         rough, solution = _solved(replace(fit, blocks=_ROUGH_BLOCKS), readings)
         (solution, state), _ = _line_search(rough, solution, readings)
         fit = replace(fit, values=fit.values + solution.step, fitted_state=state)
-        if is_for_lag:
-            fit = with_slow_noise(fit, solution)
-    return fit
-
-
-def _is_first_pass(fit: SectionFit, readings: Readings) -> bool:
-    """Return whether the fitted points hold one pass alone, of a run that will steer by it."""
-    labels = (point.label for point in readings.points[fit.first_point :])
-    setup = fit.section.model.setup
-    return (
-        setup.steers
-        and setup.outcome == OFFSETS
-        and len({label.iteration for label in labels if label.side}) == 1
-    )
+    return with_slow_noise(fit, solution)
 
 
 def _step(

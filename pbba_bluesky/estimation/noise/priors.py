@@ -15,7 +15,6 @@ _SCALES = (0.3, 30.0)  # how far the readings may narrow and widen the priors of
 _TAILS = 4  # degrees of freedom: about one device in a hundred is five widths off
 _FIRST_RELEASE = 3  # before so many steps, any parameter may pull hard
 _MUCH_WIDER = 3  # in variance
-_MOST_FURTHER_FALL = 0.5  # in variance
 _NEVER_ZERO = 1e-30
 
 
@@ -84,9 +83,6 @@ class Priors:
         has_scale = np.arange(len(self.spread.scales))[:, None] > _HEAVY_TAILED
         least, most = np.where(has_scale, np.square(self.scale_range), 1).T
         spread = self.spread.revised(found, expected, least, most)
-        # The values shrink with their widths, so the next step would narrow those again.
-        fall = np.clip(spread.scales / self.spread.scales, _MOST_FURTHER_FALL, 1)
-        spread = replace(spread, scales=np.maximum(spread.scales * fall, least))
         if self.revisions + 1 >= _FIRST_RELEASE:
             spread = spread.with_one_released(found * self.can_be_wild, expected)
         has_widened = not (spread.each < _MUCH_WIDER * self.spread.each).all()

@@ -245,10 +245,7 @@ class Noise:
                 expected += noise._traces(whitening, left, kernels)
             factors = np.clip(growth(found, expected, _INERTIA), *_GROWTH_RANGE)
             noise = noise.with_variances(noise.variances * factors)
-        # The residuals shrink with the model's errors, so the next step would lower those again.
-        fall = np.clip(noise.variances / self.variances, _GROWTH_RANGE[0], 1)
-        is_of_model = [kind in MODEL_ERRORS for _, kind in SOURCES]
-        return noise.with_variances(noise.variances * np.where(is_of_model, fall, 1))
+        return noise
 
     def contributions(self, stretch: Stretch, weights: Array) -> dict[tuple[str, str], float]:
         """Each source's part in a variance, given each mode's `weights` on the whitened noise."""
