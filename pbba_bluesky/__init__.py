@@ -17,6 +17,8 @@ _HOMES = {
     "InputError": "exceptions",
     "MachineError": "exceptions",
     "analyse": "records.analysis",
+    "analyse_again": "analysing",
+    "analyse_readings": "analysing",
     "calibrate": "records.tables.orbit_response",
     "check_machine": "checking",
     "compare": "records.comparison",

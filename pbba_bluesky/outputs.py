@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from .estimation.bowtie import bow_ties
 from .estimation.calibration import fit_gains, measured_orbit_response
 from .estimation.readings import ORBIT_RESPONSE
 from .estimation.result import COLUMNS, Result
+from .exceptions import InputError
 from .machines.tables import output_folder, write_table
 from .records.history import moved_since_last_run
 from .records.progress import working
@@ -49,6 +51,14 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
     return folder / "report.html"
 
 
+def check_writable(out: str | Path | None) -> None:
+    """Raise an `InputError` now if `write_outputs` will not be able to write its folder."""
+    folder = Path(out or "pbba-results").absolute()
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"{out or folder} is no folder that can be written to. Give another --out.")
+
+
 def catalog_option(catalog: Catalog | None) -> str:
     """Return what a command must give as --catalog: nothing for the one in the data directory."""
     if catalog is None or catalog.folder == default_folder():
@@ -60,7 +70,7 @@ def _write_tables(result: Result, folder: Path) -> list[Path]:
     """Write the tables that apply to a run, and return their paths."""
     tables: dict[Path, Table] = {}
     if result.rows:
-        tables[folder / "offsets.csv"] = _offsets_table(result)
+        tables[folder / "offsets.csv"] = list(result.columns), list(map(result.cells, result.rows))
     if found := result.trajectory:
         tables[folder / "corrector_changes.csv"] = corrector_changes(result.fit, found)
         tables[folder / "trajectory.csv"] = trajectory_table(result.fit, found)
@@ -73,20 +83,6 @@ def _write_tables(result: Result, folder: Path) -> list[Path]:
     with replacing(folder / "orbit_response.csv") as draft:
         write_orbit_response(result.fit.machine, measured, draft)
     return [*tables, folder / "orbit_response.csv"]
-
-
-def _offsets_table(result: Result) -> Table:
-    header: list[str] = list(COLUMNS)
-    rows = [result.cells(row) for row in result.rows]
-    if result.has_bow_ties:
-        header += [f"{plane}_crossing_um" for plane in PLANES]
-        crossings = {
-            result.design.magnets[i]: [round(tie.crossing / MICRO, 4) for tie in ties]
-            for i, ties in bow_ties(result.fit).items()
-        }
-        for cells, row in zip(rows, result.rows):
-            cells += crossings[row.magnet] if row.ok and row.magnet in crossings else ["", ""]
-    return header, rows
 
 
 def _gain_remarks(result: Result) -> list[str]:
@@ -104,6 +100,8 @@ def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
         "machine": result.design.machine,
         "method": result.setup.method,
         "simulated": result.simulated,
+        "source": result.source,
+        "analysis_of": result.start.get("analysis_of"),
         "comment": str(result.start.get("comment", "")),
         "ok": result.ok,
         "ending": result.ending,
@@ -115,7 +113,7 @@ def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
         "definition": result.definition,
         "iterations": result.iterations,
         "rms_error_um": [_known(value / MICRO) for value in result.rms_error],
-        "beam_time_s": result.beam_time,
+        "beam_time_s": _known(result.beam_time),
         "move_time_s": _known(result.move_time),
         "readings": result.readings,
         "messages": result.messages,
@@ -130,7 +128,8 @@ def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
 
 
 def _truth(result: Result) -> Array | None:
-    if not (result.simulated and any(row.ok for row in result.rows)):
+    has_twin = result.simulated and "other_lattice" not in result.start
+    if not (has_twin and any(row.ok for row in result.rows)):
         return None
     truth = true_offsets(twin_of(result), result)
     return truth if np.isfinite(truth).any() else None

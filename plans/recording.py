@@ -11,12 +11,11 @@ from bluesky.utils import Msg
 
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.control import values_of
-from pbba_bluesky.records.streams import FORMAT, by_plane
+from pbba_bluesky.records.event_data import as_readings, data_keys, event_data, start_keys
 
 T = TypeVar("T")
 Plan = Generator[Msg, Any, T]
 
-_PACKAGES = ("pbba-bluesky", "accelerator-toolbox", "bluesky", "ophyd", "numpy", "scipy", "tiled")
 _HINTED = ("orbit_change_x", "orbit_change_y")
 
 
@@ -31,10 +30,7 @@ class Stream:
         self._values: dict[str, Any] = {}
 
     def emit(self, **values: Any) -> Plan[None]:
-        self._values = {
-            key: value if isinstance(value, str) else np.array(value, float)[()]
-            for key, value in by_plane(values).items()
-        }
+        self._values = event_data(values)
         yield from bps.create(self.name)
         try:
             while (yield from bps.read(self)) is None:  # a pause cut the read short
@@ -50,16 +46,16 @@ class Stream:
         return {"fields": [key for key in _HINTED if key in self._values]}
 
     def read(self) -> dict[str, Any]:
-        return _readings(self._values)
+        return as_readings(self._values)
 
     def describe(self) -> dict[str, Any]:
-        return _keys(self._values)
+        return data_keys(self._values)
 
     def read_configuration(self) -> dict[str, Any]:
-        return _readings(self._configuration)
+        return as_readings(self._configuration)
 
     def describe_configuration(self) -> dict[str, Any]:
-        return _keys(self._configuration)
+        return data_keys(self._configuration)
 
 
 def briefly_validated(plan: Plan[T]) -> Plan[T]:
@@ -75,15 +71,9 @@ def start_document(
     rig: Rig, plan_name: str, arguments: Mapping[str, Any], md: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     return {
-        "plan_name": plan_name,
-        "plan_args": {key: _plain(value) for key, value in arguments.items()},
-        "machine": rig.machine.name,
+        **start_keys(rig.machine, plan_name, arguments),
         "simulation": rig.simulation() if rig.simulation else "",
-        "machine_file": rig.machine.file,
         **_beam_current(rig),
-        "pbba_format": FORMAT,
-        "versions": {name: metadata.version(name) for name in _PACKAGES},
-        "hints": {"dimensions": [(["time"], "primary")]},
         **(md or {}),
     }
 
@@ -93,33 +83,3 @@ def _beam_current(rig: Rig) -> dict[str, float]:
     pvs = list(filter(None, [rig.machine.beam.current_pv]))
     current = float(values_of(rig.control, pvs)[0][0]) if pvs else np.nan
     return {"beam_current": current} if np.isfinite(current) else {}
-
-
-def _plain(value: Any) -> Any:
-    """As JSON. Mappings become pairs, because element names need not be valid keys."""
-    if isinstance(value, Mapping):
-        value = list(value.items())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value if value is None or isinstance(value, str | int | float) else str(value)
-
-
-def _readings(values: Mapping[str, Any]) -> dict[str, Any]:
-    now = time.time()
-    return {
-        key: {"value": float(value) if isinstance(value, float) else value, "timestamp": now}
-        for key, value in values.items()
-    }
-
-
-def _keys(values: Mapping[str, Any]) -> dict[str, Any]:
-    def kind(value: Any) -> dict[str, Any]:
-        if isinstance(value, str | float):
-            return {"dtype": "string" if isinstance(value, str) else "number", "shape": []}
-        return {
-            "dtype": "array",
-            "shape": list(np.shape(value)),
-            "dtype_numpy": np.asarray(value).dtype.str,
-        }
-
-    return {key: {"source": "pbba", **kind(value)} for key, value in values.items()}

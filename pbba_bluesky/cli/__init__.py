@@ -18,6 +18,7 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 _HOMES = {
     "describing": ("init", "plan", "calibrate"),
     "browsing": ("runs", "report", "compare", "history"),
+    "analysing": ("analyse",),
     "exporting": ("export",),
     "serving": ("ioc",),
     "interactive": ("shell",),

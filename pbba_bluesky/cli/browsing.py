@@ -52,7 +52,9 @@ def compare(arguments: Namespace) -> bool:
     from pbba_bluesky.records import comparison
     from pbba_bluesky.records.report.comparison_pages import comparison_page
 
-    result = comparison.compare(arguments.first, arguments.second, catalog=arguments.catalog)
+    result = comparison.compare(
+        arguments.first, arguments.second, catalog=arguments.catalog, definition=arguments.definition
+    )
     table = result.table()
     files = _write_pair("comparison", table, comparison_page(result), arguments.out)
     if arguments.json:

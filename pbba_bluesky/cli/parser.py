@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Iterator
+from datetime import date
 from typing import Any
 
 ROLE_PATTERNS = (
@@ -114,6 +115,33 @@ def build_parser() -> Parser:
     add("--response", metavar="UID", help="a measured IOS response, to start the fit from")
     add("--resume", metavar="UID", help="finish that run, or merge a rerun of --magnets with it")
 
+    add = command(
+        "analyse",
+        "fit another program's readings, or a stored run again",
+        *(_machine, _catalog, _comment, _out, _json),
+    )
+    add(
+        "sources",
+        nargs="+",
+        metavar="FILE|UID",
+        help="tables of readings, quadcenter's .mat files or folders of them; or one run's uid",
+    )
+    add(
+        "--without",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="leave out these BPMs or magnets (globs), or a pass or scan such as pass:2",
+    )
+    add("--lattice", metavar="FILE", help="use this lattice in place of the machine's")
+    add("--pair", action="append", metavar="MAGNET=BPM", help="pair these; can be repeated")
+    add(
+        "--date",
+        type=date.fromisoformat,
+        metavar="YYYY-MM-DD",
+        help="when the readings were taken, if the files do not tell",
+    )
+
     add = command("steer", "dispersion-free steering of a line", _machine, _measuring, _simulation)
     add("--magnets", nargs="+", action="extend", metavar="GLOB", help="default: all quadrupoles")
     add("--modulation", type=float, metavar="DK/K", help="default: the most that is safe")
@@ -176,6 +204,11 @@ def build_parser() -> Parser:
     add = command("compare", "compare two runs or offsets tables", _catalog, _out, _json)
     add("first", metavar="UID|TABLE")
     add("second", metavar="UID|TABLE")
+    add(
+        "--definition",
+        choices=("crossing", "parallel", "corrected"),
+        help="what another program's offsets are (default: crossing, against a run of bow-ties)",
+    )
 
     add = command("history", "each BPM's offset over time", _machine, _catalog, _out, _json)
     add("--bpms", nargs="+", metavar="GLOB", default=["*"])

@@ -15,7 +15,7 @@ import pbba_bluesky.plans as plans
 from pbba_bluesky.checking import check_machine
 from pbba_bluesky.exceptions import InputError, MachineError
 from pbba_bluesky.optics.stability import load_machine
-from pbba_bluesky.outputs import catalog_option
+from pbba_bluesky.outputs import check_writable
 from pbba_bluesky.plans.methods.registry import METHODS
 from pbba_bluesky.plans.safety.shutdown import aborting_on_signals
 from pbba_bluesky.records.analysis import split_streams
@@ -27,6 +27,7 @@ from pbba_bluesky.session import Session, open_session
 
 from . import options
 from .browsing import show_verdict
+from .outcome import show_as_json, show_report
 
 
 def align(arguments: Namespace) -> bool:
@@ -119,7 +120,7 @@ def _session(arguments: Namespace) -> Session:
 
 def _measure(arguments: Namespace, plan: Callable[..., Any], own: dict[str, Any]) -> bool:
     """With --json, standard output holds only the summary, and all else goes to standard error."""
-    _check_writable(Path(arguments.out or "pbba-results"))
+    check_writable(arguments.out)
     output = sys.stdout
     with contextlib.redirect_stdout(sys.stderr if arguments.json else output):
         session = _session(arguments)
@@ -132,9 +133,7 @@ def _measure(arguments: Namespace, plan: Callable[..., Any], own: dict[str, Any]
         finally:
             session.recorder.send()
     if arguments.json and report:
-        summary = json.loads(report.with_name("summary.json").read_text())
-        table = session.result().table().to_json(orient="records")
-        print(json.dumps(summary | {"report": str(report), "offsets": json.loads(table)}, indent=1))
+        show_as_json(session.result(), report)
     return finished and not session.recorder.problem
 
 
@@ -155,21 +154,10 @@ def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bo
         return False, None
     show_verdict(result)
     report = session.report(out=arguments.out).resolve()
-    print(f"Report: {report}", flush=True)
-    catalog = catalog_option(Catalog(arguments.catalog)) if arguments.catalog else ""
-    for step in next_steps(result, str(report.with_name("offsets.csv")), catalog):
-        print(f"{step.text}\n  {step.command}".rstrip())
+    show_report(result, report, arguments.catalog)
     if result.ending and result.rows and result.simulated:
         print(f"To go on from here, add: --resume {result.uid}")
     return finished and result.ok, report
-
-
-def _check_writable(folder: Path) -> None:
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
-    if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise InputError(f"{folder} is no folder that can be written to. Give another --out.")
 
 
 def _execute(session: Session, plan: Any) -> bool:

@@ -13,6 +13,7 @@ from .log import Log
 from .passes import centres_by_pass
 from .readings import OFFSETS, ORBIT_RESPONSE, TRAJECTORY
 from .rows import Row
+from .status import Status
 from .trajectory import Trajectory
 
 
@@ -41,7 +42,7 @@ def has_all_values(fit: Fit, rows: tuple[Row, ...]) -> bool:
     if fit.setup.outcome == TRAJECTORY:  # without all magnets, the shift is no dispersion
         return bool(Trajectory.of(fit)) and not fit.log.magnets_out.any()
     attempted = set(fit.design.magnets) - {omission.magnet for omission in fit.design.omissions}
-    return all(row.ok for row in rows if row.magnet in attempted)
+    return all(row.ok or row.status == Status.LEFT_OUT for row in rows if row.magnet in attempted)
 
 
 def _rows(fit: Fit, assessment: Assessment | None) -> tuple[Row, ...]:

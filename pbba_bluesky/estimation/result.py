@@ -13,15 +13,17 @@ from pbba_bluesky.machines.channels import BPM_ROLES
 from pbba_bluesky.planning.design import Design
 
 from .assessment import Assessment
+from .bowtie import BowTie, bow_ties
 from .conclusion import has_all_values
 from .fit import Fit
 from .log import Log
 from .next_pass import ENOUGH
-from .readings import TRAJECTORY, Setup
+from .readings import IMPORTED, TRAJECTORY, Setup
 from .reference import ReferenceOrbit
 from .rows import Row
 from .trajectory import Trajectory
 
+ANALYSE = "analyse"  # the plan name of a run that fits earlier readings
 _POOR_MODEL = 0.1  # the part of a shift that the model may miss before the user is told
 _FITTED = "The offsets are fitted from the readings, and were not recorded by the run."
 
@@ -115,7 +117,7 @@ class Result:
                 f"The model misses {missed:.0%} of each induced shift, and the error bars allow "
                 "for that. Check the lattice, or use a measured response."
             )
-        if largest(self.rms_error) > ENOUGH * self.design.precision:
+        if not self.setup.is_imported and largest(self.rms_error) > ENOUGH * self.design.precision:
             cause = (
                 ""
                 if self.differs_from_fit
@@ -134,6 +136,36 @@ class Result:
         """Whether the beam was scanned across each magnet."""
         return any(point.label.purpose == "scan" for point in self.log.points)
 
+    @cached_property
+    def bow_ties(self) -> dict[str, list[BowTie]]:
+        """The bow-ties in x and y, for each magnet that was scanned alone."""
+        found = bow_ties(self.fit) if self.has_bow_ties else {}
+        return {self.design.magnets[member]: both for member, both in found.items()}
+
+    def crossing(self, row: Row) -> tuple[float, ...]:
+        """Return a row's plain crossings in x and y, and then the correctors' parts in them.
+
+        They are NaN without a bow-tie, and where a run of our own has a value that is not ok.
+        """
+        if not (row.magnet in self.bow_ties and (row.ok or self.setup.is_imported)):
+            return (np.nan,) * 4
+        x, y = self.bow_ties[row.magnet]
+        return x.crossing, y.crossing, x.corrector_slope, y.corrector_slope
+
+    @property
+    def is_analysis(self) -> bool:
+        """Whether the run only fitted readings that were taken earlier."""
+        return bool(self.start["plan_name"] == ANALYSE)
+
+    @property
+    def source(self) -> str:
+        """Where the readings are from: "simulation", "live", or "imported" from another program."""
+        return "simulation" if self.simulated else IMPORTED if self.setup.is_imported else "live"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return COLUMNS + _BOW_TIE_COLUMNS * self.has_bow_ties
+
     @property
     def simulated(self) -> bool:
         return bool(self.start.get("simulation"))
@@ -151,24 +183,24 @@ class Result:
         """The rows as a pandas DataFrame, in µm, with the columns of `offsets.csv`."""
         import pandas
 
-        return pandas.DataFrame(map(self.cells, self.rows), columns=COLUMNS)
+        return pandas.DataFrame(map(self.cells, self.rows), columns=self.columns)
 
     def cells(self, row: Row) -> list[Any]:
-        def microns(pair: tuple[float, float], digits: int = 4) -> list[float]:
+        def microns(pair: tuple[float, ...], digits: int = 4) -> list[float]:
             return [round(value / MICRO, digits) for value in pair]
 
-        source = "simulation" if self.simulated else "live"
         return [
             *(row.bpm, row.magnet, *microns(row.offset), *microns(row.error), row.status),
             *(
                 *microns(row.setting, 9),
                 *microns(row.scatter),
                 self.design.machine,
-                source,
+                self.source,
                 self.uid,
             ),
             *(self._offset_units.get((row.bpm, role), np.nan) for role in BPM_ROLES),
             *(*microns(row.parallel), self.definition, *microns(row.distance)),
+            *microns(self.crossing(row) * self.has_bow_ties),
         ]
 
     @cached_property
@@ -187,7 +219,7 @@ class Result:
             parts = [str(self.trajectory or "no shift was measured")]
         parts += [f"rms error {x:.1f} µm (x), {y:.1f} µm (y)"] if good else []
         parts += [f"{self.readings} shots"] * self.design.first_turn
-        parts += [f"beam time {self.beam_time:.0f} s"]
+        parts += [f"beam time {self.beam_time:.0f} s"] if np.isfinite(self.beam_time) else []
         if self.ending:
             parts = [f"the run {self.ending}", *parts[not self.rows :]]
         summary = f"{self.design.machine}: {'; '.join(parts)}."
@@ -200,6 +232,7 @@ COLUMNS = (
     *("x_offset_scale", "y_offset_scale", "x_parallel_um", "y_parallel_um", "definition"),
     *("x_distance_um", "y_distance_um"),
 )
+_BOW_TIE_COLUMNS = ("x_crossing_um", "y_crossing_um", "x_corrector_um", "y_corrector_um")
 
 
 def html_summary(text: str, table: Any) -> str:

@@ -7,6 +7,7 @@ class Status(StrEnum):
     """Each value is the text that users see. `{}` stands for the name of another device."""
 
     OK = "ok"
+    LEFT_OUT = "left out on request"  # a BPM or a magnet, in a later analysis
 
     # Faults of the BPM itself.
     BPM_INVALID = "BPM gives no valid reading"

@@ -59,6 +59,20 @@ def machine_name(machine: str | Path) -> str:
     return read_machine(machine, lambda *_: None).name
 
 
+def with_lattice(machine: Machine, path: Path) -> Machine:
+    """Return the machine on the lattice of another file, which must have all its devices."""
+    lattice = read_lattice(path, machine.energy_gev).lattice(machine.is_ring, machine.energy_gev)
+    used = list(dict.fromkeys(channel.element for channel in machine.channels))
+    coils = {name.removeprefix("skew:") for name in used if name not in lattice.index}
+    lattice = with_rf(with_skew_coils(lattice, coils), machine.channels)[0]
+    if missing := [name for name in used if name not in lattice.index]:
+        raise InputError(
+            f"{path} lacks {listing(missing, 4)}. The lattice must name the BPMs, magnets and "
+            f"correctors as that of {machine.name} does."
+        )
+    return replace(machine, lattice=lattice)
+
+
 def separate_skew_coils(
     lattice: Lattice, listed: Sequence[Channel]
 ) -> tuple[Lattice, list[Channel]]:

@@ -12,7 +12,7 @@ from event_model import unpack_event_page
 
 from pbba_bluesky.estimation.conclusion import Conclusion, conclude
 from pbba_bluesky.estimation.fit import Fit
-from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.result import ANALYSE, Result
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.channels import MAGNET_ROLES, Channel
@@ -51,11 +51,7 @@ def result_of(
     The readings are fitted even if the run recorded its offsets, since the report's figures and a
     run that builds on this one need the fitted machine.
     """
-    start, streams, stop = split_streams(documents)
-    if start.get("pbba_format", FORMAT) > FORMAT:
-        raise InputError(f"Run {start['uid']} is from a newer pbba-bluesky. Upgrade to read it.")
-    if "pbba_format" not in start or not streams["setup"]:
-        raise InputError(f"Run {start.get('uid')} ({start.get('plan_name')}) holds no measurement.")
+    start, streams, stop = measurement_in(documents)
     result = _fitted_result(start, streams, stop, conclusion or _fit(start["uid"], streams))
     if refit:
         return result
@@ -63,6 +59,16 @@ def result_of(
         event = results_event_in(streams)
         recorded = RecordedOffsets.from_event(event) if event else None
     return _with_recorded_offsets(result, recorded) if recorded else result
+
+
+def measurement_in(documents: Iterable[Document]) -> tuple[dict[str, Any], Streams, dict[str, Any]]:
+    """Return what `split_streams` does, if the run is a measurement that this release can read."""
+    start, streams, stop = split_streams(documents)
+    if start.get("pbba_format", FORMAT) > FORMAT:
+        raise InputError(f"Run {start['uid']} is from a newer pbba-bluesky. Upgrade to read it.")
+    if "pbba_format" not in start or not streams["setup"]:
+        raise InputError(f"Run {start.get('uid')} ({start.get('plan_name')}) holds no measurement.")
+    return start, streams, stop
 
 
 @contextlib.contextmanager
@@ -87,6 +93,9 @@ def _fitted_result(
     fit, assessment = conclusion.fit, conclusion.assessment
     design = fit.design
     end = streams["settings"][1] if len(streams["settings"]) > 1 else None
+    if start["plan_name"] == ANALYSE:  # which has moved nothing
+        elapsed = start.get("beam_time_s", np.nan)
+        end = {"ending": "", "restored": True, "elapsed": elapsed, "move_time": np.nan}
     last_time = fit.log.points[-1].beam_time if fit.log.points else 0.0
     ending = end["ending"] if end else stop.get("reason") or CUT_OFF
     # Before the key "kept" existed, every run that was asked to keep its orbit and ended did so.

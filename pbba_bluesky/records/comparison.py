@@ -13,14 +13,17 @@ from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.readers.matlab import is_mat_file
 from pbba_bluesky.planning.design import DEFINITIONS, PARALLEL
-from pbba_bluesky.records.tables.offsets_table import read_offsets
+from pbba_bluesky.records.tables.offsets_table import Entry, read_offsets
 
 from .analysis import analyse
-from .one_orbit import OffsetSet, as_parallel, both_planes, totals, transfer
+from .one_orbit import CROSSING, OffsetSet, as_crossings, as_parallel, both_planes, totals, transfer
 from .storage.catalog import Catalog
 from .tables import middle_layer
+from .tables.lab_results import has_a_row_per_scan, read_lab_results
 
 DISAGREES = 4.0  # combined standard deviations
+_DEFINITIONS = (*DEFINITIONS, CROSSING)
+_CHOICES = " or ".join(_DEFINITIONS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +82,9 @@ class Comparison:
         return "\n".join([*lines, *self.remarks])
 
 
-def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Comparison:
+def compare(
+    first: Any, second: Any, *, catalog: str | Path | None = None, definition: str | None = None
+) -> Comparison:
     """Return a `Comparison` of the `ok` offsets that two sources share.
 
     Each BPM's offset setting at measuring time is added where it is known, so runs from before and
@@ -92,9 +97,23 @@ def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Co
         Matlab Middle Layer's offsets.
     catalog
         Where to look up a uid, as for `open_catalog`.
+    definition
+        What another program's offsets are, if their table does not say: "crossing", "parallel" or
+        "corrected". By default they are plain crossings, if the other source has bow-ties.
     """
+    if definition not in (None, *_DEFINITIONS):
+        raise InputError(f"The definition {definition!r} is unknown. Use {_CHOICES}.")
     sets, machines = zip(*_sources(first, second, catalog))
-    if any(one.definition == PARALLEL and not one.orbit for one in sets) and all(
+    default = definition or CROSSING * any(one.crossings for one in sets)
+    sets = tuple(replace(one, definition=one.definition or default * (not one.uid)) for one in sets)
+    if any(one.definition == CROSSING for one in sets) and all(
+        one.definition == CROSSING or one.crossings for one in sets
+    ):
+        sets = tuple(one if one.definition == CROSSING else as_crossings(one) for one in sets)
+        sets = (_with_settings_of(sets[0], sets[1]), _with_settings_of(sets[1], sets[0]))
+        shift = doubt = np.zeros((2, len(sets[1].rows)))
+        remark = "Both are taken as plain crossings, which include the slope that a corrector adds."
+    elif any(one.definition == PARALLEL and not one.orbit for one in sets) and all(
         one.definition == PARALLEL or np.isfinite(both_planes(one.rows, "parallel")).any()
         for one in sets
     ):
@@ -122,6 +141,10 @@ def compare(first: Any, second: Any, *, catalog: str | Path | None = None) -> Co
     for one, other in zip(sets, places[::-1]):
         if alone := [row.bpm for row in one.rows if row.bpm.casefold() not in other]:
             remarks.append(f"Only {one.name} has an ok offset for {listing(alone, 200)}.")
+    settings = np.array([both_planes(own, "setting") for own in rows])
+    for one, own, other in zip(sets, settings, settings[::-1]):
+        if one.uid and (np.isnan(own) & (np.abs(other) > MICRO)).any():
+            remarks.append(f"{one.name} does not tell the BPMs' offset settings. They count as 0.")
     if any(one.magnet and other.magnet not in ("", one.magnet) for one, other in zip(*rows)):
         remarks.append("Some BPMs were aligned to different magnets in the two.")
     names = (sets[0].name, sets[1].name)
@@ -157,25 +180,39 @@ def changes_in_words(moved: dict[str, Array]) -> list[str]:
 def _sources(
     first: Any, second: Any, catalog: str | Path | None
 ) -> list[tuple[OffsetSet, Machine | None]]:
-    """The Middle Layer's offsets take their BPMs' names from the other source."""
+    """Read both. Another program's file takes what it does not tell from the other source."""
     given = (first, second)
-    read = [None if _is_mat(source) else _source(source, catalog) for source in given]
+    read = [None if _needs_the_other(source) else _source(source, catalog) for source in given]
     other, machine = next(filter(None, read), (OffsetSet("", ()), None))
-    # Its offsets are readings, and so hold for the settings of the offset PVs that the other had.
-    settings = {row.bpm: row.setting for row in other.rows}
+    magnets = {row.bpm: row.magnet for row in other.rows}
 
-    def from_mat(path: Path) -> tuple[OffsetSet, None]:
-        rows = middle_layer.read_offsets(path, list(settings), machine)
-        if settings and not any(row.bpm in settings for row in rows):
-            raise InputError(f"{path} and {other.name} have no BPM in common.")
-        rows = [replace(row, setting=settings.get(row.bpm, row.setting)) for row in rows]
-        return OffsetSet(str(path), rows), None
+    def foreign(path: Path) -> tuple[OffsetSet, None]:
+        if is_mat_file(path):
+            rows = middle_layer.read_offsets(path, list(magnets), machine)
+            if magnets and not any(row.bpm in magnets for row in rows):
+                raise InputError(f"{path} and {other.name} have no BPM in common.")
+        else:
+            rows = read_lab_results(path, magnets)
+        return _with_settings_of(OffsetSet(str(path), rows), other), None
 
-    return [own or from_mat(Path(source)) for own, source in zip(read, given)]
+    return [own or foreign(Path(source)) for own, source in zip(read, given)]
 
 
-def _is_mat(source: Any) -> bool:
-    return isinstance(source, str | Path) and Path(source).is_file() and is_mat_file(Path(source))
+def _needs_the_other(source: Any) -> bool:
+    is_file = isinstance(source, str | Path) and Path(source).is_file()
+    return is_file and (is_mat_file(Path(source)) or has_a_row_per_scan(source))
+
+
+def _with_settings_of(offsets: OffsetSet, other: OffsetSet) -> OffsetSet:
+    """Return offsets that are bare readings, with the other set's settings of the offset PVs."""
+    settings = {row.bpm.casefold(): row.setting for row in other.rows}
+    rows = [
+        row
+        if np.isfinite(row.setting).any()
+        else replace(row, setting=settings.get(row.bpm.casefold(), row.setting))
+        for row in offsets.rows
+    ]
+    return replace(offsets, rows=rows)
 
 
 def _source(source: Any, catalog: str | Path | None) -> tuple[OffsetSet, Machine | None]:
@@ -183,10 +220,20 @@ def _source(source: Any, catalog: str | Path | None) -> tuple[OffsetSet, Machine
         entries = read_offsets(source)
         rows, first = [entry.row for entry in entries if entry.row.ok], entries[0].source
         definition = first.text("definition").lower()
-        if definition not in ("", *DEFINITIONS):
-            raise first.error(f"definition is {definition!r}. Use {' or '.join(DEFINITIONS)}.")
-        return OffsetSet(str(source), rows, definition, first.text("uid")), None
+        if definition not in ("", *_DEFINITIONS):
+            raise first.error(f"definition is {definition!r}. Use {_CHOICES}.")
+        crossings = {
+            entry.row.bpm: both
+            for entry in entries
+            if np.isfinite(both := _crossings_in(entry)).any()
+        }
+        uid = first.text("uid")
+        return OffsetSet(str(source), rows, definition, uid, crossings=crossings), None
     if isinstance(source, str | int):
         source = Catalog(catalog).documents(source)
     result = source if isinstance(source, Result) else analyse(source)
     return OffsetSet.of(result), result.fit.machine
+
+
+def _crossings_in(entry: Entry) -> list[float]:
+    return [entry.source.number(f"{plane}_crossing_um", np.nan) * MICRO for plane in PLANES]

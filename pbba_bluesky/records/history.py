@@ -1,9 +1,9 @@
 """Each BPM's offset over time, and the BPMs that have moved."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
-from itertools import takewhile
+from itertools import accumulate, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +76,7 @@ def history(
     pairs = [(row.bpm, row.magnet) for one in sets for row in one.rows]
     table, values = pandas.DataFrame(pairs, columns=["bpm", "magnet"]), np.vstack(numbers)
     table[["x_um", "y_um", "x_err_um", "y_err_um"]] = values[:, :4]
-    start_times = {start["uid"]: start["time"] for start in starts}
+    start_times = {start["uid"]: _time_measured(start) for start in starts}
     times = pandas.to_datetime([start_times[offsets.uid] for offsets in sets], unit="s", utc=True)
     table.insert(0, "time", times[runs])
     table.insert(1, "machine", machine)
@@ -94,8 +94,11 @@ def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list
     now, machine = OffsetSet.of(result), result.fit.machine
     left = {(row.bpm, row.magnet) for row in now.rows}
     lists, remarks = dict[str, list[str]](), list[str]()
-    earlier = takewhile(lambda start: start["uid"] != result.uid, store.starts())
-    for start in reversed(_alignments(earlier, machine.name)):
+    alignments = _alignments(store.starts(), machine.name)
+    earlier = takewhile(lambda start: start["uid"] != result.uid, alignments)
+    for start in reversed(list(earlier)):
+        if _first_recorded_as(start) == _first_recorded_as(result.start):
+            continue
         is_alike = ("unread_channels" in start) == result.design.first_turn
         if not (left and is_alike and is_of(start, machine.name, result.start["simulation"])):
             continue
@@ -103,7 +106,7 @@ def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list
         if before and (shared := left & {(row.bpm, row.magnet) for row in before.rows}):
             left -= shared
             moved, warning = moved_bpms(before, now, machine)
-            when = f"{datetime.fromtimestamp(start['time'], UTC):%Y-%m-%d %H:%M} UTC"
+            when = f"{datetime.fromtimestamp(_time_measured(start), UTC):%Y-%m-%d %H:%M} UTC"
             which = "an earlier" if lists else "the last"
             lists[f"Moved since {which} run ({start['uid'][:8]}, {when})"] = changes_in_words(
                 {bpm: change for bpm, change in moved.items() if bpm in dict(shared)}
@@ -113,9 +116,24 @@ def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list
 
 
 def _alignments(starts: Iterable[dict[str, Any]], machine: str) -> list[dict[str, Any]]:
-    """Return the start documents of those runs that measured the offsets of a machine."""
+    """Return the start documents of the runs that give a machine's offsets, in the order measured.
+
+    Runs of our own keep the catalog's order, which holds even if a clock was wrong.
+    """
     ours = (start for start in starts if "pbba_format" in start and start.get("machine") == machine)
-    return [start for start in map(with_method_traits, ours) if start.get("outcome") == OFFSETS]
+    runs = [start for start in map(with_method_traits, ours) if start.get("outcome") == OFFSETS]
+    latest_times = accumulate((start["time"] for start in runs), max)
+    times = {run["uid"]: run.get("measured_at", time) for run, time in zip(runs, latest_times)}
+    return sorted(runs, key=lambda start: times[start["uid"]])
+
+
+def _time_measured(start: Mapping[str, Any]) -> float:
+    return float(start.get("measured_at", start["time"]))
+
+
+def _first_recorded_as(start: Mapping[str, Any]) -> str:
+    """Return the uid of the first run that had these readings."""
+    return str(start.get("first_recorded_as", start["uid"]))
 
 
 def _offsets_or_none(store: Catalog, start: dict[str, Any]) -> OffsetSet | None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, compress
+from itertools import accumulate, chain, compress
 from typing import Any
 
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
@@ -11,7 +11,8 @@ from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.estimation.sweeps import points_of
 
-from .streams import Event, array_in, from_point_event, from_setup_event, from_sweep_events
+from .event_data import event_data
+from .streams import point_event, reading_events, setup_event, Event, array_in, from_point_event, from_setup_event, from_sweep_events
 
 Streams = dict[str, list[dict[str, Any]]]  # each stream's event data, in order
 # As in an `Exclusion`, but the last counts the events of the primary stream before it.
@@ -21,18 +22,32 @@ _Recorded = tuple[DeviceKind, str, Status, int]
 def log_of(streams: Streams) -> Log:
     """Return the log that a run had at its end."""
     model = from_setup_event(streams["setup"][0])
-    log, points_by_event = Log.empty(model), list(_points_by_event(model, streams))
-    for points in points_by_event:
-        for point in points:
-            log = log.with_point(point)
+    points_by_event = list(_points_by_event(model, streams))
     first_points = [0, *accumulate(map(len, points_by_event))]
-    recorded = (
-        _exclusions(streams) if streams["exclusions"] else _earlier_exclusions(model, streams)
-    )
-    return log.with_exclusions(
+    exclusions = [
         Exclusion(kind, device, reason, first_points[min(events, len(points_by_event))])
-        for kind, device, reason, events in recorded
-    )
+        for kind, device, reason, events in recorded_exclusions(model, streams)
+    ]
+    # The user's wish goes before any fault that the readings show.
+    log = Log.empty(model).with_exclusions(e for e in exclusions if e.reason is Status.LEFT_OUT)
+    for point in chain.from_iterable(points_by_event):
+        log = log.with_point(point)
+    return log.with_exclusions(exclusions)
+
+
+def streams_of(log: Log) -> Streams:
+    """Return the streams for the log of another program's readings, whose epochs are its scans."""
+    streams: Streams = defaultdict(list, setup=[event_data(setup_event(log.model))])
+    for number, point in enumerate(log.points, 1):
+        streams["primary"].append(event_data(point_event(point, log) | {"scan": point.epoch}))
+        streams["readings"] += [event_data({"point": number} | e) for e in reading_events(point)]
+    streams["exclusions"] = [exclusion_event(each, each.from_point) for each in log.exclusions]
+    return streams
+
+
+def recorded_exclusions(model: Model, streams: Streams) -> Iterator[_Recorded]:
+    """Give the exclusions of a run of any release, with the number of events before each."""
+    return _exclusions(streams) if streams["exclusions"] else _earlier_exclusions(model, streams)
 
 
 def exclusion_event(exclusion: Exclusion, events: int) -> dict[str, Any]:

@@ -4,8 +4,8 @@ An offset includes the orbit's slope times the distance from magnet to BPM. Two 
 different orbits unless both measured the same magnets, by the same definition.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,6 +19,7 @@ from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.planning.correction import Correction, setting_for, usual_pairs
 from pbba_bluesky.planning.design import PARALLEL
 
+CROSSING = "crossing"  # the definition of a plain bow-tie, with its corrector's slope left in
 _MODEL_ERROR = 0.05  # of each term of a shift, for the gains of BPMs and correctors
 _UNSEEN_MOVE = 10 * MICRO  # of a change of reading, where no alignment tells beam from BPM
 _USUAL_SLOPE_TERM = 30 * MICRO  # 100 µrad over 0.3 m
@@ -36,6 +37,7 @@ class OffsetSet:
     uid: str = ""  # empty for another program's table
     orbit: ReferenceOrbit | None = None
     is_fitted: bool = False  # whether they are of a later fit, and not as the run recorded them
+    crossings: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by BPM
 
     @property
     def origin_remark(self) -> str:
@@ -53,6 +55,7 @@ class OffsetSet:
             result.uid,
             result.reference_orbit,
             result.is_fitted,
+            {row.bpm: result.crossing(row)[:2] for row in result.rows if result.bow_ties},
         )
 
 
@@ -124,6 +127,16 @@ def as_parallel(offsets: OffsetSet) -> OffsetSet:
         return offsets
     rows = [replace(row, offset=row.parallel) for row in offsets.rows]
     return replace(offsets, rows=rows, definition=PARALLEL, orbit=None)
+
+
+def as_crossings(offsets: OffsetSet) -> OffsetSet:
+    """Return the set with the plain crossings of its bow-ties in place of its offsets."""
+    rows = [
+        replace(row, offset=(both[0], both[1]))
+        for row in offsets.rows
+        if np.isfinite(both := offsets.crossings.get(row.bpm, _UNKNOWN)).any()
+    ]
+    return replace(offsets, rows=rows, definition=CROSSING, orbit=None)
 
 
 def _between(offsets: OffsetSet, onto: OffsetSet, machine: Machine) -> tuple[Array, Array]:

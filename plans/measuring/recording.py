@@ -13,6 +13,7 @@ from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.raw_readings import Sweep
+from pbba_bluesky.records.event_data import device_names
 from pbba_bluesky.records.log_streams import exclusion_event
 from pbba_bluesky.records.streams import point_event, reading_events, sweep_columns
 
@@ -25,9 +26,7 @@ class Recording:
     """Turns what a run measures into events. `records.log_streams` reads them back."""
 
     def __init__(self, model: Model) -> None:
-        machine = model.machine
-        names = {"bpms": list(machine.bpms), "magnets": list(model.design.magnets)}
-        names |= dict(zip(("hcorrectors", "vcorrectors"), map(list, machine.knobs)))
+        machine, names = model.machine, device_names(model)
         self._primary, self._readings = Stream("primary", names), Stream("readings", names)
         self._exclusions, self._waves = Stream("exclusions"), _WavesStream(len(machine.bpms))
         self.iterations, self.notes = Stream("iterations"), Stream("notes")

@@ -145,7 +145,7 @@ def _stored(rig: Rig, start: Start, uid: str, outcome: Outcome, what: str) -> Re
     result = rig.archive.result(uid)
     then, now = result.fit.machine, rig.machine
     why = ""
-    if result.setup.outcome != outcome:
+    if result.setup.outcome != outcome or result.is_analysis:
         why = f"it is a run of {result.start['plan_name']}"
     elif then.fingerprint != now.fingerprint or list(then.magnets) != list(now.magnets):
         why = f"it is of {then.name} with another lattice, or other BPMs, magnets or correctors"

@@ -245,10 +245,7 @@ class Noise:
         )
         for _ in range(_ROUNDS):
             noise = noise._revised(stretches, residuals, free)
-        # The residuals shrink with the model's errors, so the next step would lower those again.
-        fall = np.clip(noise.variances / self.variances, _GROWTH_RANGE[0], 1)
-        is_of_model = [kind in MODEL_ERRORS for _, kind in SOURCES]
-        return noise.with_variances(noise.variances * np.where(is_of_model, fall, 1))
+        return noise
 
     def _revised(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]

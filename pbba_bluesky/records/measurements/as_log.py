@@ -17,6 +17,7 @@ from pbba_bluesky.planning.correction import with_correction
 from pbba_bluesky.planning.design import ALL_GROUPS, NO_GROUP, Design, Member
 from pbba_bluesky.planning.pairing import choose_pairs, with_other_planes
 
+from .gaps import without_gaps
 from .measurements import Measurements
 
 _PRECISION = 10 * MICRO  # nothing more can be measured, so this only says what counts as near
@@ -27,6 +28,7 @@ _SECONDS_PER_ORBIT = 5.0  # if the files have no times
 
 def as_log(machine: Machine, measured: Measurements, pairs: Mapping[str, str]) -> Log:
     """Return the log of a run that would have taken these readings. `pairs` are the user's own."""
+    measured = without_gaps(machine, measured)
     is_used = np.asarray(measured.modulation.any(axis=0))
     modulation = measured.modulation[:, is_used]
     design = _design(

@@ -22,7 +22,7 @@ from pbba_bluesky.machines.readers.isolation import damage_reported
 from pbba_bluesky.machines.readers.matlab import variables_in
 from pbba_bluesky.machines.text import read_bytes
 
-from ..tables.middle_layer import Structure, _is_in_physics_units, _metres_per_unit
+from ..tables.middle_layer import Structure, is_in_physics_units, metres_per_unit
 from .measurements import Measurements
 
 _REQUIRED_FIELDS = (
@@ -99,7 +99,7 @@ def _check_structure(qms: Structure, path: Path) -> None:
         )
     if np.ravel(qms["QuadPlane"]).tolist() not in ([1], [2]):
         raise InputError(f"{path}: QuadPlane is {np.ravel(qms['QuadPlane'])}. It must be 1 or 2.")
-    if _is_in_physics_units(qms.get("Orbit0", {})):
+    if is_in_physics_units(qms.get("Orbit0", {})):
         raise InputError(
             f"{path} was taken in physics units, and does not tell the units of QuadDelta and "
             "CorrDelta. Write its readings as a table, or measure in hardware units."
@@ -226,7 +226,7 @@ def _orbits(
         values = np.array([qms[PLANES[plane] + r.suffix][:, r.step] for r in readings], float)
         for channel in machine.with_role(BPM_ROLES[plane]):
             if (row := rows.get(channel.element)) is not None:
-                unit = _metres_per_unit(qms.get("Orbit0", {}), channel)
+                unit = metres_per_unit(qms.get("Orbit0", {}), channel)
                 orbits[:, plane, machine.bpms.index(channel.element)] = values[:, row] * unit
     return np.where(np.isfinite(orbits), orbits, np.nan)
 

@@ -154,7 +154,7 @@ def _shifts(result: Result) -> Iterator[Picture]:
 def _steering(result: Result) -> Iterator[Picture]:
     fit, machine = result.fit, result.fit.machine
     last, along = fit.log.baseline, machine.lattice.positions
-    if not last.kicks.any() or not (result.rows or result.trajectory):
+    if not (last.kicks.any() and (result.rows or result.trajectory)) or result.setup.is_imported:
         return
     orbit, kicks = Panel(ALONG, "orbit change (µm)"), Panel(ALONG, "kick change (µrad)").guide("y")
     for p, (plane, colour, names) in enumerate(zip(PLANES, COLOURS, machine.correctors)):
@@ -201,20 +201,21 @@ def _singular_values(result: Result) -> Iterator[Picture]:
 
 
 def _bow_ties(result: Result) -> Iterator[Picture]:
-    fit, rows = result.fit, []
-    ok_magnets = {row.magnet for row in result.rows if row.ok}
-    for index, both in bow_ties(fit).items() if result.has_bow_ties else ():
-        member, row = result.design.members[index], []
-        for tie, plane in zip(both, PLANES):
-            is_ok = member.magnet in ok_magnets
-            outcome = f"crossing at {tie.crossing / MICRO:.1f} µm" if is_ok else "not ok"
-            title = f"{member.magnet}, {plane}: {outcome}"
-            row.append(Panel(f"{member.bpm} reading (µm)", "shift (µm)", title))
+    rows = []
+    for row in {row.magnet: row for row in result.rows if row.magnet in result.bow_ties}.values():
+        panels = []
+        for tie, plane, crossing in zip(result.bow_ties[row.magnet], PLANES, result.crossing(row)):
+            if not len(tie.readings):
+                continue
+            is_shown = np.isfinite(crossing)
+            outcome = [f"crossing at {crossing / MICRO:.1f} µm"] * int(is_shown)
+            title = f"{row.magnet}, {plane}: {', '.join(outcome + ['not ok'] * (not row.ok))}"
+            panels.append(Panel(f"{row.bpm} reading (µm)", "shift (µm)", title))
             for shifts in tie.shifts.T / MICRO:
-                row[-1].add(tie.readings / MICRO, shifts, style="line")
-            if is_ok:
-                row[-1].guide("x", tie.crossing / MICRO)
-        rows.append(row)
+                panels[-1].add(tie.readings / MICRO, shifts, style="line")
+            if is_shown:
+                panels[-1].guide("x", crossing / MICRO)
+        rows.append(panels)
     caption = (
         "A line per BPM that works. The parallel offset differs from the crossing by the "
         "slope that the steering added between magnet and BPM."

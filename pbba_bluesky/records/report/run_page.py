@@ -21,6 +21,7 @@ from .page import page
 from .verdict import Step, needs_attention, restore_state
 
 _SETTINGS = ("old_um", "change_um", "err_um", "new_um")
+_SOURCES = {"simulation": "simulated", "live": "live", "imported": "another program's readings"}
 
 
 def run_page(
@@ -38,10 +39,11 @@ def run_page(
         lines.append(
             f"This is a simulation: found minus true is {x:.1f} µm (x), {y:.1f} µm (y) rms."
         )
-    began, current = datetime.fromtimestamp(start["time"]).astimezone(), start.get("beam_current")
+    current = start.get("beam_current")
     headline = {
-        "Machine": f"{result.design.machine}, {'simulated' if result.simulated else 'live'}",
-        "Started": f"{began:%Y-%m-%d %H:%M:%S %Z}",
+        "Machine": f"{result.design.machine}, {_SOURCES[result.source]}",
+        "Measured": _local_time(start["measured_at"]) if "measured_at" in start else "",
+        "Analysed" if result.is_analysis else "Started": _local_time(start["time"]),
         "Beam current": "not recorded"
         if current is None
         else f"{current:.4g} ({result.fit.machine.beam.current_pv})",
@@ -53,7 +55,7 @@ def run_page(
         "An offset is": f"the BPM's reading {DEFINITIONS[result.definition]}" * bool(result.rows),
         **_origin_fact(result),
         **_correction_facts(result),
-        "Beam time": f"{result.beam_time:.0f} s"
+        "Beam time": (f"{result.beam_time:.0f} s" if result.beam_time >= 0 else "")
         + (f", of which moves {result.move_time:.0f} s" if result.move_time >= 0 else ""),
         **(_noise_facts(result) if len(result.fit.fitted) > 1 else {}),
         "Simulation": start["simulation"],
@@ -61,6 +63,12 @@ def run_page(
     }
     header, rows = _settings_table(result)
     about = "Settings are in µm; new is old plus change. Only rows that are ok have a new setting."
+    if result.setup.is_imported and result.bow_ties:
+        header, rows = _crossings_table(result)
+        about = (
+            "The crossing is what a plain bow-tie gives. The corrector's part of it is due to the "
+            "angle that the scan gave the beam between magnet and BPM. Our offset is without that."
+        )
     if result.trajectory:
         header, rows = corrector_changes(result.fit, result.trajectory)
         header, rows, about = header[:4], [row[:4] for row in rows], ""
@@ -91,6 +99,19 @@ def _settings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
             cells += [value / MICRO for value in (old, change, error, new)]
         rows.append([*cells, row.status])
     return ["BPM", "magnet", *(f"{p}_{name}" for p in PLANES for name in _SETTINGS), "status"], rows
+
+
+def _crossings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
+    rows = []
+    for row in result.rows:
+        by_plane = np.transpose([row.offset, row.error, *np.reshape(result.crossing(row), (2, 2))])
+        rows.append([row.bpm, row.magnet, *(by_plane.ravel() / MICRO).tolist(), row.status])
+    names = ("offset_um", "err_um", "crossing_um", "corrector_um")
+    return ["BPM", "magnet", *(f"{p}_{name}" for p in PLANES for name in names), "status"], rows
+
+
+def _local_time(unix_time: float) -> str:
+    return f"{datetime.fromtimestamp(unix_time).astimezone():%Y-%m-%d %H:%M:%S %Z}"
 
 
 def _origin_fact(result: Result) -> dict[str, str]:

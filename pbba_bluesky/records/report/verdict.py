@@ -40,6 +40,10 @@ class Step:
 
 
 def restore_state(result: Result) -> str:
+    if earlier := result.start.get("analysis_of"):
+        return f"This is a later fit of run {earlier[:8]}, which stays as it is. Nothing was moved."
+    if result.is_analysis:
+        return "These are another program's readings. Nothing was moved."
     if result.restored is None:
         return "The run was cut off, and has NOT put the machine back: use `pbba restore`."
     if not result.restored:
@@ -73,6 +77,8 @@ def needs_attention(result: Result, remarks: Sequence[str]) -> list[str]:
         # A message that says what to check knows more than the status does.
         said = (text for text, words in about.items() if words & names and "Check" in text)
         advice = (text for words, text in _ADVICE.items() if re.search(words, status))
+        if result.is_analysis:  # which cannot be resumed
+            advice = (text for text in advice if text != _MEASURE_AGAIN)
         pairs = listing((f"{row.bpm} ({row.magnet})" for row in rows), _MOST_PAIRS)
         items.append(f"{pairs}: {status}. {next(chain(said, advice), '')}".rstrip())
     others = (t for t, words in about.items() if not words & failed and t not in result.ending)
@@ -116,7 +122,7 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         steps.append(Step(text, shlex.join(["pbba", "export", machine, table, "--format", "mat"])))
     if result.trajectory and result.ok and not result.kept_orbit:
         steps.append(Step("To keep such a trajectory, steer again with --keep-orbit."))
-    if result.rows and not result.ok and not result.simulated:
+    if result.rows and not (result.ok or result.simulated or result.is_analysis):
         method = ["--method", result.setup.method] * result.setup.under_feedback
         text = "To measure the others once their causes are mended, run this before you apply:"
         steps.append(Step(text, command("align", *method, "--resume", result.uid)))

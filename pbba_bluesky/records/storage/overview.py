@@ -19,6 +19,7 @@ def overview(catalog: Catalog, start: dict[str, Any]) -> dict[str, Any]:
     if ending == "success" and any(magnet in start.get("magnets", ()) for magnet in failed):
         ending = "partly failed" if len(failed) < len(statuses) else "failed"
     source = "simulated" if start.get("simulation") else "live"
+    source = "imported" if start.get("method") == "imported" else source
     return {
         "uid": uid,
         "time": datetime.fromtimestamp(start["time"]).astimezone().isoformat(" ", "seconds"),

@@ -28,7 +28,7 @@ def changes_to_export(
     """Return the changes that a table calls for, unless they could harm a real machine."""
     is_real = _MIDDLE_LAYER in formats or any(channel.where for channel in machine.bpm_channels)
     for_pvs = not _TEXT_FORMATS.keys().isdisjoint(formats)
-    changes = changes_for(machine, entries, live=is_real, for_pvs=for_pvs)
+    changes = changes_for(machine, entries, live=is_real, for_pvs=for_pvs, is_checked=False)
     require_confirmed_scales(change.channel for change in changes)
     return changes
 

@@ -132,15 +132,15 @@ def _named_offsets(
     has_fitting_names = names and (not bpms or set(names) & set(bpms))
     if not devices or (has_fitting_names and not has_devices):
         by_name = {channel.element: channel for channel in channels}
-        return {n: x * _metres_per_unit(structure, by_name.get(n)) for n, x in zip(names, data)}
+        return {n: x * metres_per_unit(structure, by_name.get(n)) for n, x in zip(names, data)}
     if not bpms:
         labels = (str(device._replace(family="")) for device in devices)
-        return dict(zip(labels, data * _metres_per_unit(structure, None)))
+        return dict(zip(labels, data * metres_per_unit(structure, None)))
     # A table has no channels, and the stored runs of spear3 may have them without devices.
     if not machine or (machine.name == "spear3" and not has_devices):
         channels = _built_in_channels(path, bpms, plane)
     return {
-        channel.element: data[row] * _metres_per_unit(structure, channel)
+        channel.element: data[row] * metres_per_unit(structure, channel)
         for row, channel in match_devices(channels, devices, path).items()
     }
 
@@ -177,8 +177,8 @@ def read_orbit_response(machine: Machine, path: Path) -> Array:
             bpms = _channels_in_use(monitor, machine.with_role(BPM_ROLES[plane]), path)
             correctors = _channels_in_use(actuator, machine.with_role(CORRECTOR_ROLES[plane]), path)
             response = np.array(block["Data"], float)[np.ix_(list(bpms), list(correctors))]
-            if not _is_in_physics_units(block):
-                metres = [_metres_per_unit(monitor, channel) for channel in bpms.values()]
+            if not is_in_physics_units(block):
+                metres = [metres_per_unit(monitor, channel) for channel in bpms.values()]
                 radians = np.array([channel.scale for channel in correctors.values()])
                 response *= np.outer(metres, 1 / radians)
             rows = [machine.bpms.index(channel.element) for channel in bpms.values()]
@@ -227,17 +227,17 @@ def _channels_in_use(
     return {row: channel for row, channel in matches.items() if row not in switched_off}
 
 
-def _is_in_physics_units(structure: Structure) -> bool:
+def is_in_physics_units(structure: Structure) -> bool:
     return str(structure.get("Units")).lower() == "physics"
 
 
-def _metres_per_unit(structure: Structure, channel: Channel | None) -> float:
+def metres_per_unit(structure: Structure, channel: Channel | None) -> float:
     """Return the unit of a structure's readings. Hardware units are mm unless it says otherwise.
 
     A row that names its family is the Middle Layer's own channel, so its scale converts the raw
     readings, with the BPM's gain.
     """
-    is_physics = _is_in_physics_units(structure)
+    is_physics = is_in_physics_units(structure)
     if channel and channel.where and _stated_family(channel) and not is_physics:
         return channel.scale
     return METRES.get(str(structure.get("UnitsString")).lower(), 1.0 if is_physics else 1e-3)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pbba_bluesky.arrays import MICRO, PLANES
+from pbba_bluesky.estimation.readings import IMPORTED
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import InputError, MachineError, listing, nearest
@@ -66,11 +67,13 @@ def read_offsets(path: str | Path) -> list[Entry]:
 
 
 def changes_for(
-    machine: Machine, entries: Sequence[Entry], live: bool, for_pvs: bool = True
+    machine: Machine, entries: Sequence[Entry], live: bool, for_pvs: bool = True, is_checked: bool = True
 ) -> list[Change]:
     """For the `ok` rows: from the setting at measuring time, to that plus the reading found.
 
     Unless they are `for_pvs`, only each change's size counts, and a BPM needs no offset PV.
+    Another program's readings may not tell the settings. Those count as 0 if the PVs' present
+    values will be checked against that (`is_checked`), or the PVs are not real.
     """
     channels = {(c.element.casefold(), c.role): c for c in machine.with_role(*BPM_ROLES)}
     changes = []
@@ -93,6 +96,13 @@ def changes_for(
             old = old if for_pvs else 0.0
             if for_pvs and not channel.offset_pv:
                 raise InputError(f"{channel.where}: {row.bpm} has no offset_pv to write. Add it.")
+            if math.isnan(old) and source.text("source").lower() == IMPORTED:
+                if channel.where and not is_checked:
+                    raise source.error(
+                        f"the readings do not tell what {channel.offset_pv} was set to. Fill in "
+                        f"{plane}_setting_um, with 0 if the BPM had no offset then."
+                    )
+                old = 0.0
             if math.isnan(old):
                 raise source.error(
                     f"{plane}_setting_um is missing. It is the BPM's offset at measuring time, "
