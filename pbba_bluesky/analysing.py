@@ -34,7 +34,7 @@ from .records.streams import from_setup_event, results_event, setup_event
 logger = logging.getLogger(__name__)
 
 # What a later fit takes over from the start document of the run that it fits.
-_INHERITED = ("simulation", "beam_current", "unread_channels", "beam_time_s", "other_lattice")
+_INHERITED = ("simulation", "beam_current", "unread_channels", "beam_time_s", "measured_at", "other_lattice")
 
 
 def analyse_readings(
@@ -126,13 +126,12 @@ def analyse_again(
     if named.name != model.machine.name:
         raise InputError(f"Run {uid} is of {model.machine.name}, not of {named.name}.")
     start = start_keys(named, ANALYSE, {"run": uid, "without": without, "lattice": lattice})
-    start["beam_time_s"] = float(streams["primary"][-1]["beam_time"])
-    if model.setup.is_imported:  # its times may be made up
-        del start["beam_time_s"]
+    if not model.setup.is_imported:  # whose files may have had no times
+        start["measured_at"] = original["time"]
+        start["beam_time_s"] = float(streams["primary"][-1]["beam_time"])
     start |= {key: original[key] for key in _INHERITED if key in original}
     start |= {"method": model.setup.method, "comment": comment, "analysis_of": uid}
     start["first_recorded_as"] = original.get("first_recorded_as", uid)
-    start["measured_at"] = original.get("measured_at", original["time"])
     streams = leaving_out.without(model, streams, as_patterns(without))
     if lattice:
         start["other_lattice"] = str(lattice)

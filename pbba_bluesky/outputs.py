@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import MICRO, PLANES, Array
-from .estimation.bowtie import bow_ties
+from .arrays import MICRO, Array
 from .estimation.calibration import fit_gains, measured_orbit_response
 from .estimation.readings import ORBIT_RESPONSE
-from .estimation.result import COLUMNS, Result
+from .estimation.result import Result
 from .exceptions import InputError
 from .machines.tables import output_folder, write_table
 from .records.history import moved_since_last_run
@@ -56,7 +55,9 @@ def check_writable(out: str | Path | None) -> None:
     folder = Path(out or "pbba-results").absolute()
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
-        raise InputError(f"{out or folder} is no folder that can be written to. Give another --out.")
+        raise InputError(
+            f"{out or folder} is no folder that can be written to. Give another --out."
+        )
 
 
 def catalog_option(catalog: Catalog | None) -> str:

@@ -1,8 +1,6 @@
 """Putting values into a run's streams, so that an interruption neither loses nor doubles them."""
 
-import time
 from collections.abc import Generator, Mapping
-from importlib import metadata
 from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps

@@ -53,7 +53,10 @@ def compare(arguments: Namespace) -> bool:
     from pbba_bluesky.records.report.comparison_pages import comparison_page
 
     result = comparison.compare(
-        arguments.first, arguments.second, catalog=arguments.catalog, definition=arguments.definition
+        arguments.first,
+        arguments.second,
+        catalog=arguments.catalog,
+        definition=arguments.definition,
     )
     table = result.table()
     files = _write_pair("comparison", table, comparison_page(result), arguments.out)

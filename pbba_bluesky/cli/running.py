@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -20,8 +19,6 @@ from pbba_bluesky.plans.methods.registry import METHODS
 from pbba_bluesky.plans.safety.shutdown import aborting_on_signals
 from pbba_bluesky.records.analysis import split_streams
 from pbba_bluesky.records.progress import working
-from pbba_bluesky.records.report.verdict import next_steps
-from pbba_bluesky.records.storage.catalog import Catalog
 from pbba_bluesky.records.tables.offsets_table import changes_for, read_offsets
 from pbba_bluesky.session import Session, open_session
 

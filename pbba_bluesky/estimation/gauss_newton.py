@@ -63,7 +63,7 @@ def fit_section(
         if has_time and has_converged:
             new = _new_outliers(fit, readings, solution, has_converged=True)
             fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
-        if has_converged:
+        if has_converged or not solution.step.any():  # or no step lowers the cost any more
             break
     fit = _with_diagnostics(fit, solution)
     can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
@@ -311,7 +311,11 @@ def _companions(fit: SectionFit, outlier: Outlier, readings: Readings) -> list[O
 
     An undulator that closes, for example, kicks in both planes and over several points.
     """
-    return outlier.with_companions(readings.schedule, range(fit.first_point, len(readings.points)))
+    points = readings.points
+    numbers = range(fit.first_point + 1, len(points))
+    # Nothing would hold a kick that began across a disturbance, where no difference is fitted.
+    seen = {number for number in numbers if points[number].epoch == points[number - 1].epoch}
+    return outlier.with_companions(readings.schedule, seen if outlier.kind == "kick" else numbers)
 
 
 def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:

@@ -3,15 +3,20 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 from scipy.linalg import null_space
 
 from pbba_bluesky.arrays import Array
 
-from .log import Log
+from .log import Exclusion, Log
 from .readings import Point
+from .screening import too_noisy
+from .status import Status
+
+_DOMINATES = 3.0  # times the next pattern, in rms
+_FEWEST_ROWS = 10  # among fewer, one may dominate by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +63,28 @@ def _step(points: Sequence[Point]) -> Step | None:
 def noise_of_scans(log: Log) -> Array:
     """Return rows of noise in all channels, each as large as the change between two readings.
 
-    A scan's shifts lie on straight lines, so what those lines leave is noise. Only the quieter half
-    of the scans counts: what the others have beyond that is their own.
+    Only the quieter half of the scans counts: what the others have beyond that is their own.
     """
+    scans = sorted(_noise_by_scan(log), key=lambda rows: float(np.square(rows).mean()))
+    return np.vstack([np.zeros((0, log.good_channels.size)), *scans[: (len(scans) + 1) // 2]])
+
+
+def disturbances_of_scans(log: Log) -> Array:
+    """Return a row for the pattern that dominates the scans' noise, or no row if none does.
+
+    The beam's jitter has two like patterns in a plane. A lone one is from one unsteady supply,
+    such as the one that feeds the shunted magnets. That may answer each shunt too, which no number
+    of readings averages out, so the fit does not look at this pattern.
+    """
+    rows = np.vstack([np.zeros((0, log.good_channels.size)), *_noise_by_scan(log)])
+    if min(rows.shape) < _FEWEST_ROWS:
+        return rows[:0]
+    sizes, patterns = np.linalg.svd(rows, full_matrices=False)[1:]
+    return patterns[: int(sizes[0] > _DOMINATES * sizes[1])]
+
+
+def _noise_by_scan(log: Log) -> list[Array]:
+    """Return what straight lines leave of each scan's shifts, which is noise."""
     scans = []
     for steps in steps_by_group(log).values():
         for _, of_epoch in groupby(steps, lambda step: step.epoch):
@@ -71,5 +95,15 @@ def noise_of_scans(log: Log) -> Array:
             left = null_space(lines.T, 1e-3).T @ shifts.reshape(len(scan), -1)
             if kicks.any() and left.size:
                 scans.append(left * np.sqrt(2 / scan[0].shift_variance))
-    scans.sort(key=lambda rows: float(np.square(rows).mean()))
-    return np.vstack([np.zeros((0, log.good_channels.size)), *scans[: (len(scans) + 1) // 2]])
+    return scans
+
+
+def without_noisy_bpms(log: Log) -> Log:
+    """Exclude the BPMs that are very noisy in the scans, as repeated readings would in a run."""
+    if not (len(changes := noise_of_scans(log)) and log.good_channels.any(axis=1).all()):
+        return log
+    scatter = np.sqrt(np.square(changes).mean(axis=0) / 2).reshape(2, -1)
+    is_noisy = too_noisy(scatter, log.good_channels).any(axis=0)
+    return log.with_exclusions(
+        Exclusion("bpm", bpm, Status.BPM_NOISY, 0) for bpm in compress(log.machine.bpms, is_noisy)
+    )

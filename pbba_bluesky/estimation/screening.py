@@ -68,8 +68,7 @@ class Screening:
         """
         point = points[-1]
         scatter = np.nan_to_num(point.scatter)
-        usual = np.array([[np.median(row[reads])] for row, reads in zip(scatter, self.reads)])
-        is_noisy = scatter > np.maximum(_TOO_NOISY * usual, _QUIET)
+        usual, is_noisy = _usual(scatter, self.reads), too_noisy(scatter, self.reads)
         changes = np.abs(np.diff([recent.orbit for recent in points[-3:]], axis=0))
         screening = replace(
             self,
@@ -111,6 +110,15 @@ class Screening:
             if np.abs(multiples - multiples.round()).max() < _OFF_GRID:
                 return min(self.rounding_step or np.inf, float(gaps.min()))
         return self.rounding_step
+
+
+def too_noisy(scatter: Array, reads: Array) -> Array:
+    """Return a mask of the channels whose scatter is far above the others' in their plane."""
+    return np.asarray(scatter > np.maximum(_TOO_NOISY * _usual(scatter, reads), _QUIET))
+
+
+def _usual(scatter: Array, reads: Array) -> Array:
+    return np.array([[np.median(row[in_plane])] for row, in_plane in zip(scatter, reads)])
 
 
 def _least_changes(points: Sequence[Point]) -> list[float]:

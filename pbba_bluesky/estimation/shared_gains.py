@@ -9,6 +9,7 @@ from .section_fit import SectionFit
 
 _BLOCKS = ("modulation_gain", "corrector_gain")
 _WIDTH = 0.2  # of the shared gain; UVX's shunts give 0.8 of their nominal step
+_RANGE = (0.4, 2.5)  # of the expected gain; beyond that, the readings fit no machine
 _SIGNIFICANT = 4.0  # standard deviations
 
 
@@ -26,10 +27,15 @@ def with_shared_gains(fit: SectionFit, values: Array) -> Priors:
     for name in _BLOCKS if model.setup.steers else ():
         part = fit.section.parts[name]
         means = priors.means[part]
+        if not means.size:
+            continue
         weights = means / fit.prior_variances[part]
         information = weights @ means - np.square(weights @ fit.covariance.rows(part)).sum()
         information = max(information, 0) + 1 / _WIDTH**2
         change = weights @ (values[part] - means) / information
+        expected = model.means[fit.section.index[part]]
+        so_far = means @ expected / (expected @ expected)
+        change = np.clip(so_far * (1 + change), *_RANGE) / so_far - 1
         if abs(change) * np.sqrt(information) > _SIGNIFICANT:
             priors = priors.with_part(part, means * (1 + change), priors.widths[part])
     return priors

@@ -65,7 +65,7 @@ def _named(
             )
         elif int(number[1]) not in numbers:
             raise InputError(
-                f"These readings have no {word} {number[1]}. Give one from 1 to {max(numbers, default=0)}."
+                f"These readings have no {word} {number[1]}. The last is {max(numbers, default=0)}."
             )
         else:
             passes.append(int(number[1]))

@@ -12,7 +12,16 @@ from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.estimation.sweeps import points_of
 
 from .event_data import event_data
-from .streams import point_event, reading_events, setup_event, Event, array_in, from_point_event, from_setup_event, from_sweep_events
+from .streams import (
+    Event,
+    array_in,
+    from_point_event,
+    from_setup_event,
+    from_sweep_events,
+    point_event,
+    reading_events,
+    setup_event,
+)
 
 Streams = dict[str, list[dict[str, Any]]]  # each stream's event data, in order
 # As in an `Exclusion`, but the last counts the events of the primary stream before it.

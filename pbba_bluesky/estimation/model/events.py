@@ -1,5 +1,6 @@
 """What may happen in a run beside the steady model. Each is one more parameter, once it is seen."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -85,7 +86,7 @@ class Outlier(NamedTuple):
             return np.asarray(u.view(float)[:, own] @ green[:, own].T)
         return green[None, :, self.place]
 
-    def with_companions(self, schedule: Schedule, numbers: range) -> list["Outlier"]:
+    def with_companions(self, schedule: Schedule, numbers: Container[int]) -> list["Outlier"]:
         """Return all that its likely cause would do, whether or not each part shows by itself.
 
         Wiring stays as it is. A change of the machine seldom keeps to one plane and one step, and
@@ -101,7 +102,7 @@ class Outlier(NamedTuple):
         kicks = [
             self._replace(point=point, place=place)
             for point in points
-            if point in numbers[1:]
+            if point in numbers
             for place in (x, x + 1)
         ]
         return kicks + [Outlier("gradient", kicks[0].point, x)] * (self.kind == "kick")

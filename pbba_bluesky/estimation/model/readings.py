@@ -10,7 +10,7 @@ from pbba_bluesky.arrays import Array
 from ..log import Log
 from ..parameters import named
 from ..readings import Point
-from ..scans import noise_of_scans
+from ..scans import disturbances_of_scans, noise_of_scans
 from .events import Schedule
 from .feedback import answer_in, kicks_read
 from .supplies import History
@@ -27,6 +27,7 @@ class Readings:
     schedule: Schedule
     correctors_out: Array  # at the last point
     scan_noise: Array  # stands in for the changes between readings, if no point has several
+    disturbances: Array  # rows of patterns in the channels, at which the fit must not look
     # Under feedback, the orbits and kicks above are only what answers the modulation. These are the
     # rest, as displacements and real kicks.
     rest: tuple[Array, Array] | None = None
@@ -42,12 +43,14 @@ class Readings:
         magnets = History.of(points, "modulation", modulation, timing.quadrupole_settle_s, period)
         correctors_out = log.correctors_out_at(len(points) - 1)
         has_repeats = len(log.points[0].samples) > 0
-        scan_noise = orbits[:0] if has_repeats else noise_of_scans(log)
+        of_scans = orbits[:0], orbits[:0]
+        if not has_repeats:
+            of_scans = noise_of_scans(log), disturbances_of_scans(log)
         if not points[0].feedback:
             correctors = History.of(
                 points, "kicks", schedule.kicks, timing.corrector_settle_s, period
             )
-            return cls(points, orbits, magnets, correctors, schedule, correctors_out, scan_noise)
+            return cls(points, orbits, magnets, correctors, schedule, correctors_out, *of_scans)
         known, kicks = named(model.means, model.parts), kicks_read(points)
         answers = [answer_in(values, points, schedule.levels) for values in (orbits, kicks)]
         rest = (
@@ -57,5 +60,5 @@ class Readings:
         correctors = History.of(points, "kicks", 0 * kicks, timing.corrector_settle_s, period)
         correctors = replace(correctors, settings=answers[1])
         return cls(
-            points, answers[0], magnets, correctors, schedule, correctors_out, scan_noise, rest
+            points, answers[0], magnets, correctors, schedule, correctors_out, *of_scans, rest
         )

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import null_space
 
 from pbba_bluesky.arrays import Array, single
 from pbba_bluesky.parallel import halves, side_by_side
@@ -25,7 +26,11 @@ def with_fast_noise(fit: SectionFit, state: State, readings: Readings) -> Sectio
     for place, number in enumerate(state.numbers):
         if len(readings.points[number].samples) > 1:
             changes.append(section.own_motion(state, place, _changes_within(fit, readings, number)))
-    noise = fit.noise.with_fast(np.vstack(changes) * section.orbit.good, section.orbit.basis)
+    basis = section.orbit.basis
+    if len(readings.disturbances):
+        patterns = bpm_model.linear(fit.parameters, readings.disturbances[:, section.channels])
+        basis = basis @ null_space(patterns @ basis)
+    noise = fit.noise.with_fast(np.vstack(changes) * section.orbit.good, basis)
     return replace(fit, noise=noise)
 
 

@@ -10,6 +10,7 @@ from pbba_bluesky.arrays import MICRO, Array, apply
 from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.readings import IMPORTED, Label, Point, Setup
+from pbba_bluesky.estimation.scans import without_noisy_bpms
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import knob_response
@@ -58,7 +59,7 @@ def as_log(machine: Machine, measured: Measurements, pairs: Mapping[str, str]) -
         log = log.with_point(
             _point(label, scans[row] + 1, time, modulation[row], measured.kicks[row], orbit)
         )
-    return log
+    return without_noisy_bpms(log)
 
 
 def _design(

@@ -1,31 +1,23 @@
 """What each column of a table of readings holds, by its name in the header."""
 
-import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import datetime
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, PLANES, Array, largest
+from pbba_bluesky.arrays import MICRO, PLANES
 from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.machines.addresses import address_of
 from pbba_bluesky.machines.channels import (
     BPM_ROLES,
     MAGNET_ROLES,
     PV_COLUMNS,
-    RF,
-    SAME_SETTING,
     Channel,
 )
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.machines.excitation import Conversion
-from pbba_bluesky.machines.tables import Row, Table, column_key, find_table
-
-from .measurements import Measurements
+from pbba_bluesky.machines.tables import Table, column_key
 
 _NAMED_COLUMN = re.compile(r"[^,;\t|]+:_?([xyhv](_\S*)?|dk_over_k)")
 _UNITS = {
@@ -185,5 +177,3 @@ def in_series(machine: Machine, channel: Channel) -> list[Channel]:
 def knob_place(machine: Machine, channel: Channel) -> tuple[int, int]:
     plane = int(channel.role == "vcorrector")
     return plane, machine.knobs[plane].index(channel.element)
-
-

@@ -19,7 +19,8 @@ def without_gaps(machine: Machine, measured: Measurements) -> Measurements:
 
     The fit needs the same BPMs in all orbits, so a BPM whose gaps remain is left out as a whole.
     """
-    has_gap = (np.isnan(measured.orbits) & machine.reads).any(axis=1)
+    is_missing = np.isnan(measured.orbits) & machine.reads
+    has_gap = np.asarray(is_missing.any(axis=1))
     scans = np.unique(measured.scans, return_inverse=True)[1]
     is_lost = np.zeros(len(scans), bool)
     for bpm in np.argsort(has_gap.sum(axis=0), kind="stable"):
@@ -28,7 +29,7 @@ def without_gaps(machine: Machine, measured: Measurements) -> Measurements:
             is_lost = with_this_bpm
     kept = ~is_lost
     if has_gap[kept].any(axis=0).all():
-        missing = (np.isnan(measured.orbits) & machine.reads).sum(axis=2) * kept[:, None]
+        missing = is_missing.sum(axis=2) * kept[:, None]
         row, plane = np.unravel_index(missing.argmax(), missing.shape)
         raise InputError(
             f"{measured.sources[row]}: {missing[row, plane]} BPMs have no usable reading in "

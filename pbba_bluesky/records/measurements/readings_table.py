@@ -5,29 +5,19 @@ channel table. Magnets and correctors are changes in the first form, and absolut
 """
 
 import logging
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, PLANES, Array, largest
-from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.addresses import address_of
+from pbba_bluesky.arrays import MICRO, Array, largest
+from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.channels import (
-    BPM_ROLES,
-    MAGNET_ROLES,
-    PV_COLUMNS,
-    RF,
     SAME_SETTING,
-    Channel,
 )
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.machines.excitation import Conversion
-from pbba_bluesky.machines.tables import Row, Table, column_key, find_table
+from pbba_bluesky.machines.tables import Row, Table, find_table
 
 from .columns import Column, Header
 from .measurements import Measurements

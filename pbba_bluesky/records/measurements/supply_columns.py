@@ -1,31 +1,21 @@
 """From columns of supplies' values in hardware units, to changes of strength and kicks."""
 
-import logging
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, PLANES, Array, largest
-from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.addresses import address_of
+from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.channels import (
     BPM_ROLES,
     MAGNET_ROLES,
-    PV_COLUMNS,
     RF,
-    SAME_SETTING,
     Channel,
 )
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
-from pbba_bluesky.machines.tables import Row, Table, column_key, find_table
-
-from .measurements import Measurements
+from pbba_bluesky.machines.tables import Table
 
 from .columns import Column, in_series, knob_place
 
@@ -155,5 +145,3 @@ def _resting_value(values: Array, any_moves: Array, design: float | None) -> flo
         if (distances := np.abs(candidates - guess)).min() <= margin:
             return float(candidates[distances.argmin()])
     return float(values[0])
-
-

@@ -6,7 +6,6 @@ from itertools import cycle
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
-from pbba_bluesky.estimation.bowtie import bow_ties
 from pbba_bluesky.estimation.calibration import measured_orbit_response
 from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.readings import ORBIT_RESPONSE, TRAJECTORY

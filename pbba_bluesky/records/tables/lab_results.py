@@ -20,7 +20,7 @@ def has_a_row_per_scan(path: str | Path) -> bool:
 def read_lab_results(path: str | Path, magnets: Mapping[str, str]) -> list[Row]:
     """Return a row for each BPM. A later scan replaces an earlier one of the same magnet and plane.
 
-    Of several magnets at one BPM, the one that `magnets` gives for that BPM counts, or else the last.
+    Of several magnets at one BPM, that of `magnets` counts, or else the last.
     """
     table = tables.read_table(path, ["bpm", "plane"])
     column = next(filter(table.has, _UNITS), None)

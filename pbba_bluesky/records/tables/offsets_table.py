@@ -67,7 +67,11 @@ def read_offsets(path: str | Path) -> list[Entry]:
 
 
 def changes_for(
-    machine: Machine, entries: Sequence[Entry], live: bool, for_pvs: bool = True, is_checked: bool = True
+    machine: Machine,
+    entries: Sequence[Entry],
+    live: bool,
+    for_pvs: bool = True,
+    is_checked: bool = True,
 ) -> list[Change]:
     """For the `ok` rows: from the setting at measuring time, to that plus the reading found.
 
