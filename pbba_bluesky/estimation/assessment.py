@@ -9,10 +9,11 @@ from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
 from .error_budget import error_budget, fitted_variances
-from .evidence import LARGEST_ERROR, Evidence, weigh_evidence
+from .evidence import Evidence, weigh_evidence
 from .fit import Fit
 from .log import Log
 from .model.bpms import as_read
+from .parameters import LARGEST_ERROR
 from .reference import Corrected, ReferenceOrbit, predict_corrected_orbit
 from .status import Status
 from .wiring import driven_instead, swapped_bpms

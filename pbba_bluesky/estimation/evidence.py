@@ -12,7 +12,7 @@ from pbba_bluesky.planning.design import NO_GROUP
 
 from .feedback_settling import check_kicks
 from .fit import Fit
-from .parameters import BLOCKS, REPEATABILITY, named
+from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
 from .passes import centres_by_pass, distances
 from .section_fit import SectionFit
 from .status import Status
@@ -30,7 +30,6 @@ _MOST_UNEXPLAINED, _MOST_UNEXPLAINED_IN_ONE_PASS = 0.25, 0.06  # of a shift
 _MOST_MISFIT = 3.0  # times the noise, in rms over all steps
 _MOST_WITH_MISFIT = 2 / 3  # of the magnets; beyond that, the few others have passed by chance
 _WILD = 6.0  # times the usual spread of its kind, for a gain or a gradient
-LARGEST_ERROR = 200 * MICRO
 
 
 @dataclass(frozen=True)

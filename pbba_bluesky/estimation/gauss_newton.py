@@ -22,7 +22,7 @@ from .model.fields import centres_of
 from .model.section import Readings, State
 from .noise import outliers
 from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
-from .parameters import BLOCKS, HARDWARE, UNLIKE_LAGS, named
+from .parameters import BLOCKS, HARDWARE, LARGEST_ERROR, UNLIKE_LAGS, named
 from .section_fit import SectionFit
 from .shared_gains import with_shared_gains
 from .status import Status
@@ -278,7 +278,14 @@ def _new_blocks(fit: SectionFit, solution: Solution, effect: str = "") -> tuple[
 def _new_outliers(
     fit: SectionFit, readings: Readings, solution: Solution, has_converged: bool = False
 ) -> tuple[Outlier, ...]:
-    """Return the further outliers that the readings call for."""
+    """Return the further outliers that the readings call for.
+
+    Where another program's readings leave most magnets without a value, no more will be taken, and
+    outliers would only describe the noise.
+    """
+    errors = fit.offset_errors if fit.section.model.setup.is_imported else None
+    if errors is not None and errors.size and np.median(errors) > LARGEST_ERROR:
+        return ()
     problem = solution.pieces, solution.covariance_factor
     return tuple(
         outliers.significant(

@@ -17,6 +17,7 @@ GRADIENT, SKEW_GRADIENT = 4e-3, 6e-4  # the errors of a quadrupole, as parts of 
 OFF_AXIS = 0.4e-3  # m: the orbit in sextupoles and octupoles, which makes them focus and couple
 # A field does not repeat better than this, so a centre found from afar is this part further off.
 REPEATABILITY = 0.01
+LARGEST_ERROR = 200 * MICRO  # of an offset that is of any use
 # A field that follows a wave is taken as a mixture of first-order lags. By time constant in
 # seconds, the width of its part; they span what eddy currents and delays in reading do.
 LAG_FILTERS = {0.04: 1.0, 0.12: 1.0, 0.3: 1.0, 0.7: 1.0, 1.5: 0.3, 3.5: 0.03}

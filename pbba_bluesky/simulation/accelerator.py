@@ -10,7 +10,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, RF
+from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, RF
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import ORDERS
 from pbba_bluesky.optics.linear import Optics, optics_of
@@ -333,6 +333,7 @@ class VirtualAccelerator:
                 step_loss * errors.step_loss,
                 lag * errors.field_lag,
                 ramp_gap=1.0,
+                shortfall=errors.field_shortfall * (self._channels[pv].role in MAGNET_ROLES),
             )
             for pv, (loop, step_loss, lag) in zip(self._channels, own.tolist())
         }

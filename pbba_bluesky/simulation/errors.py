@@ -44,6 +44,11 @@ class Errors:
         The size of a BPM's wild values, and the fraction of values that are wild.
     step_loss
         The fraction of a step that a field loses when its supply reverses direction.
+    field_shortfall
+        The fraction of every change of current that all magnets' fields lack, as where the
+        excitation curve is too steep.
+    sextupole_excess
+        The fraction by which all sextupoles are stronger than the lattice says.
     field_lag
         The time constant with which fields follow their supplies.
     readback_noise
@@ -115,6 +120,8 @@ class Errors:
     readback_offset: float = 0.0
     readback_gain: float = 0.0
     readback_delay: float = 0.0
+    field_shortfall: float = 0.0
+    sextupole_excess: float = 0.0
 
     def __post_init__(self) -> None:
         for name in _SIZES:
@@ -122,7 +129,7 @@ class Errors:
                 raise InputError(f"{name} is {getattr(self, name)}. Give an rms size, 0 or more.")
         if not self.wave_period:
             raise InputError("wave_period is 0. Give a time in seconds.")
-        for name in ("spike_rate", "step_loss", "feedback_gain"):
+        for name in ("spike_rate", "step_loss", "field_shortfall", "feedback_gain"):
             if getattr(self, name) > 1:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a fraction, at most 1.")
         object.__setattr__(self, "series", str(self.series or ""))
@@ -160,6 +167,9 @@ CONDITIONS: dict[str, dict[str, Any]] = {
         "step_loss": 0.03,
         "field_lag": 0.7,
         "spike_rate": 3e-4,
+        # As fitted to bow-tie campaigns of the UVX ring.
+        "field_shortfall": 0.2,
+        "sextupole_excess": 0.5,
     },
 }
 _LAUNCH_JITTER = 10e-6
@@ -215,7 +225,7 @@ class Imperfections:
         kinds = np.array([element.kind for element in machine.lattice.elements])
         magnet = np.isin(kinds, list(ORDERS))
         magnet[machine.lattice.sites(machine.magnets)] = True
-        bpms = (2, len(machine.bpms))
+        bpms, excess = (2, len(machine.bpms)), errors.sextupole_excess * (kinds == "sextupole")
 
         def for_elements(*planes: int) -> Array:
             """A seed gives the same machine, whether or not its table has the RF."""
@@ -232,7 +242,7 @@ class Imperfections:
         result = cls(
             errors.magnet_shift * for_elements(2) * magnet,
             errors.magnet_roll * for_elements() * magnet,
-            1 + errors.gradient * for_elements() * magnet,
+            (1 + errors.gradient * for_elements() * magnet) * (1 + excess),
             errors.bpm_offset * rng.standard_normal(bpms),
             1 + errors.bpm_gain * rng.standard_normal(bpms),
             1 + errors.corrector_gain * for_knobs(),

@@ -13,6 +13,7 @@ class Supply:
     step_loss: float
     lag: float  # the field's time constant
     ramp_gap: float  # writes that follow each other within this time make one step
+    shortfall: float = 0.0  # the part of every step that the field lacks
 
     def __post_init__(self) -> None:
         self.current = self.field = self._driven = self._on_loop = self.start
@@ -28,7 +29,8 @@ class Supply:
             self._turned = direction != self._direction
         low, high = sorted((self.current, self.current + math.copysign(self.loop, self.start)))
         on_loop = min(max(self._on_loop, low), high)
-        field = on_loop + (self.field - self._on_loop) - self._turned * self.step_loss * step
+        lost = (self.shortfall + self._turned * self.step_loss) * step
+        field = on_loop + (self.field - self._on_loop) - lost
         self._behind = field - self.field_at(time)
         self.field, self._on_loop, self._driven = field, on_loop, self.current
         self._direction, self._moved_at = direction, time

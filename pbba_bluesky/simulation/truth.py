@@ -27,7 +27,7 @@ def twin_of(result: Result) -> VirtualAccelerator:
     """The simulated machine of a run as the run found it, without its faults or its series."""
     recorded = json.loads(result.start["simulation"])
     machine, setup = result.fit.machine, result.setup
-    errors = Errors(**recorded["errors"] | {"series": "", "step_loss": 0.0})
+    errors = Errors(**recorded["errors"] | {"series": "", "step_loss": 0, "field_shortfall": 0})
     whole = machine
     if result.design.first_turn:
         unread = (Channel(**c | {"curve": ()}) for c in json.loads(result.start["unread_channels"]))
