@@ -34,7 +34,14 @@ from .records.streams import from_setup_event, results_event, setup_event
 logger = logging.getLogger(__name__)
 
 # What a later fit takes over from the start document of the run that it fits.
-_INHERITED = ("simulation", "beam_current", "unread_channels", "beam_time_s", "measured_at", "other_lattice")
+_INHERITED = (
+    "simulation",
+    "beam_current",
+    "unread_channels",
+    "beam_time_s",
+    "measured_at",
+    "other_lattice",
+)
 
 
 def analyse_readings(

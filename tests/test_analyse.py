@@ -170,7 +170,9 @@ def test_folder_of_quadcenter_files_gives_the_true_offsets(machine_file, method)
             simulation.write(pvs, [start[pv] for pv in pvs])
             scan = {"magnet": magnet, "bpm": bpm, "correctors": [corrector.element], "plane": plane}
             path = f"scans/{magnet}_{plane}.mat"
-            write_qms(path, machine, orbits, method=method, quad_delta=delta, TimeStamp=None, **scan)
+            write_qms(
+                path, machine, orbits, method=method, quad_delta=delta, TimeStamp=None, **scan
+            )
     result = analyse_readings(machine_file, "scans", catalog=False)
     assert_right(simulation, result, count=2, within_um=15)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import MICRO, Array, rms
+from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
 from .feedback_settling import check_kicks

@@ -130,6 +130,11 @@ BLOCKS = {
         "1", "machine", 0, 1e-3, "The width of the hysteresis loop, as a part of the strength.",
         prior="heavy-tailed",
     ),
+    "magnet_branch": Block(
+        "1", "machine", 0, 0.015,
+        "Magnets that all last rose, or fell, lose more of a first step one way than the other.",
+        prior="heavy-tailed",
+    ),
     **_of_supplies("magnet", "member"),
     **_of_supplies("corrector", "corrector"),
     "multipole_gain": Block(

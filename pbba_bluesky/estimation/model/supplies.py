@@ -37,9 +37,11 @@ class History:
         last = np.maximum.accumulate(np.arange(len(steps))[:, None] * (steps != 0), axis=0)
         direction = np.take_along_axis(np.sign(steps), last, axis=0)
         # The way that a supply last went before the run is not known: its first step counts half.
-        turned = (1 - direction * np.vstack([0 * direction[:1], direction[:-1]])) / 2
+        before = np.vstack([0 * direction[:1], direction[:-1]])
+        turned = (1 - direction * before) / 2
         terms = {
             "step_loss": -np.cumsum(turned * steps, axis=0)[None],
+            "branch": np.cumsum(np.abs(steps) * (before == 0), axis=0)[None],
             "loop": 1.0 * (direction < 0)[None],
             "filters": np.zeros((len(LAG_FILTERS), *settings.shape)),
         }
@@ -69,6 +71,7 @@ class Supplies:
         iron = 1 + p[f"{kind}_own_hysteresis"]
         factors = {
             "step_loss": iron,
+            "branch": iron,
             "loop": iron,
             "filters": 1 + p[f"{kind}_own_filters"],
             "lag": 1,
@@ -77,7 +80,7 @@ class Supplies:
         sums = {name: np.tensordot(p[f"{kind}_{name}"], term, 1) for name, term in terms.items()}
         self._common = {name: factors[name] * term for name, term in terms.items()}
         self._own = {
-            "own_hysteresis": sums["step_loss"] + sums.get("loop", 0),
+            "own_hysteresis": sum(sums.get(name, 0) for name in ("step_loss", "branch", "loop")),
             "own_filters": sums["filters"],
             "own_lag": terms["lag"][0],
         }
