@@ -61,6 +61,7 @@ def test_command_examples_run(page, pbba, tmp_path):
         if page in (
             "first-run.md",
             "channels.md",
+            "old-scans.md",
         ):  # other tests do these steps, with a lab's files
             assert build_parser().parse_args(arguments).command == arguments[0]
         else:

@@ -103,7 +103,7 @@ def without_noisy_bpms(log: Log) -> Log:
     if not (len(changes := noise_of_scans(log)) and log.good_channels.any(axis=1).all()):
         return log
     scatter = np.sqrt(np.square(changes).mean(axis=0) / 2).reshape(2, -1)
-    is_noisy = too_noisy(scatter, log.good_channels).any(axis=0)
+    is_noisy = np.asarray(too_noisy(scatter, log.good_channels).any(axis=0))
     return log.with_exclusions(
         Exclusion("bpm", bpm, Status.BPM_NOISY, 0) for bpm in compress(log.machine.bpms, is_noisy)
     )
