@@ -81,16 +81,19 @@ def analyse_readings(
     paths = [files] if isinstance(files, str | Path) else list(files)
     with working("Reading the files"):
         measured = read_measurements(machine, paths)
-        log = as_log(machine, measured, pairs or {})
+        unwanted = [
+            name for glob in as_patterns(without) for name in machine.lattice.matching(glob)
+        ]
+        log = as_log(machine, measured, pairs or {}, unwanted)
     arguments = {"files": [Path(path).resolve() for path in paths], "pairs": pairs}
     start = start_keys(machine, ANALYSE, arguments | {"without": without, "lattice": lattice})
     start |= {"simulation": "", "method": IMPORTED, "comment": comment}
     if measured.times is not None:
         start["beam_time_s"] = float(measured.times[-1] - measured.times[0])
-    if measured_on:
-        start["measured_at"] = datetime.fromisoformat(measured_on.isoformat()).timestamp()
-    elif measured.began is not None:
+    if measured.began is not None:
         start["measured_at"] = measured.began
+    elif measured_on:
+        start["measured_at"] = datetime.fromisoformat(measured_on.isoformat()).timestamp()
     streams = leaving_out.without(log.model, streams_of(log), as_patterns(without))
     return _fit_and_record(start, streams, catalog)
 
@@ -119,8 +122,8 @@ def analyse_again(
         had. BPMs that disagreed with the old lattice are tried again.
     machine
         If given, the run must be of this machine.
-
-    The other options are as for `analyse_readings`.
+    catalog, comment
+        As for `analyse_readings`.
     """
     is_uid = isinstance(run, str | int)
     documents = Catalog(catalog or None).documents(run) if is_uid else documents_of(run)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -25,6 +26,8 @@ from pbba_bluesky import (
 )
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.plans import align
+from pbba_bluesky.records.measurements.as_log import as_log
+from pbba_bluesky.records.measurements.files import read_measurements
 from pbba_bluesky.records.storage.catalog import Catalog
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
 from pbba_bluesky.simulation.truth import true_offsets
@@ -128,6 +131,28 @@ def test_noisy_bpm_is_left_out_and_a_few_gaps_cost_no_bpm(machine_file, campaign
     result = analysed(machine_file, rows)
     assert not_ok(result) == {"QD4": "BPM is very noisy"}
     assert_right(simulation, result, count=3)
+
+
+def test_bpm_that_misses_a_whole_unlabelled_scan_costs_no_other_value(machine_file, campaign):
+    rows = [row | {"BPM2:x_um": ""} if row["scan"] == 2 else row for row in campaign[1]]
+    result = analysed(machine_file, [row | {"scan": ""} for row in rows])
+    assert list(result.log.bpm_faults) == ["BPM2"]
+    assert_right(campaign[0], result)
+
+
+def test_nearest_of_the_magnets_that_files_offer_for_a_bpm_is_taken(machine_file, campaign):
+    machine = load_machine(machine_file)
+    measured = read_measurements(machine, [write_rows("readings.csv", campaign[1])])
+    measured = replace(measured, pairs={"QD4": "BPM1", "QF1": "BPM1"})
+    assert as_log(machine, measured, {}).design.magnet_of["BPM1"] == "QF1"
+    assert as_log(machine, measured, {"QD4": "BPM1"}).design.magnet_of["BPM1"] == "QD4"
+
+
+def test_labs_old_results_do_not_take_over_the_settings_of_a_later_run():
+    ours = {"bpm": "BPM1", "x_um": 0, "y_um": 0, "x_crossing_um": 0, "y_crossing_um": 0}
+    ours |= {"x_setting_um": 200, "y_setting_um": 200, "uid": "abc", "definition": "corrected"}
+    lab = write_rows("lab.csv", [{"bpm": "BPM1", "plane": p, "offset_um": 200} for p in "xy"])
+    assert np.abs(compare(write_rows("ours.csv", [ours]), lab).difference).max() < 1e-12
 
 
 def test_readings_that_are_all_noise_give_no_value(machine_file, campaign):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
+from pbba_bluesky.estimation.readings import IMPORTED
 from pbba_bluesky.estimation.result import Result, html_summary
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
@@ -110,7 +111,11 @@ def compare(
         one.definition == CROSSING or one.crossings for one in sets
     ):
         sets = tuple(one if one.definition == CROSSING else as_crossings(one) for one in sets)
-        sets = (_with_settings_of(sets[0], sets[1]), _with_settings_of(sets[1], sets[0]))
+        # A lab's results are from the very readings that we have imported.
+        sets = tuple(
+            _with_settings_of(one, other) if other.is_imported and not one.uid else one
+            for one, other in zip(sets, sets[::-1])
+        )
         shift = doubt = np.zeros((2, len(sets[1].rows)))
         remark = "Both are taken as plain crossings, which include the slope that a corrector adds."
     elif any(one.definition == PARALLEL and not one.orbit for one in sets) and all(
@@ -154,15 +159,18 @@ def compare(
 def moved_bpms(before: OffsetSet, now: OffsetSet, machine: Machine) -> tuple[dict[str, Array], str]:
     """Return the changes that the error bars do not explain, and a remark if those were widened.
 
-    Only BPMs that kept their magnet count.
+    Only BPMs that kept their magnet count, and none whose offset setting is known in one set alone.
     """
     onto_now, moved = transfer(before, now, machine), {}
     values = totals(before.rows) + onto_now.shift
     errors = np.hypot(np.nan_to_num(both_planes(before.rows, "error")), onto_now.doubt)
     earlier = {row.bpm: own for row, *own in zip(before.rows, values.T, errors.T)}
     magnets = {row.bpm: row.magnet for row in before.rows}
+    settings = {row.bpm: row.setting for row in before.rows}
     for row, value in zip(now.rows, totals(now.rows).T):
-        if magnets.get(row.bpm) in ("", row.magnet):
+        both = np.array([row.setting, settings.get(row.bpm, row.setting)])
+        is_comparable = not (np.isnan(both) & (np.abs(both[::-1]) > MICRO)).any()
+        if is_comparable and magnets.get(row.bpm) in ("", row.magnet):
             old, error = earlier[row.bpm]
             if (np.abs(value - old) > DISAGREES * np.hypot(row.error, error)).any():
                 moved[row.bpm] = value - old
@@ -187,12 +195,11 @@ def _sources(
     magnets = {row.bpm: row.magnet for row in other.rows}
 
     def foreign(path: Path) -> tuple[OffsetSet, None]:
-        if is_mat_file(path):
-            rows = middle_layer.read_offsets(path, list(magnets), machine)
-            if magnets and not any(row.bpm in magnets for row in rows):
-                raise InputError(f"{path} and {other.name} have no BPM in common.")
-        else:
-            rows = read_lab_results(path, magnets)
+        if not is_mat_file(path):
+            return OffsetSet(str(path), read_lab_results(path, magnets)), None
+        rows = middle_layer.read_offsets(path, list(magnets), machine)
+        if magnets and not any(row.bpm in magnets for row in rows):
+            raise InputError(f"{path} and {other.name} have no BPM in common.")
         return _with_settings_of(OffsetSet(str(path), rows), other), None
 
     return [own or foreign(Path(source)) for own, source in zip(read, given)]
@@ -227,8 +234,8 @@ def _source(source: Any, catalog: str | Path | None) -> tuple[OffsetSet, Machine
             for entry in entries
             if np.isfinite(both := _crossings_in(entry)).any()
         }
-        uid = first.text("uid")
-        return OffsetSet(str(source), rows, definition, uid, crossings=crossings), None
+        offsets = OffsetSet(str(source), rows, definition, first.text("uid"), crossings=crossings)
+        return replace(offsets, is_imported=first.text("source").lower() == IMPORTED), None
     if isinstance(source, str | int):
         source = Catalog(catalog).documents(source)
     result = source if isinstance(source, Result) else analyse(source)

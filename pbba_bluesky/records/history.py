@@ -1,6 +1,6 @@
 """Each BPM's offset over time, and the BPMs that have moved."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from itertools import accumulate, takewhile
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO
-from pbba_bluesky.estimation.readings import OFFSETS
+from pbba_bluesky.estimation.readings import IMPORTED, OFFSETS
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.description import Machine
@@ -66,18 +66,20 @@ def history(
     ranked = sorted(sets, key=lambda offsets: (bool(offsets.orbit), len(offsets.rows)))[::-1]
     reference = ranked[0]
     model = _first_readable_machine(store, ranked) if len(sets) > 1 else None
+    start_of = {start["uid"]: start for start in starts}
     numbers, remarks = [], []
     for one in sets:
         onto = transfer(one, reference, model)
         errors = np.hypot(both_planes(one.rows, "error"), onto.doubt)
         numbers.append(np.vstack([totals(one.rows) + onto.shift, errors, onto.shift]).T / MICRO)
-        remarks.append(f"{one.origin_remark} {onto.warning}".strip())
+        own = [one.origin_remark, *_analysis_remarks(start_of[one.uid], one), onto.warning]
+        remarks.append(" ".join(filter(None, own)))
     runs = np.repeat(np.arange(len(sets)), [len(one.rows) for one in sets])
     pairs = [(row.bpm, row.magnet) for one in sets for row in one.rows]
     table, values = pandas.DataFrame(pairs, columns=["bpm", "magnet"]), np.vstack(numbers)
     table[["x_um", "y_um", "x_err_um", "y_err_um"]] = values[:, :4]
-    start_times = {start["uid"]: _time_measured(start) for start in starts}
-    times = pandas.to_datetime([start_times[offsets.uid] for offsets in sets], unit="s", utc=True)
+    unix_times = [_time_measured(start_of[offsets.uid]) for offsets in sets]
+    times = pandas.to_datetime(unix_times, unit="s", utc=True)
     table.insert(0, "time", times[runs])
     table.insert(1, "machine", machine)
     table["uid"] = [sets[number].uid for number in runs]
@@ -96,8 +98,8 @@ def moved_since_last_run(result: Result, store: Catalog) -> tuple[dict[str, list
     lists, remarks = dict[str, list[str]](), list[str]()
     alignments = _alignments(store.starts(), machine.name)
     earlier = takewhile(lambda start: start["uid"] != result.uid, alignments)
-    for start in reversed(list(earlier)):
-        if _first_recorded_as(start) == _first_recorded_as(result.start):
+    for start in [] if _is_undated(result.start) else reversed(list(earlier)):
+        if _is_undated(start) or _first_recorded_as(start) == _first_recorded_as(result.start):
             continue
         is_alike = ("unread_channels" in start) == result.design.first_turn
         if not (left and is_alike and is_of(start, machine.name, result.start["simulation"])):
@@ -125,6 +127,20 @@ def _alignments(starts: Iterable[dict[str, Any]], machine: str) -> list[dict[str
     latest_times = accumulate((start["time"] for start in runs), max)
     times = {run["uid"]: run.get("measured_at", time) for run, time in zip(runs, latest_times)}
     return sorted(runs, key=lambda start: times[start["uid"]])
+
+
+def _analysis_remarks(start: Mapping[str, Any], offsets: OffsetSet) -> Iterator[str]:
+    """Say how a run of `pbba analyse` differs from a measurement."""
+    if "analysis_of" in start:
+        yield f"{offsets.name} is a later fit of run {start['analysis_of'][:8]}."
+    if _is_undated(start):
+        yield f"The readings of {offsets.name} have no date, and stand at that of their analysis."
+    if start.get("method") == IMPORTED and np.isnan(both_planes(offsets.rows, "setting")).all():
+        yield f"{offsets.name} does not tell the BPMs' offset settings. They count as 0."
+
+
+def _is_undated(start: Mapping[str, Any]) -> bool:
+    return start.get("method") == IMPORTED and "measured_at" not in start
 
 
 def _time_measured(start: Mapping[str, Any]) -> float:

@@ -1,5 +1,6 @@
 """A run's streams without some of its BPMs, magnets or passes."""
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -11,10 +12,12 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion
 from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.status import Status
-from pbba_bluesky.exceptions import InputError, nearest
+from pbba_bluesky.exceptions import InputError, listing, nearest
 
 from .log_streams import Streams, exclusion_event, recorded_exclusions
 from .streams import from_point_event
+
+logger = logging.getLogger(__name__)
 
 _PASS = re.compile(r"(?:(?:pass|scan)[ :_=]?)?([0-9]+)", re.IGNORECASE)
 
@@ -31,6 +34,9 @@ def without(model: Model, streams: Streams, names: Sequence[str]) -> Streams:
         pass_of = np.array([event["scan"] for event in streams["primary"]], int)
     devices, passes = _named(model, names, set(pass_of[1:].tolist()))
     is_modulated = np.array([point.modulation != 0 for point in points])
+    for number in passes if model.setup.is_imported else ():  # their labels may be other numbers
+        magnets = compress(model.design.magnets, is_modulated[pass_of == number].any(axis=0))
+        logger.warning("Scan %d, of %s, is left out.", number, listing(magnets, 3))
     is_wanted = ~np.isin(model.design.magnets, devices)
     is_needless = is_modulated.any(axis=1) & ~(is_modulated & is_wanted).any(axis=1)
     is_kept = ~(np.isin(pass_of, passes) | is_needless)

@@ -38,6 +38,7 @@ class OffsetSet:
     orbit: ReferenceOrbit | None = None
     is_fitted: bool = False  # whether they are of a later fit, and not as the run recorded them
     crossings: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by BPM
+    is_imported: bool = False  # whether they are from another program's readings
 
     @property
     def origin_remark(self) -> str:
@@ -56,6 +57,7 @@ class OffsetSet:
             result.reference_orbit,
             result.is_fitted,
             {row.bpm: result.crossing(row)[:2] for row in result.rows if result.bow_ties},
+            result.setup.is_imported,
         )
 
 

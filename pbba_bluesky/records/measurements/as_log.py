@@ -1,6 +1,6 @@
 """Working out the pairs, groups, scans and starting orbit of another program's readings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress, pairwise
 
@@ -27,14 +27,21 @@ _IN_STEP = 0.999  # the correlation from which two magnets' modulations count as
 _SECONDS_PER_ORBIT = 5.0  # if the files have no times
 
 
-def as_log(machine: Machine, measured: Measurements, pairs: Mapping[str, str]) -> Log:
-    """Return the log of a run that would have taken these readings. `pairs` are the user's own."""
-    measured = without_gaps(machine, measured)
+def as_log(
+    machine: Machine, measured: Measurements, pairs: Mapping[str, str], unwanted: Sequence[str] = ()
+) -> Log:
+    """Return the log of a run that would have taken these readings.
+
+    `pairs` are the user's own. `unwanted` are the devices that will be left out, so that no orbit
+    is lost to a gap in their readings, and no BPM to a pair with them.
+    """
+    measured = replace(measured, scans=_steps_and_scans(measured)[1])
+    measured = without_gaps(machine, measured, np.isin(machine.bpms, unwanted))
     is_used = np.asarray(measured.modulation.any(axis=0))
     modulation = measured.modulation[:, is_used]
-    design = _design(
-        machine, list(compress(machine.magnets, is_used)), modulation, {**measured.pairs, **pairs}
-    )
+    magnets = list(compress(machine.magnets, is_used))
+    offered = {m: bpm for m, bpm in measured.pairs.items() if m in magnets and m not in unwanted}
+    design = _design(machine, magnets, modulation, _pairs(machine, offered, pairs))
     steps, scans = _steps_and_scans(measured)
     is_steered = len(set(steps)) > 1
     unknown = np.full((2, 2, len(design.members)), np.nan)
@@ -60,6 +67,15 @@ def as_log(machine: Machine, measured: Measurements, pairs: Mapping[str, str]) -
             _point(label, scans[row] + 1, time, modulation[row], measured.kicks[row], orbit)
         )
     return without_noisy_bpms(log)
+
+
+def _pairs(machine: Machine, offered: Mapping[str, str], own: Mapping[str, str]) -> dict[str, str]:
+    """Return the user's `own` pairs, and for each other BPM the nearest magnet that files offer."""
+    pairs = dict(own)
+    for magnet in sorted(offered, key=lambda m: np.ptp(machine.lattice.positions([m, offered[m]]))):
+        if magnet not in pairs and offered[magnet] not in pairs.values():
+            pairs[magnet] = offered[magnet]
+    return pairs
 
 
 def _design(

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from pbba_bluesky.arrays import PLANES
+from pbba_bluesky.arrays import PLANES, Array
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.description import Machine
 
@@ -14,13 +14,14 @@ from .measurements import Measurements
 _MOST_LOST = 0.25  # of the orbits of any scan, for the sake of BPMs that miss a reading
 
 
-def without_gaps(machine: Machine, measured: Measurements) -> Measurements:
+def without_gaps(machine: Machine, measured: Measurements, is_unwanted: Array) -> Measurements:
     """Leave out the orbits in which a BPM that mostly works has no reading.
 
     The fit needs the same BPMs in all orbits, so a BPM whose gaps remain is left out as a whole.
+    `is_unwanted` masks the BPMs that will be left out anyway.
     """
     is_missing = np.isnan(measured.orbits) & machine.reads
-    has_gap = np.asarray(is_missing.any(axis=1))
+    has_gap = np.asarray(is_missing.any(axis=1) | is_unwanted)
     scans = np.unique(measured.scans, return_inverse=True)[1]
     is_lost = np.zeros(len(scans), bool)
     for bpm in np.argsort(has_gap.sum(axis=0), kind="stable"):
@@ -28,7 +29,7 @@ def without_gaps(machine: Machine, measured: Measurements) -> Measurements:
         if (np.bincount(scans, with_this_bpm) <= _MOST_LOST * np.bincount(scans)).all():
             is_lost = with_this_bpm
     kept = ~is_lost
-    if has_gap[kept].any(axis=0).all():
+    if is_missing[kept].any(axis=(0, 1)).all():
         missing = is_missing.sum(axis=2) * kept[:, None]
         row, plane = np.unravel_index(missing.argmax(), missing.shape)
         raise InputError(

@@ -4,11 +4,13 @@ import math
 from collections.abc import Mapping
 from pathlib import Path
 
-from pbba_bluesky.arrays import MICRO, PLANES
+from pbba_bluesky.arrays import MICRO
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines import tables
+
+from .offsets_table import LARGEST_OFFSET
 
 _UNITS = {"offset_um": MICRO, "offset_mm": 1e-3}
 
@@ -26,14 +28,19 @@ def read_lab_results(path: str | Path, magnets: Mapping[str, str]) -> list[Row]:
     column = next(filter(table.has, _UNITS), None)
     if column is None:
         raise InputError(f"{path} has a column plane, but no offset_um or offset_mm. Add one.")
-    offsets: dict[tuple[str, str], list[float]] = {}
-    for scan in table.rows:
-        if not math.isnan(offset := scan.number(column, math.nan)):
-            pair = scan.text("bpm", required=True), scan.text("magnet")
-            both = offsets.setdefault(pair, [math.nan, math.nan])
-            both[PLANES.index(scan.plane("plane"))] = offset * _UNITS[column]
+    scans = [
+        scan
+        for scan in table.rows
+        if math.isfinite(scan.number(column, math.nan))
+        and (not table.has("status") or scan.text("status").lower() == "ok")
+    ]
+    scans.sort(key=lambda scan: scan.text("magnet") == magnets.get(scan.text("bpm")))
     rows: dict[str, Row] = {}
-    for (bpm, magnet), (x, y) in offsets.items():
-        if bpm not in rows or rows[bpm].magnet != magnets.get(bpm):
-            rows[bpm] = Row(bpm, magnet, Status.OK.value, (x, y))
+    for scan in scans:
+        bpm, offset = scan.text("bpm", required=True), scan.number(column) * _UNITS[column]
+        if abs(offset) > LARGEST_OFFSET:
+            raise scan.error(f"the offset of {bpm} is over 20 mm. Check the unit of {column}.")
+        x, y = rows[bpm].offset if bpm in rows else (math.nan, math.nan)
+        both = (offset, y) if scan.plane("plane") == "x" else (x, offset)
+        rows[bpm] = Row(bpm, scan.text("magnet"), Status.OK.value, both)
     return list(rows.values())

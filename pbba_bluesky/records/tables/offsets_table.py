@@ -15,7 +15,7 @@ from pbba_bluesky.machines.channels import BPM_ROLES, COARSEST_COUNT, SAME_SETTI
 from pbba_bluesky.machines.description import Machine
 
 _UNITS = {"um": MICRO, "mm": 1e-3}
-_LARGEST_OFFSET = 0.02
+LARGEST_OFFSET = 0.02
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def read_offsets(path: str | Path) -> list[Entry]:
         )
         if ok and all(map(math.isnan, offset)):
             raise source.error(f"x_{unit} is empty, and so is y_{unit}. Fill them in.")
-        if ok and any(abs(value) > _LARGEST_OFFSET for value in offset):
+        if ok and any(abs(value) > LARGEST_OFFSET for value in offset):
             raise source.error(f"the offset of {bpm} is over 20 mm. Check its unit ({unit}).")
         status = Status.OK.value if ok else status
         row = Row(bpm, source.text("magnet"), status, offset, error, setting, parallel=parallel)  # type: ignore[arg-type]
