@@ -136,7 +136,7 @@ def test_a_zigzag_that_spare_correctors_leave_is_not_taken_for_the_magnets_axes(
         spare_bpm = f"D,drift,0.1,0\nSPARE{i},bpm,0,0\nD,drift,0.2,0"
         edited(ring, f"VC{i},vcorrector,0,0\nD,drift,0.3,0", f"VC{i},vcorrector,0,0\n{spare_bpm}")
         edited(ring, f"B{i},dipole", f"HX{i},hcorrector,0,0\nVX{i},vcorrector,0,0\nB{i},dipole")
-    result = run(simulated(ring, seed=seed), align, precision_um=1)
+    result = run(simulated(ring, seed=seed), align, precision_um=0.5)
     twin, design = twin_of(result), result.design
     orbit = orbit_through_centres(twin, design.magnets, [one.bpm for one in design.members])
     before, after = (twin.machine.lattice.sites([f"{n}3", f"{n}8"]) for n in ("SPARE", "BPM"))

@@ -37,6 +37,7 @@ _OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
 _ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
 _BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
+_WILD_GAIN = 6.0  # widths of its prior
 _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit has not converged
 
 
@@ -346,6 +347,10 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     modes = fit.noise.modes_across_a_gap()
     model_error = partial(_error_of_change, fit, readings, modes)
     faults |= outliers.jumped_in_gaps(section, modes, fit.state, readings, model_error)
+    # A jump leaves the gain as it is.
+    is_off = np.abs(ratios - 1) > _WILD_GAIN * BLOCKS["bpm_gain"].width
+    for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
+        faults[bpm] = Status.BPM_DISAGREES
     others = [each for each in fit.found if not (each.is_of_a_bpm and each.place % count in faults)]
     by_number = {int(section.bpms[bpm]): reason for bpm, reason in faults.items()}
     return _with_outliers(fit, others, readings), by_number

@@ -20,11 +20,12 @@ def with_shared_gains(fit: SectionFit, values: Array) -> Priors:
 
         gradient = mᵀV⁻¹(g − m)        information = mᵀV⁻¹m − mᵀV⁻¹CV⁻¹m
 
-    The means stay unless s is significant, and also if the run does not steer, since the readings
-    then cannot tell a gain from an offset.
+    The means stay unless s is significant. They also stay without steering, since the readings then
+    cannot tell a gain from an offset, and in a run of our own: there, BPMs that have frozen would
+    pass for weak supplies in the first small steps. Its priors widen instead.
     """
     priors, model = fit.priors, fit.section.model
-    for name in _BLOCKS if model.setup.steers else ():
+    for name in _BLOCKS if model.setup.is_imported and model.setup.steers else ():
         part = fit.section.parts[name]
         means = priors.means[part]
         if not means.size:
