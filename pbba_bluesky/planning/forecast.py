@@ -31,7 +31,7 @@ _STEERING_STEPS = 3.5
 ERROR_FROM_AFAR = 0.06 * KNOWN_TO / math.sqrt(3)
 _TYPICAL_JITTER = 0.6e-6  # m rms at the BPMs of a ring, from kicks in all its quadrupoles
 # The computing for one fit of n parameters to m readings takes about n²·(n + m) of these.
-_SECONDS_PER_OPERATION = 4e-10  # on 2 cores of a first-generation EPYC
+_SECONDS_PER_OPERATION = 6e-10  # on 2 cores of a first-generation EPYC
 _SECTION, _LARGEST_SECTION = 58, 75  # BPMs: a larger machine is fitted in sections
 _BPMS_PER_SECTION = 40  # without those that it shares with its neighbours
 

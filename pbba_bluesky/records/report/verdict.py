@@ -115,6 +115,8 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         steps.append(Step("Every offset is zero within its error bars. There is nothing to apply."))
     elif good and any(channel.offset_pv for channel in result.fit.machine.bpm_channels):
         text = "Apply the offsets that are ok, and then correct the orbit:"
+        if result.is_analysis:
+            text = "If the BPMs are still as they were then, apply the offsets that are ok:"
         preview = "This was a simulation, so nothing is to be applied. To rehearse that step:"
         steps.append(Step(preview if result.simulated else text, command("apply", table)))
     elif good and not result.simulated:
