@@ -348,7 +348,7 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     model_error = partial(_error_of_change, fit, readings, modes)
     faults |= outliers.jumped_in_gaps(section, modes, fit.state, readings, model_error)
     # A jump leaves the gain as it is.
-    is_off = np.abs(ratios - 1) > _WILD_GAIN * BLOCKS["bpm_gain"].width
+    is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
     for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
         faults[bpm] = Status.BPM_DISAGREES
     others = [each for each in fit.found if not (each.is_of_a_bpm and each.place % count in faults)]
