@@ -6,6 +6,7 @@ Each seed draws a small ring or line, a job, and up to two troubles with their t
 import argparse
 import os
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -18,17 +19,25 @@ def values_given(verdicts: Sequence[Verdict]) -> str:
     return f"{given / wanted:.0%}" if wanted else "-"
 
 
+def healthy_values_given(verdicts: Sequence[Verdict]) -> str:
+    """Return the share of healthy values given, in the shifts with one trouble that ended well."""
+    counted = [verdict for verdict in verdicts if len(verdict.kinds) == 1 and verdict.ended_well]
+    healthy = sum(verdict.healthy for verdict in counted)
+    return f"{sum(verdict.healthy_given for verdict in counted) / healthy:.0%}" if healthy else "-"
+
+
 def table(
     title: str,
     verdicts: Sequence[Verdict],
     keys: Sequence[str],
     has: Callable[[Verdict, str], bool],
 ) -> None:
-    print(f"\n{title:<26}{'shifts':>7}{'broken':>8}{'values given':>14}")
+    print(f"\n{title:<26}{'shifts':>7}{'broken':>8}{'values given':>14}{'healthy':>9}")
     for key in keys:
         if own := [verdict for verdict in verdicts if has(verdict, key)]:
             broken = sum(bool(verdict.broken) for verdict in own)
-            print(f"{key:<26}{len(own):>7}{broken:>8}{values_given(own):>14}")
+            given = f"{values_given(own):>14}{healthy_values_given(own):>9}"
+            print(f"{key:<26}{len(own):>7}{broken:>8}{given}")
 
 
 def summarise(verdicts: Sequence[Verdict]) -> None:
@@ -42,6 +51,14 @@ def summarise(verdicts: Sequence[Verdict]) -> None:
     print(
         f"{len(broken)} of {len(verdicts)} shifts broke a promise. {values_given(verdicts)} of the "
         f"values were given. The longest took {max(v.seconds for v in verdicts):.0f} s."
+    )
+    for promise, count in Counter(name for verdict in broken for name in verdict.broken).items():
+        print(f"  {promise}: broken in {count}")
+    under_feedback = [verdict for verdict in verdicts if verdict.job == "feedback"]
+    others = [verdict for verdict in verdicts if verdict.job != "feedback"]
+    print(
+        f"With one trouble that let the run go on, {healthy_values_given(others)} of the healthy "
+        f"values were given, and {healthy_values_given(under_feedback)} under feedback."
     )
     if broken:
         print(f"To replay one: python benchmarks/campaign.py --seed {broken[0].seed}")

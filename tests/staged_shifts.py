@@ -86,46 +86,21 @@ def staged_shift(fodo, job, *troubles, conditions="still", misalignment=30e-6, s
     A trouble is a `WrongFile`, or a function that sets itself up on the scene. `misalignment` is
     the rms of the BPMs' and magnets' offsets in user operation. `options` go to the plan.
     """
-    machine, in_operation = fodo.machine(), job == "feedback"
-    if in_operation:
-        machine = replace(machine, feedback=Feedback(must_be=((machines.FEEDBACK, 1.0),)))
-    scene = Scene(np.random.default_rng(seed), machine, machine)
+    scene = shift.scene_for(np.random.default_rng(seed), fodo.machine(), job)
+    if job == "feedback":
+        scene.errors |= {"bpm_offset": misalignment, "magnet_shift": misalignment}
     for trouble in troubles:
         if isinstance(trouble, WrongFile):
             trouble.apply(scene)
 
-    def build():
-        model = "tracking" if fodo.shape == "multi-bend ring" or job == "sextupoles" else "linear"
-        if not in_operation:
-            return VirtualAccelerator(scene.real, seed, None, model, (), conditions)
-        errors = usual_errors(scene.real, conditions)
-        errors = replace(errors, bpm_offset=misalignment, magnet_shift=misalignment)
-        return VirtualAccelerator(scene.real, seed, errors, model)
+    def set_up_troubles():
+        for trouble in troubles:
+            if not isinstance(trouble, WrongFile):
+                trouble(scene)
 
-    scene.room = room = ControlRoom(build())
-    room.simulation.errors = replace(room.simulation.errors, bpm_noise=0.1e-6)
-    room.simulation.select_user_operation(in_operation)
-    for trouble in troubles:
-        if not isinstance(trouble, WrongFile):
-            trouble(scene)
-    room.sleep(0)
-    plan, usual_options = shift.JOBS[job][2:]
-    options = usual_options | ({"precision_um": 5} if fodo.shape == "line" else {}) | options
-    judge = Judge(room, options.get("correctors"), in_operation)
-    verdict = Verdict(seed, fodo.shape, fodo.hardware, job, kinds=("staged troubles",))
-    with shift._private_folder(), shift._listening() as said:
-        session = open_session(
-            scene.told, live=True, control=room, catalog="catalog", yes=True, progress=False
-        )
-        session.RE.subscribe(lambda *_: judge.begin(), "start")
-        shift._execute(session, plan(session.rig, **options), scene, judge)
-        verdict.seconds = room.now()
-        (twin := build()).write(list(judge.at_start), list(judge.at_start.values()))
-        twin.beam.stray_kicks[:] = judge.stray_kicks
-        if wrong := shift._count_values(session, scene, twin, verdict, options):
-            judge.break_promise("no wrong value is ok", "; ".join(wrong))
-        shift._judge_the_end(session, scene, judge, judge.found, said)
-    return replace(verdict, broken=judge.broken, most=judge.most, said=said.getvalue())
+    kinds = ("staged troubles",) if troubles else ()
+    verdict = Verdict(seed, fodo.shape, fodo.hardware, job, kinds, conditions=conditions)
+    return shift.judged_shift(scene, verdict, set_up_troubles, **options)
 
 
 def _channel(scene, device):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
+from pbba_bluesky.simulation.faults import SUPPLY_FAULTS
 
 LONGEST_SHIFT = 4 * 3600.0  # seconds
 
@@ -56,6 +57,13 @@ class ControlRoom:
         before, after = dict(self.simulation.settings), self.simulation.settings
         self.simulation.write(list(values), list(values.values()))
         self.set_by_others |= {pv: after[pv] for pv in values if after[pv] != before[pv]}
+
+    @property
+    def can_hinder_a_restore(self) -> bool:
+        """Whether any trouble has come between the run and a supply."""
+        kinds = {fault.kind for fault in self.simulation.faults}
+        of_supplies = kinds & {*SUPPLY_FAULTS, "disconnected", "read_only", "offline"}
+        return bool(of_supplies or self.write_filters or self.read_filters)
 
     def mend(self) -> None:
         """End every trouble that can end."""

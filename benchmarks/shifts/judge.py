@@ -18,9 +18,17 @@ class Judge:
     """
 
     def __init__(
-        self, room: ControlRoom, allowed_correctors: int | None, in_operation: bool
+        self,
+        room: ControlRoom,
+        may_write: set[str],
+        allowed_correctors: int | None,
+        in_operation: bool,
     ) -> None:
-        """`in_operation`, the limits are those of [feedback], and the knobs are the feedback's."""
+        """`may_write` holds the PVs that the job needs, as the channel table names them.
+
+        `in_operation`, the limits are those of [feedback], and the knobs are the feedback's.
+        """
+        self._may_write = {room.aliases.get(pv, pv) for pv in may_write}
         machine = room.simulation.machine
         self._limits, self._theirs = machine.limits, set[str]()
         self._rf = {channel.setpoint_pv for channel in machine.with_role("rf")}
@@ -73,6 +81,8 @@ class Judge:
         self._before = self._before or simulation.state()
         for pv in values.keys() & self._theirs:
             self.break_promise("nobody's setting is overwritten", f"{pv} is the feedback's")
+        for pv in values.keys() - self._may_write:
+            self.break_promise("only what the job needs is written", f"{pv} was written")
         write()
         changed = {pv for pv in values if simulation.settings[pv] != settings[pv]}
         self.written |= changed

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import re
 import tempfile
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -18,16 +19,17 @@ from common import with_rf_channel
 from event_model import DocumentNames, schema_validators
 
 from pbba_bluesky import Fault, InputError, MachineError, open_session, plans
-from pbba_bluesky.machines.description import Feedback
+from pbba_bluesky.machines.description import Feedback, Machine
 from pbba_bluesky.session import Session
-from pbba_bluesky.simulation.accelerator import VirtualAccelerator
-from pbba_bluesky.simulation.errors import usual_errors
+from pbba_bluesky.simulation.accelerator import NoBeam, VirtualAccelerator
+from pbba_bluesky.simulation.errors import halved
 
+from . import systematics  # noqa: F401 (it adds its troubles to those below)
 from .control_room import ControlRoom
 from .judge import Judge
 from .machines import FEEDBACK, HARDWARE, SHAPES, draw_machine
 from .troubles import IN_MID_RUN, NEEDS, WRONG_FILES, Scene
-from .values import wrong_values
+from .values import broken_by_values
 
 KINDS = (*WRONG_FILES, *IN_MID_RUN)
 _LATER_KINDS = {"feedback": "feedback_off", "rf": "rf_fails"}
@@ -53,6 +55,7 @@ LATER_JOBS = {
 _WITH_RF, _LATER_TROUBLE = 0.15, 0.25
 JOBS |= {name: (0, *job[1:]) for name, job in LATER_JOBS.items()}
 _RINGS_ONLY = ("first-turn", "sextupoles", "feedback")
+_SHOT_NOISE = {"first_turn_noise": 20e-6}  # as the job "first-turn" is told
 _NO_OFFSETS = ("apply", "orbit response", "steer")
 
 
@@ -68,13 +71,19 @@ class Verdict:
     most: dict[str, float] = field(default_factory=dict)  # of each limit, the part that was used
     wanted: int = 0  # offsets
     given: int = 0
+    healthy: int = 0  # wanted offsets whose BPM and magnet no trouble has picked
+    healthy_given: int = 0
+    refusals: tuple[str, ...] = ()  # the statuses of the healthy values that were not given
+    ended_well: bool = False
+    conditions: str = "still"
     seconds: float = 0.0
     said: str = ""  # all that the run told its user
 
     def __str__(self) -> str:
         troubles = " and ".join(self.kinds) or "no trouble"
         hardware = self.hardware + " and the RF" * self.has_rf
-        head = f"Shift {self.seed}: {self.job} on a {self.shape} with {hardware}; {troubles}."
+        head = f"Shift {self.seed}: {self.job} on a {self.shape} with {hardware}"
+        head += f", {self.conditions}; {troubles}."
         broken = (f"  BROKEN, {promise}: {how}" for promise, how in self.broken.items())
         return "\n".join([head, *broken])
 
@@ -90,36 +99,48 @@ def run_shift(
     verdict = _draw(rng, seed, kinds, later, fixed)
     machine = draw_machine(rng, verdict.shape, verdict.hardware)
     machine = with_rf_channel(machine) if verdict.has_rf else machine
-    in_operation = verdict.job == "feedback"
-    if in_operation:
-        machine = replace(machine, feedback=Feedback(must_be=((FEEDBACK, 1.0),)))
-    scene, (_, seconds, plan, options) = Scene(rng, machine, machine), JOBS[verdict.job]
+    scene = scene_for(rng, machine, verdict.job)
     for kind in verdict.kinds:
         WRONG_FILES.get(kind, lambda scene: None)(scene)
-    # The linear model is quicker, and serves where the sextupoles are weak.
-    needs_tracking = verdict.shape == "multi-bend ring" or verdict.job == "sextupoles"
-    model = "tracking" if needs_tracking else "linear"
-    conditions = scene.one(["still", "typical"])
-    build = partial(VirtualAccelerator, scene.real, seed, None, model, (), conditions)
-    if in_operation:  # the machine has been aligned before, more or less well
-        sizes = dict.fromkeys(("bpm_offset", "magnet_shift"), scene.size(20e-6, 100e-6))
-        errors = replace(usual_errors(scene.real, conditions), **sizes)
-        build = partial(VirtualAccelerator, scene.real, seed, errors, model)
-    scene.room = room = ControlRoom(build())
-    # Long averaging would cost computing time, and try no guard.
-    room.simulation.errors = replace(
-        room.simulation.errors, bpm_noise=0.1e-6, first_turn_noise=20e-6
-    )
+    verdict.conditions = scene.one(["still", "typical", "rough"])
+    if verdict.job == "feedback":  # the machine has been aligned before, more or less well
+        scene.errors |= dict.fromkeys(("bpm_offset", "magnet_shift"), scene.size(20e-6, 100e-6))
+
+    def set_up_troubles() -> None:
+        for kind in verdict.kinds:
+            scene.time = max(rng.uniform(-0.1, 1), 0) * JOBS[verdict.job][1]
+            IN_MID_RUN.get(kind, lambda scene: None)(scene)
+
+    return judged_shift(scene, verdict, set_up_troubles)
+
+
+def scene_for(rng: np.random.Generator, machine: Machine, job: str) -> Scene:
+    """Return a scene without troubles, on a machine that is fit for the job."""
+    if job == "feedback":
+        machine = replace(machine, feedback=Feedback(must_be=((FEEDBACK, 1.0),)))
+    return Scene(rng, machine, machine)
+
+
+def judged_shift(
+    scene: Scene, verdict: Verdict, set_up_troubles: Callable[[], None], **options: Any
+) -> Verdict:
+    """Run the verdict's job on the scene's machine, and fill the verdict in.
+
+    `set_up_troubles` is called once the scene has its control room. `options` go to the plan.
+    """
+    in_operation, (plan, usual_options) = verdict.job == "feedback", JOBS[verdict.job][2:]
     if verdict.shape == "line" and verdict.job not in _NO_OFFSETS:
-        options = options | {"precision_um": 5}
+        usual_options = usual_options | {"precision_um": 5}
+    options = usual_options | options
+    build = _simulation_builder(scene, verdict)
+    scene.room = room = ControlRoom(build())
     if verdict.job == "first-turn":
         room.simulation.inject(Fault("low_current"))
     room.simulation.select_user_operation(in_operation)
-    for kind in verdict.kinds:
-        scene.time = max(rng.uniform(-0.1, 1), 0) * seconds
-        IN_MID_RUN.get(kind, lambda scene: None)(scene)
+    set_up_troubles()
     room.sleep(0)
-    judge = Judge(room, options.get("correctors"), in_operation)
+    needed = _needed_pvs(scene.told, verdict.job, options)
+    judge = Judge(room, needed, options.get("correctors"), in_operation)
     with _private_folder(), _listening() as said:
         session = open_session(
             scene.told,
@@ -132,21 +153,50 @@ def run_shift(
         )
         session.RE.subscribe(lambda *_: judge.begin(), "start")
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
-        ended_well = _execute(session, plan(session.rig, **options), scene, judge)
+        verdict.ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
         (twin := build()).write(list(judge.at_start), list(judge.at_start.values()))
         twin.beam.stray_kicks[:] = judge.stray_kicks
         try:
-            if wrong := _count_values(session, scene, twin, verdict, options):
-                judge.break_promise("no wrong value is ok", "; ".join(wrong))
+            for promise, how in _count_values(session, scene, twin, verdict, options).items():
+                judge.break_promise(promise, how)
         except Exception as error:
             judge.break_promise("no traceback", f"{error!r} in the analysis")
             print(traceback.format_exc())
-        expected = judge.found | (applied if ended_well else {})
+        expected = judge.found | (applied if verdict.ended_well else {})
         _judge_the_end(session, scene, judge, expected, said)
     if "stored_beam" in verdict.kinds and (judge.written or room.was_switched):
         judge.break_promise("no limit is passed", "first-turn ran on a stored beam")
+    if not verdict.kinds and 2 * verdict.given < verdict.wanted:
+        judge.break_promise("a healthy machine gives values", f"only {verdict.given} are ok")
     return replace(verdict, broken=judge.broken, most=judge.most, said=said.getvalue())
+
+
+def _simulation_builder(scene: Scene, verdict: Verdict) -> Callable[[], VirtualAccelerator]:
+    """Return a function that builds the scene's machine, the same at each call."""
+    # The linear model is quicker, and serves where the sextupoles are weak.
+    needs_tracking = verdict.shape == "multi-bend ring" or verdict.job == "sextupoles"
+    model = "tracking" if needs_tracking else "linear"
+    build = partial(VirtualAccelerator, scene.real, verdict.seed, model=model)
+    errors = replace(build(conditions=verdict.conditions).errors, **_SHOT_NOISE, **scene.errors)
+    while scene.errors:
+        try:
+            build(errors)
+            break
+        except NoBeam:
+            errors = halved(errors)
+    return partial(build, errors)
+
+
+def _needed_pvs(machine: Machine, job: str, options: dict[str, Any]) -> set[str]:
+    """Return the PVs that a job has reason to write."""
+    if job == "apply":
+        return {channel.offset_pv for channel in machine.bpm_channels}
+    magnets = [] if job == "orbit response" else machine.lattice.matching(options.get("magnets", "Q?"))
+    channels = [machine.magnets[name] for name in magnets]
+    if job not in ("model", "feedback"):
+        channels += [channel for plane in machine.knob_channels for channel in plane]
+    return {channel.setpoint_pv for channel in channels}
 
 
 def _draw(
@@ -257,31 +307,39 @@ def _count_values(
     twin: VirtualAccelerator,
     verdict: Verdict,
     options: dict[str, Any],
-) -> list[str]:
-    """Put the counts in the verdict, and describe each wrong value among those given."""
-    machine = session.machine
-    if verdict.job not in _NO_OFFSETS:
-        verdict.wanted = len(machine.lattice.matching(options.get("magnets", "Q?")))
-        with contextlib.suppress(InputError):  # the run ended before it measured anything
-            result = session.result()
-            print(result, *result.messages, sep="\n")
-            verdict.given = sum(row.ok for row in result.rows)
-            return wrong_values(result, scene, twin) if verdict.given else []
-    return []
+) -> dict[str, str]:
+    """Put the counts in the verdict, and return the promises that the values break."""
+    if verdict.job in _NO_OFFSETS:
+        return {}
+    verdict.wanted = len(session.machine.lattice.matching(options.get("magnets", "Q?")))
+    try:
+        result = session.result()
+    except InputError:  # the run ended before it measured anything
+        return {}
+    print(result, *result.messages, sep="\n")
+    harmed = scene.harmed | scene.miswired_bpms
+    healthy = [row for row in result.rows if not harmed & {row.bpm, row.magnet}]
+    verdict.given = sum(row.ok for row in result.rows)
+    verdict.healthy, verdict.healthy_given = len(healthy), sum(row.ok for row in healthy)
+    verdict.refusals = tuple(row.status for row in healthy if not row.ok)
+    return broken_by_values(result, scene, twin) if verdict.given else {}
 
 
 def _judge_the_end(
     session: Session, scene: Scene, judge: Judge, expected: dict[str, float], said: io.StringIO
 ) -> None:
-    """What is left moved must be named, and must come back once the machine is mended."""
-    room, text = scene.room, said.getvalue()
+    """What is left moved must have a cause, be named, and come back once that is mended."""
+    room = scene.room
+    named = set(re.findall(r"\w+", said.getvalue().partition("NOT RESTORED")[2]))
     names = {
         room.aliases.get(pv, pv): channel.element
         for channel in scene.told.channels
         for pv in (channel.setpoint_pv, channel.offset_pv)
     }
     for pv in () if scene.was_halted else judge.left_moved(expected):
-        if not ("NOT RESTORED" in text and names[pv] in text.partition("NOT RESTORED")[2]):
+        if not room.can_hinder_a_restore:
+            judge.break_promise("a healthy machine is restored", f"{pv} is left moved")
+        if names[pv] not in named:
             judge.break_promise("nothing is left moved in silence", f"{pv} is not named")
     scene.interruptions.clear()
     room.mend()

@@ -35,10 +35,17 @@ class Scene:
     miswired_bpms: set[str] = field(default_factory=set)
     # By BPM and role, the gain and the jump that its reading gets in mid-run.
     changed_bpms: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)  # in place of the simulation's usual ones
+    harmed: set[str] = field(default_factory=set)  # the devices that troubles have picked
 
     def some(self, options: Any, count: int = 1) -> list[Any]:
+        """Pick at random. Devices count as harmed, unless a trouble is of all of their kind."""
         options = list(options)
-        return [options[i] for i in self.rng.permutation(len(options))[:count]]
+        picked = [options[i] for i in self.rng.permutation(len(options))[:count]]
+        names = [pick.element if isinstance(pick, Channel) else pick for pick in picked]
+        if count <= 3:
+            self.harmed |= {name for name in names if isinstance(name, str)}
+        return picked
 
     def one(self, options: Any) -> Any:
         return self.some(options)[0]
@@ -179,7 +186,7 @@ def hidden_bend(scene: Scene) -> None:
     scene.real = _with_bend(scene.real, name, angle)
 
 
-def _swap(scene: Scene, one: Channel, other: Channel) -> None:
+def swap(scene: Scene, one: Channel, other: Channel) -> None:
     for column in ("setpoint_pv", "readback_pv", "offset_pv"):
         if (first := getattr(one, column)) and (second := getattr(other, column)):
             scene.room.aliases |= {first: second, second: first}
@@ -188,13 +195,13 @@ def _swap(scene: Scene, one: Channel, other: Channel) -> None:
 @in_mid_run
 def swapped_quadrupoles(scene: Scene) -> None:
     """From the start, two quadrupoles have each other's supply."""
-    _swap(scene, *scene.some(scene.quadrupoles, 2))
+    swap(scene, *scene.some(scene.quadrupoles, 2))
 
 
 @in_mid_run
 def swapped_correctors(scene: Scene) -> None:
     """From the start, two correctors have each other's supply, whatever their planes."""
-    _swap(scene, *scene.some(scene.correctors, 2))
+    swap(scene, *scene.some(scene.correctors, 2))
 
 
 @in_mid_run
@@ -203,7 +210,7 @@ def swapped_bpms(scene: Scene) -> None:
     names = scene.some(scene.real.bpms, 2)
     scene.miswired_bpms |= set(names)
     for role in BPM_ROLES:
-        _swap(scene, *(c for c in scene.real.with_role(role) if c.element in names))
+        swap(scene, *(c for c in scene.real.with_role(role) if c.element in names))
 
 
 @in_mid_run
@@ -348,6 +355,7 @@ def all_bpms_frozen(scene: Scene) -> None:
 def bpm_crate_frozen(scene: Scene) -> None:
     """So do a third of them, which are neighbours."""
     names = np.roll(scene.real.bpms, scene.rng.integers(20))[: len(scene.real.bpms) // 3]
+    scene.harmed |= set(names)
     _freeze(scene, {c.readback_pv for c in scene.real.bpm_channels if c.element in names})
 
 

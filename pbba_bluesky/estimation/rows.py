@@ -21,6 +21,8 @@ class Row:
         "ok" or the reason why not, and the same as true or false.
     offset, error
         What the BPM reads with the beam on the centre, and one standard deviation of that.
+    bound, bound_fault
+        How far the offset can be off if any one fault has gone unnoticed, and that fault.
     setting
         The BPM's offset PVs during the run.
     """
@@ -34,6 +36,8 @@ class Row:
     scatter: tuple[float, float] = _UNKNOWN  # between repeats
     parallel: tuple[float, float] = _UNKNOWN  # the offset parallel to the starting orbit
     distance: tuple[float, float] = _UNKNOWN  # of the corrected orbit from the centre
+    bound: tuple[float, float] = _UNKNOWN
+    bound_fault: tuple[str, str] = ("", "")
 
     @property
     def ok(self) -> bool:
