@@ -8,12 +8,12 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
+from .doubts import BARS_IN_A_BOUND
 from .error_budget import error_budget, fitted_variances
 from .evidence import Evidence, weigh_evidence
 from .fit import Fit
 from .log import Log
 from .model.bpms import as_read
-from .parameters import LARGEST_ERROR
 from .reference import Corrected, ReferenceOrbit, predict_corrected_orbit
 from .status import Status
 from .wiring import driven_instead, swapped_bpms
@@ -43,6 +43,8 @@ class Assessment:
     systematic_error
         What is left open besides, which no further pass takes away. The table shows their sum in
         quadrature.
+    bound, bound_fault
+        How far the offset can be off if any one fault has gone unnoticed, and that fault in words.
     verdicts, evidence
         Each member's status, and the tests behind it.
     magnification
@@ -60,6 +62,8 @@ class Assessment:
     offset: Array
     error: Array
     systematic_error: Array
+    bound: Array
+    bound_fault: Array
     verdicts: tuple[Verdict, ...]
     evidence: Evidence
     magnification: Array
@@ -85,8 +89,11 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
         is_known = evidence.proven | (evidence.has_value & evidence.worth_another_pass)
     definition, centred = _definition(fit.design, evidence, is_known)
     on_orbit = predict_corrected_orbit(fit, centred)
-    changes, variances, magnification = _as_readings(fit, on_orbit)
-    budget = error_budget(fit, variances, evidence.distance, on_orbit.doubt)
+    doubts = evidence.doubts
+    biases = np.array([doubts.largest, doubts.largest_tested])
+    changes, variances, magnification, bias, tested_bias = _as_readings(fit, on_orbit, biases)
+    budget = error_budget(fit, variances, evidence, on_orbit.doubt)
+    of_noise = BARS_IN_A_BOUND * np.hypot(budget.error, budget.systematic_error)
     first = log.points[0].orbit
     orbit, (planes, members) = (
         first + on_orbit.residual_orbit,
@@ -97,7 +104,9 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
         offset=first[own_bpms] + changes,
         error=budget.error,
         systematic_error=budget.systematic_error,
-        verdicts=_verdicts(fit, evidence, np.hypot(budget.error, budget.systematic_error)),
+        bound=bias + of_noise,
+        bound_fault=doubts.largest_fault,
+        verdicts=_verdicts(fit, evidence, tested_bias + of_noise),
         evidence=evidence,
         magnification=magnification,
         parallel=first[own_bpms] + fit.by_member(lambda part: part.parallel_offsets().value),
@@ -118,25 +127,29 @@ def verdicts_without_a_fit(log: Log) -> tuple[Verdict, ...]:
     return tuple(verdicts)
 
 
-def _as_readings(fit: Fit, on_orbit: Corrected) -> Array:
-    """Return what each member's BPM reads on the centre, its variance, and its magnification.
+def _as_readings(fit: Fit, on_orbit: Corrected, biases: Array) -> Array:
+    """Return what each member's BPM reads on the centre, its variance, magnification and biases.
 
-    Like all readings in the fit, these are changes from those of the first point.
+    Like all readings in the fit, these are changes from those of the first point. The `biases` are
+    those of the centres. The offsets' orbit passes a part of each on to the neighbours.
     """
     values, parts, bpms = fit.values, fit.model.parts, fit.model.steering.bpm_of
 
     def of_some(members: Array) -> Array:
         positions, by_parameter = on_orbit.on_centres[:, members], on_orbit.derivatives(members)
-        magnification = np.linalg.norm(by_parameter[..., parts["centre"]], axis=2)
+        by_centre = np.abs(by_parameter[..., parts["centre"]])
+        magnification = np.linalg.norm(by_centre, axis=2)
+        of_others = np.nan_to_num(biases.swapaxes(1, 2).reshape(len(biases), 1, 1, -1), posinf=0)
+        passed_on = np.maximum((by_centre * of_others).max(axis=3), biases[..., members])
         readings, derivatives = as_read(values, parts, bpms[:, members], positions, by_parameter)
-        return np.array([readings, fitted_variances(fit, derivatives), magnification])
+        return np.array([readings, fitted_variances(fit, derivatives), magnification, *passed_on])
 
     count = bpms.shape[1]
     batches = np.array_split(np.arange(count), 1 + count // _MEMBERS_AT_A_TIME)
     return np.concatenate(side_by_side(of_some, batches), axis=2)
 
 
-def _verdicts(fit: Fit, evidence: Evidence, errors: Array) -> tuple[Verdict, ...]:
+def _verdicts(fit: Fit, evidence: Evidence, bounds: Array) -> tuple[Verdict, ...]:
     """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
     log, magnets = fit.log, fit.design.magnets
     swapped = swapped_bpms(fit)
@@ -151,7 +164,7 @@ def _verdicts(fit: Fit, evidence: Evidence, errors: Array) -> tuple[Verdict, ...
         if magnet in log.magnet_faults:
             candidates.append(Verdict(log.magnet_faults[magnet]))
         candidates += (Verdict(test.status) for test in evidence.tests if not test.passed[member])
-        if (errors[:, member] > LARGEST_ERROR).any():
+        if (bounds[:, member] > evidence.useful_bound[member]).any():
             candidates.append(Verdict(Status.TOO_UNCERTAIN))
         verdicts.append(candidates[0] if candidates else Verdict(Status.OK))
     return tuple(verdicts)

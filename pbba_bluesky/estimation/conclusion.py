@@ -1,6 +1,6 @@
 """The end of a run's analysis: its final fit, and a row of the table for each BPM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,8 +59,14 @@ def _rows(fit: Fit, assessment: Assessment | None) -> tuple[Row, ...]:
                 for column, values in columns.items()
             }
             setting = _pair(fit.setup.bpm_settings[:, bpm])
-            rows.append(Row(name, member.magnet, str(verdict), setting=setting, **cells))
+            row = Row(name, member.magnet, str(verdict), setting=setting, **cells)
+            rows.append(_with_bound_faults(row, assessment, number) if assessment else row)
     return tuple(sorted(rows, key=lambda row: machine.lattice.index[row.bpm]))
+
+
+def _with_bound_faults(row: Row, assessment: Assessment, member: int) -> Row:
+    x, y = np.where(np.isfinite(row.bound), assessment.bound_fault[:, member], "").tolist()
+    return replace(row, bound_fault=(x, y))
 
 
 def _columns(fit: Fit, assessment: Assessment) -> dict[str, Array]:
@@ -70,6 +76,7 @@ def _columns(fit: Fit, assessment: Assessment) -> dict[str, Array]:
     columns = {
         "offset": assessment.offset,
         "error": np.hypot(error, assessment.systematic_error),
+        "bound": np.where(np.isinf(assessment.bound), np.nan, assessment.bound),
         "parallel": assessment.parallel,
     }
     if assessment.definition != PARALLEL:

@@ -7,11 +7,16 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, single
 
+from .evidence import Evidence
 from .fit import Fit
 from .noise.sources import MODEL_ERRORS
 from .parameters import BLOCKS, REPEATABILITY
 from .section_fit import SectionFit
 
+_USUAL_MISFIT = 1.5  # the largest near a magnet that noise alone gives
+_NEIGHBOURS = 2  # BPMs on either side of a magnet
+_UNSTEERED_GAIN = 0.08  # the error of a magnet's gain, beyond its prior, where nothing measures it
+_UNCONFIRMED_KICKS = 0.25  # likewise, for the scale of a feedback's kicks that the BPMs leave open
 _CAUSES = {
     "white": "the BPMs' noise",
     "jitter": "the beam's jitter",
@@ -20,6 +25,7 @@ _CAUSES = {
     "scatter": "noise that does not average down within a point",
     **dict.fromkeys(MODEL_ERRORS, "changes of the orbit that the model does not explain"),
     "distance": "the beam's distance from the centres",
+    "faults": "faults that the readings leave open",
     "kicks": "kicks that appeared in mid-run",
     "doubt": "correctors whose kicks are not as the channel table says",
     "priors": "what the readings cannot tell: the beam's angle in thick magnets, gains and optics",
@@ -38,6 +44,10 @@ class ErrorBudget:
         From the noise of the member's own BPM; NaN in a plane that it does not read.
     from_afar
         From a field that does not repeat, where the beam stayed off the centre.
+    of_gains
+        From gains that only steering could have measured.
+    of_faults
+        From the faults that are likely, and from what the model misses near the member.
     unconverged
         From the last step that the fit would still have made.
     appeared_kicks, unexplained_kicks
@@ -50,6 +60,8 @@ class ErrorBudget:
     by_noise_source: Counter[str]
     of_reading: Array
     from_afar: Array
+    of_gains: Array
+    of_faults: Array
     unconverged: Array
     appeared_kicks: Array
     unexplained_kicks: Array
@@ -59,19 +71,20 @@ class ErrorBudget:
     def error(self) -> Array:
         """The standard deviation of the measurement."""
         variance = self.fitted + self.of_reading + self.from_afar + self.unconverged
-        return np.asarray(np.sqrt(variance + self.appeared_kicks))
+        return np.asarray(np.sqrt(variance + self.of_faults + self.appeared_kicks))
 
     @property
     def systematic_error(self) -> Array:
         """The standard deviation of what no further pass takes away."""
-        return np.asarray(np.sqrt(self.of_correctors + self.unexplained_kicks))
+        return np.asarray(np.sqrt(self.of_gains + self.of_correctors + self.unexplained_kicks))
 
     def largest_cause(self, members: Array) -> str:
         """Say what adds most to the variance of the masked members."""
         causes: dict[str, float] = dict(self.by_noise_source)
         causes[_CAUSES["priors"]] = self.fitted[:, members].sum() - self.by_noise_source.total()
         others = {
-            "distance": self.from_afar,
+            "distance": self.from_afar + self.of_gains,
+            "faults": self.of_faults,
             "kicks": self.appeared_kicks + self.unexplained_kicks,
             "doubt": self.of_correctors,
         }
@@ -79,10 +92,10 @@ class ErrorBudget:
         return max(causes, key=causes.__getitem__)
 
 
-def error_budget(fit: Fit, fitted: Array, distance: Array, orbit_doubt: Array) -> ErrorBudget:
+def error_budget(fit: Fit, fitted: Array, evidence: Evidence, orbit_doubt: Array) -> ErrorBudget:
     """Collect the variances of the offsets, beside the `fitted` ones.
 
-    `distance` is the beam's least from each centre, and `orbit_doubt` that of the offsets' orbit.
+    `orbit_doubt` is the standard deviation of the offsets' orbit.
     """
     own_bpms, levers = fit.model.steering.own, _distances_to_bpms(fit)
     white = fit.by_channel(lambda part: part.noise.white)[own_bpms]
@@ -91,11 +104,17 @@ def error_budget(fit: Fit, fitted: Array, distance: Array, orbit_doubt: Array) -
     for part in fit.sections:
         for (_, kind), variance in part.causes.items():
             by_noise_source.update({_CAUSES[kind]: variance})
+    distance = np.nan_to_num(evidence.distance * fit.value_of("bpm_gain")[own_bpms])
+    gain_error = 0.0 if fit.setup.steers else _UNSTEERED_GAIN
+    gain_error = np.hypot(gain_error, _UNCONFIRMED_KICKS * evidence.kicks_are_in_doubt)
+    widening = np.maximum(fit.by_member(_misfit_nearby) / _USUAL_MISFIT, 1) ** 2
     return ErrorBudget(
         fitted=fitted,
         by_noise_source=by_noise_source,
         of_reading=np.where(fit.machine.reads[own_bpms], white / np.maximum(counts, 1), np.nan),
         from_afar=_variances_from_afar(fit, distance),
+        of_gains=np.square(gain_error * distance),
+        of_faults=evidence.doubts.likely**2 + (widening**2 - 1) * fitted,
         unconverged=fit.by_member(lambda part: part.last_step) ** 2,
         appeared_kicks=np.square(fit.by_member(_appeared_kicks_nearby) * levers),
         unexplained_kicks=np.square(fit.by_member(_unexplained_kicks_nearby) * levers),
@@ -116,14 +135,31 @@ def fitted_variances(fit: Fit, derivatives: Array) -> Array:
 
 
 def _variances_from_afar(fit: Fit, distance: Array) -> Array:
-    """Return what the beam's distance from each centre adds to the variance of its offset."""
-    as_read = np.nan_to_num(distance * fit.value_of("bpm_gain")[fit.model.steering.own])
-    variances = (REPEATABILITY * as_read) ** 2
+    """Return what the beam's distance from each centre adds to the variance of its offset.
+
+    A rolled magnet turns a part of that distance into the other plane.
+    """
+    variances = (REPEATABILITY * distance) ** 2 + (fit.by_member(_coupling) * distance[::-1]) ** 2
     if fit.setup.under_feedback:
         # The fit averages with a resumed run's values, but the correctors' gains spoil both alike.
-        shared = np.multiply(BLOCKS["corrector_gain"].width, as_read)
+        shared = np.multiply(BLOCKS["corrector_gain"].width, distance)
         variances += np.isfinite(fit.setup.earlier[0]) * shared**2 / 2
     return np.asarray(variances)
+
+
+def _coupling(part: SectionFit) -> Array:
+    """Return the rms skew part of each quadrupole's gradient, which is twice its roll."""
+    section = part.section
+    places = section.parts["gradient"].start + 2 * section.member_sites + 1
+    skew = np.hypot(part.values[places], np.sqrt(part.covariance.variances[places]))
+    upright = np.abs(section.magnets.k1[section.member_sites])
+    return np.asarray(skew / np.where((upright > 0) & (section.magnets.order == 1), upright, np.inf))
+
+
+def _misfit_nearby(part: SectionFit) -> Array:
+    """Return the largest misfit among the magnets near each member."""
+    is_nearby = part.section.bpms_from_members(part.section.nearest_bpm) <= _NEIGHBOURS
+    return np.asarray((part.misfit * is_nearby).max(axis=1, initial=0))
 
 
 def _appeared_kicks_nearby(part: SectionFit) -> Array:

@@ -1,6 +1,6 @@
-"""The tests that a value must pass to be `ok`. Each value starts as unproven.
+"""The tests that a value must pass to be `ok`: its magnet was seen to act, and its bound is useful.
 
-No test looks for one fault. A fault that nobody has thought of is meant to fail one of them.
+No test here looks for one kind of fault; `faults/` does that.
 """
 
 from dataclasses import dataclass
@@ -10,26 +10,24 @@ import numpy as np
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
+from .doubts import BARS_IN_A_BOUND, Doubts, doubts_of
 from .feedback_settling import check_kicks
 from .fit import Fit
 from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
 from .passes import centres_by_pass, distances
 from .section_fit import SectionFit
 from .status import Status
-from .wiring import large_strays, may_be_swapped, stray_magnets
+from .wiring import stray_magnets
 
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
 _CHANGES = 3.0  # and by which its shift must change with the beam's position
-_AGREES = 3.0  # standard deviations within which a gain is as expected
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
-_NEIGHBOURS = 2  # BPMs on either side of a magnet
-_MOST_UNEXPLAINED, _MOST_UNEXPLAINED_IN_ONE_PASS = 0.25, 0.06  # of a shift
-_MOST_MISFIT = 3.0  # times the noise, in rms over all steps
-_MOST_WITH_MISFIT = 2 / 3  # of the magnets; beyond that, the few others have passed by chance
-_WILD = 6.0  # times the usual spread of its kind, for a gain or a gradient
+_USEFUL = 50.0  # times the wanted precision, for a bound
+_MOST_UNEXPLAINED = 0.25  # of a shift
+_WILD = 6.0  # widths of its prior, for a BPM's gain or roll
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,10 @@ class Evidence:
     distance: Array  # of the beam from the centre, in the pass that came nearest
     passes: Array  # how many have measured it
     far: Array  # in all of at least two passes
-    confirmed: Array  # by a second step
+    doubts: Doubts
+    useful_bound: Array  # the largest that the tested faults may leave
+    has_useful_bound: Array
+    kicks_are_in_doubt: bool  # whether the BPMs leave the scale of a feedback's kicks open
     responded: Array
     # In its one pass so far. A centred beam in the next would then not prove a change.
     has_weak_response: Array
@@ -78,8 +79,11 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     excused = carried | (not setup.steers)  # from the tests that take steering
     error = np.where(fit.machine.reads[fit.model.steering.own], fit.error_of("centre"), 0)
     by_pass = distances(fit)
-    distance, passes, first = _nearest_passes(by_pass, len(design.members))
-    responded, has_weak_response, dead = _response(fit, carried, passes, margin)
+    distance, passes = _nearest_passes(by_pass, len(design.members))
+    was_seen, has_weak_response, dead = _response(fit, passes, margin)
+    is_vouched_for = np.isin(design.magnets, setup.proven) & ~dead
+    responded = carried | was_seen | is_vouched_for
+    dead &= ~responded
     strays = list(set().union(*stray_magnets(fit).values()))
     is_plausible = _has_plausible_gain(fit)
     follows = is_plausible & ~np.isin(design.magnets, strays)
@@ -87,57 +91,75 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     miswired = (passes > 0) & ~np.isin(supplies, supplies[is_plausible & ~dead])
     regrouped = excused | _was_measured_without(fit, miswired)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
-    steps = fit.by_member(lambda part: _clean_steps(fit, part, first))
-    if not setup.closes_passes:
-        # A first pass that disagreed would have bent the gain, if anything vouches for that gain.
-        is_unbent = fit.by_member(lambda part: part.pulls["modulation_gain"]) < _AGREES
-        steps += is_unbent & (fit.model.gain_doubts == 0)
-    confirmed = carried | (steps >= 2)
-    if not setup.steers:
-        is_gain_known = fit.model.gain_doubts < _KNOWN_GAIN
-        is_plain = (fit.by_member(_has_no_outlier_nearby) > 0) & is_gain_known
-        confirmed = carried | (is_plain & (confirmed | (not setup.under_feedback)))
-    disagree, in_doubt = check_kicks(fit, distance)
-    wrong = np.flatnonzero(disagree)
-    agrees = fit.by_member(
-        lambda part: np.asarray((part.section.bpms_from_members(wrong) > 1).all(axis=1))
-    )
-    is_blind = np.isin(design.magnets, setup.without_readback) & ~excused & (design.order == 1)
-    alive = ~is_blind | _moved_in_last_pass(fit, by_pass, is_blind, margin)
-    unexplained = fit.by_member(
-        lambda part: np.full(len(part.section.members), part.noise.unexplained)
-    )
-    suspect_groups = design.group_of[miswired | (~(responded & is_plausible) & (passes > 0))]
-    misfit = fit.by_member(lambda part: _local_misfit(part, suspect_groups))
-    is_explained = (unexplained <= _MOST_UNEXPLAINED) & (
-        (misfit > _MOST_MISFIT).sum() <= _MOST_WITH_MISFIT * (passes > 0).sum()
-    )
     last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
-    last_step /= np.maximum(error, design.precision)
+    has_converged = (last_step <= np.maximum(error, design.precision)).all(axis=0)
+    agrees_with_feedback, kicks_are_in_doubt = _agreement_with_feedback(fit, distance)
+    doubts = doubts_of(fit, distance, ~_moved_in_last_pass(fit, by_pass), was_seen | carried)
+    useful_bound = _useful_bound(fit, distance)
+    bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
+    has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
     tests = (
         Test(Status.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
         Test(Status.NO_RESPONSE, responded, leaves_a_value=False),
         Test(Status.WRONG_SUPPLY, follows, leaves_a_value=False),
         Test(Status.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
         Test(Status.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
-        Test(Status.NO_LAST_SHIFT, alive, another_pass_can_help=True),
-        Test(Status.NO_SECOND_STEP, confirmed, another_pass_can_help=True),
-        Test(Status.NO_SECOND_GROUPING, regrouped, another_pass_can_help=True),
-        Test(Status.UNEXPLAINED, is_explained),
-        Test(Status.UNEXPLAINED_NEARBY, misfit <= _MOST_MISFIT),
-        Test(Status.FEEDBACK_DISAGREES, carried | (agrees > 0)),
-        Test(Status.TOO_FAR_FOR_FEEDBACK, carried | (not in_doubt)),
-        Test(Status.MAY_BE_SWAPPED, carried | ~may_be_swapped(fit)),
-        Test(Status.FIT_NOT_CONVERGED, last_step.max(axis=0) <= 1),
-        Test(Status.TOO_UNCERTAIN, error.max(axis=0) <= LARGEST_ERROR),
+        Test(Status.NOT_CONVERGED, regrouped, another_pass_can_help=True),
+        Test(Status.UNEXPLAINED, _is_explained(fit)),
+        Test(Status.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
+        Test(Status.NOT_CONVERGED, has_converged),
+        Test(Status.TOO_UNCERTAIN, has_useful_bound),
     )
-    far = (passes >= 2) & ~near
     return Evidence(
-        tests, distance, passes, far, confirmed, responded, has_weak_response, dead, miswired
+        tests=tests,
+        distance=distance,
+        passes=passes,
+        far=(passes >= 2) & ~near,
+        doubts=doubts,
+        useful_bound=useful_bound,
+        has_useful_bound=has_useful_bound,
+        kicks_are_in_doubt=kicks_are_in_doubt,
+        responded=responded,
+        has_weak_response=has_weak_response & ~is_vouched_for,
+        dead=dead,
+        miswired=miswired,
     )
 
 
-def _response(fit: Fit, carried: Array, passes: Array, margin: float) -> tuple[Array, Array, Array]:
+def _useful_bound(fit: Fit, distance: Array) -> Array:
+    """Return the largest bound with which each member's value is still of use.
+
+    Without steering, a value from afar is of use if it surely brings the beam nearer to the centre.
+    That takes a known gain. Nobody has asked another program's readings for a precision.
+    """
+    wanted = LARGEST_ERROR if fit.setup.is_imported else _USEFUL * fit.design.precision
+    if fit.setup.steers:
+        return np.full(distance.shape[1], wanted)
+    useful = np.fmax(wanted, np.hypot(*distance))
+    return np.where(fit.model.gain_doubts < _KNOWN_GAIN, useful, 0)
+
+
+def _is_explained(fit: Fit) -> Array:
+    """Return the members whose readings the model explains, with whatever faults it has fitted."""
+
+    def in_section(part: SectionFit) -> Array:
+        is_explained = np.full(len(part.section.members), part.noise.unexplained <= _MOST_UNEXPLAINED)
+        return is_explained if fit.setup.steers else is_explained & _has_an_ordinary_bpm(part)
+
+    return np.asarray((fit.by_member(in_section) > 0) & (fit.log.bpms_out.mean() <= 0.5))
+
+
+def _agreement_with_feedback(fit: Fit, distance: Array) -> tuple[Array, bool]:
+    """Return the members beside which the BPMs bear a feedback's kicks out, and `kicks_are_in_doubt`."""
+    disagree, in_doubt = check_kicks(fit, distance)
+    wrong = np.flatnonzero(disagree)
+    agrees = fit.by_member(
+        lambda part: np.asarray((part.section.bpms_from_members(wrong) > 1).all(axis=1))
+    )
+    return agrees > 0, in_doubt
+
+
+def _response(fit: Fit, passes: Array, margin: float) -> tuple[Array, Array, Array]:
     """Return which magnets moved the orbit in their own pattern, which faintly, and which not.
 
     No shift is what a centred beam gives, and also a dead magnet. A constant shift may come from
@@ -156,27 +178,25 @@ def _response(fit: Fit, carried: Array, passes: Array, margin: float) -> tuple[A
         dead |= (np.abs(free_gain) <= _CHANGES * free_error) & (
             1 - free_gain > RESPONDS * free_error
         )
-    vouched = np.isin(fit.design.magnets, fit.setup.proven) & ~dead
-    responded = carried | seen | vouched
-    has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error) & ~vouched
-    return responded, has_weak_response, dead & ~responded
+    has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error)
+    return seen, has_weak_response, dead
 
 
-def _moved_in_last_pass(
-    fit: Fit, by_pass: dict[int, Array], members: Array, margin: float
-) -> Array:
-    """Return which of these members shifted the orbit in their last pass, by that pass alone.
+def _moved_in_last_pass(fit: Fit, by_pass: dict[int, Array]) -> Array:
+    """Return which members shifted the orbit in their last pass, by that pass alone.
 
     A supply that sticks after an earlier pass gives no shift, just as a centred beam does. The fit
     may then keep the shift that it expects, and cancel it with a kick beside the magnet.
     """
-    moved, centres = np.zeros(len(members), bool), fit.value_of("centre")
-    left = members & (fit.by_member(lambda part: _has_kick_beside(fit, part)) == 0)
+    moved, centres = np.zeros(len(fit.design.members), bool), fit.value_of("centre")
+    left = fit.by_member(lambda part: _has_kick_beside(fit, part)) == 0
+    # Before its second pass, a magnet cannot have stopped.
+    left &= np.sum([np.isfinite(distance[0]) for distance in by_pass.values()], axis=0) > 1
     for iteration, distance in reversed(by_pass.items()):
         if (last := left & np.isfinite(distance[0])).any():
             found, error = centres_by_pass(fit, iteration)
             shift = np.nan_to_num((distance + centres - found) / error)
-            moved, left = moved | (last & (np.hypot(*shift) > margin * _SHOWS)), left & ~last
+            moved, left = moved | (last & (np.hypot(*shift) > _SHOWS)), left & ~last
     return moved
 
 
@@ -188,7 +208,7 @@ def _has_kick_beside(fit: Fit, part: SectionFit) -> Array:
     section, has_one = part.section, np.zeros(len(part.section.members), bool)
     for kick in part.found:
         if kick.kind == "stray":
-            came_with = fit.design.group_of == kick.source
+            came_with = fit.readings.schedule.leaders == kick.source
         elif kick.kind == "kick":
             before, point = fit.log.points[kick.point - 1 : kick.point + 1]
             came_with = before.modulation != point.modulation
@@ -199,10 +219,10 @@ def _has_kick_beside(fit: Fit, part: SectionFit) -> Array:
     return has_one
 
 
-def _has_no_outlier_nearby(part: SectionFit) -> Array:
-    """Return the members near which the fit needed neither an outlier nor a wild parameter.
+def _has_an_ordinary_bpm(part: SectionFit) -> Array:
+    """Return the members for whose own BPM the fit needed neither an outlier nor a wild parameter.
 
-    One pass has few readings to spare, so such an exception may stand in for crossed cables.
+    Without steering a BPM has few readings to spare, so those may stand in for crossed cables.
     """
     section, count = part.section, len(part.section.bpms)
     # Crossed BPMs spoil so many gains and rolls that the learned spread of those is no measure.
@@ -211,15 +231,10 @@ def _has_no_outlier_nearby(part: SectionFit) -> Array:
         np.abs(part.parameters[n] - expected[n]) / BLOCKS[n].width for n in ("bpm_gain", "bpm_roll")
     ]
     channels = np.flatnonzero(np.max(pulls, axis=0) > _WILD).tolist()
-    fields = np.flatnonzero(part.pulls["gradient"] > _WILD).tolist()
-    # A long run meets spikes and jumps of the beam, and has its second steps to rule those out.
-    passing = ("spike", "kick", "gradient") * section.model.setup.under_feedback
-    for outlier in (one for one in part.found if one.kind not in passing):
-        (channels if outlier.is_of_a_bpm else fields).append(outlier.place)
-    bpms = section.bpms[np.array(channels, int) % count]
-    bpms = np.append(bpms, section.nearest_bpm[np.array(fields, int) // 2])
-    is_clear = (section.bpms_from_members(bpms) > _NEIGHBOURS).all(axis=1)
-    return np.asarray(is_clear & (part.noise.unexplained <= _MOST_UNEXPLAINED_IN_ONE_PASS))
+    # A run under feedback is long enough to tell a spike from anything else.
+    passing = ("spike",) if section.model.setup.under_feedback else ()
+    channels += [o.place for o in part.found if o.acts_on == "reading" and o.kind not in passing]
+    return ~np.isin(section.own_channels % count, np.array(channels, int) % count).any(axis=0)
 
 
 def _has_plausible_gain(fit: Fit) -> Array:
@@ -241,51 +256,11 @@ def _was_measured_without(fit: Fit, others: Array) -> Array:
     return result
 
 
-def _nearest_passes(by_pass: dict[int, Array], count: int) -> tuple[Array, Array, Array]:
-    """Return each member's least distance, its number of passes, and its first iteration."""
-    nearest, (passes, first) = np.full((2, count), np.nan), np.zeros((2, count), int)
-    for iteration, distance in by_pass.items():
+def _nearest_passes(by_pass: dict[int, Array], count: int) -> tuple[Array, Array]:
+    """Return each member's least distance, and its number of passes."""
+    nearest, passes = np.full((2, count), np.nan), np.zeros(count, int)
+    for distance in by_pass.values():
         seen = np.isfinite(distance[0])
         nearest = np.where(seen & ~(rms(nearest, 0) < rms(distance, 0)), distance, nearest)
-        first = np.where(passes, first, iteration)
         passes = passes + seen
-    return nearest, passes, first
-
-
-def _clean_steps(fit: Fit, part: SectionFit, first: Array) -> Array:
-    """Count the steps of each member's modulation in which nothing else happened near it.
-
-    A kick that comes with one step passes for an offset, and only a second step tells them apart.
-    The first pass is not counted, since it tells of the gain as much as of the centre.
-    """
-    section, jumps = part.section, [one for one in part.outliers if one.kind == "kick"]
-    counts = np.zeros(len(section.members), int)
-    for number in part.state.numbers[1:]:
-        before, point = fit.log.points[number - 1 : number + 1]
-        steers = (before.kicks != point.kicks).any() and not (before.swept or point.swept)
-        if before.epoch == point.epoch and not steers:
-            iteration = (point if point.label.side else before).label.iteration
-            sites = np.array([one.place // 2 for one in jumps if one.point == number], int)
-            counts += (
-                (before.modulation != point.modulation)[section.members]
-                & (first[section.members] != iteration)
-                & (section.bpms_from_members(section.nearest_bpm[sites]) > _NEIGHBOURS).all(axis=1)
-            )
-    return counts
-
-
-def _local_misfit(part: SectionFit, suspect_groups: Array) -> Array:
-    """Return the largest of `fit.misfit` among the magnets near each member.
-
-    A stray kick only stands in for some unknown cause, unless a supply of its group is suspect.
-    If it is then put beside a quadrupole, the rest of that one's kick lands on the group's next.
-    """
-    section, misfit = part.section, np.tile(part.misfit, (len(part.section.members), 1))
-    apart, groups = section.bpms_from_members(section.nearest_bpm), section.model.design.group_of
-    for stray in large_strays(part):
-        site = stray.place // 2
-        if stray.source not in suspect_groups:
-            misfit[:, site] = np.inf
-        elif not section.magnets.k1[site]:
-            misfit[(groups[section.members] == stray.source) & (apart[:, site] <= 1), site] = np.inf
-    return np.asarray(np.where(apart <= _NEIGHBOURS, misfit, 0).max(axis=1, initial=0))
+    return nearest, passes

@@ -3,7 +3,7 @@
 The noise is frozen within a step. Between steps, the residuals revise the noise, the widths of the
 priors, the list of outliers, and which optional blocks are fitted. No function here changes the
 `SectionFit` that it is given. An *outlier* is anything that the steady model lacks, from one wild
-reading to a kick that appears and stays: see `model/events.py`.
+reading to a kick that appears and stays: see `faults/kinds.py`.
 """
 
 from collections.abc import Sequence
@@ -16,13 +16,15 @@ from pbba_bluesky.arrays import Array, rms
 
 from . import optional, solver
 from .covariance import Covariance
+from .faults import bpms as bpm_faults
+from .faults.kinds import KINDS, THROUGHOUT, Outlier
+from .faults.search import is_still_needed
+from .faults.testing import misfit, plain_outliers, tested
 from .linearisation import Solution, earlier_offsets, solve
-from .model.events import Outlier
 from .model.fields import centres_of
 from .model.section import Readings, State
-from .noise import outliers
 from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
-from .parameters import BLOCKS, HARDWARE, LARGEST_ERROR, UNLIKE_LAGS, named
+from .parameters import BLOCKS, HARDWARE, PICKUP, UNLIKE_LAGS, named
 from .section_fit import SectionFit
 from .shared_gains import with_shared_gains
 from .status import Status
@@ -33,7 +35,8 @@ _ROUGH_BLOCKS = ("centre", "magnet_filters")
 _MOST_MISS = 1.5  # the mean square of the whitened residuals between two points that noise explains
 _OUTLIER_ROUNDS = 3  # in one step
 _MANY_OUTLIERS = 40  # at one time
-_OUTLIER_WIDTH = 1e-2  # m, rad or 1/m, which is as good as free
+# These are looked for in new points at once, before they can pass for noise or for outliers.
+_EARLY_EFFECTS = (UNLIKE_LAGS, PICKUP)
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
 _ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
 _BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
@@ -49,11 +52,12 @@ def fit_section(
     if not fit.section.orbit.basis.size:  # all its BPMs have failed
         return fit, {}
     fit = _with_rough_centres(fit, start, readings)
+    # The first pass of a run that steers gives no values, so the full test can wait.
+    gives_values = not fit.section.model.setup.steers or len(set(readings.schedule.began)) > 2
     for step in range(_MOST_STEPS):
-        fit = with_fast_noise(fit, fit.state, readings)
-        # A slow supply must be looked for in new points before it passes for noise or outliers.
-        tries_lags = not step and start.offset_errors is not None
-        fit, solution, has_converged = _step(fit, readings, tries_lags)
+        fit = with_fast_noise(replace(fit, influence=None), fit.state, readings)
+        has_new_points = not step and start.offset_errors is not None
+        fit, optimum, solution, has_converged = _step(fit, readings, has_new_points)
         fit = with_slow_noise(fit, solution)
         has_converged &= step > 0
         has_time = step + 2 < _MOST_STEPS
@@ -62,10 +66,15 @@ def fit_section(
             fit = replace(fit, blocks=fit.blocks + blocks)
             has_converged &= not blocks
         if has_time and has_converged:
-            new = _new_outliers(fit, readings, solution, has_converged=True)
+            if gives_values:
+                fit, new = tested(fit, readings, optimum)
+            else:
+                new = plain_outliers(fit, readings, optimum, is_settled=True)
             fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
         if has_converged or not solution.step.any():  # or no step lowers the cost any more
             break
+    if gives_values and fit.influence is None:
+        fit = tested(fit, readings, optimum)[0]
     fit = _with_diagnostics(fit, solution)
     can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
     return _find_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
@@ -85,12 +94,12 @@ def update_section(
     if fit.noise.basis is not fit.section.orbit.basis:  # a BPM has been excluded
         fit = with_fast_noise(fit, fit.state, readings)
     fit = _with_rough_centres(fit, start, readings)
-    tries_lags = start.offset_errors is not None
-    fit, solution, is_as_expected = _step(fit, readings, tries_lags, tolerance=np.inf)
+    has_new_points = start.offset_errors is not None
+    fit, _, solution, is_as_expected = _step(fit, readings, has_new_points, tolerance=np.inf)
     misses = [np.square(piece.residual).mean(axis=0).max() for piece in solution.pieces]
     if is_as_expected and max(misses, default=0) < _MOST_MISS:
         return fit, {}
-    fit, _, has_converged = _step(with_slow_noise(fit, solution), readings, tries_lags=False)
+    fit, _, _, has_converged = _step(with_slow_noise(fit, solution), readings, False)
     return _find_faulty_bpms(fit, readings) if has_converged else (fit, {})
 
 
@@ -105,8 +114,9 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
         for part in (fit.section.parts[name] for name in HARDWARE):
             priors = priors.with_part(part, fit.values[part], priors.widths[part])
     state = fit.state_at(readings, np.arange(first, len(readings.points)))
-    fit = replace(fit, priors=priors, first_point=first, fitted_state=state)
-    fit = _with_outliers(fit, [outlier for outlier in fit.found if outlier.point > first], readings)
+    fit = replace(fit, priors=priors, first_point=first, fitted_state=state, influence=None)
+    kept = [each for each in fit.found if each.point > first or each.point == THROUGHOUT]
+    fit = _with_outliers(fit, kept, readings)
     waves = [point.swept for point in readings.points[first:] if point.swept]
     if waves and not fit.has_seen_waves:
         noise = fit.noise.with_unknown_lag(
@@ -136,21 +146,26 @@ def _with_rough_centres(fit: SectionFit, start: SectionFit, readings: Readings) 
 
 
 def _step(
-    fit: SectionFit, readings: Readings, tries_lags: bool, tolerance: float = _CONVERGED
-) -> tuple[SectionFit, Solution, bool]:
+    fit: SectionFit, readings: Readings, has_new_points: bool, tolerance: float = _CONVERGED
+) -> tuple[SectionFit, Solution, Solution, bool]:
     """Take one Gauss–Newton step, and revise the priors' widths and the list of outliers.
 
-    Return the new fit, the linearised problem, and whether the fit has converged: whether the
-    offsets have moved by less than `tolerance` error bars, and nothing was revised much.
-    If it `tries_lags`, supplies may get a lag of their own before outliers are looked for.
+    Returns
+    -------
+    fit
+    optimum, solution
+        The linearised problem at its optimum, and with the step taken and its true residuals.
+    has_converged
+        Whether the offsets have moved by less than `tolerance` error bars, and nothing was revised
+        much.
     """
     fit, solution = _solved(fit, readings)
-    if tries_lags and (blocks := _new_blocks(fit, solution, UNLIKE_LAGS)):
+    if has_new_points and (blocks := _new_blocks(fit, solution, _EARLY_EFFECTS)):
         fit, solution = _solved(replace(fit, blocks=fit.blocks + blocks), readings)
     # A spike must not get to pass for noise, or for a gain.
     found_before = fit.found
     for _ in range(_OUTLIER_ROUNDS - 1):
-        if not (new := _new_outliers(fit, readings, solution)):
+        if not (new := plain_outliers(fit, readings, solution)):
             break
         # So many are more likely one effect that the model still lacks, such as nonlinear BPMs.
         if len(new) > _MANY_OUTLIERS and (blocks := _new_blocks(fit, solution)):
@@ -159,7 +174,8 @@ def _step(
         fit, solution = _solved(_with_outliers(fit, fit.found + new, readings), readings)
     has_new_outliers = fit.found != found_before
 
-    (solution, state), whole_step = _line_search(fit, solution, readings)
+    optimum = solution
+    (solution, state), whole_step = _line_search(fit, optimum, readings)
     fit, offsets_moved = _with_offset_errors(fit, whole_step)
     values, count = fit.values + solution.step, len(fit.section.index)
     priors, has_widened = with_shared_gains(fit, values), True
@@ -169,13 +185,13 @@ def _step(
     needed = tuple(outlier for outlier in fit.found if _is_needed(fit, outlier, readings))
     has_changed = has_widened or has_new_outliers or needed != fit.found
     has_converged = not (has_changed or offsets_moved > tolerance)
-    return _with_outliers(fit, needed, readings), solution, has_converged
+    return _with_outliers(fit, needed, readings), optimum, solution, has_converged
 
 
 def _solved(fit: SectionFit, readings: Readings) -> tuple[SectionFit, Solution]:
     """Solve the problem that is linearised at a fit. Return the fit with its new covariance."""
     fit = _with_axis_angle_priors(fit)
-    widths = [1 if outlier.kind == "crossed" else _OUTLIER_WIDTH for outlier in fit.outliers]
+    widths = [KINDS[outlier.kind].widest for outlier in fit.outliers]
     fit = replace(fit, prior_variances=np.append(fit.priors.variances, np.square(widths)))
     solution = solve(fit, readings)
     covariance = Covariance.of(solution.covariance_factor, fit.fitted_places, len(fit.values))
@@ -224,21 +240,16 @@ def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit,
     moved, in rms.
     """
     rows = fit.parallel_offsets().rows
-    errors = np.linalg.norm(_offsets_factor(fit, rows), axis=1)
+    errors = np.linalg.norm(fit.offsets_factor(), axis=1)
     last_step = np.abs(rows @ whole_step[: rows.shape[2]])
     errors_before = 0.0 if fit.offset_errors is None else fit.offset_errors
     moved = np.maximum(last_step.ravel(), np.abs(errors - errors_before)) / errors
     return replace(fit, offset_errors=errors, last_step=last_step), float(rms(moved))
 
 
-def _offsets_factor(fit: SectionFit, rows: Array) -> Array:
-    """Return a factor of the covariance of the offsets that have these derivatives."""
-    return fit.covariance.propagated(rows.reshape(-1, rows.shape[2]), np.arange(rows.shape[2]))
-
-
 def _with_diagnostics(fit: SectionFit, solution: Solution) -> SectionFit:
     """Add what the last step of a fit shows of its residuals, and of the causes of its errors."""
-    factor, slopes = _offsets_factor(fit, fit.parallel_offsets().rows), fit.section.parts["slope"]
+    factor, slopes = fit.offsets_factor(), fit.section.parts["slope"]
     with_slopes = fit.covariance.rows(slopes) @ factor.T
     reported = fit.section.reported[: len(factor)].reshape(-1, 2).T.ravel()
     return replace(
@@ -246,7 +257,7 @@ def _with_diagnostics(fit: SectionFit, solution: Solution) -> SectionFit:
         from_slopes=np.sqrt(1 / fit.prior_variances[slopes] @ with_slopes**2).reshape(2, -1),
         causes=variance_by_source(solution, solution.covariance_factor @ factor[reported].T),
         white_residuals=np.concatenate([[], *(p.residual.ravel() for p in solution.pieces)]),
-        misfit=outliers.misfit(fit.section, fit.noise.modes, solution.pieces),
+        misfit=misfit(fit, solution),
     )
 
 
@@ -270,29 +281,10 @@ def _with_axis_angle_priors(fit: SectionFit) -> SectionFit:
     return replace(fit, priors=fit.priors.with_part(part, means, widths))
 
 
-def _new_blocks(fit: SectionFit, solution: Solution, effect: str = "") -> tuple[str, ...]:
-    """Return the optional blocks that the readings call for: of one `effect`, if it is given."""
+def _new_blocks(fit: SectionFit, solution: Solution, only: Sequence[str] = ()) -> tuple[str, ...]:
+    """Return the optional blocks that the readings call for: `only` of these effects, if any."""
     widths = named(fit.priors.widths, fit.section.parts)
-    return tuple(optional.called_for(solution.pieces, solution.covariance_factor, widths, effect))
-
-
-def _new_outliers(
-    fit: SectionFit, readings: Readings, solution: Solution, has_converged: bool = False
-) -> tuple[Outlier, ...]:
-    """Return the further outliers that the readings call for.
-
-    Where another program's readings leave most magnets without a value, no more will be taken, and
-    outliers would only describe the noise.
-    """
-    errors = fit.offset_errors if fit.section.model.setup.is_imported else None
-    if errors is not None and errors.size and np.median(errors) > LARGEST_ERROR:
-        return ()
-    problem = solution.pieces, solution.covariance_factor
-    return tuple(
-        outliers.significant(
-            fit.section, fit.noise.modes, readings, *problem, fit.outliers, has_converged
-        )
-    )
+    return tuple(optional.called_for(solution.pieces, solution.covariance_factor, widths, only))
 
 
 def _with_outliers(fit: SectionFit, found: Sequence[Outlier], readings: Readings) -> SectionFit:
@@ -319,18 +311,20 @@ def _companions(fit: SectionFit, outlier: Outlier, readings: Readings) -> list[O
 
     An undulator that closes, for example, kicks in both planes and over several points.
     """
+    if (companions := KINDS[outlier.kind].companions) is None:
+        return [outlier]
     points = readings.points
     numbers = range(fit.first_point + 1, len(points))
     # Nothing would hold a kick that began across a disturbance, where no difference is fitted.
-    seen = {number for number in numbers if points[number].epoch == points[number - 1].epoch}
-    return outlier.with_companions(readings.schedule, seen if outlier.kind == "kick" else numbers)
+    fitted = {number for number in numbers if points[number].epoch == points[number - 1].epoch}
+    return companions(outlier, readings.schedule, fitted)
 
 
 def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:
     """Return whether an outlier and its companions are still significant."""
     count = len(fit.section.index)
     places = [count + fit.outliers.index(each) for each in _companions(fit, outlier, readings)]
-    return outliers.is_still_needed(fit.values[places], fit.covariance.rows(places))
+    return is_still_needed(fit.values[places], fit.covariance.rows(places))
 
 
 def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, dict[int, Status]]:
@@ -343,15 +337,15 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     is_at_bound = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.orbit.good
     is_at_bound &= points >= _ENOUGH_POINTS
     faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
-    faults |= outliers.faulty_bpms(fit.outlier_sizes, np.sqrt(fit.noise.jitter), points)
+    faults |= bpm_faults.faulty_bpms(fit.outlier_sizes, np.sqrt(fit.noise.jitter), points)
     modes = fit.noise.modes_across_a_gap()
     model_error = partial(_error_of_change, fit, readings, modes)
-    faults |= outliers.jumped_in_gaps(section, modes, fit.state, readings, model_error)
+    faults |= bpm_faults.jumped_in_gaps(section, modes, fit.state, readings, model_error)
     # A jump leaves the gain as it is.
     is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
     for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
         faults[bpm] = Status.BPM_DISAGREES
-    others = [each for each in fit.found if not (each.is_of_a_bpm and each.place % count in faults)]
+    others = [each for each in fit.found if not (each.acts_on == "reading" and each.place % count in faults)]
     by_number = {int(section.bpms[bpm]): reason for bpm, reason in faults.items()}
     return _with_outliers(fit, others, readings), by_number
 

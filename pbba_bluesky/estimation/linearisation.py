@@ -10,7 +10,6 @@ from pbba_bluesky.planning.design import NO_GROUP
 
 from . import solver
 from .model.section import Readings, State
-from .noise import outliers
 from .noise.sources import Noise, Stretch
 from .noise.stretches import Whitened, cut, stretch_of, white_residual
 from .parameters import Named
@@ -97,9 +96,7 @@ def _derivatives(
         by_block["bpm_gain"] += single(modes.T[:, None]) * single(seen / fit.parameters["bpm_gain"])
     columns = [by_block.pop(name) for name in fit.blocks]
     if fit.outliers:
-        columns.append(
-            outliers.columns_of(fit.outliers, section, modes, state, readings, by_reading)
-        )
+        columns.append(section.by_outliers(fit.outliers, state, readings, modes, by_reading))
     return np.concatenate(columns, axis=2, dtype=np.float32), by_block, by_reading
 
 

@@ -92,6 +92,7 @@ def next_pass(
     if not members.any():
         return Decision()
     unfinished = unproven | (members & evidence.worth_another_pass)
+    unfinished |= members & ~evidence.has_useful_bound & _bound_has_fallen(assessment, before)
     error = np.where(members, assessment.error, np.nan)
     groups = stage if must_go_on else _groups_to_repeat(design, stage, error, unfinished)
     may_stop = not (must_go_on or unfinished.any())
@@ -102,10 +103,7 @@ def next_pass(
     final_sizes = np.where(sizes.growing & unproven, 1, sizes.allowed)
     if largest(rms(assessment.magnification[:, members])) > 1 + _FORECAST_DOUBT:
         final_sizes = final_sizes / assessment.magnification  # the forecast is for centres alone
-    is_confirmed = evidence.confirmed[members & (design.group_of == groups[-1])].all()
-    make_pass = (
-        partial(Pass, tuple(groups)) if is_confirmed else partial(confirming_pass, design, groups)
-    )
+    make_pass = partial(confirming_pass, design, groups)
     chosen, pass_errors, error_after = _quickest_pass(fit, make_pass, averages, error, final_sizes)
     if may_stop and error_after > max(_WORTHWHILE * largest(rms(error)), ENOUGH * design.precision):
         return Decision()
@@ -173,6 +171,12 @@ def _has_stalled(assessment: Assessment, before: Assessment | None, members: Arr
         return False
     now, then = (largest(rms(each.error[:, members])) for each in (assessment, before))
     return now > _STALLED * then
+
+
+def _bound_has_fallen(assessment: Assessment, before: Assessment | None) -> Array:
+    """Return the members whose bound the last pass has lowered, so that another may do so too."""
+    bounds = np.nanmax(assessment.bound, axis=0)
+    return bounds <= _STALLED * (np.nanmax(before.bound, axis=0) if before else bounds + np.inf)
 
 
 def _nudges(

@@ -1,6 +1,6 @@
 """Which of the optional blocks of parameters the readings call for, by Bayes factors."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -14,15 +14,15 @@ _DECISIVE = 5.0  # the logarithm of the Bayes factor from which a block is fitte
 
 
 def called_for(
-    pieces: Sequence[Whitened], covariance_factor: Array, widths: Named, effect: str
+    pieces: Sequence[Whitened], covariance_factor: Array, widths: Named, only: Collection[str]
 ) -> list[str]:
-    """Return the blocks that are not fitted yet, and should be: of one `effect`, if it is given.
+    """Return the blocks that are not fitted yet, and should be: `only` of these effects, if any.
 
     `widths` are those of their priors.
     """
     problem, effects = [piece.flat for piece in pieces], set()
     unused = pieces[0].unused if pieces else ()
-    for name in (name for name in unused if effect in ("", BLOCKS[name].effect)):
+    for name in (name for name in unused if not only or BLOCKS[name].effect in only):
         columns = [piece.white(piece.unused[name]) for piece in pieces]
         # A block that cannot move the readings by their noise is not worth a test.
         if sum(np.square(white * widths[name]).sum() for white in columns) > 2 * _DECISIVE:

@@ -17,6 +17,7 @@ GRADIENT, SKEW_GRADIENT = 4e-3, 6e-4  # the errors of a quadrupole, as parts of 
 OFF_AXIS = 0.4e-3  # m: the orbit in sextupoles and octupoles, which makes them focus and couple
 # A field does not repeat better than this, so a centre found from afar is this part further off.
 REPEATABILITY = 0.01
+USUAL_MODULATION = 0.04  # at which the size of what follows a magnet's supply is given
 LARGEST_ERROR = 200 * MICRO  # of an offset that is of any use
 # A field that follows a wave is taken as a mixture of first-order lags. By time constant in
 # seconds, the width of its part; they span what eddy currents and delays in reading do.
@@ -25,6 +26,7 @@ LAG_FILTERS = {0.04: 1.0, 0.12: 1.0, 0.3: 1.0, 0.7: 1.0, 1.5: 0.3, 3.5: 0.03}
 # settling time, the width of each part. A field that lacks a few per cent has the first rate.
 LAG_RATES = {3.5: 3e-3, 1.5: 1e-3}
 UNLIKE_LAGS = "unlike lags"  # an effect of magnets and correctors together
+PICKUP = "readings that follow the magnets' supplies"
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,11 @@ BLOCKS = {
     "bpm_cubic": Block(
         "1/m²", "machine", 0, 2e4, "It is 1/R², and new rings have R of 5 to 10 mm.",
         prior="fixed", effect="nonlinear BPMs",
+    ),
+    "bpm_pickup": Block(
+        "m", "member", 0, MICRO,
+        "Its BPM follows a magnet's current, by a ground loop or a chamber that the yoke pushes.",
+        is_complex=True, effect=PICKUP,
     ),
     "modulation_gain": Block(
         "1", "member", 1, 0.03, "The slope of an excitation curve differs from its chord."

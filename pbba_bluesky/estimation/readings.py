@@ -82,7 +82,6 @@ class Setup:
     known: dict[str, Array] = field(default_factory=dict)  # prior means, by part of the parameters
     proven: tuple[str, ...] = ()  # magnets that an earlier run has seen to move the orbit
     without_readback: tuple[str, ...] = ()  # magnets whose supply could stick unnoticed
-    closes_passes: bool = True  # False in stored runs that did not measure the last way back
     title: str = ""
     outcome: Outcome = OFFSETS
     steers: bool = True

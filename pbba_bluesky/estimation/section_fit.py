@@ -9,9 +9,10 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 
 from .covariance import Covariance
+from .faults.influence import Influence
+from .faults.kinds import Outlier
 from .gains import Gains
 from .model import bpms as bpm_model
-from .model.events import Outlier
 from .model.section import Readings, Section, State
 from .noise.priors import Priors
 from .noise.sources import Noise
@@ -53,6 +54,8 @@ class SectionFit:
         its error that the beam's unknown angle in the magnet makes.
     misfit
         For each site, how far the residuals look like kicks there, as a multiple of the noise.
+    influence
+        What faults could do to the offsets; None if the fit was not tested for that.
     causes
         The offsets' summed variance, by source of noise.
     """
@@ -74,6 +77,7 @@ class SectionFit:
     offset_errors: Array | None = None
     white_residuals: Array = field(default_factory=lambda: np.zeros(0))
     causes: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    influence: Influence | None = None
     fitted_state: State | None = None
 
     @classmethod
@@ -166,3 +170,8 @@ class SectionFit:
         return ParallelOffsets(
             *bpm_model.as_read(self.values, section.parts, bpms, centres, by_centre)
         )
+
+    def offsets_factor(self) -> Array:
+        """Return a factor of the covariance of the parallel offsets, for x and then y."""
+        rows = self.parallel_offsets().rows
+        return self.covariance.propagated(rows.reshape(-1, rows.shape[2]), np.arange(rows.shape[2]))

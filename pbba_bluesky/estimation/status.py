@@ -36,16 +36,9 @@ class Status(StrEnum):
     NO_RESPONSE = "no response to modulation was seen"
     DRIVES_ANOTHER = "its supply drives {}"
     WRONG_SUPPLY = "its field does not follow its own supply"
-    NOT_CONVERGED = "not converged"  # the iteration: under two passes, or too far off centre
-    NO_LAST_SHIFT = "no shift in its last pass, and no readback"
-    NO_SECOND_STEP = "not confirmed by a second step"
-    NO_SECOND_GROUPING = "not confirmed in another grouping"
+    NOT_CONVERGED = "not converged"  # the passes have not come to an end, or the fit has not
     UNEXPLAINED = "the model does not explain the readings"
-    UNEXPLAINED_NEARBY = "the model does not explain the readings nearby"
     FEEDBACK_DISAGREES = "the feedback's kicks disagree with the BPMs"
-    TOO_FAR_FOR_FEEDBACK = "too far off centre to trust the feedback's kicks"
-    MAY_BE_SWAPPED = "two supplies may be swapped"
-    FIT_NOT_CONVERGED = "the fit did not converge"
     TOO_UNCERTAIN = "too uncertain"
 
     @property

@@ -4,10 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
-
+from .faults.kinds import Outlier
 from .fit import Fit
-from .model.events import Outlier
+from .parameters import USUAL_MODULATION
 from .section_fit import SectionFit
 
 _ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
@@ -37,20 +36,17 @@ def swapped_bpms(fit: Fit) -> dict[str, str]:
     }
 
 
-def large_strays(part: SectionFit) -> list[Outlier]:
+def large_strays(fit: Fit, part: SectionFit) -> list[Outlier]:
     """Return the stray kicks that matter beside the members' own. Less is the model's error."""
-    section, state, count = part.section, part.state, len(part.section.members)
-    sizes = dict(zip(part.outliers, np.abs(part.values[len(section.index) :])))
-    shares = np.abs([section.model.design.members[i].share for i in section.members])
+    section, state, sizes = part.section, part.state, part.outlier_sizes
 
     def is_large(stray: Outlier) -> bool:
-        u = state.u[state.numbers == stray.point]
-        usual = np.median(
-            np.abs(section.magnets.per_modulation(part.parameters, u)[:, :count]) * shares
-        )
-        return bool(sizes[stray] > _LEAST_STRAY * usual)
+        u = state.u[stray.course(section, fit.readings, state.numbers) != 0]
+        of_members = section.magnets.per_modulation(part.parameters, u)[:, : len(section.members)]
+        usual = np.median(np.abs(of_members)) * USUAL_MODULATION if u.size else np.inf
+        return bool(abs(sizes[stray]) > _LEAST_STRAY * usual)
 
-    return [one for one in part.found if one.kind == "stray" and is_large(one)]
+    return [outlier for outlier in part.found if outlier.kind == "stray" and is_large(outlier)]
 
 
 def stray_magnets(fit: Fit) -> dict[int, set[str]]:
@@ -58,41 +54,23 @@ def stray_magnets(fit: Fit) -> dict[int, set[str]]:
     machine, strays = fit.machine, defaultdict(set)
     names = [name for name in machine.magnets if machine.order(name) == fit.design.order]
     for part in fit.sections:
-        for outlier in large_strays(part):
+        for outlier in large_strays(fit, part):
             site = fit.model.sites[part.section.sites[outlier.place // 2]]
             place = machine.lattice.positions([machine.lattice.elements[site].name])
             apart = np.abs(machine.lattice.positions(names) - place)
             if apart.min() <= _SAME_PLACE:
-                strays[outlier.source].add(names[apart.argmin()])
+                strays[int(fit.design.group_of[outlier.source])].add(names[apart.argmin()])
     return strays
 
 
-def may_be_swapped(fit: Fit) -> Array:
-    """Return the members that a swap of two supplies may have spoilt, in a run under feedback.
+def may_be_swapped(fit: Fit) -> bool:
+    """Return whether a run under feedback shows a sign of two swapped supplies.
 
     The fit takes a kick from the wrong place for a stray one, or hides the feedback's answer to it
-    in a corrector with hardly any gain. Without steering, nothing tells where the other magnet is.
+    in a corrector with hardly any gain.
     """
-    design, model = fit.design, fit.model
-    if not fit.setup.under_feedback:
-        return np.zeros(len(design.members), bool)
-    part = model.parts["corrector_gain"]
-    is_hidden = (fit.values[part] / model.means[part] < _LEAST_GAIN).any()
-    if is_hidden or any(map(large_strays, fit.sections)):
-        return np.ones(len(design.members), bool)
-    # Two of one group look right in that group, and one of them kicks to and fro in its other one.
-    return np.isin(design.group_of, design.group_of[fit.by_member(_kicks_to_and_fro) > 0])
-
-
-def _kicks_to_and_fro(part: SectionFit) -> Array:
-    """Return the members near an unexpected kick that went both ways, as a modulation does.
-
-    The fit may put a magnet's kick into one beside it, so any within one BPM counts.
-    """
-    section, kicks = part.section, part.appeared_kicks
-    products = np.einsum("asp,bsp->abs", kicks, kicks)  # of a site's kicks at any two points
-    bpms = section.nearest_bpm[products.min(axis=(0, 1)) < -products.max(axis=(0, 1)) / 2]
-    return np.asarray((section.bpms_from_members(bpms) <= 1).any(axis=1))
+    gains = fit.value_of("corrector_gain") / fit.model.expected("corrector_gain")
+    return bool((gains < _LEAST_GAIN).any()) or any(large_strays(fit, part) for part in fit.sections)
 
 
 def driven_instead(fit: Fit, silent: list[str]) -> dict[str, str]:

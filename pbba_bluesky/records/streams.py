@@ -65,7 +65,6 @@ def from_setup_event(data: Event) -> Model:
         data["method"],
         **found,
         repeats=int(data["repeats"]),
-        closes_passes=bool(data.get("closes_passes")),
         title=data["title"],
         outcome=data["outcome"],
         steers=bool(data["steers"]),

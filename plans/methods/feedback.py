@@ -67,7 +67,7 @@ def measure_under_feedback(run: Run, options: Options) -> Plan[None]:
         yield from _name_wrong_scales(run)
         assessment = yield from assess_pass(run, groups)
         if may_be_miswired and number >= _FEWEST_PASSES:  # each grouping has had a pass
-            may_be_miswired = bool((yield from compute(run, lambda: may_be_swapped(run.fit))).any())
+            may_be_miswired = yield from compute(run, lambda: may_be_swapped(run.fit))
         members = run.log.measurable & ~assessment.evidence.dead
         error = largest(rms(assessment.error[:, members]))
         is_done = error <= _AIM * run.design.precision or error > _STALLED * before

@@ -1,18 +1,13 @@
-"""What may happen in a run beside the steady model. Each is one more parameter, once it is seen."""
+"""When each supply of a run was moved."""
 
-from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.planning.design import NO_GROUP
 
 from ..log import Log
-
-Kind = Literal["spike", "step", "kick", "gradient", "stray", "crossed"]
 
 
 @dataclass(frozen=True)
@@ -20,6 +15,7 @@ class Schedule:
     """When each group was modulated, and how the correctors were set."""
 
     levels: Array  # points by groups, as multiples of the planned modulation
+    modulation: Array  # points by members; 0 for those that are no longer in use
     began: Array  # for each point, the first point with modulation of its pass and bump
     kicks: Array  # points by correctors, with all of x and then all of y
 
@@ -36,13 +32,25 @@ class Schedule:
             firsts.setdefault((p.label.iteration, p.label.bump), number) if p.label.side else 0
             for number, p in enumerate(points)
         ]
-        return cls(levels, np.array(began), np.array([point.kicks.ravel() for point in points]))
+        kicks = np.array([point.kicks.ravel() for point in points])
+        return cls(levels, modulation, np.array(began), kicks)
 
     @cached_property
-    def measurements(self) -> list[tuple[int, int]]:
-        """The first point of the pass, and the group, for each time that a group was measured."""
-        points, groups = np.nonzero(self.levels)
-        return sorted(set(zip(self.began[points].tolist(), groups.tolist())))
+    def leaders(self) -> Array:
+        """For each member, the first one that was always moved together with it."""
+        signs = np.sign(self.modulation)
+        signs *= signs[(signs != 0).argmax(axis=0), np.arange(signs.shape[1])]
+        _, firsts, which = np.unique(signs + 0.0, return_index=True, return_inverse=True, axis=1)
+        return np.asarray(firsts[which.ravel()])
+
+    @cached_property
+    def sources(self) -> list[int]:
+        """One member for each course in time that a magnet's supply has taken."""
+        return [member for member in np.unique(self.leaders).tolist() if self.passes_of(member)]
+
+    def passes_of(self, member: int) -> list[int]:
+        """Return the first point of each pass and bump in which a member was modulated."""
+        return list(np.unique(self.began[self.modulation[:, member] != 0]).tolist())
 
     def around(self, point: int) -> list[int]:
         """Return the point's pass, or the points between two passes, and the steps next to those.
@@ -51,58 +59,3 @@ class Schedule:
         """
         edges = np.flatnonzero(np.diff(self.began, prepend=-1, append=-1))
         return list(range(edges[edges <= point][-1] - 1, edges[edges > point][0] + 2))
-
-
-class Outlier(NamedTuple):
-    """Something that the steady model lacks.
-
-    A "spike" is one wild reading, and a "step" a reading that stays off. A "kick" and a "gradient"
-    appear in one magnet and stay, as when an undulator closes. A "stray" kick is there only while a
-    group is modulated in one pass, as when a supply drives the wrong magnet. A "crossed"
-    corrector follows the setting of another one.
-    """
-
-    kind: Kind
-    point: int
-    place: int  # a channel, one of the section's correctors, or twice the site plus the plane
-    source: int = NO_GROUP  # the group or the machine's corrector that it follows
-
-    @property
-    def is_of_a_bpm(self) -> bool:
-        return self.kind in ("spike", "step")
-
-    def acts_at(self, schedule: Schedule, numbers: Array) -> Array:
-        if self.kind == "crossed":
-            return schedule.kicks[numbers, self.source]
-        if self.kind == "stray":
-            in_pass = schedule.began[numbers] == self.point
-            return np.asarray(schedule.levels[numbers, self.source] * in_pass)
-        return numbers == self.point if self.kind == "spike" else numbers >= self.point
-
-    def orbit(self, green: Array, u: Array) -> Array:
-        """Return what one unit of it does to the beam at each point, given the positions `u`."""
-        if self.kind == "gradient":
-            own = slice(self.place, self.place + 2)
-            return np.asarray(u.view(float)[:, own] @ green[:, own].T)
-        return green[None, :, self.place]
-
-    def with_companions(self, schedule: Schedule, numbers: Container[int]) -> list["Outlier"]:
-        """Return all that its likely cause would do, whether or not each part shows by itself.
-
-        Wiring stays as it is. A change of the machine seldom keeps to one plane and one step, and
-        the offsets nearby can hide when it began, so its kick is left free throughout that pass.
-        """
-        if self.is_of_a_bpm or self.kind == "crossed":
-            return [self]
-        if self.kind == "stray":
-            points = [point for point, group in schedule.measurements if group == self.source]
-        else:
-            points = schedule.around(self.point)
-        x = self.place - self.place % 2
-        kicks = [
-            self._replace(point=point, place=place)
-            for point in points
-            if point in numbers
-            for place in (x, x + 1)
-        ]
-        return kicks + [Outlier("gradient", kicks[0].point, x)] * (self.kind == "kick")

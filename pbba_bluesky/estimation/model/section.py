@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, single
 
-from ..parameters import BLOCKS, Named, named, parts_of
+from ..faults.kinds import Outlier
+from ..parameters import BLOCKS, USUAL_MODULATION, Named, named, parts_of
 from . import bpms as bpm_model
-from .events import Outlier
 from .fields import Magnets, centres_of
 from .machine import Model
 from .orbit import Orbit
@@ -59,6 +59,8 @@ class Section:
         Sections overlap, so each reports only the parameters of its central BPMs. This masks them.
     nearest_bpm
         Its number in the machine, for each of the section's sites.
+    own_channels
+        The section's channel for each plane and member; −1 if it has none.
     """
 
     def __init__(self, model: Model, bpms: Array, central: Array, nearest_bpm: Array) -> None:
@@ -90,6 +92,9 @@ class Section:
         self.index, self.reported = np.concatenate([*index.values()]), np.concatenate(reported)
         self.member_sites = np.searchsorted(self.sites, whole.modulated[self.members])
         self.nearest_bpm = nearest_bpm[model.sites[self.sites]]
+        is_own = bpms == model.steering.bpm_of[:, self.members, None]
+        has_own = is_own.any(axis=2) & model.design.paired[self.members]
+        self.own_channels = np.where(has_own, is_own.argmax(axis=2) + [[0], [len(bpms)]], -1)
         k1, k2, k3 = (
             np.pad(k[self.sites], (0, len(thick))) for k in (whole.k1, whole.k2, whole.k3)
         )
@@ -121,15 +126,18 @@ class Section:
         """`values` holds this section's parameters, and then the outliers' sizes."""
         p, magnets, orbit = named(values, self.parts), self.magnets, self.orbit
         y = data.orbits[np.ix_(numbers, self.channels)]
-        sizes = {
-            one: size * one.acts_at(data.schedule, numbers)
-            for one, size in zip(outliers, values[len(self.index) :])
-        }
-        for one in filter(lambda one: one.is_of_a_bpm, outliers):
-            y[:, one.place] -= sizes.pop(one)
+        if p["bpm_pickup"].any():
+            y -= self._pickup(data, numbers) * p["bpm_pickup"] @ self._reads_member
         dk_over_k, kicks = (supplies.fields for supplies in self._supplies(p, data, numbers))
-        for one in filter(lambda one: one.kind == "crossed", outliers):
-            kicks[:, one.place] += sizes.pop(one)
+        of_magnets = {}
+        for outlier, size in zip(outliers, values[len(self.index) :]):
+            amounts = size * outlier.course(self, data, numbers)
+            if outlier.acts_on == "reading":
+                y[:, outlier.place] -= amounts
+            elif outlier.acts_on == "corrector":
+                kicks[:, outlier.place] += amounts
+            else:
+                of_magnets[outlier] = amounts
         dk_over_k = np.tile(dk_over_k, 1 + (magnets.order == 1))
         y = orbit.filled(y, kicks)
         b = bpm_model.displacements(p, y)
@@ -154,8 +162,8 @@ class Section:
             fields += swinging
             u = known + fields.view(float) @ orbit.rest.T
         residual = orbit.residual(b, fields, kicks) + own_motion
-        for one, size in sizes.items():
-            residual -= size[:, None] * one.orbit(orbit.green, u.view(complex))
+        for outlier, amounts in of_magnets.items():
+            residual -= amounts[:, None] * _orbit_of(outlier, orbit.green, u.view(complex))
         on = data.modulation.settings[np.ix_(numbers, self.members)] != 0
         return State(numbers, y, b, u.view(complex), on, dk_over_k, kicks, energy, slopes, residual)
 
@@ -171,7 +179,46 @@ class Section:
         )
         magnets, correctors = self._supplies(p, data, state.numbers)
         of_supplies = magnets.derivatives(by_modulation) | correctors.derivatives(by_kick)
+        by_own_reading = by_reading[..., self.own_channels.T.ravel()]
+        of_bpms["bpm_pickup"] = by_own_reading * single(-self._pickup(data, state.numbers))
         return of_bpms | of_magnets | of_supplies, by_reading
+
+    def by_outliers(
+        self,
+        outliers: Sequence[Outlier],
+        state: State,
+        data: Readings,
+        patterns: Array,
+        by_reading: Array,
+    ) -> Array:
+        """Return the derivatives of the residual's `patterns` by the outliers' sizes."""
+        green, steered = patterns.T @ self.orbit.green, patterns.T @ self.orbit.steered
+
+        def in_space(outlier: Outlier) -> Array:
+            if outlier.acts_on == "reading":
+                return by_reading[..., outlier.place]
+            if outlier.acts_on == "corrector":
+                return np.asarray(steered[:, outlier.place, None])
+            return _orbit_of(outlier, green, state.u).T
+
+        columns = [-in_space(each) * each.course(self, data, state.numbers) for each in outliers]
+        return np.stack(columns, axis=2)
+
+    def slopes_at_bpms(self, data: Readings, numbers: Array) -> Array:
+        """Return the beam's slope in the quadrupole beside each channel, by the design's optics."""
+        model, orbit = self.model, self.orbit
+        b = data.orbits[numbers] / model.expected("bpm_gain").ravel()
+        kicks = data.kicks.settings[numbers] * model.expected("corrector_gain").ravel()
+        moments = slice(2 * len(self.sites), None)
+        rms_positions = (
+            b[:, self.channels] @ orbit.interpolation[moments].T
+            + kicks[:, self.correctors] @ orbit.steered_rest[moments].T
+        )
+        if not rms_positions.size:
+            return np.zeros((len(numbers), len(self.channels)))
+        lengths = model.machine.lattice.column("length")[model.sites[self.sites[self.member_sites]]]
+        per_position = np.sqrt(12) / np.where(lengths > 0, lengths, np.inf).repeat(2)
+        return np.asarray(rms_positions * per_position @ self._reads_member)
 
     def bpms_from_members(self, bpms: Array) -> Array:
         """Return how many BPMs lie between each member and each of these BPMs of the machine."""
@@ -183,6 +230,16 @@ class Section:
         """Return what small changes of b do to the residual, at one `place` in the state."""
         moved = (changes @ self.orbit.interpolation.T).view(complex) * state.slopes[place]
         return np.asarray(changes - moved.view(float) @ self.orbit.green.T)
+
+    @property
+    def _reads_member(self) -> Array:
+        """A mask of each member's own channels, with a row for its x and then one for its y."""
+        return np.asarray(self.own_channels.T.reshape(-1, 1) == np.arange(len(self.channels)))
+
+    def _pickup(self, data: Readings, numbers: Array) -> Array:
+        """Return what one unit of pickup adds to each member's own x and y, at each point."""
+        currents = data.modulation.settings[np.ix_(numbers, self.members)] / USUAL_MODULATION
+        return np.asarray(currents.repeat(2, axis=1) * (self.own_channels.T.ravel() >= 0))
 
     def _supplies(self, p: Named, data: Readings, numbers: Array) -> tuple[Supplies, Supplies]:
         return (
@@ -201,6 +258,14 @@ class Section:
                 u = (bpm_model.displacements(p, y) @ self.orbit.interpolation.T).view(complex)
                 result[place] = np.square(u).mean(axis=0)
         return result
+
+
+def _orbit_of(outlier: Outlier, green: Array, u: Array) -> Array:
+    """Return what one unit of a kick or a gradient does to the beam, given its positions `u`."""
+    if outlier.acts_on == "gradient":
+        both_planes = slice(outlier.place, outlier.place + 2)
+        return np.asarray(u.view(float)[:, both_planes] @ green[:, both_planes].T)
+    return green[None, :, outlier.place]
 
 
 def sections_of(model: Model) -> list[Section]:

@@ -1,0 +1,111 @@
+"""How far each offset can be off beyond its noise: the terms of its bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array
+from pbba_bluesky.planning.design import KNOWN_TO
+
+from .faults.influence import lasting_changes
+from .faults.kinds import KINDS, THRESHOLD
+from .fit import Fit
+from .section_fit import SectionFit
+
+BARS_IN_A_BOUND = 3.0
+_CENTRE_MOTION = 3 * MICRO  # with the current, or by a stray field that no reading tells from that
+_MAGNETS_APART = 300 * MICRO  # the most by which two neighbouring magnets are out of line
+_RIVAL_BARS = 3.0  # a value is at most this many error bars from what a rival fault makes of it
+_STOPPED = list(KINDS).index("stopped")
+
+
+@dataclass(frozen=True, eq=False)
+class Doubts:
+    """The biases that faults could give the offsets. Arrays are planes by members, in metres.
+
+    Attributes
+    ----------
+    tested
+        By fault, in words: the most that it can do without the readings showing it.
+    on_trust
+        The same for the faults that this kind of run cannot rule out, at their plausible sizes.
+    likely
+        A standard deviation from the faults that the readings leave open, and that are no rarer
+        than their absence. It is a part of the error bar.
+    """
+
+    tested: dict[str, Array]
+    on_trust: dict[str, Array]
+    likely: Array
+
+    @property
+    def largest_tested(self) -> Array:
+        return np.asarray(np.max(list(self.tested.values()), axis=0))
+
+    @property
+    def largest(self) -> Array:
+        return np.asarray(np.max([self.largest_tested, *self.on_trust.values()], axis=0))
+
+    @property
+    def largest_fault(self) -> Array:
+        """The fault that gives `largest`, in words."""
+        texts = np.array([*self.tested, *self.on_trust])
+        return np.asarray(texts[np.argmax([*self.tested.values(), *self.on_trust.values()], axis=0)])
+
+
+def doubts_of(fit: Fit, distance: Array, is_silent: Array, was_seen: Array) -> Doubts:
+    """Collect what faults could do to each offset.
+
+    Parameters
+    ----------
+    distance
+        Of the beam from each centre, in the pass that came nearest.
+    is_silent, was_seen
+        Masks of the members that shifted no orbit in their last pass, and that did so in any.
+    """
+    unnoticed, of_rivals = fit.by_member(_unnoticed), fit.by_member(_of_rivals)
+    # A magnet that has stopped gives no shift, just as a centred beam does.
+    if_stopped, unnoticed[_STOPPED] = unnoticed[_STOPPED] * is_silent, 0
+    tested = {kind.text: biases for kind, biases in zip(KINDS.values(), unnoticed)}
+    tested["another fault than the one that was fitted"] = of_rivals
+    on_trust = {
+        "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
+        KINDS["stopped"].text: if_stopped,
+    }
+    if fit.setup.steers:
+        on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
+    else:
+        # Two magnets with opposite shares may have each other's supply.
+        on_trust["a wrong gain, which only steering can show"] = 2 * np.abs(np.nan_to_num(distance))
+        on_trust[KINDS["stopped"].text] = np.maximum(if_stopped, 3 * KNOWN_TO * ~was_seen)
+    has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
+    lasting = fit.by_member(
+        lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
+    )
+    likely = [of_rivals / _RIVAL_BARS, if_stopped * has_no_readback / THRESHOLD, lasting]
+    return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))
+
+
+def _unnoticed(part: SectionFit) -> Array:
+    """Return the biases by kind of fault. They have no limit if the fit was not tested."""
+    if part.influence is None:
+        biases = np.full((len(KINDS), 2, len(part.section.members)), np.inf)
+        biases[_STOPPED] = 0
+        return biases
+    return part.influence.unnoticed
+
+
+def _of_rivals(part: SectionFit) -> Array:
+    return part.influence.of_rivals if part.influence else np.zeros((2, len(part.section.members)))
+
+
+def _of_a_second_magnet(fit: Fit) -> Array:
+    """Return how far a magnet that the table lacks could have pulled each centre.
+
+    Such a magnet shows only as a gain that is unlike the others.
+    """
+    part = fit.model.parts["modulation_gain"]
+    gains = fit.values[part] / fit.model.means[part]
+    is_wild = fit.by_member(lambda section: section.pulls["modulation_gain"]) > THRESHOLD
+    share_of_second = np.abs(1 - np.median(gains) / np.where(is_wild, gains, np.median(gains)))
+    return np.tile(_MAGNETS_APART * share_of_second * (fit.model.gain_doubts == 0), (2, 1))

@@ -1,0 +1,70 @@
+"""Deciding from a fit's outliers which BPMs are too faulty to keep."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array
+
+from ..model.section import Readings, Section, State
+from ..status import Status
+from .kinds import KINDS, Outlier
+
+_LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
+_BEYOND_JITTER = 2.5  # times the beam's rms
+_MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
+_MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
+
+
+def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict[int, Status]:
+    """Return those of a section's BPMs whose outliers are too many or too lasting, and why.
+
+    `jitter` is the beam's rms in each channel. A spike within that may be the beam's own, as at a
+    line's first BPM, which no other BPM can vouch for.
+    """
+    bpms = len(jitter) // 2
+    of_bpms = [
+        outlier
+        for outlier, size in sizes.items()
+        if outlier.kind == "step" or (outlier.kind == "spike" and abs(size) > _BEYOND_JITTER * jitter[outlier.place])
+    ]
+    wild = Counter(bpm for bpm, _ in {(outlier.place % bpms, outlier.point) for outlier in of_bpms})
+    faulty = {}
+    for outlier in of_bpms:
+        if wild[outlier.place % bpms] >= max(_MOST_WILD, _WILD_PART * points):
+            faulty[outlier.place % bpms] = Status.BPM_DISAGREES
+        elif outlier.kind == "step" and abs(sizes[outlier]) > _LARGEST_STEP:
+            faulty[outlier.place % bpms] = Status.BPM_JUMPED
+    return faulty
+
+
+def jumped_in_gaps(
+    section: Section,
+    modes: Array,
+    state: State,
+    data: Readings,
+    model_error: Callable[[State], Array],
+) -> dict[int, Status]:
+    """Return the BPMs that stepped between two points that the fit does not compare.
+
+    The settings may have changed in such a gap too. `model_error` gives a factor of the covariance,
+    in these `modes`, of the change that the fit predicts between a state's two points.
+    """
+    epochs = np.array([data.points[number].epoch for number in state.numbers])
+    faulty = {}
+    for gap in np.flatnonzero(np.diff(epochs)).tolist():
+        error = model_error(state.between(gap, gap + 2))
+        steps = np.linalg.solve(np.linalg.cholesky(np.eye(len(error)) + error @ error.T), modes.T)
+        change = steps @ (state.residual[gap + 1] - state.residual[gap])
+        kicks = steps @ section.orbit.kicked
+        by_step, by_kick = (
+            np.square(change @ own) / (np.square(own).sum(axis=0) + 1e-300)
+            for own in (steps, kicks)
+        )
+        channel = int(by_step.argmax())
+        size = by_step[channel] / (np.abs(change @ steps[:, channel]) + 1e-300)
+        least = max(KINDS["step"].threshold ** 2, by_kick.max(), _MOST_OF_A_GAP * change @ change)
+        if by_step[channel] > least and size > _LARGEST_STEP:
+            faulty[channel % len(section.bpms)] = Status.BPM_JUMPED
+    return faulty

@@ -1,0 +1,147 @@
+"""What faults could do to a section's offsets: those that go unnoticed, and those taken for others.
+
+For the row a that gives an offset, a candidate's column c, and the threshold T,
+
+    bias = |a·C·Jᵀ·c| · min(T / s, plausible size)
+
+is the most that it can do without being found. This is Baarda's external reliability.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+
+from ..model.section import Readings, Section, State
+from .kinds import KINDS, THRESHOLD, Outlier
+from .statistics import Candidates
+
+_ABOUT_EQUAL = 9.0  # in χ²: a rival that explains the readings this much worse is ruled out
+_MARGIN = 3.0  # standard deviations by which a fault may be larger than it seems
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Arrays are planes by members, in metres.
+
+    Attributes
+    ----------
+    unnoticed
+        For each of the `KINDS`, along a first axis: the largest bias of any of its candidates.
+    of_rivals
+        How far the offset would move if a fault in the fit were really another that fits as well.
+    """
+
+    unnoticed: Array
+    of_rivals: Array
+
+    @classmethod
+    def none(cls, members: int) -> "Influence":
+        return cls(np.zeros((len(KINDS), 2, members)), np.zeros((2, members)))
+
+    def joined(self, other: "Influence") -> "Influence":
+        """Return the larger of each."""
+        return Influence(
+            np.maximum(self.unnoticed, other.unnoticed), np.maximum(self.of_rivals, other.of_rivals)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """What the candidates' leverages are for: the offsets in x and y, and then the found faults.
+
+    Attributes
+    ----------
+    offsets, faults
+        The rows of the covariance factor for each.
+    sizes
+        Those of the found faults.
+    """
+
+    offsets: Array
+    faults: Array
+    sizes: Array
+
+    @property
+    def rows(self) -> Array:
+        return np.vstack([self.offsets, self.faults])
+
+
+def influence_of(
+    candidates: Candidates, quantities: Quantities, on_own_readings: Array | None
+) -> Influence:
+    """Return what these candidates could do to the offsets.
+
+    `on_own_readings` is as the function `on_own_readings` gives it, for a kind that lasts.
+    """
+    assert candidates.leverage is not None
+    count = len(quantities.offsets)
+    on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
+    if on_own_readings is not None:
+        on_offsets = on_offsets - on_own_readings
+    threshold = np.where(np.isfinite(candidates.threshold), candidates.threshold, THRESHOLD)
+    hidden = np.maximum(threshold, candidates.scores + _MARGIN) / np.sqrt(candidates.weight)
+    sizes = np.minimum(hidden, KINDS[candidates.kind].plausible).astype(np.float32)
+    influence = Influence.none(count // 2)
+    biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
+    influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
+    influence.of_rivals[:] = _of_rivals(candidates, quantities, on_offsets, on_faults).reshape(2, -1)
+    return influence
+
+
+def on_own_readings(
+    section: Section, readings: Readings, state: State, kind: str, points: Array, sources: Array
+) -> Array:
+    """Return what lasting faults add to the offsets themselves: occasions by channels by offsets.
+
+    An offset is what its BPM reads on the orbit of its magnet's last measurement.
+    """
+    row, numbers = KINDS[kind], state.numbers[state.last_modulated]
+    amounts = row.course(readings.schedule, points[:, None], sources[:, None], np.tile(numbers, 2))
+    channels = section.own_channels.ravel()
+    if row.by_place is not None:
+        by_place = row.by_place(section, readings, np.tile(numbers, 2))
+        amounts = amounts * by_place[np.arange(len(channels)), channels]
+    is_own = np.arange(len(section.channels))[:, None] == channels
+    return np.asarray(amounts[:, None].astype(np.float32) * is_own)
+
+
+def lasting_changes(
+    section: Section, readings: Readings, state: State, sizes: dict[Outlier, float]
+) -> Array:
+    """Return what the fitted faults that last add to each member's own readings."""
+    changes = np.zeros(section.own_channels.size)
+    for outlier, size in sizes.items():
+        if KINDS[outlier.kind].lasts:
+            occasion = np.array([outlier.point]), np.array([outlier.source])
+            per_size = on_own_readings(section, readings, state, outlier.kind, *occasion)
+            changes += size * per_size[0, outlier.place]
+    return changes.reshape(2, -1)
+
+
+def _of_rivals(
+    candidates: Candidates, quantities: Quantities, on_offsets: Array, on_faults: Array
+) -> Array:
+    """Return the largest change of each offset when a candidate takes a found fault's place.
+
+    Let the found fault have the size φ and the variance V, and fall by b per unit of the candidate.
+    With φ held at zero and the candidate at its best size θ, χ² rises by
+
+        φ²/V − θ²·(s² + b²/V)      where θ = (b·φ/V − rᵀc) / (s² + b²/V).
+    """
+    changes = np.zeros(len(quantities.offsets))
+    variances = np.square(quantities.faults).sum(axis=1)
+    # A kind with a higher threshold is less likely to begin with.
+    handicap = np.maximum(candidates.threshold**2 - THRESHOLD**2, 0)
+    for fault, (size, variance) in enumerate(zip(quantities.sizes, variances)):
+        fall = on_faults[..., fault].astype(float)
+        weight = candidates.weight + fall**2 / variance
+        best = (fall * size / variance - candidates.pull) / weight
+        is_rival = size**2 / variance - best**2 * weight + handicap < _ABOUT_EQUAL
+        if is_rival.any():
+            per_fault = quantities.offsets @ quantities.faults[fault] / variance
+            left = (size - fall * best)[is_rival]
+            moved = on_offsets[is_rival] * best[is_rival][:, None] + np.outer(left, per_fault)
+            changes = np.maximum(changes, np.abs(moved).max(axis=0))
+    return changes

@@ -1,0 +1,265 @@
+"""The kinds of fault that the fit looks for. To add one, add a row to `KINDS`.
+
+A candidate fault is one more column of the fit: a pattern in space times a *course* in time. Its
+kind says what it acts on, and which courses it can take. Its *place* is the channel, the site and
+plane, or the corrector at which it acts. A kind that acts on many devices at once is an optional
+block of `parameters.py` instead, whose width the residuals set.
+"""
+
+from collections.abc import Callable, Container
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array
+
+from ..model.events import Schedule
+from ..model.readings import Readings
+from ..parameters import USUAL_MODULATION
+
+if TYPE_CHECKING:
+    from ..model.section import Section
+
+THRESHOLD = 5.0  # standard deviations; about one healthy run in fifty passes it somewhere by chance
+THROUGHOUT = 0  # in place of a point, for a fault that is there from the start
+_NO_SOURCE = -1
+Target = Literal["reading", "kick", "gradient", "corrector"]
+
+
+class Outlier(NamedTuple):
+    """A fault that has joined the fit, or a candidate for that."""
+
+    kind: str
+    point: int  # at which it begins, or `THROUGHOUT`
+    place: int  # a channel, one of the section's correctors, or twice the site plus the plane
+    source: int = _NO_SOURCE  # the machine's member or corrector whose supply it follows
+
+    @property
+    def acts_on(self) -> Target:
+        return KINDS[self.kind].acts_on
+
+    def course(self, section: "Section", readings: Readings, numbers: Array) -> Array:
+        """Return how much of it is there at each of these points."""
+        kind = KINDS[self.kind]
+        course = kind.course(readings.schedule, self.point, self.source, numbers)
+        if kind.by_place is None:
+            return course
+        return np.asarray(course * kind.by_place(section, readings, numbers)[:, self.place])
+
+
+@dataclass(frozen=True)
+class Span:
+    """The fitted points, in which faults are looked for.
+
+    Attributes
+    ----------
+    numbers, were_steered_to
+        The points' numbers, and a mask of those that a corrector step led to.
+    is_settled
+        Whether the fit has converged. Until then, a fault that looks like a wrong gain must wait.
+    """
+
+    section: "Section"
+    schedule: Schedule
+    numbers: Array
+    were_steered_to: Array
+    is_settled: bool
+
+
+Occasions = list[tuple[int, int]]  # the point and the source of each course that a fault can take
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One row of the table of faults.
+
+    Attributes
+    ----------
+    text
+        The fault in words.
+    course, occasions
+        A function of the schedule, a point, a source and the points' numbers, which broadcasts over
+        them; and a function that lists the points and sources to try.
+    plausible
+        The largest size that counts in a bound, for a fault that the readings cannot rule out.
+    threshold, threshold_in_steering
+        For a candidate to join the fit. The second holds for one that shows only in corrector
+        steps, whose own errors have heavy tails. An infinite one is for bounds alone.
+    by_place
+        A further factor on the course, for each point and place.
+    companions
+        What else joins the fit with it.
+    lasts
+        Whether it changes what its BPM reads without any modulation, and so that BPM's offset.
+    widest
+        The width of its prior once it is fitted, which is as good as free.
+    """
+
+    text: str
+    acts_on: Target
+    course: Callable[[Schedule, Array | int, Array | int, Array], Array]
+    occasions: Callable[[Span], Occasions]
+    plausible: float
+    threshold: float = THRESHOLD
+    threshold_in_steering: float = 2 * THRESHOLD
+    by_place: Callable[["Section", Readings, Array], Array] | None = None
+    companions: Callable[[Outlier, Schedule, Container[int]], list[Outlier]] | None = None
+    lasts: bool = False
+    widest: float = 1e-2
+
+
+# The courses.
+
+
+def _at_one_point(_: Schedule, point: Array | int, __: Array | int, numbers: Array) -> Array:
+    return np.asarray(numbers == point, float)
+
+
+def _from_a_point_on(_: Schedule, point: Array | int, __: Array | int, numbers: Array) -> Array:
+    return np.asarray(numbers >= point, float)
+
+
+def _with_a_corrector(
+    schedule: Schedule, _: Array | int, source: Array | int, numbers: Array
+) -> Array:
+    return np.asarray(schedule.kicks[numbers, source])
+
+
+def _with_a_magnet(
+    schedule: Schedule, point: Array | int, source: Array | int, numbers: Array
+) -> Array:
+    """Follow a magnet's supply in the pass that begins at `point`, or else throughout."""
+    is_in_pass = (schedule.began[numbers] == point) | (point == THROUGHOUT)
+    return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION * is_in_pass)
+
+
+def _with_a_magnet_from_a_pass_on(
+    schedule: Schedule, point: Array | int, source: Array | int, numbers: Array
+) -> Array:
+    return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION * (numbers >= point))
+
+
+def _slopes_at_bpms(section: "Section", readings: Readings, numbers: Array) -> Array:
+    return section.slopes_at_bpms(readings, numbers)
+
+
+# The occasions.
+
+
+def _every_point(span: Span) -> Occasions:
+    """The run's first point is left out: all readings are taken as changes from it."""
+    return [(number, _NO_SOURCE) for number in span.numbers.tolist() if number]
+
+
+def _points_for_a_kick(span: Span) -> Occasions:
+    """Only a later pass can tell a kick in a corrector step from that corrector's error."""
+    has_pass_after = span.numbers < span.schedule.began.max()
+    is_possible = ~span.were_steered_to | (span.is_settled & has_pass_after)
+    return [(number, _NO_SOURCE) for number in span.numbers[is_possible].tolist() if number]
+
+
+def _every_corrector(span: Span) -> Occasions:
+    """In fewer than three steps, a gain can explain the same."""
+    if span.were_steered_to.sum() + span.is_settled < 3:
+        return []
+    return [(THROUGHOUT, corrector) for corrector in span.section.correctors.tolist()]
+
+
+def _every_magnet(span: Span) -> Occasions:
+    return [(THROUGHOUT, member) for member in span.schedule.sources]
+
+
+def _passes_of_every_magnet(span: Span) -> Occasions:
+    """Steering changes a miswired magnet's kick from pass to pass, so each pass is tried alone.
+
+    Wiring shows from a magnet's first pass on. What comes later is likelier to be a lasting kick.
+    """
+    if not span.section.model.setup.steers:
+        return _every_magnet(span)
+    kept = slice(None) if span.is_settled else slice(1)
+    by_pass = [
+        (point, member)
+        for member in span.schedule.sources
+        for point in span.schedule.passes_of(member)[kept]
+    ]
+    return [*by_pass, *_every_magnet(span)] if span.is_settled else by_pass
+
+
+def _later_passes_of_every_magnet(span: Span) -> Occasions:
+    schedule = span.schedule
+    return [(point, member) for member in schedule.sources for point in schedule.passes_of(member)[1:]]
+
+
+def _once(_: Span) -> Occasions:
+    return [(THROUGHOUT, _NO_SOURCE)]
+
+
+# The companions.
+
+
+def _in_both_planes(outlier: Outlier, points: list[int]) -> list[Outlier]:
+    x = outlier.place - outlier.place % 2
+    return [outlier._replace(point=point, place=place) for point in points for place in (x, x + 1)]
+
+
+def _of_a_kick(kick: Outlier, schedule: Schedule, fitted: Container[int]) -> list[Outlier]:
+    """A change of the machine seldom keeps to one plane and one step, and may focus as well.
+
+    The offsets nearby can hide when it began, so its kick is left free throughout that pass.
+    """
+    points = [point for point in schedule.around(kick.point) if point in fitted]
+    kicks = _in_both_planes(kick, points or [kick.point])
+    return [*kicks, Outlier("gradient", kicks[0].point, kicks[0].place)]
+
+
+def _of_a_stray_kick(kick: Outlier, schedule: Schedule, _: Container[int]) -> list[Outlier]:
+    """Wiring stays as it is, so the kick is free in every pass."""
+    is_by_pass = kick.point != THROUGHOUT
+    return _in_both_planes(kick, schedule.passes_of(kick.source) if is_by_pass else [THROUGHOUT])
+
+
+# Sizes of what follows a magnet's supply are those at the usual modulation.
+KINDS = {
+    "spike": Kind(
+        "one wild reading", "reading", _at_one_point, _every_point,
+        plausible=50 * MICRO, threshold_in_steering=THRESHOLD,
+    ),
+    # A spike is far more common than a step, which may cost the BPM.
+    "step": Kind(
+        "a reading that steps", "reading", _from_a_point_on, _every_point,
+        plausible=1e-3, threshold=1.2 * THRESHOLD, lasts=True,
+    ),
+    "pickup": Kind(
+        "a reading that follows a magnet's supply", "reading", _with_a_magnet, _every_magnet,
+        plausible=3 * MICRO,
+    ),
+    "corrector pickup": Kind(
+        "a reading that follows a corrector's supply", "reading", _with_a_corrector,
+        _every_corrector, plausible=0.03, lasts=True, widest=1,
+    ),
+    "misplaced": Kind(
+        "a BPM that is not where the lattice has it", "reading", _from_a_point_on, _once,
+        plausible=0.5, by_place=_slopes_at_bpms, lasts=True, widest=1,
+    ),
+    "kick": Kind(
+        "a kick that appears", "kick", _from_a_point_on, _points_for_a_kick,
+        plausible=50 * MICRO, companions=_of_a_kick,
+    ),
+    # It is only ever a kick's companion.
+    "gradient": Kind("a gradient that appears", "gradient", _from_a_point_on, lambda _: [], 0),
+    "stray": Kind(
+        "a kick that follows another magnet's supply", "kick", _with_a_magnet,
+        _passes_of_every_magnet, plausible=0.05 * MICRO, threshold_in_steering=THRESHOLD,
+        companions=_of_a_stray_kick,
+    ),
+    "stopped": Kind(
+        "a magnet that stops following its supply", "kick", _with_a_magnet_from_a_pass_on,
+        _later_passes_of_every_magnet, plausible=50 * MICRO, threshold=np.inf,
+        threshold_in_steering=np.inf,
+    ),
+    "crossed": Kind(
+        "a corrector that follows another's supply", "corrector", _with_a_corrector,
+        _every_corrector, plausible=1, widest=1,
+    ),
+}  # fmt: skip

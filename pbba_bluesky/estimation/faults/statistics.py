@@ -1,0 +1,218 @@
+"""The test of every candidate fault against a solved least-squares problem.
+
+With the whitened jacobian J, residual r, covariance C, and a candidate's whitened column c:
+
+    s² = cᵀc − cᵀ J C Jᵀ c      how well the readings can see the fault
+    z  = rᵀc / s                the test statistic
+
+No column is ever formed here. Each is a pattern in space times a course in time, so the sums over
+space are made once for all courses.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array, single
+
+from .. import solver
+from ..model.section import Readings, Section
+from ..noise.stretches import Whitened
+from .kinds import KINDS, Kind, Outlier, Span
+
+LEAST_LEFT = 1e-4  # of cᵀc: rounding hides whether the fit can take up more of a column than this
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A section's linearised problem at its optimum. The covariance is the factor times its transpose."""
+
+    section: Section
+    readings: Readings
+    modes: Array
+    pieces: Sequence[Whitened]
+    covariance_factor: Array
+
+    def span(self, is_settled: bool) -> Span:
+        """Return the points that the problem covers."""
+        numbers = np.unique(np.concatenate([piece.state.numbers for piece in self.pieces]))
+        steered_to = [
+            piece.state.numbers[piece.stretch.differences.argmax(axis=1)[piece.steers]]
+            for piece in self.pieces
+        ]
+        is_steered_to = np.isin(numbers, np.concatenate(steered_to))
+        return Span(self.section, self.readings.schedule, numbers, is_steered_to, is_settled)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The statistics of some candidates of one kind. Arrays are occasions by places.
+
+    Attributes
+    ----------
+    pull, weight
+        rᵀc and s².
+    threshold
+        For each occasion. It is raised where all places score high, as they do while the model or
+        the noise is wrong.
+    leverage
+        For each of some quantities with a row a, a·C·Jᵀ·c: along a last axis.
+    """
+
+    kind: str
+    points: Array
+    sources: Array
+    pull: Array
+    weight: Array
+    threshold: Array
+    leverage: Array | None
+
+    @property
+    def scores(self) -> Array:
+        """|z|."""
+        return np.asarray(np.abs(self.pull) / np.sqrt(self.weight))
+
+    def outlier(self, occasion: int, place: int) -> Outlier:
+        return Outlier(self.kind, int(self.points[occasion]), place, int(self.sources[occasion]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """For one stretch, the sums over space for a fault that acts at one point and one place.
+
+    `gram` is points by points by places, `pull` points by places, and `absorbed` has a further axis:
+    Rᵀ·Jᵀ·c for the covariance factor R, and then the leverages.
+    """
+
+    gram: Array
+    pull: Array
+    absorbed: Array | None
+
+
+def quick_statistics(problem: Problem, is_settled: bool) -> Iterator[Candidates]:
+    """Test the candidates as if all fitted parameters were known, which understates each |z|."""
+    return _test(problem, problem.span(is_settled), None)
+
+
+def exact_statistics(problem: Problem, quantities: Array) -> Iterator[Candidates]:
+    """Test the candidates of a settled fit. `quantities` holds a·R for each one of interest."""
+    return _test(problem, problem.span(is_settled=True), single(quantities))
+
+
+def _test(problem: Problem, span: Span, quantities: Array | None) -> Iterator[Candidates]:
+    """Add up the stretches' sums, and give each candidate once its last stretch is in."""
+    tallies = [
+        _Tally(name, occasions, problem)
+        for name, kind in KINDS.items()
+        if (occasions := kind.occasions(span))
+    ]
+    for number, piece in enumerate(problem.pieces):
+        influence = None if quantities is None else _influence(problem, piece, quantities)
+        sums, last_pattern = None, None
+        for tally in tallies:
+            kind = KINDS[tally.kind]
+            if not tally.shows_in[number].any():
+                continue
+            if sums is None or (kind.acts_on, kind.by_place) != last_pattern:
+                patterns = _patterns(problem, piece, kind, is_exact=influence is not None)
+                sums, last_pattern = _sums(piece, patterns, influence), (kind.acts_on, kind.by_place)
+            if candidates := tally.add(number, sums, len(problem.covariance_factor)):
+                yield candidates
+
+
+class _Tally:
+    """The running sums of one kind's candidates, over the stretches in which they show."""
+
+    def __init__(self, kind: str, occasions: list[tuple[int, int]], problem: Problem) -> None:
+        self.kind = kind
+        self._points, self._sources = np.transpose(occasions)
+        course, schedule = KINDS[kind].course, problem.readings.schedule
+        self._courses = [
+            course(schedule, self._points[:, None], self._sources[:, None], piece.state.numbers)
+            for piece in problem.pieces
+        ]
+        # A course that stays level still shows if it is scaled by what the beam does.
+        is_scaled = KINDS[kind].by_place is not None
+        changes = [
+            (courses @ piece.stretch.differences.T != 0) | is_scaled
+            for courses, piece in zip(self._courses, problem.pieces)
+        ]
+        self.shows_in = np.array([change.any(axis=1) for change in changes])
+        self._shows_without_steering = np.any(
+            [change[:, ~piece.steers].any(axis=1) for change, piece in zip(changes, problem.pieces)],
+            axis=0,
+        )
+        self._pending: dict[int, list[Array]] = {}
+
+    def add(self, number: int, sums: _Sums, parameters: int) -> Candidates | None:
+        """Add a stretch. Return the candidates that show in no later one."""
+        occasions = np.flatnonzero(self.shows_in[number])
+        courses = self._courses[number][occasions]
+        squares = (courses[:, :, None] * courses[:, None]).reshape(len(courses), -1)
+        totals = [squares @ sums.gram.reshape(squares.shape[1], -1), courses @ sums.pull]
+        if sums.absorbed is not None:
+            totals.append(np.tensordot(single(courses), sums.absorbed, 1))
+        is_complete = ~self.shows_in[number + 1 :, occasions].any(axis=0)
+        for row, occasion in enumerate(occasions.tolist()):
+            for total, earlier in zip(totals, self._pending.pop(occasion, ())):
+                total[row] += earlier
+            if not is_complete[row]:
+                self._pending[occasion] = [total[row].copy() for total in totals]
+        if not is_complete.any():
+            return None
+        if not is_complete.all():
+            totals = [total[is_complete] for total in totals]
+        return self._candidates(occasions[is_complete], totals, parameters)
+
+    def _candidates(self, occasions: Array, totals: list[Array], parameters: int) -> Candidates:
+        kind, weight, pull = KINDS[self.kind], np.maximum(totals[0], 1e-300), totals[1]
+        usual_score = np.maximum(1, 2 * np.median(np.abs(pull) / np.sqrt(weight), axis=1))
+        threshold = usual_score * np.where(
+            self._shows_without_steering[occasions], kind.threshold, kind.threshold_in_steering
+        )
+        leverage = None
+        if len(totals) > 2:
+            absorbed, leverage = np.split(totals[2], [parameters], axis=2)
+            taken_up = np.einsum("opn,opn->op", absorbed, absorbed)
+            weight = np.maximum(weight - taken_up, LEAST_LEFT * weight)
+        points, sources = self._points[occasions], self._sources[occasions]
+        return Candidates(self.kind, points, sources, pull, weight, threshold[:, None], leverage)
+
+
+def _patterns(problem: Problem, piece: Whitened, kind: Kind, is_exact: bool) -> Array:
+    """Return the derivatives of the residual: modes by points by places, or with one point for all."""
+    orbit = problem.section.orbit
+    if kind.acts_on != "reading":
+        response = orbit.kicked if kind.acts_on == "kick" else orbit.steered
+        return np.asarray(-(problem.modes.T @ response)[:, None])
+    # The modulation changes the optics, and so these patterns, by a few per cent.
+    patterns = piece.by_reading if is_exact else piece.by_reading.mean(axis=1, keepdims=True)
+    if kind.by_place is not None:
+        patterns = patterns * kind.by_place(problem.section, problem.readings, piece.state.numbers)
+    return np.asarray(-patterns * orbit.good, float)
+
+
+def _influence(problem: Problem, piece: Whitened, quantities: Array) -> Array:
+    """Return Rᵀ·Jᵀ, and then the quantities' a·C·Jᵀ, for a change of each mode at each point."""
+    rows = solver.influence(piece.flat[0], problem.covariance_factor)
+    rows = np.hstack([rows, rows @ quantities.T]).reshape(*piece.residual.shape, -1)
+    return np.asarray(single(piece.whitening @ piece.stretch.differences).swapaxes(1, 2) @ rows)
+
+
+def _sums(piece: Whitened, patterns: Array, influence: Array | None) -> _Sums:
+    weights = piece.whitening @ piece.stretch.differences  # modes by differences by points
+    products = weights.swapaxes(1, 2) @ weights
+    residual = np.einsum("kd,kdt->tk", piece.residual, weights)
+    by_point = patterns.transpose(1, 2, 0)  # points by places by modes
+    if len(by_point) == 1:
+        gram = np.tensordot(products, np.square(patterns[:, 0]), (0, 0))
+    else:
+        gram = np.array(
+            [np.einsum("ks,ksp->sp", row, patterns * at_point[:, None])
+             for row, at_point in zip(products.swapaxes(0, 1), patterns.swapaxes(0, 1))]
+        )  # fmt: skip
+    pull = (by_point @ residual[..., None])[..., 0]
+    if influence is None:
+        return _Sums(gram, pull, None)
+    return _Sums(gram, pull, single(np.ascontiguousarray(by_point)) @ influence.swapaxes(0, 1))

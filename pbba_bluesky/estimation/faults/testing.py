@@ -1,0 +1,88 @@
+"""Putting a section's fit to the test for faults."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pbba_bluesky.arrays import Array
+
+from ..linearisation import Solution
+from ..model.section import Readings
+from ..parameters import LARGEST_ERROR
+from ..section_fit import SectionFit
+from .influence import Influence, Quantities, influence_of, on_own_readings
+from .kinds import KINDS, THRESHOLD, Outlier
+from .search import Suspect, significant, suspects_among
+from .statistics import Problem, exact_statistics, quick_statistics
+
+
+def plain_outliers(
+    fit: SectionFit, readings: Readings, solution: Solution, is_settled: bool = False
+) -> tuple[Outlier, ...]:
+    """Return the further faults that stand out in the residuals. This is quick."""
+    if not solution.pieces or _is_hopeless(fit):
+        return ()
+    problem = _problem(fit, readings, solution)
+    statistics = quick_statistics(problem, is_settled)
+    suspects = (each for some in statistics for each in suspects_among(problem, some))
+    return tuple(significant(problem, suspects, fit.outliers))
+
+
+def tested(
+    fit: SectionFit, readings: Readings, solution: Solution
+) -> tuple[SectionFit, tuple[Outlier, ...]]:
+    """Test every candidate in full. Return the fit with their influence, and the further faults.
+
+    This also finds the faults that the fit has mostly taken up in other parameters.
+    """
+    section = fit.section
+    influence, suspects = Influence.none(len(section.members)), list[Suspect]()
+    if not solution.pieces or _is_hopeless(fit):
+        return fit, ()
+    problem, quantities = _problem(fit, readings, solution), _quantities(fit)
+    for candidates in exact_statistics(problem, quantities.rows):
+        suspects += suspects_among(problem, candidates)
+        direct = None
+        if KINDS[candidates.kind].lasts:
+            occasions = candidates.kind, candidates.points, candidates.sources
+            direct = on_own_readings(section, readings, fit.state, *occasions)
+        influence = influence.joined(influence_of(candidates, quantities, direct))
+    return replace(fit, influence=influence), tuple(significant(problem, suspects, fit.outliers))
+
+
+def misfit(fit: SectionFit, solution: Solution) -> Array:
+    """Return for each site how far the residuals look like kicks there, in rms over the noise.
+
+    This is the one test for the faults that the table lacks.
+    """
+    kicks = solution.noise.modes.T @ fit.section.orbit.kicked
+    scores = [np.zeros((0, kicks.shape[1]))]
+    for piece in solution.pieces:
+        pull = np.einsum("kd,kdt->tk", piece.residual, piece.whitening) @ kicks
+        weight = np.square(piece.whitening).sum(axis=1).T @ np.square(kicks)
+        scores.append(np.square(pull) / (weight + 1e-300))
+    squares = np.vstack(scores)
+    return np.asarray(np.sqrt(squares.sum(axis=0) / max(len(squares), 1)).reshape(-1, 2).max(axis=1))
+
+
+def _problem(fit: SectionFit, readings: Readings, solution: Solution) -> Problem:
+    modes = solution.noise.modes
+    return Problem(fit.section, readings, modes, solution.pieces, solution.covariance_factor)
+
+
+def _quantities(fit: SectionFit) -> Quantities:
+    """Return the offsets, and those found faults that are significant without their companions."""
+    first = len(fit.section.index)
+    places = [first + fit.outliers.index(each) for each in fit.found if each in fit.outliers]
+    sizes, faults = fit.values[places], fit.covariance.rows(places)
+    is_clear = np.abs(sizes) > THRESHOLD * np.linalg.norm(faults, axis=1)
+    return Quantities(fit.offsets_factor(), faults[is_clear], sizes[is_clear])
+
+
+def _is_hopeless(fit: SectionFit) -> bool:
+    """Return whether another program's readings leave most magnets without a value.
+
+    No more readings will be taken, and outliers would only describe the noise.
+    """
+    errors = fit.offset_errors if fit.section.model.setup.is_imported else None
+    return bool(errors is not None and errors.size and np.median(errors) > LARGEST_ERROR)
