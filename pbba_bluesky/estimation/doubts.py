@@ -16,7 +16,7 @@ BARS_IN_A_BOUND = 3.0
 _CENTRE_MOTION = 3 * MICRO  # with the current, or by a stray field that no reading tells from that
 _MAGNETS_APART = 300 * MICRO  # the most by which two neighbouring magnets are out of line
 _RIVAL_BARS = 3.0  # a value is at most this many error bars from what a rival fault makes of it
-_STOPPED = list(KINDS).index("stopped")
+_STOPPED = "a magnet that stops following its supply"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,45 +53,43 @@ class Doubts:
         return np.asarray(texts[np.argmax([*self.tested.values(), *self.on_trust.values()], axis=0)])
 
 
-def doubts_of(fit: Fit, distance: Array, is_silent: Array, was_seen: Array) -> Doubts:
+def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> Doubts:
     """Collect what faults could do to each offset.
 
     Parameters
     ----------
     distance
         Of the beam from each centre, in the pass that came nearest.
-    is_silent, was_seen
-        Masks of the members that shifted no orbit in their last pass, and that did so in any.
+    if_stopped
+        The bias of each member that may have stopped following its supply in mid-run.
+    was_seen
+        A mask of the members that have shifted the orbit.
     """
     unnoticed, of_rivals = fit.by_member(_unnoticed), fit.by_member(_of_rivals)
-    # A magnet that has stopped gives no shift, just as a centred beam does.
-    if_stopped, unnoticed[_STOPPED] = unnoticed[_STOPPED] * is_silent, 0
-    tested = {kind.text: biases for kind, biases in zip(KINDS.values(), unnoticed)}
+    lasting = fit.by_member(
+        lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
+    )
+    tested = {kind.text: biases for kind, biases in zip(KINDS.values(), unnoticed + lasting)}
     tested["another fault than the one that was fitted"] = of_rivals
     on_trust = {
         "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
-        KINDS["stopped"].text: if_stopped,
+        _STOPPED: if_stopped,
     }
     if fit.setup.steers:
         on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
     else:
         # Two magnets with opposite shares may have each other's supply.
         on_trust["a wrong gain, which only steering can show"] = 2 * np.abs(np.nan_to_num(distance))
-        on_trust[KINDS["stopped"].text] = np.maximum(if_stopped, 3 * KNOWN_TO * ~was_seen)
+        on_trust[_STOPPED] = np.maximum(if_stopped, 3 * KNOWN_TO * ~was_seen)
     has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
-    lasting = fit.by_member(
-        lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
-    )
-    likely = [of_rivals / _RIVAL_BARS, if_stopped * has_no_readback / THRESHOLD, lasting]
+    likely = [of_rivals / _RIVAL_BARS, if_stopped * has_no_readback / THRESHOLD, *lasting]
     return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))
 
 
 def _unnoticed(part: SectionFit) -> Array:
     """Return the biases by kind of fault. They have no limit if the fit was not tested."""
     if part.influence is None:
-        biases = np.full((len(KINDS), 2, len(part.section.members)), np.inf)
-        biases[_STOPPED] = 0
-        return biases
+        return np.full((len(KINDS), 2, len(part.section.members)), np.inf)
     return part.influence.unnoticed
 
 

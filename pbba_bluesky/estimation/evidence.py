@@ -14,9 +14,10 @@ from .doubts import BARS_IN_A_BOUND, Doubts, doubts_of
 from .feedback_settling import check_kicks
 from .fit import Fit
 from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
-from .passes import centres_by_pass, distances
+from .passes import distances
 from .section_fit import SectionFit
 from .status import Status
+from .stopped import bias_if_stopped
 from .wiring import stray_magnets
 
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
@@ -94,7 +95,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
     has_converged = (last_step <= np.maximum(error, design.precision)).all(axis=0)
     agrees_with_feedback, kicks_are_in_doubt = _agreement_with_feedback(fit, distance)
-    doubts = doubts_of(fit, distance, ~_moved_in_last_pass(fit, by_pass), was_seen | carried)
+    doubts = doubts_of(fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried)
     useful_bound = _useful_bound(fit, distance)
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
@@ -180,43 +181,6 @@ def _response(fit: Fit, passes: Array, margin: float) -> tuple[Array, Array, Arr
         )
     has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error)
     return seen, has_weak_response, dead
-
-
-def _moved_in_last_pass(fit: Fit, by_pass: dict[int, Array]) -> Array:
-    """Return which members shifted the orbit in their last pass, by that pass alone.
-
-    A supply that sticks after an earlier pass gives no shift, just as a centred beam does. The fit
-    may then keep the shift that it expects, and cancel it with a kick beside the magnet.
-    """
-    moved, centres = np.zeros(len(fit.design.members), bool), fit.value_of("centre")
-    left = fit.by_member(lambda part: _has_kick_beside(fit, part)) == 0
-    # Before its second pass, a magnet cannot have stopped.
-    left &= np.sum([np.isfinite(distance[0]) for distance in by_pass.values()], axis=0) > 1
-    for iteration, distance in reversed(by_pass.items()):
-        if (last := left & np.isfinite(distance[0])).any():
-            found, error = centres_by_pass(fit, iteration)
-            shift = np.nan_to_num((distance + centres - found) / error)
-            moved, left = moved | (last & (np.hypot(*shift) > _SHOWS)), left & ~last
-    return moved
-
-
-def _has_kick_beside(fit: Fit, part: SectionFit) -> Array:
-    """Return the members within one BPM of a fitted kick that came with their modulation.
-
-    That is a stray kick of their group, or a lasting one that began with one of their steps.
-    """
-    section, has_one = part.section, np.zeros(len(part.section.members), bool)
-    for kick in part.found:
-        if kick.kind == "stray":
-            came_with = fit.readings.schedule.leaders == kick.source
-        elif kick.kind == "kick":
-            before, point = fit.log.points[kick.point - 1 : kick.point + 1]
-            came_with = before.modulation != point.modulation
-        else:
-            continue
-        apart = section.bpms_from_members(section.nearest_bpm[[kick.place // 2]])[:, 0]
-        has_one |= came_with[section.members] & (apart <= 1)
-    return has_one
 
 
 def _has_an_ordinary_bpm(part: SectionFit) -> Array:

@@ -80,8 +80,7 @@ def influence_of(
     on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
     if on_own_readings is not None:
         on_offsets = on_offsets - on_own_readings
-    threshold = np.where(np.isfinite(candidates.threshold), candidates.threshold, THRESHOLD)
-    hidden = np.maximum(threshold, candidates.scores + _MARGIN) / np.sqrt(candidates.weight)
+    hidden = np.maximum(candidates.threshold, candidates.scores + _MARGIN) / np.sqrt(candidates.weight)
     sizes = np.minimum(hidden, KINDS[candidates.kind].plausible).astype(np.float32)
     influence = Influence.none(count // 2)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
@@ -110,14 +109,17 @@ def on_own_readings(
 def lasting_changes(
     section: Section, readings: Readings, state: State, sizes: dict[Outlier, float]
 ) -> Array:
-    """Return what the fitted faults that last add to each member's own readings."""
-    changes = np.zeros(section.own_channels.size)
+    """Return the most that fitted faults which last have added to each member's own readings.
+
+    The result is by kind, plane and member. An offset holds on an orbit that the run may never have
+    had, so it is in doubt by as much.
+    """
+    changes = np.zeros((len(KINDS), *section.own_channels.shape))
     for outlier, size in sizes.items():
         if KINDS[outlier.kind].lasts:
-            occasion = np.array([outlier.point]), np.array([outlier.source])
-            per_size = on_own_readings(section, readings, state, outlier.kind, *occasion)
-            changes += size * per_size[0, outlier.place]
-    return changes.reshape(2, -1)
+            most = np.abs(size * outlier.course(section, readings, state.numbers)).max()
+            changes[list(KINDS).index(outlier.kind)] += most * (section.own_channels == outlier.place)
+    return changes
 
 
 def _of_rivals(

@@ -85,7 +85,7 @@ class Kind:
         The largest size that counts in a bound, for a fault that the readings cannot rule out.
     threshold, threshold_in_steering
         For a candidate to join the fit. The second holds for one that shows only in corrector
-        steps, whose own errors have heavy tails. An infinite one is for bounds alone.
+        steps, whose own errors have heavy tails.
     by_place
         A further factor on the course, for each point and place.
     companions
@@ -126,18 +126,8 @@ def _with_a_corrector(
     return np.asarray(schedule.kicks[numbers, source])
 
 
-def _with_a_magnet(
-    schedule: Schedule, point: Array | int, source: Array | int, numbers: Array
-) -> Array:
-    """Follow a magnet's supply in the pass that begins at `point`, or else throughout."""
-    is_in_pass = (schedule.began[numbers] == point) | (point == THROUGHOUT)
-    return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION * is_in_pass)
-
-
-def _with_a_magnet_from_a_pass_on(
-    schedule: Schedule, point: Array | int, source: Array | int, numbers: Array
-) -> Array:
-    return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION * (numbers >= point))
+def _with_a_magnet(schedule: Schedule, _: Array | int, source: Array | int, numbers: Array) -> Array:
+    return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION)
 
 
 def _slopes_at_bpms(section: "Section", readings: Readings, numbers: Array) -> Array:
@@ -170,25 +160,9 @@ def _every_magnet(span: Span) -> Occasions:
     return [(THROUGHOUT, member) for member in span.schedule.sources]
 
 
-def _passes_of_every_magnet(span: Span) -> Occasions:
-    """Steering changes a miswired magnet's kick from pass to pass, so each pass is tried alone.
-
-    Wiring shows from a magnet's first pass on. What comes later is likelier to be a lasting kick.
-    """
-    if not span.section.model.setup.steers:
-        return _every_magnet(span)
-    kept = slice(None) if span.is_settled else slice(1)
-    by_pass = [
-        (point, member)
-        for member in span.schedule.sources
-        for point in span.schedule.passes_of(member)[kept]
-    ]
-    return [*by_pass, *_every_magnet(span)] if span.is_settled else by_pass
-
-
-def _later_passes_of_every_magnet(span: Span) -> Occasions:
-    schedule = span.schedule
-    return [(point, member) for member in schedule.sources for point in schedule.passes_of(member)[1:]]
+def _never(_: Span) -> Occasions:
+    """It joins the fit only as another's companion."""
+    return []
 
 
 def _once(_: Span) -> Occasions:
@@ -213,10 +187,10 @@ def _of_a_kick(kick: Outlier, schedule: Schedule, fitted: Container[int]) -> lis
     return [*kicks, Outlier("gradient", kicks[0].point, kicks[0].place)]
 
 
-def _of_a_stray_kick(kick: Outlier, schedule: Schedule, _: Container[int]) -> list[Outlier]:
-    """Wiring stays as it is, so the kick is free in every pass."""
-    is_by_pass = kick.point != THROUGHOUT
-    return _in_both_planes(kick, schedule.passes_of(kick.source) if is_by_pass else [THROUGHOUT])
+def _of_a_stray_kick(kick: Outlier, _: Schedule, __: Container[int]) -> list[Outlier]:
+    """A quadrupole on the wrong supply kicks in both planes, and in proportion to the orbit."""
+    kicks = _in_both_planes(kick, [THROUGHOUT])
+    return [*kicks, kicks[0]._replace(kind="stray gradient")]
 
 
 # Sizes of what follows a magnet's supply are those at the usual modulation.
@@ -246,17 +220,14 @@ KINDS = {
         "a kick that appears", "kick", _from_a_point_on, _points_for_a_kick,
         plausible=50 * MICRO, companions=_of_a_kick,
     ),
-    # It is only ever a kick's companion.
-    "gradient": Kind("a gradient that appears", "gradient", _from_a_point_on, lambda _: [], 0),
+    "gradient": Kind("a gradient that appears", "gradient", _from_a_point_on, _never, 0),
     "stray": Kind(
-        "a kick that follows another magnet's supply", "kick", _with_a_magnet,
-        _passes_of_every_magnet, plausible=0.05 * MICRO, threshold_in_steering=THRESHOLD,
-        companions=_of_a_stray_kick,
+        "a kick that follows another magnet's supply", "kick", _with_a_magnet, _every_magnet,
+        plausible=0.05 * MICRO, threshold_in_steering=THRESHOLD, companions=_of_a_stray_kick,
     ),
-    "stopped": Kind(
-        "a magnet that stops following its supply", "kick", _with_a_magnet_from_a_pass_on,
-        _later_passes_of_every_magnet, plausible=50 * MICRO, threshold=np.inf,
-        threshold_in_steering=np.inf,
+    "stray gradient": Kind(
+        "a gradient that follows another magnet's supply", "gradient", _with_a_magnet, _never, 0,
+        widest=1,
     ),
     "crossed": Kind(
         "a corrector that follows another's supply", "corrector", _with_a_corrector,

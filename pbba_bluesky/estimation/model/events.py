@@ -46,11 +46,8 @@ class Schedule:
     @cached_property
     def sources(self) -> list[int]:
         """One member for each course in time that a magnet's supply has taken."""
-        return [member for member in np.unique(self.leaders).tolist() if self.passes_of(member)]
-
-    def passes_of(self, member: int) -> list[int]:
-        """Return the first point of each pass and bump in which a member was modulated."""
-        return list(np.unique(self.began[self.modulation[:, member] != 0]).tolist())
+        leaders = np.unique(self.leaders)
+        return list(leaders[self.modulation[:, leaders].any(axis=0)].tolist())
 
     def around(self, point: int) -> list[int]:
         """Return the point's pass, or the points between two passes, and the steps next to those.
