@@ -191,6 +191,7 @@ def _has_an_ordinary_bpm(part: SectionFit) -> Array:
     section, count = part.section, len(part.section.bpms)
     # Crossed BPMs spoil so many gains and rolls that the learned spread of those is no measure.
     expected = named(section.model.means[section.index], section.parts)
+    expected["bpm_gain"] = np.copysign(expected["bpm_gain"], part.parameters["bpm_gain"])
     pulls = [
         np.abs(part.parameters[n] - expected[n]) / BLOCKS[n].width for n in ("bpm_gain", "bpm_roll")
     ]

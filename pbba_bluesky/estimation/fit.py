@@ -4,7 +4,7 @@ A `Fit` never changes. Each function here makes a new one from a log and a start
 nothing else, so it can run in a worker and gives the same result whenever it is repeated.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -15,8 +15,9 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.parallel import side_by_side, without_library_threads
 from pbba_bluesky.planning.design import Design
 
+from .faults.bpms import reversed_planes
 from .gauss_newton import fit_section, update_section
-from .log import Exclusion, Log
+from .log import SIGN_KINDS, Exclusion, Log
 from .model.machine import Model
 from .model.readings import Readings
 from .model.section import sections_of
@@ -223,7 +224,7 @@ def fit_whole_run(log: Log, latest: Fit | None = None) -> Fit:
     """
     resolution, ends = log.screening.resolution.tobytes(), _ends_of_passes(log)
     needed = tuple((range(end), resolution) for end in ends)
-    if latest and latest.pass_fits == needed and not log.bpm_faults:
+    if latest and latest.pass_fits == needed and not log.bpm_faults and log.bpm_signs.min() > 0:
         return latest.with_log(log)
     fit = initial_fit(log, latest)
     for end in ends:
@@ -232,6 +233,30 @@ def fit_whole_run(log: Log, latest: Fit | None = None) -> Fit:
 
 
 def _fitted(start: Fit, first: int, end: int | None, solver: SectionSolver) -> Fit:
+    """Fit the sections. If a BPM that had to be excluded is only reversed, start again with it."""
+    fit = _fitted_without_faulty_bpms(start, first, end, solver)
+    log = start.log.with_exclusions(_reversed_signs(fit, fit.log.bpms_out & ~start.log.bpms_out))
+    return fit if log is start.log else _fitted(replace(start, log=log), first, end, solver)
+
+
+def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:
+    """Give an entry for each plane in which one of the masked BPMs is reversed."""
+    log = fit.log
+    if not bpms.any() or log.bpms_out.mean() > 0.5:
+        return
+    read = np.array([log.points[number].orbit - log.points[0].orbit for number in fit.fitted])
+    read = np.nan_to_num(read / fit.model.expected("bpm_gain"))
+    beam = fit.by_channel(lambda part: part.state.readings) * fit.machine.reads
+    noise = np.sqrt(np.nanmedian(fit.by_channel(lambda part: part.noise.white)))
+    for bpm in np.flatnonzero(bpms):
+        for plane in reversed_planes(read[..., bpm], beam[..., bpm], noise):
+            name = log.machine.bpms[bpm]
+            yield Exclusion(SIGN_KINDS[plane], name, Status.BPM_REVERSED, len(log.points))
+
+
+def _fitted_without_faulty_bpms(
+    start: Fit, first: int, end: int | None, solver: SectionSolver
+) -> Fit:
     """Fit the sections side by side, and each again if it has had to exclude a BPM."""
     log, end = start.log, end or len(start.log.points)
     resolution = log.screening.resolution.ravel()

@@ -109,6 +109,7 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
     Of earlier points, the gains and optics stay as priors, and the outliers go. If waves are new,
     the noise allows for their unknown lag.
     """
+    fit = _with_signs(fit, readings)
     priors = fit.priors
     if first > fit.first_point:  # what the points before taught of the machine is not lost
         for part in (fit.section.parts[name] for name in HARDWARE):
@@ -125,6 +126,16 @@ def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
         )
         fit = replace(fit, noise=noise, has_seen_waves=True)
     return fit
+
+
+def _with_signs(fit: SectionFit, readings: Readings) -> SectionFit:
+    """Restart the gain of each channel that has been found reversed since the fit was made."""
+    part, expected = fit.section.parts["bpm_gain"], readings.expected_gains[fit.section.channels]
+    is_reversed = fit.priors.means[part] * expected < 0
+    values, means = fit.values.copy(), np.where(is_reversed, expected, fit.priors.means[part])
+    values[part] = np.where(is_reversed, expected, values[part])
+    priors = fit.priors.with_part(part, means, fit.priors.widths[part])
+    return replace(fit, values=values, priors=priors)
 
 
 def _with_rough_centres(fit: SectionFit, start: SectionFit, readings: Readings) -> SectionFit:
@@ -211,7 +222,7 @@ def _line_search(
         The step before it was shortened.
     """
     means = np.pad(fit.priors.means, (0, len(fit.outliers)))
-    gains, expected_gains = fit.section.parts["bpm_gain"], _expected_bpm_gains(fit)
+    gains, expected_gains = fit.section.parts["bpm_gain"], readings.expected_gains[fit.section.channels]
     earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
 
     def cost_at(step: Array, state: State) -> tuple[float, tuple[Solution, State]]:
@@ -333,7 +344,7 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     Return them, and the fit without the outliers that stood for their faults.
     """
     section, count, points = fit.section, len(fit.section.bpms), len(fit.state.numbers)
-    ratios = fit.parameters["bpm_gain"] / _expected_bpm_gains(fit)
+    ratios = fit.parameters["bpm_gain"] / readings.expected_gains[section.channels]
     is_at_bound = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.orbit.good
     is_at_bound &= points >= _ENOUGH_POINTS
     faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
@@ -362,7 +373,3 @@ def _error_of_change(fit: SectionFit, readings: Readings, modes: Array, state: S
             for name in fit.blocks
         )
     )
-
-
-def _expected_bpm_gains(fit: SectionFit) -> Array:
-    return np.asarray(fit.section.model.expected("bpm_gain").ravel()[fit.section.channels])

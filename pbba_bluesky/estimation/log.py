@@ -20,8 +20,9 @@ from .readings import FeedbackReadings, Point, Setup
 from .screening import Screening
 from .status import Status
 
-DeviceKind = Literal["bpm", "magnet", "hcorrector", "vcorrector"]
+DeviceKind = Literal["bpm", "magnet", "hcorrector", "vcorrector", "x sign", "y sign"]
 CORRECTOR_KINDS: tuple[DeviceKind, DeviceKind] = ("hcorrector", "vcorrector")  # by plane
+SIGN_KINDS: tuple[DeviceKind, DeviceKind] = ("x sign", "y sign")
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Exclusion:
     """A device that is no longer used, from the point with the number `from_point` on.
 
     An excluded magnet or corrector is not moved again. An excluded BPM is left out of the fit for
-    the whole run, since nobody knows when it began to fail.
+    the whole run, since nobody knows when it began to fail. Of a BPM that is reversed in a plane,
+    only the sign is dropped for the other one.
     """
 
     kind: DeviceKind
@@ -129,6 +131,12 @@ class Log:
         """A mask of the channels that exist and are not excluded: planes by BPMs."""
         return np.asarray(self.machine.reads & ~self.bpms_out)
 
+    @cached_property
+    def bpm_signs(self) -> Array:
+        """For each plane and BPM, −1 if the run has found it reversed, and otherwise 1."""
+        firsts = [self._first_exclusions(kind, self.machine.bpms) for kind in SIGN_KINDS]
+        return np.where(np.isfinite(firsts), -1, 1)
+
     @property
     def magnets_out(self) -> Array:
         """A mask of the members that are no longer modulated."""
@@ -159,9 +167,9 @@ class Log:
     def orbit_change(self, orbit: Array) -> Array:
         """Return how far readings are from the first point's, in metres; NaN at excluded BPMs.
 
-        The BPMs' gains are those known before the run.
+        The BPMs' gains are those known before the run, with the signs found since.
         """
-        change = (orbit - self.points[0].orbit) / self.model.expected("bpm_gain")
+        change = (orbit - self.points[0].orbit) / (self.model.expected("bpm_gain") * self.bpm_signs)
         return np.where(self.good_channels, change, np.nan)
 
     def without_feedback(self, orbit: Array, feedback: FeedbackReadings | None) -> Array:
@@ -169,7 +177,7 @@ class Log:
         if not (feedback and (first := self.points[0].feedback)):
             return orbit
         kicks = feedback.kicks.mean(axis=0) - first.kicks.mean(axis=0)
-        return orbit - apply(self.model.expected_response, kicks)
+        return orbit - apply(self.model.expected_response, kicks) * self.bpm_signs
 
     @cached_property
     def _magnets_out_from(self) -> Array:

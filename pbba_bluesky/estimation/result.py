@@ -200,6 +200,7 @@ class Result:
             ),
             *(self._offset_units.get((row.bpm, role), np.nan) for role in BPM_ROLES),
             *(*microns(row.parallel), self.definition, *microns(row.distance)),
+            *(*microns(row.bound), *row.bound_fault),
             *microns(self.crossing(row) * self.has_bow_ties),
         ]
 
@@ -230,7 +231,8 @@ COLUMNS = (
     *("bpm", "magnet", "x_um", "y_um", "x_err_um", "y_err_um", "status"),
     *("x_setting_um", "y_setting_um", "x_scatter_um", "y_scatter_um", "machine", "source", "uid"),
     *("x_offset_scale", "y_offset_scale", "x_parallel_um", "y_parallel_um", "definition"),
-    *("x_distance_um", "y_distance_um"),
+    *("x_distance_um", "y_distance_um", "x_bound_um", "y_bound_um"),
+    *("x_bound_fault", "y_bound_fault"),
 )
 _BOW_TIE_COLUMNS = ("x_crossing_um", "y_crossing_um", "x_corrector_um", "y_corrector_um")
 

@@ -15,6 +15,7 @@ class Status(StrEnum):
     BPM_FROZEN = "BPM is frozen"
     BPM_DISAGREES = "BPM disagrees with the other BPMs"
     BPM_JUMPED = "BPM jumped to another reading"
+    BPM_REVERSED = "BPM has a reversed sign"  # the run allows for that, and keeps it
     BPM_SWAPPED = "BPM is swapped with {}"
 
     # Why a run stopped using a supply.

@@ -4,13 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
+from .faults.bpms import ALIKE, LEAST_MOTION
 from .faults.kinds import Outlier
 from .fit import Fit
 from .parameters import USUAL_MODULATION
 from .section_fit import SectionFit
 
-_ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
-_LEAST_MOTION = 10  # times the noise: readings that move less are like any others
 _LEAST_STRAY = 0.1  # of the kick that a usual member gives in the same pass
 _LEAST_GAIN = 0.6  # of a feedback's corrector; noise alone takes a fitted one down to about 0.8
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
@@ -28,7 +27,7 @@ def swapped_bpms(fit: Fit) -> dict[str, str]:
     size = np.sqrt(np.square(read).mean(axis=(0, 1)))
     misses = np.sqrt(np.square(read[..., None] - beam[..., None, :]).mean(axis=(0, 1)))
     nearest = misses.argmin(axis=1)
-    is_clear = (misses.min(axis=1) < _ALIKE * size) & (size > _LEAST_MOTION * noise)
+    is_clear = (misses.min(axis=1) < ALIKE * size) & (size > LEAST_MOTION * noise)
     return {
         names[out[one]]: names[out[other]]
         for one, other in enumerate(nearest)

@@ -65,6 +65,10 @@ def review_bpms(run: Run) -> Plan[None]:
     for name, reason in log.bpm_faults.items():
         text = f"{name} {reason.predicate}, and is left out."
         yield from run.recording.note(text, name, reason.predicate)
+    for plane, bpm in np.argwhere(log.bpm_signs < 0):
+        name = log.machine.bpms[bpm]
+        text = f"{name} has a reversed sign in {PLANES[plane]}. The run corrects for that."
+        yield from run.recording.note(text, name)
     orbits = np.nan_to_num([point.orbit for point in log.points])
     are_frozen = len(log.passes) > 1 and (orbits == orbits[0]).all()
     if are_frozen or log.bpms_out.mean() > 0.5:

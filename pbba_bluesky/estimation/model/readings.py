@@ -22,6 +22,7 @@ class Readings:
 
     points: Sequence[Point]
     orbits: Array  # points by channels, from the first point; 0 for BPMs that are out
+    expected_gains: Array  # by channel: as known before the run, with the signs found since
     modulation: History
     kicks: History
     schedule: Schedule
@@ -42,6 +43,7 @@ class Readings:
         orbits, period = orbits.reshape(len(points), -1), timing.orbit_read_s
         magnets = History.of(points, "modulation", modulation, timing.quadrupole_settle_s, period)
         correctors_out = log.correctors_out_at(len(points) - 1)
+        gains = (model.expected("bpm_gain") * log.bpm_signs).ravel()
         has_repeats = len(log.points[0].samples) > 0
         of_scans = orbits[:0], orbits[:0]
         if not has_repeats:
@@ -50,15 +52,15 @@ class Readings:
             correctors = History.of(
                 points, "kicks", schedule.kicks, timing.corrector_settle_s, period
             )
-            return cls(points, orbits, magnets, correctors, schedule, correctors_out, *of_scans)
+            return cls(points, orbits, gains, magnets, correctors, schedule, correctors_out, *of_scans)
         known, kicks = named(model.means, model.parts), kicks_read(points)
         answers = [answer_in(values, points, schedule.levels) for values in (orbits, kicks)]
         rest = (
-            (orbits - answers[0]) / known["bpm_gain"],
+            (orbits - answers[0]) / gains,
             (kicks - answers[1]) * known["corrector_gain"],
         )
         correctors = History.of(points, "kicks", 0 * kicks, timing.corrector_settle_s, period)
         correctors = replace(correctors, settings=answers[1])
         return cls(
-            points, answers[0], magnets, correctors, schedule, correctors_out, *of_scans, rest
+            points, answers[0], gains, magnets, correctors, schedule, correctors_out, *of_scans, rest
         )

@@ -207,7 +207,7 @@ class Section:
     def slopes_at_bpms(self, data: Readings, numbers: Array) -> Array:
         """Return the beam's slope in the quadrupole beside each channel, by the design's optics."""
         model, orbit = self.model, self.orbit
-        b = data.orbits[numbers] / model.expected("bpm_gain").ravel()
+        b = data.orbits[numbers] / data.expected_gains
         kicks = data.kicks.settings[numbers] * model.expected("corrector_gain").ravel()
         moments = slice(2 * len(self.sites), None)
         rms_positions = (
