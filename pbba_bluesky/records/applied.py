@@ -79,7 +79,9 @@ class AppliedOffsets:
             x, y = (self.latest.get((bpm, role), unknown) for role in BPM_ROLES)
             magnet = x.magnet or y.magnet
             rows.append(
-                Row(bpm, magnet, Status.OK.value, (x.setting, y.setting), (x.error, y.error))
+                Row(
+                    bpm, magnet, Status.OK.value, (x.setting, y.setting), (x.error, y.error), (0, 0)
+                )
             )
         return rows
 
