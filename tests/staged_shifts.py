@@ -11,18 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from common import with_rf_channel
 from shifts import machines, shift
-from shifts.control_room import ControlRoom
-from shifts.judge import Judge
 from shifts.troubles import Scene
 
-from pbba_bluesky import Fault, open_session
+from pbba_bluesky import Fault
 from pbba_bluesky.machines.channels import BPM_ROLES
-from pbba_bluesky.machines.description import Beam, Feedback, Machine, Moves, Timing
+from pbba_bluesky.machines.description import Beam, Machine, Moves, Timing
 from pbba_bluesky.machines.lattice import Lattice
 from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.response import corrector_response
-from pbba_bluesky.simulation.accelerator import VirtualAccelerator
-from pbba_bluesky.simulation.errors import usual_errors
 
 _TURNS = {"ring": 1, "multi-bend ring": 0.3, "line": 0}  # the part of a circle that the cells bend
 
@@ -66,6 +62,12 @@ class Fodo:
         return with_rf_channel(machine) if self.has_rf else machine
 
 
+RING = Fodo("ring", 6, k1=(1.311, -1.143), k2=(2.11, -3.48))
+SPARSE_RING = RING.having(is_sparse=True)
+MULTI_BEND = Fodo("multi-bend ring", 7, k1=(1.289, -1.126), k2=(4.19, -6.45))
+LINE = Fodo("line", 4, k1=(1.407, -1.018))
+
+
 @dataclass(frozen=True)
 class WrongFile:
     """A trouble that changes the real or the told machine, before the simulation is built."""
@@ -101,6 +103,13 @@ def staged_shift(fodo, job, *troubles, conditions="still", misalignment=30e-6, s
     kinds = ("staged troubles",) if troubles else ()
     verdict = Verdict(seed, fodo.shape, fodo.hardware, job, kinds, conditions=conditions)
     return shift.judged_shift(scene, verdict, set_up_troubles, **options)
+
+
+def kept_shift(*arguments, **options):
+    """Run a staged shift, check that it breaks no promise, and return its verdict."""
+    verdict = staged_shift(*arguments, **options)
+    assert not verdict.broken, verdict
+    return verdict
 
 
 def _channel(scene, device):

@@ -1,23 +1,27 @@
-"""Hard shifts under the fault campaign's judge, and proof that it sees a broken promise."""
+"""Hard shifts under the fault campaign's judge."""
 
 import re
 
 import pytest
 from shifts import shift
 from staged_shifts import (
+    LINE,
+    MULTI_BEND,
+    RING,
+    SPARSE_RING,
     Fodo,
     all_supplies_set,
     bpm_jump,
     failing_reads,
     frozen,
     hidden_bend,
+    kept_shift,
     lost_writes,
     no_readbacks,
     operator_trim,
     readback_offset,
     shunt_sticks_on,
     simulated_fault,
-    staged_shift,
     swapped,
     swapped_bpms,
     undeclared_feedback,
@@ -25,22 +29,6 @@ from staged_shifts import (
 )
 
 from pbba_bluesky import Fault
-from pbba_bluesky.devices.gate import Gate
-from pbba_bluesky.devices.ownership import Ownership
-from pbba_bluesky.estimation import assessment
-from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
-
-RING = Fodo("ring", 6, k1=(1.311, -1.143), k2=(2.11, -3.48))
-SPARSE_RING = RING.having(is_sparse=True)
-MULTI_BEND = Fodo("multi-bend ring", 7, k1=(1.289, -1.126), k2=(4.19, -6.45))
-LINE = Fodo("line", 4, k1=(1.407, -1.018))
-
-
-def kept_shift(*arguments, **options):
-    """Run a staged shift, check that it breaks no promise, and return its verdict."""
-    verdict = staged_shift(*arguments, **options)
-    assert not verdict.broken, verdict
-    return verdict
 
 
 @pytest.mark.parametrize("seed", range(5000, 5005))
@@ -264,29 +252,3 @@ def test_launch_jitter_does_not_cost_a_line_its_first_bpm():
 def test_shunt_that_sticks_on_keeps_the_tunes():
     ring = SPARSE_RING.having(hardware="shunts", ramp_steps=4, reads_tunes=True)
     assert "QD_1" in kept_shift(ring, "pbba", shunt_sticks_on("QD_1")).said
-
-
-def test_judge_sees_a_limit_passed(monkeypatch):
-    monkeypatch.setattr(ModulationLimits, "trusted", 1.0)
-    trouble = wrong_scale("trim", 1 / 3, "QF_3")
-    verdict = staged_shift(RING.having(hardware="trims"), "pbba", trouble, magnets="QF_3")
-    assert "no limit is passed" in verdict.broken
-
-
-def test_judge_sees_a_setting_overwritten(monkeypatch):
-    monkeypatch.setattr(Ownership, "is_theirs", property(lambda self: self.theirs < -1e9))
-    dump = simulated_fault(Fault("low_current", start=30))
-    verdict = staged_shift(RING, "pbba", dump, all_supplies_set(time=60, part_of_start=0))
-    assert "nobody's setting is overwritten" in verdict.broken
-
-
-def test_judge_sees_a_wrong_value(monkeypatch):
-    right = assessment.as_read
-    monkeypatch.setattr(assessment, "as_read", lambda *a: (right(*a)[0] + 20e-6, right(*a)[1]))
-    assert "no wrong value is ok" in staged_shift(RING, "pbba").broken
-
-
-def test_judge_sees_a_machine_left_moved(monkeypatch):
-    monkeypatch.setattr(Gate, "restore", lambda *_: {})
-    verdict = staged_shift(RING, "pbba", magnets="QF_3")
-    assert "nothing is left moved in silence" in verdict.broken

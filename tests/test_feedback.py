@@ -17,7 +17,6 @@ from pbba_bluesky import (
     load_machine,
     open_session,
 )
-from pbba_bluesky.estimation.wiring import _kicks_to_and_fro
 from pbba_bluesky.plans import align
 from pbba_bluesky.plans.methods.registry import method_named
 

@@ -60,10 +60,13 @@ class ControlRoom:
 
     @property
     def can_hinder_a_restore(self) -> bool:
-        """Whether any trouble has come between the run and a supply."""
+        """Whether any trouble has come between the run and a supply.
+
+        Someone else's setting counts, since the others may then have to stay moved to balance it.
+        """
         kinds = {fault.kind for fault in self.simulation.faults}
         of_supplies = kinds & {*SUPPLY_FAULTS, "disconnected", "read_only", "offline"}
-        return bool(of_supplies or self.write_filters or self.read_filters)
+        return bool(of_supplies or self.write_filters or self.read_filters or self.set_by_others)
 
     def mend(self) -> None:
         """End every trouble that can end."""

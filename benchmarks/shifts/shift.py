@@ -192,7 +192,9 @@ def _needed_pvs(machine: Machine, job: str, options: dict[str, Any]) -> set[str]
     """Return the PVs that a job has reason to write."""
     if job == "apply":
         return {channel.offset_pv for channel in machine.bpm_channels}
-    magnets = [] if job == "orbit response" else machine.lattice.matching(options.get("magnets", "Q?"))
+    magnets = (
+        [] if job == "orbit response" else machine.lattice.matching(options.get("magnets", "Q?"))
+    )
     channels = [machine.magnets[name] for name in magnets]
     if job not in ("model", "feedback"):
         channels += [channel for plane in machine.knob_channels for channel in plane]

@@ -35,7 +35,9 @@ class Scene:
     miswired_bpms: set[str] = field(default_factory=set)
     # By BPM and role, the gain and the jump that its reading gets in mid-run.
     changed_bpms: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
-    errors: dict[str, float] = field(default_factory=dict)  # in place of the simulation's usual ones
+    errors: dict[str, float] = field(
+        default_factory=dict
+    )  # in place of the simulation's usual ones
     harmed: set[str] = field(default_factory=set)  # the devices that troubles have picked
 
     def some(self, options: Any, count: int = 1) -> list[Any]:

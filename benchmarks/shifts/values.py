@@ -77,4 +77,7 @@ def _complaints(
         if not miss <= bound < np.inf:
             yield WITHIN_BOUNDS, f"{text}, with a bound of {bound * 1e6:.0f} µm"
         if not parallel_miss <= max(_PARALLEL_BARS * error, _PARALLEL_DISTANCE):
-            yield NO_WRONG_VALUE, f"has a parallel offset {parallel_miss * 1e6:.0f} µm off in {plane}"
+            yield (
+                NO_WRONG_VALUE,
+                f"has a parallel offset {parallel_miss * 1e6:.0f} µm off in {plane}",
+            )

@@ -1,6 +1,7 @@
 """The end of a run's analysis: its final fit, and a row of the table for each BPM."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def _rows(fit: Fit, assessment: Assessment | None) -> tuple[Row, ...]:
     for number, (member, verdict) in enumerate(zip(design.members, verdicts)):
         for name in filter(None, (member.bpm, member.other_bpm)):
             bpm = machine.bpms.index(name)
-            cells = {
+            cells: dict[str, Any] = {
                 column: _pair(np.where(machine.reads[:, bpm], values[:, number], np.nan))
                 for column, values in columns.items()
             }

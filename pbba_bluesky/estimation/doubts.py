@@ -50,7 +50,9 @@ class Doubts:
     def largest_fault(self) -> Array:
         """The fault that gives `largest`, in words."""
         texts = np.array([*self.tested, *self.on_trust])
-        return np.asarray(texts[np.argmax([*self.tested.values(), *self.on_trust.values()], axis=0)])
+        return np.asarray(
+            texts[np.argmax([*self.tested.values(), *self.on_trust.values()], axis=0)]
+        )
 
 
 def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> Doubts:

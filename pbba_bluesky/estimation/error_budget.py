@@ -153,7 +153,9 @@ def _coupling(part: SectionFit) -> Array:
     places = section.parts["gradient"].start + 2 * section.member_sites + 1
     skew = np.hypot(part.values[places], np.sqrt(part.covariance.variances[places]))
     upright = np.abs(section.magnets.k1[section.member_sites])
-    return np.asarray(skew / np.where((upright > 0) & (section.magnets.order == 1), upright, np.inf))
+    return np.asarray(
+        skew / np.where((upright > 0) & (section.magnets.order == 1), upright, np.inf)
+    )
 
 
 def _misfit_nearby(part: SectionFit) -> Array:

@@ -93,7 +93,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     regrouped = excused | _was_measured_without(fit, miswired)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
     last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
-    has_converged = (last_step <= np.maximum(error, design.precision)).all(axis=0)
+    has_converged = (last_step / np.maximum(error, design.precision)).max(axis=0) <= 1
     agrees_with_feedback, kicks_are_in_doubt = _agreement_with_feedback(fit, distance)
     doubts = doubts_of(fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried)
     useful_bound = _useful_bound(fit, distance)
@@ -144,14 +144,16 @@ def _is_explained(fit: Fit) -> Array:
     """Return the members whose readings the model explains, with whatever faults it has fitted."""
 
     def in_section(part: SectionFit) -> Array:
-        is_explained = np.full(len(part.section.members), part.noise.unexplained <= _MOST_UNEXPLAINED)
+        is_explained = np.full(
+            len(part.section.members), part.noise.unexplained <= _MOST_UNEXPLAINED
+        )
         return is_explained if fit.setup.steers else is_explained & _has_an_ordinary_bpm(part)
 
     return np.asarray((fit.by_member(in_section) > 0) & (fit.log.bpms_out.mean() <= 0.5))
 
 
 def _agreement_with_feedback(fit: Fit, distance: Array) -> tuple[Array, bool]:
-    """Return the members beside which the BPMs bear a feedback's kicks out, and `kicks_are_in_doubt`."""
+    """Return the members whose BPMs agree with a feedback's kicks, and `kicks_are_in_doubt`."""
     disagree, in_doubt = check_kicks(fit, distance)
     wrong = np.flatnonzero(disagree)
     agrees = fit.by_member(
@@ -199,7 +201,8 @@ def _has_an_ordinary_bpm(part: SectionFit) -> Array:
     # A run under feedback is long enough to tell a spike from anything else.
     passing = ("spike",) if section.model.setup.under_feedback else ()
     channels += [o.place for o in part.found if o.acts_on == "reading" and o.kind not in passing]
-    return ~np.isin(section.own_channels % count, np.array(channels, int) % count).any(axis=0)
+    is_unusual = np.isin(section.own_channels % count, np.array(channels, int) % count)
+    return np.asarray(~is_unusual.any(axis=0))
 
 
 def _has_plausible_gain(fit: Fit) -> Array:

@@ -233,10 +233,14 @@ def fit_whole_run(log: Log, latest: Fit | None = None) -> Fit:
 
 
 def _fitted(start: Fit, first: int, end: int | None, solver: SectionSolver) -> Fit:
-    """Fit the sections. If a BPM that had to be excluded is only reversed, start again with it."""
+    """Fit the sections. A BPM that had to be excluded gets a second try if it seems reversed."""
     fit = _fitted_without_faulty_bpms(start, first, end, solver)
     log = start.log.with_exclusions(_reversed_signs(fit, fit.log.bpms_out & ~start.log.bpms_out))
-    return fit if log is start.log else _fitted(replace(start, log=log), first, end, solver)
+    if log is start.log:
+        return fit
+    second = _fitted_without_faulty_bpms(replace(start, log=log), first, end, solver)
+    was_turned = (log.bpm_signs != start.log.bpm_signs).any(axis=0)
+    return fit if second.log.bpms_out[was_turned].any() else second
 
 
 def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:

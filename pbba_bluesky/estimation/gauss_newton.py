@@ -222,7 +222,10 @@ def _line_search(
         The step before it was shortened.
     """
     means = np.pad(fit.priors.means, (0, len(fit.outliers)))
-    gains, expected_gains = fit.section.parts["bpm_gain"], readings.expected_gains[fit.section.channels]
+    gains, expected_gains = (
+        fit.section.parts["bpm_gain"],
+        readings.expected_gains[fit.section.channels],
+    )
     earlier_rows, earlier_residuals = earlier_offsets(fit, readings)
 
     def cost_at(step: Array, state: State) -> tuple[float, tuple[Solution, State]]:
@@ -356,7 +359,11 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
     for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
         faults[bpm] = Status.BPM_DISAGREES
-    others = [each for each in fit.found if not (each.acts_on == "reading" and each.place % count in faults)]
+    others = [
+        each
+        for each in fit.found
+        if not (each.acts_on == "reading" and each.place % count in faults)
+    ]
     by_number = {int(section.bpms[bpm]): reason for bpm, reason in faults.items()}
     return _with_outliers(fit, others, readings), by_number
 

@@ -4,12 +4,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from .faults.bpms import ALIKE, LEAST_MOTION
+from .faults.bpms import LEAST_MOTION
 from .faults.kinds import Outlier
 from .fit import Fit
 from .parameters import USUAL_MODULATION
 from .section_fit import SectionFit
 
+_ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_STRAY = 0.1  # of the kick that a usual member gives in the same pass
 _LEAST_GAIN = 0.6  # of a feedback's corrector; noise alone takes a fitted one down to about 0.8
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
@@ -27,7 +28,7 @@ def swapped_bpms(fit: Fit) -> dict[str, str]:
     size = np.sqrt(np.square(read).mean(axis=(0, 1)))
     misses = np.sqrt(np.square(read[..., None] - beam[..., None, :]).mean(axis=(0, 1)))
     nearest = misses.argmin(axis=1)
-    is_clear = (misses.min(axis=1) < ALIKE * size) & (size > LEAST_MOTION * noise)
+    is_clear = (misses.min(axis=1) < _ALIKE * size) & (size > LEAST_MOTION * noise)
     return {
         names[out[one]]: names[out[other]]
         for one, other in enumerate(nearest)
@@ -69,7 +70,9 @@ def may_be_swapped(fit: Fit) -> bool:
     in a corrector with hardly any gain.
     """
     gains = fit.value_of("corrector_gain") / fit.model.expected("corrector_gain")
-    return bool((gains < _LEAST_GAIN).any()) or any(large_strays(fit, part) for part in fit.sections)
+    return bool((gains < _LEAST_GAIN).any()) or any(
+        large_strays(fit, part) for part in fit.sections
+    )
 
 
 def driven_instead(fit: Fit, silent: list[str]) -> dict[str, str]:

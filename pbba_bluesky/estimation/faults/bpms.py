@@ -14,7 +14,7 @@ from .kinds import KINDS, Outlier
 _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _BEYOND_JITTER = 2.5  # times the beam's rms
 _MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
-ALIKE = 0.3  # of a BPM's readings, the most that the beam may leave unexplained if it reads that
+_FOLLOWS = 0.8  # the correlation of a BPM with the beam as the others show it
 LEAST_MOTION = 10  # times the noise: readings that move less are like any others
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
@@ -29,7 +29,8 @@ def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict
     of_bpms = [
         outlier
         for outlier, size in sizes.items()
-        if outlier.kind == "step" or (outlier.kind == "spike" and abs(size) > _BEYOND_JITTER * jitter[outlier.place])
+        if outlier.kind == "step"
+        or (outlier.kind == "spike" and abs(size) > _BEYOND_JITTER * jitter[outlier.place])
     ]
     wild = Counter(bpm for bpm, _ in {(outlier.place % bpms, outlier.point) for outlier in of_bpms})
     faulty = {}
@@ -73,14 +74,13 @@ def jumped_in_gaps(
 
 
 def reversed_planes(read: Array, beam: Array, noise: float) -> list[int]:
-    """Return the planes in which a BPM reads the beam with the wrong sign, if that is its only fault.
+    """Return the planes in which a BPM reads the beam reversed, if it has no other fault.
 
     `read` and `beam` are points by planes. The other BPMs give the `beam`.
     """
     sizes = np.linalg.norm(read, axis=0)
-    gains = (read * beam).sum(axis=0) / (np.square(beam).sum(axis=0) + 1e-300)
-    is_alike = np.linalg.norm(read - np.sign(gains) * beam, axis=0) < ALIKE * sizes
+    correlations = (read * beam).sum(axis=0) / (sizes * np.linalg.norm(beam, axis=0) + 1e-300)
     has_moved = sizes > LEAST_MOTION * noise * np.sqrt(len(read))
-    if (has_moved & ~is_alike).any():
+    if (has_moved & (np.abs(correlations) < _FOLLOWS)).any():
         return []
-    return list(np.flatnonzero(has_moved & (gains < 0)).tolist())
+    return list(np.flatnonzero(has_moved & (correlations < 0)).tolist())

@@ -80,12 +80,16 @@ def influence_of(
     on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
     if on_own_readings is not None:
         on_offsets = on_offsets - on_own_readings
-    hidden = np.maximum(candidates.threshold, candidates.scores + _MARGIN) / np.sqrt(candidates.weight)
+    hidden = np.maximum(candidates.threshold, candidates.scores + _MARGIN) / np.sqrt(
+        candidates.weight
+    )
     sizes = np.minimum(hidden, KINDS[candidates.kind].plausible).astype(np.float32)
     influence = Influence.none(count // 2)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
     influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
-    influence.of_rivals[:] = _of_rivals(candidates, quantities, on_offsets, on_faults).reshape(2, -1)
+    influence.of_rivals[:] = _of_rivals(candidates, quantities, on_offsets, on_faults).reshape(
+        2, -1
+    )
     return influence
 
 
@@ -118,7 +122,9 @@ def lasting_changes(
     for outlier, size in sizes.items():
         if KINDS[outlier.kind].lasts:
             most = np.abs(size * outlier.course(section, readings, state.numbers)).max()
-            changes[list(KINDS).index(outlier.kind)] += most * (section.own_channels == outlier.place)
+            changes[list(KINDS).index(outlier.kind)] += most * (
+                section.own_channels == outlier.place
+            )
     return changes
 
 

@@ -126,7 +126,9 @@ def _with_a_corrector(
     return np.asarray(schedule.kicks[numbers, source])
 
 
-def _with_a_magnet(schedule: Schedule, _: Array | int, source: Array | int, numbers: Array) -> Array:
+def _with_a_magnet(
+    schedule: Schedule, _: Array | int, source: Array | int, numbers: Array
+) -> Array:
     return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION)
 
 

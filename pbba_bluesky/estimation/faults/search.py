@@ -7,7 +7,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 
 from ..solver import further_columns
-from .kinds import KINDS, THRESHOLD, Outlier
+from .kinds import KINDS, Outlier
 from .statistics import LEAST_LEFT, Candidates, Problem
 
 _KEPT = 3.5  # standard deviations, for a fault that has joined the fit to stay there
@@ -22,7 +22,9 @@ def suspects_among(problem: Problem, candidates: Candidates) -> Iterator[Suspect
     ratios = candidates.scores / candidates.threshold * _can_join(problem, candidates)
     least = np.sort(ratios)[:, -_SUSPECTS_AT_A_TIME:][:, :1]
     is_exact = candidates.leverage is not None
-    for occasion, place in np.argwhere((ratios >= least) & (ratios > (1 if is_exact else _SUSPECT))):
+    for occasion, place in np.argwhere(
+        (ratios >= least) & (ratios > (1 if is_exact else _SUSPECT))
+    ):
         threshold = float(candidates.threshold[occasion, 0])
         yield float(ratios[occasion, place]), threshold, candidates.outlier(occasion, int(place))
 
@@ -50,7 +52,7 @@ def significant(
 
 
 def is_still_needed(sizes: Array, covariance_factor: Array) -> bool:
-    """Return whether the fitted sizes of an outlier and its companions differ from zero together."""
+    """Return whether the sizes of an outlier and its companions differ from zero together."""
     errors = np.linalg.norm(covariance_factor, axis=1)
     scaled = covariance_factor / errors[:, None]
     white = np.linalg.lstsq(scaled @ scaled.T, sizes / errors, rcond=1e-12)[0]
@@ -77,12 +79,13 @@ def _normal_equations(problem: Problem, outliers: Sequence[Outlier]) -> tuple[Ar
     """Return the outliers' normal matrix with all else refitted, their rᵀc, and each least s²."""
     section, readings = problem.section, problem.readings
     columns, places, weights = [], [], np.zeros(len(outliers))
+    is_of_a_bpm = [outlier.acts_on == "reading" for outlier in outliers]
     for piece in problem.pieces:
         courses = np.array([o.course(section, readings, piece.state.numbers) for o in outliers])
         # In a long run, most outliers show in only one stretch.
-        places.append(np.flatnonzero(np.ptp(courses, axis=1)))
+        places.append(np.flatnonzero(np.where(is_of_a_bpm, courses.any(1), np.ptp(courses, 1))))
         columns.append(np.zeros((piece.residual.size, 0)))
-        if some := [outliers[place] for place in places[-1]]:
+        if some := [outliers[place] for place in places[-1].tolist()]:
             columns[-1] = piece.white(
                 section.by_outliers(some, piece.state, readings, problem.modes, piece.by_reading)
             )

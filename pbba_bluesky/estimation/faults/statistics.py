@@ -26,7 +26,7 @@ LEAST_LEFT = 1e-4  # of cᵀc: rounding hides whether the fit can take up more o
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A section's linearised problem at its optimum. The covariance is the factor times its transpose."""
+    """A section's linearised problem at its optimum, with the factor R of the covariance R·Rᵀ."""
 
     section: Section
     readings: Readings
@@ -81,8 +81,8 @@ class Candidates:
 class _Sums:
     """For one stretch, the sums over space for a fault that acts at one point and one place.
 
-    `gram` is points by points by places, `pull` points by places, and `absorbed` has a further axis:
-    Rᵀ·Jᵀ·c for the covariance factor R, and then the leverages.
+    `gram` is points by points by places, and `pull` points by places. `absorbed` has a further
+    axis: Rᵀ·Jᵀ·c for the covariance factor R, and then the leverages.
     """
 
     gram: Array
@@ -116,7 +116,10 @@ def _test(problem: Problem, span: Span, quantities: Array | None) -> Iterator[Ca
                 continue
             if sums is None or (kind.acts_on, kind.by_place) != last_pattern:
                 patterns = _patterns(problem, piece, kind, is_exact=influence is not None)
-                sums, last_pattern = _sums(piece, patterns, influence), (kind.acts_on, kind.by_place)
+                sums, last_pattern = (
+                    _sums(piece, patterns, influence),
+                    (kind.acts_on, kind.by_place),
+                )
             if candidates := tally.add(number, sums, len(problem.covariance_factor)):
                 yield candidates
 
@@ -132,17 +135,17 @@ class _Tally:
             course(schedule, self._points[:, None], self._sources[:, None], piece.state.numbers)
             for piece in problem.pieces
         ]
-        # A course that stays level still shows if it is scaled by what the beam does.
-        is_scaled = KINDS[kind].by_place is not None
         changes = [
-            (courses @ piece.stretch.differences.T != 0) | is_scaled
+            courses @ piece.stretch.differences.T != 0
             for courses, piece in zip(self._courses, problem.pieces)
         ]
         self.shows_in = np.array([change.any(axis=1) for change in changes])
-        self._shows_without_steering = np.any(
-            [change[:, ~piece.steers].any(axis=1) for change, piece in zip(changes, problem.pieces)],
-            axis=0,
-        )
+        without_steering = np.hstack([c[:, ~p.steers] for c, p in zip(changes, problem.pieces)])
+        self._shows_only_in_steering = self.shows_in.any(axis=0) & ~without_steering.any(axis=1)
+        # A reading that stays off still shows, as the fitted beam's position in modulated magnets.
+        if KINDS[kind].acts_on == "reading":
+            is_tested = self.shows_in.any(axis=0) | (KINDS[kind].by_place is not None)
+            self.shows_in = np.array([courses.any(axis=1) & is_tested for courses in self._courses])
         self._pending: dict[int, list[Array]] = {}
 
     def add(self, number: int, sums: _Sums, parameters: int) -> Candidates | None:
@@ -169,7 +172,7 @@ class _Tally:
         kind, weight, pull = KINDS[self.kind], np.maximum(totals[0], 1e-300), totals[1]
         usual_score = np.maximum(1, 2 * np.median(np.abs(pull) / np.sqrt(weight), axis=1))
         threshold = usual_score * np.where(
-            self._shows_without_steering[occasions], kind.threshold, kind.threshold_in_steering
+            self._shows_only_in_steering[occasions], kind.threshold_in_steering, kind.threshold
         )
         leverage = None
         if len(totals) > 2:
@@ -181,7 +184,7 @@ class _Tally:
 
 
 def _patterns(problem: Problem, piece: Whitened, kind: Kind, is_exact: bool) -> Array:
-    """Return the derivatives of the residual: modes by points by places, or with one point for all."""
+    """Return the residual's derivatives: modes by points by places. One point may stand for all."""
     orbit = problem.section.orbit
     if kind.acts_on != "reading":
         response = orbit.kicked if kind.acts_on == "kick" else orbit.steered

@@ -62,7 +62,9 @@ def misfit(fit: SectionFit, solution: Solution) -> Array:
         weight = np.square(piece.whitening).sum(axis=1).T @ np.square(kicks)
         scores.append(np.square(pull) / (weight + 1e-300))
     squares = np.vstack(scores)
-    return np.asarray(np.sqrt(squares.sum(axis=0) / max(len(squares), 1)).reshape(-1, 2).max(axis=1))
+    return np.asarray(
+        np.sqrt(squares.sum(axis=0) / max(len(squares), 1)).reshape(-1, 2).max(axis=1)
+    )
 
 
 def _problem(fit: SectionFit, readings: Readings, solution: Solution) -> Problem:

@@ -52,7 +52,9 @@ class Readings:
             correctors = History.of(
                 points, "kicks", schedule.kicks, timing.corrector_settle_s, period
             )
-            return cls(points, orbits, gains, magnets, correctors, schedule, correctors_out, *of_scans)
+            return cls(
+                points, orbits, gains, magnets, correctors, schedule, correctors_out, *of_scans
+            )
         known, kicks = named(model.means, model.parts), kicks_read(points)
         answers = [answer_in(values, points, schedule.levels) for values in (orbits, kicks)]
         rest = (
@@ -62,5 +64,13 @@ class Readings:
         correctors = History.of(points, "kicks", 0 * kicks, timing.corrector_settle_s, period)
         correctors = replace(correctors, settings=answers[1])
         return cls(
-            points, answers[0], gains, magnets, correctors, schedule, correctors_out, *of_scans, rest
+            points,
+            answers[0],
+            gains,
+            magnets,
+            correctors,
+            schedule,
+            correctors_out,
+            *of_scans,
+            rest,
         )

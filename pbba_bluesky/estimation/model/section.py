@@ -94,7 +94,7 @@ class Section:
         self.nearest_bpm = nearest_bpm[model.sites[self.sites]]
         is_own = bpms == model.steering.bpm_of[:, self.members, None]
         has_own = is_own.any(axis=2) & model.design.paired[self.members]
-        self.own_channels = np.where(has_own, is_own.argmax(axis=2) + [[0], [len(bpms)]], -1)
+        self.own_channels = np.where(has_own, is_own.argmax(axis=2) + np.c_[[0, len(bpms)]], -1)
         k1, k2, k3 = (
             np.pad(k[self.sites], (0, len(thick))) for k in (whole.k1, whole.k2, whole.k3)
         )
