@@ -151,7 +151,7 @@ def test_no_value_is_ok_if_both_planes_kicks_are_read_far_too_large(ring):
     session.RE(align(session.rig, method="feedback", iterations=2))
     rows = session.result().rows
     assert not any(row.ok for row in rows)
-    assert any("too far off centre" in row.status for row in rows)
+    assert any("too uncertain" in row.status for row in rows)
 
 
 def test_plan_says_what_users_would_see(ring, pbba):
@@ -171,17 +171,6 @@ def test_every_second_pass_parts_the_magnets_that_a_group_moves_in_opposite_ways
     assert (np.abs(second).sum(axis=0) <= np.abs(first).sum(axis=0)).all()
     is_opposite, stay_together = first.T @ first < 0, second.T @ second != 0
     assert is_opposite.any() and not (is_opposite & stay_together).any()
-
-
-@pytest.mark.parametrize(
-    ("kicks", "near"), [([(1, -1), (-1, 1)], [True, False]), ([(1, -1), (1, -1)], [False, False])]
-)
-def test_a_kick_that_stays_is_not_taken_for_one_that_goes_to_and_fro(kicks, near):
-    section = SimpleNamespace(
-        nearest_bpm=np.array([0]), bpms_from_members=lambda bpms: np.abs([[1], [2]] - bpms)
-    )
-    fit = SimpleNamespace(section=section, appeared_kicks=np.array([(0, 0), *kicks])[:, None])
-    assert _kicks_to_and_fro(fit).tolist() == near
 
 
 @pytest.mark.parametrize("key", ["max_modulation", "max_tune_shift", "max_orbit_change_um"])

@@ -72,7 +72,7 @@ def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> 
         lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
     )
     tested = {kind.text: biases for kind, biases in zip(KINDS.values(), unnoticed + lasting)}
-    tested["another fault than the one that was fitted"] = of_rivals
+    tested["a fault that explains the readings about as well as the fit"] = of_rivals
     on_trust = {
         "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
         _STOPPED: if_stopped,

@@ -18,7 +18,7 @@ from .passes import distances
 from .section_fit import SectionFit
 from .status import Status
 from .stopped import bias_if_stopped
-from .wiring import stray_magnets
+from .wiring import large_strays, stray_magnets
 
 RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
 _SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
@@ -144,10 +144,14 @@ def _is_explained(fit: Fit) -> Array:
     """Return the members whose readings the model explains, with whatever faults it has fitted."""
 
     def in_section(part: SectionFit) -> Array:
-        is_explained = np.full(
-            len(part.section.members), part.noise.unexplained <= _MOST_UNEXPLAINED
-        )
-        return is_explained if fit.setup.steers else is_explained & _has_an_ordinary_bpm(part)
+        members = part.section.members
+        is_explained = np.full(len(members), part.noise.unexplained <= _MOST_UNEXPLAINED)
+        if fit.setup.steers:
+            return is_explained
+        # Only steering can tell which of the supplies that a stray kick follows is miswired.
+        sources = [stray.source for stray in large_strays(fit, part)]
+        is_suspect = np.isin(fit.readings.schedule.leaders[members], sources)
+        return np.asarray(is_explained & _has_an_ordinary_bpm(part) & ~is_suspect)
 
     return np.asarray((fit.by_member(in_section) > 0) & (fit.log.bpms_out.mean() <= 0.5))
 

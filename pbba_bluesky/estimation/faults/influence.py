@@ -30,7 +30,7 @@ class Influence:
     unnoticed
         For each of the `KINDS`, along a first axis: the largest bias of any of its candidates.
     of_rivals
-        How far the offset would move if a fault in the fit were really another that fits as well.
+        How far the offset would move with other faults in the fit, which explain about as much.
     """
 
     unnoticed: Array
@@ -87,9 +87,10 @@ def influence_of(
     influence = Influence.none(count // 2)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
     influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
-    influence.of_rivals[:] = _of_rivals(candidates, quantities, on_offsets, on_faults).reshape(
-        2, -1
+    of_rivals = np.maximum(
+        _if_added(candidates, on_offsets), _if_exchanged(candidates, quantities, on_offsets, on_faults)
     )
+    influence.of_rivals[:] = of_rivals.reshape(2, -1)
     return influence
 
 
@@ -128,7 +129,14 @@ def lasting_changes(
     return changes
 
 
-def _of_rivals(
+def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
+    """Return the largest change of each offset by a candidate that only just missed its threshold."""
+    is_rival = candidates.threshold**2 - candidates.scores**2 < _ABOUT_EQUAL
+    sizes = np.minimum(np.abs(candidates.pull) / candidates.weight, KINDS[candidates.kind].plausible)
+    return np.asarray((np.abs(on_offsets[is_rival]) * sizes[is_rival, None]).max(axis=0, initial=0))
+
+
+def _if_exchanged(
     candidates: Candidates, quantities: Quantities, on_offsets: Array, on_faults: Array
 ) -> Array:
     """Return the largest change of each offset when a candidate takes a found fault's place.

@@ -32,7 +32,7 @@ def suspects_among(problem: Problem, candidates: Candidates) -> Iterator[Suspect
 def significant(
     problem: Problem, suspects: Iterable[Suspect], known: Sequence[Outlier]
 ) -> list[Outlier]:
-    """Return the suspects that pass their thresholds, picked one by one for how far they do so.
+    """Return the suspects past their thresholds, picked one by one for how far they lower χ².
 
     Each is tested with all that were picked before it in the fit.
     """
@@ -43,8 +43,8 @@ def significant(
     normal, pull, least = _normal_equations(problem, outliers)
     taken: list[Outlier] = []
     while True:
-        ratios = np.abs(pull) / np.sqrt(np.maximum(normal.diagonal(), least)) / thresholds
-        if ratios[best := int(ratios.argmax())] < 1 or outliers[best] in taken:
+        gains = np.square(pull) / np.maximum(normal.diagonal(), least) - np.square(thresholds)
+        if gains[best := int(gains.argmax())] < 0 or outliers[best] in taken:
             return taken
         taken.append(outliers[best])
         along = normal[best] / max(normal[best, best], least[best])
