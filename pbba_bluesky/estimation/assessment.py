@@ -92,7 +92,7 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
     doubts = evidence.doubts
     biases = np.array([doubts.largest, doubts.largest_tested])
     changes, variances, magnification, bias, tested_bias = _as_readings(fit, on_orbit, biases)
-    budget = error_budget(fit, variances, evidence, on_orbit.doubt)
+    budget = error_budget(fit, variances, evidence, on_orbit)
     of_noise = BARS_IN_A_BOUND * np.hypot(budget.error, budget.systematic_error)
     first = log.points[0].orbit
     orbit, (planes, members) = (

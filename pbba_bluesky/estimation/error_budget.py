@@ -11,6 +11,7 @@ from .evidence import Evidence
 from .fit import Fit
 from .noise.sources import MODEL_ERRORS
 from .parameters import BLOCKS, REPEATABILITY
+from .reference import Corrected
 from .section_fit import SectionFit
 
 _USUAL_MISFIT = 1.5  # the largest near a magnet that noise alone gives
@@ -54,6 +55,8 @@ class ErrorBudget:
         From the doubt in the beam's angle that such kicks near the member leave.
     of_correctors
         From correctors that are not as described, through the offsets' orbit.
+    of_misplacement
+        From a BPM that is not where the lattice has it, through the slope of that orbit.
     """
 
     fitted: Array
@@ -66,6 +69,7 @@ class ErrorBudget:
     appeared_kicks: Array
     unexplained_kicks: Array
     of_correctors: Array
+    of_misplacement: Array
 
     @property
     def error(self) -> Array:
@@ -76,7 +80,8 @@ class ErrorBudget:
     @property
     def systematic_error(self) -> Array:
         """The standard deviation of what no further pass takes away."""
-        return np.asarray(np.sqrt(self.of_gains + self.of_correctors + self.unexplained_kicks))
+        of_the_orbit = self.of_correctors + self.of_misplacement + self.unexplained_kicks
+        return np.asarray(np.sqrt(self.of_gains + of_the_orbit))
 
     def largest_cause(self, members: Array) -> str:
         """Say what adds most to the variance of the masked members."""
@@ -84,7 +89,7 @@ class ErrorBudget:
         causes[_CAUSES["priors"]] = self.fitted[:, members].sum() - self.by_noise_source.total()
         others = {
             "distance": self.from_afar + self.of_gains,
-            "faults": self.of_faults,
+            "faults": self.of_faults + self.of_misplacement,
             "kicks": self.appeared_kicks + self.unexplained_kicks,
             "doubt": self.of_correctors,
         }
@@ -92,11 +97,8 @@ class ErrorBudget:
         return max(causes, key=causes.__getitem__)
 
 
-def error_budget(fit: Fit, fitted: Array, evidence: Evidence, orbit_doubt: Array) -> ErrorBudget:
-    """Collect the variances of the offsets, beside the `fitted` ones.
-
-    `orbit_doubt` is the standard deviation of the offsets' orbit.
-    """
+def error_budget(fit: Fit, fitted: Array, evidence: Evidence, on_orbit: Corrected) -> ErrorBudget:
+    """Collect the variances of the offsets, beside the `fitted` ones."""
     own_bpms, levers = fit.model.steering.own, _distances_to_bpms(fit)
     white = fit.by_channel(lambda part: part.noise.white)[own_bpms]
     counts = np.sum([point.count * (point.modulation != 0) for point in fit.log.points], axis=0)
@@ -118,7 +120,8 @@ def error_budget(fit: Fit, fitted: Array, evidence: Evidence, orbit_doubt: Array
         unconverged=fit.by_member(lambda part: part.last_step) ** 2,
         appeared_kicks=np.square(fit.by_member(_appeared_kicks_nearby) * levers),
         unexplained_kicks=np.square(fit.by_member(_unexplained_kicks_nearby) * levers),
-        of_correctors=orbit_doubt**2,
+        of_correctors=on_orbit.doubt**2,
+        of_misplacement=np.square(fit.by_member(_misplacements) * on_orbit.slopes),
     )
 
 
@@ -156,6 +159,15 @@ def _coupling(part: SectionFit) -> Array:
     return np.asarray(
         skew / np.where((upright > 0) & (section.magnets.order == 1), upright, np.inf)
     )
+
+
+def _misplacements(part: SectionFit) -> Array:
+    """Return how far along the beam each member's BPM was found from its place, by plane."""
+    sizes = np.zeros(len(part.section.channels))
+    for outlier, size in part.outlier_sizes.items():
+        if outlier.kind == "misplaced":
+            sizes[outlier.place] = size
+    return np.asarray(sizes[part.section.own_channels])
 
 
 def _misfit_nearby(part: SectionFit) -> Array:

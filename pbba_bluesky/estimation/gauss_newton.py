@@ -34,6 +34,7 @@ _CONVERGED = 0.12  # error bars by which the last step may move the offsets, in 
 _ROUGH_BLOCKS = ("centre", "magnet_filters")
 _MOST_MISS = 1.5  # the mean square of the whitened residuals between two points that noise explains
 _OUTLIER_ROUNDS = 3  # in one step
+_SETTLED_ROUNDS = 2  # of faults that join a converged fit; any further ones widen the error bars
 _MANY_OUTLIERS = 40  # at one time
 # These are looked for in new points at once, before they can pass for noise or for outliers.
 _EARLY_EFFECTS = (UNLIKE_LAGS, PICKUP)
@@ -54,6 +55,7 @@ def fit_section(
     fit = _with_rough_centres(fit, start, readings)
     # The first pass of a run that steers gives no values, so the full test can wait.
     gives_values = not fit.section.model.setup.steers or len(set(readings.schedule.began)) > 2
+    rounds_left = _SETTLED_ROUNDS
     for step in range(_MOST_STEPS):
         fit = with_fast_noise(replace(fit, influence=None), fit.state, readings)
         has_new_points = not step and start.offset_errors is not None
@@ -70,7 +72,9 @@ def fit_section(
                 fit, new = tested(fit, readings, optimum)
             else:
                 new = plain_outliers(fit, readings, optimum, is_settled=True)
-            fit, has_converged = _with_outliers(fit, fit.found + new, readings), not new
+            if new and rounds_left:
+                fit = _with_outliers(fit, fit.found + new, readings)
+                has_converged, rounds_left = False, rounds_left - 1
         if has_converged or not solution.step.any():  # or no step lowers the cost any more
             break
     if gives_values and fit.influence is None:

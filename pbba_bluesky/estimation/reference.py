@@ -79,6 +79,8 @@ class Corrected:
         the members with some numbers. For all at once they would fill the memory on a large ring.
     doubt
         What the correctors that are not as described leave open of that displacement.
+    slopes
+        The beam's slope in each member.
     residual_orbit
         What each BPM reads, less its target.
     kicks
@@ -88,6 +90,7 @@ class Corrected:
     on_centres: Array
     derivatives: Callable[[Array], Array]
     doubt: Array
+    slopes: Array
     residual_orbit: Array
     kicks: Array
 
@@ -104,7 +107,7 @@ def predict_corrected_orbit(fit: Fit, centred: Array) -> Corrected:
     centres, aims = fit.value_of("centre"), centred & machine.reads[steering.own]
     if not (design.correction or centred.any()):
         unmoved, no_errors = partial(by_own_centres, fit.model.parts), np.zeros(machine.reads.shape)
-        return Corrected(centres, unmoved, 0 * centres, no_errors, 0 * fit.setup.kicks)
+        return Corrected(centres, unmoved, 0 * centres, 0 * centres, no_errors, 0 * fit.setup.kicks)
 
     setting, aimed = design.correction or NO_PENALTY, np.array(design.magnets)[centred]
     magnet_of = {bpm: magnet for bpm, magnet in design.magnet_of.items() if magnet in aimed}
@@ -126,7 +129,17 @@ def predict_corrected_orbit(fit: Fit, centred: Array) -> Corrected:
     is_off_scale = sizes != sizes.clip(*_USUAL_GAINS)
     open_kicks = (counted + kicks / sizes) * (sizes - 1) * is_off_scale + counted * is_unknown
     doubt = np.sqrt(apply(by_corrector**2, open_kicks**2) + slope_terms**2 * (not is_settled))
-    return Corrected(centres + slope_terms, rows, doubt, errors, kicks / gains)
+    slopes = _slopes_across(machine, orbit, magnets)
+    return Corrected(centres + slope_terms, rows, doubt, slopes, errors, kicks / gains)
+
+
+def _slopes_across(machine: Machine, orbit: Array, elements: Array) -> Array:
+    """Return an orbit's slope from the element before each of these to the one after it."""
+    lattice = machine.lattice
+    before, after = np.clip([elements - 1, elements + 1], 0, len(lattice) - 1)
+    middles = lattice.ends - lattice.column("length") / 2
+    apart = middles[after] - middles[before]
+    return np.asarray((orbit[:, after] - orbit[:, before]) / np.where(apart > 0, apart, np.inf))
 
 
 def _settled(

@@ -12,7 +12,6 @@ from .section_fit import SectionFit
 
 _ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_STRAY = 0.1  # of the kick that a usual member gives in the same pass
-_LEAST_GAIN = 0.6  # of a feedback's corrector; noise alone takes a fitted one down to about 0.8
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
 
 
@@ -61,18 +60,6 @@ def stray_magnets(fit: Fit) -> dict[int, set[str]]:
             if apart.min() <= _SAME_PLACE:
                 strays[int(fit.design.group_of[outlier.source])].add(names[apart.argmin()])
     return strays
-
-
-def may_be_swapped(fit: Fit) -> bool:
-    """Return whether a run under feedback shows a sign of two swapped supplies.
-
-    The fit takes a kick from the wrong place for a stray one, or hides the feedback's answer to it
-    in a corrector with hardly any gain.
-    """
-    gains = fit.value_of("corrector_gain") / fit.model.expected("corrector_gain")
-    return bool((gains < _LEAST_GAIN).any()) or any(
-        large_strays(fit, part) for part in fit.sections
-    )
 
 
 def driven_instead(fit: Fit, silent: list[str]) -> dict[str, str]:

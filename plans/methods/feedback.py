@@ -14,7 +14,6 @@ from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.feedback import OrbitUnderFeedback
 from pbba_bluesky.estimation.feedback_gains import feedback_gains
 from pbba_bluesky.estimation.readings import Label
-from pbba_bluesky.estimation.wiring import may_be_swapped
 from pbba_bluesky.exceptions import InputError, MachineError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import ios_response
@@ -55,19 +54,15 @@ _PEAK = 3.5  # the largest orbit at any BPM in a whole run, over its rms
 def measure_under_feedback(run: Run, options: Options) -> Plan[None]:
     """Step all groups at once, pass after pass, until the offsets are precise enough."""
     groups, before = list(run.design.groups), math.inf
-    # Measured tunes show a swap of two supplies at the first small step. Otherwise the fit must.
-    may_be_miswired = not run.rig.machine.beam.tune_pvs
     for number in range(1, (options.iterations or _MOST_PASSES) + 1):
         run.begin_pass()
         count = options.averages or _averages(run.rig.machine)
         for planned in _modulations(run.design, run.iteration):
-            yield from _measure(run, planned, count, may_be_miswired)
+            yield from _measure(run, planned, count)
         yield from take_baseline(run, run.kicks, 1)  # no modulation stays on during the fit
         _check_that_the_feedback_acts(run)
         yield from _name_wrong_scales(run)
         assessment = yield from assess_pass(run, groups)
-        if may_be_miswired and number >= _FEWEST_PASSES:  # each grouping has had a pass
-            may_be_miswired = yield from compute(run, lambda: may_be_swapped(run.fit))
         members = run.log.measurable & ~assessment.evidence.dead
         error = largest(rms(assessment.error[:, members]))
         is_done = error <= _AIM * run.design.precision or error > _STALLED * before
@@ -92,7 +87,7 @@ def _averages(machine: Machine) -> int:
     return math.ceil(_READING_PER_MOVING * magnet_move(machine) / machine.timing.orbit_read_s)
 
 
-def _measure(run: Run, planned: Array, count: int, may_be_miswired: bool) -> Plan[None]:
+def _measure(run: Run, planned: Array, count: int) -> Plan[None]:
     """Take one point with as much of this modulation as is safe, however many tries that takes."""
     label = Label("measure", run.iteration, group=ALL_GROUPS, side=1)
     shares = np.array([member.share or 1.0 for member in run.design.members])
@@ -106,15 +101,17 @@ def _measure(run: Run, planned: Array, count: int, may_be_miswired: bool) -> Pla
         if not np.any(each):
             return
         modulation = planned * np.sum(each, axis=0) / shares
-        modulation = yield from compute(run, partial(_safe_part, run, modulation, may_be_miswired))
+        modulation = yield from compute(run, partial(_safe_part, run, modulation))
         if (yield from take_point(run, label, run.kicks, count, modulation)):
             return
 
 
-def _safe_part(run: Run, modulation: Array, may_be_miswired: bool) -> Array:
+def _safe_part(run: Run, modulation: Array) -> Array:
     """Return as much of a modulation as keeps the tunes safe with a supply on the wrong side."""
     safe = modulation * size_together(run, modulation[None], np.array([modulation, -modulation]))
-    return safe * _part_safe_from_a_swap(run, safe) if may_be_miswired else safe
+    # Measured tunes show a swap of two supplies at the first small step. The orbit need not: the
+    # beam may be near both centres.
+    return safe if run.rig.machine.beam.tune_pvs else safe * _part_safe_from_a_swap(run, safe)
 
 
 def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:

@@ -15,7 +15,7 @@ from pbba_bluesky.arrays import Array
 
 from ..model.section import Readings, Section, State
 from .kinds import KINDS, THRESHOLD, Outlier
-from .statistics import Candidates
+from .statistics import Candidates, Problem
 
 _ABOUT_EQUAL = 9.0  # in χ²: a rival that explains the readings this much worse is ruled out
 _MARGIN = 3.0  # standard deviations by which a fault may be larger than it seems
@@ -68,18 +68,13 @@ class Quantities:
         return np.vstack([self.offsets, self.faults])
 
 
-def influence_of(
-    candidates: Candidates, quantities: Quantities, on_own_readings: Array | None
-) -> Influence:
-    """Return what these candidates could do to the offsets.
-
-    `on_own_readings` is as the function `on_own_readings` gives it, for a kind that lasts.
-    """
+def influence_of(candidates: Candidates, quantities: Quantities, problem: Problem) -> Influence:
+    """Return what these candidates could do to the offsets."""
     assert candidates.leverage is not None
     count = len(quantities.offsets)
     on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
-    if on_own_readings is not None:
-        on_offsets = on_offsets - on_own_readings
+    if KINDS[candidates.kind].lasts:
+        on_offsets = on_offsets - _on_own_readings(candidates, problem)
     hidden = np.maximum(candidates.threshold, candidates.scores + _MARGIN) / np.sqrt(
         candidates.weight
     )
@@ -94,21 +89,25 @@ def influence_of(
     return influence
 
 
-def on_own_readings(
-    section: Section, readings: Readings, state: State, kind: str, points: Array, sources: Array
-) -> Array:
-    """Return what lasting faults add to the offsets themselves: occasions by channels by offsets.
+def _on_own_readings(candidates: Candidates, problem: Problem) -> Array:
+    """Return what faults that last add to the offsets themselves: occasions by channels by offsets.
 
-    An offset is what its BPM reads on the orbit of its magnet's last measurement.
+    An offset is what its BPM reads at the time of its magnet's last measurement.
     """
-    row, numbers = KINDS[kind], state.numbers[state.last_modulated]
-    amounts = row.course(readings.schedule, points[:, None], sources[:, None], np.tile(numbers, 2))
+    section, points, sources = problem.section, candidates.points, candidates.sources
+    course, numbers = KINDS[candidates.kind].course, np.tile(problem.last_modulated, 2)
+    amounts = course(problem.readings.schedule, points[:, None], sources[:, None], numbers)
     channels = section.own_channels.ravel()
-    if row.by_place is not None:
-        by_place = row.by_place(section, readings, np.tile(numbers, 2))
-        amounts = amounts * by_place[np.arange(len(channels)), channels]
     is_own = np.arange(len(section.channels))[:, None] == channels
     return np.asarray(amounts[:, None].astype(np.float32) * is_own)
+
+
+def would_move_an_offset(candidates: Candidates, quantities: Quantities) -> Array:
+    """Return a mask of the candidates that would move some offset by an error bar, once fitted."""
+    assert candidates.leverage is not None
+    errors = np.linalg.norm(quantities.offsets, axis=1).astype(np.float32)
+    per_size = (np.abs(candidates.leverage[..., : len(errors)]) / errors).max(axis=2, initial=0)
+    return np.asarray(per_size * np.abs(candidates.pull) / candidates.weight > 1)
 
 
 def lasting_changes(

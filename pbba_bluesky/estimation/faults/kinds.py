@@ -91,7 +91,7 @@ class Kind:
     companions
         What else joins the fit with it.
     lasts
-        Whether it changes what its BPM reads without any modulation, and so that BPM's offset.
+        Whether it changes what its BPM reads on any orbit, and so that BPM's offset.
     widest
         The width of its prior once it is fitted, which is as good as free.
     """
@@ -216,7 +216,7 @@ KINDS = {
     ),
     "misplaced": Kind(
         "a BPM that is not where the lattice has it", "reading", _from_a_point_on, _once,
-        plausible=0.5, by_place=_slopes_at_bpms, lasts=True, widest=1,
+        plausible=0.5, by_place=_slopes_at_bpms, widest=1,
     ),
     "kick": Kind(
         "a kick that appears", "kick", _from_a_point_on, _points_for_a_kick,

@@ -17,9 +17,11 @@ _MOST_SUSPECTS, _SUSPECTS_AT_A_TIME = 40, 4  # for each stretch; of one kind on 
 Suspect = tuple[float, float, Outlier]  # its score over its threshold, and that threshold
 
 
-def suspects_among(problem: Problem, candidates: Candidates) -> Iterator[Suspect]:
-    """Give the candidates whose scores come near their thresholds."""
-    ratios = candidates.scores / candidates.threshold * _can_join(problem, candidates)
+def suspects_among(
+    problem: Problem, candidates: Candidates, eligible: Array | bool = True
+) -> Iterator[Suspect]:
+    """Give those of the `eligible` candidates whose scores come near their thresholds."""
+    ratios = candidates.scores / candidates.threshold * (_can_join(problem, candidates) & eligible)
     least = np.sort(ratios)[:, -_SUSPECTS_AT_A_TIME:][:, :1]
     is_exact = candidates.leverage is not None
     for occasion, place in np.argwhere(

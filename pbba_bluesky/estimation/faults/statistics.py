@@ -34,6 +34,12 @@ class Problem:
     pieces: Sequence[Whitened]
     covariance_factor: Array
 
+    @property
+    def last_modulated(self) -> Array:
+        """For each member, the number of the last of these points in which it was modulated."""
+        until = self.readings.modulation.settings[: self.pieces[-1].state.numbers[-1] + 1]
+        return np.asarray(len(until) - 1 - (until[::-1, self.section.members] != 0).argmax(axis=0))
+
     def span(self, is_settled: bool) -> Span:
         """Return the points that the problem covers."""
         numbers = np.unique(np.concatenate([piece.state.numbers for piece in self.pieces]))

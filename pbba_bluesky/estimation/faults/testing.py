@@ -10,7 +10,7 @@ from ..linearisation import Solution
 from ..model.section import Readings
 from ..parameters import LARGEST_ERROR
 from ..section_fit import SectionFit
-from .influence import Influence, Quantities, influence_of, on_own_readings
+from .influence import Influence, Quantities, influence_of, would_move_an_offset
 from .kinds import KINDS, THRESHOLD, Outlier
 from .search import Suspect, significant, suspects_among
 from .statistics import Problem, exact_statistics, quick_statistics
@@ -33,7 +33,8 @@ def tested(
 ) -> tuple[SectionFit, tuple[Outlier, ...]]:
     """Test every candidate in full. Return the fit with their influence, and the further faults.
 
-    This also finds the faults that the fit has mostly taken up in other parameters.
+    This also finds the faults that the fit has mostly taken up in other parameters. A real
+    machine has countless small ones, so only those count that would change an offset.
     """
     section = fit.section
     influence, suspects = Influence.none(len(section.members)), list[Suspect]()
@@ -41,12 +42,9 @@ def tested(
         return fit, ()
     problem, quantities = _problem(fit, readings, solution), _quantities(fit)
     for candidates in exact_statistics(problem, quantities.rows):
-        suspects += suspects_among(problem, candidates)
-        direct = None
-        if KINDS[candidates.kind].lasts:
-            occasions = candidates.kind, candidates.points, candidates.sources
-            direct = on_own_readings(section, readings, fit.state, *occasions)
-        influence = influence.joined(influence_of(candidates, quantities, direct))
+        matters = would_move_an_offset(candidates, quantities)
+        suspects += suspects_among(problem, candidates, matters)
+        influence = influence.joined(influence_of(candidates, quantities, problem))
     return replace(fit, influence=influence), tuple(significant(problem, suspects, fit.outliers))
 
 
