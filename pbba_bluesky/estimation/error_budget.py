@@ -163,11 +163,11 @@ def _coupling(part: SectionFit) -> Array:
 
 def _misplacements(part: SectionFit) -> Array:
     """Return how far along the beam each member's BPM was found from its place, by plane."""
-    sizes = np.zeros(len(part.section.channels))
+    sizes = np.zeros(len(part.section.bpms))
     for outlier, size in part.outlier_sizes.items():
         if outlier.kind == "misplaced":
             sizes[outlier.place] = size
-    return np.asarray(sizes[part.section.own_channels])
+    return np.asarray(sizes[part.section.own_channels % len(sizes)])
 
 
 def _misfit_nearby(part: SectionFit) -> Array:

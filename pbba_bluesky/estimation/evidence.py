@@ -204,7 +204,7 @@ def _has_an_ordinary_bpm(part: SectionFit) -> Array:
     channels = np.flatnonzero(np.max(pulls, axis=0) > _WILD).tolist()
     # A run under feedback is long enough to tell a spike from anything else.
     passing = ("spike",) if section.model.setup.under_feedback else ()
-    channels += [o.place for o in part.found if o.acts_on == "reading" and o.kind not in passing]
+    channels += [o.place for o in part.found if o.is_of_a_bpm and o.kind not in passing]
     is_unusual = np.isin(section.own_channels % count, np.array(channels, int) % count)
     return np.asarray(~is_unusual.any(axis=0))
 

@@ -363,11 +363,7 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
     for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
         faults[bpm] = Status.BPM_DISAGREES
-    others = [
-        each
-        for each in fit.found
-        if not (each.acts_on == "reading" and each.place % count in faults)
-    ]
+    others = [each for each in fit.found if not (each.is_of_a_bpm and each.place % count in faults)]
     by_number = {int(section.bpms[bpm]): reason for bpm, reason in faults.items()}
     return _with_outliers(fit, others, readings), by_number
 

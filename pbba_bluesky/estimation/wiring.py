@@ -40,7 +40,7 @@ def large_strays(fit: Fit, part: SectionFit) -> list[Outlier]:
     section, state, sizes = part.section, part.state, part.outlier_sizes
 
     def is_large(stray: Outlier) -> bool:
-        u = state.u[stray.course(section, fit.readings, state.numbers) != 0]
+        u = state.u[stray.course(fit.readings.schedule, state.numbers) != 0]
         of_members = section.magnets.per_modulation(part.parameters, u)[:, : len(section.members)]
         usual = np.median(np.abs(of_members)) * USUAL_MODULATION if u.size else np.inf
         return bool(abs(sizes[stray]) > _LEAST_STRAY * usual)

@@ -83,7 +83,8 @@ def influence_of(candidates: Candidates, quantities: Quantities, problem: Proble
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
     influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
     of_rivals = np.maximum(
-        _if_added(candidates, on_offsets), _if_exchanged(candidates, quantities, on_offsets, on_faults)
+        _if_added(candidates, on_offsets),
+        _if_exchanged(candidates, quantities, on_offsets, on_faults),
     )
     influence.of_rivals[:] = of_rivals.reshape(2, -1)
     return influence
@@ -121,7 +122,7 @@ def lasting_changes(
     changes = np.zeros((len(KINDS), *section.own_channels.shape))
     for outlier, size in sizes.items():
         if KINDS[outlier.kind].lasts:
-            most = np.abs(size * outlier.course(section, readings, state.numbers)).max()
+            most = np.abs(size * outlier.course(readings.schedule, state.numbers)).max()
             changes[list(KINDS).index(outlier.kind)] += most * (
                 section.own_channels == outlier.place
             )
@@ -131,7 +132,9 @@ def lasting_changes(
 def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
     """Return the largest change of each offset by a candidate that only just missed its threshold."""
     is_rival = candidates.threshold**2 - candidates.scores**2 < _ABOUT_EQUAL
-    sizes = np.minimum(np.abs(candidates.pull) / candidates.weight, KINDS[candidates.kind].plausible)
+    sizes = np.minimum(
+        np.abs(candidates.pull) / candidates.weight, KINDS[candidates.kind].plausible
+    )
     return np.asarray((np.abs(on_offsets[is_rival]) * sizes[is_rival, None]).max(axis=0, initial=0))
 
 

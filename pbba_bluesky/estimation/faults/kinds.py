@@ -1,7 +1,7 @@
 """The kinds of fault that the fit looks for. To add one, add a row to `KINDS`.
 
 A candidate fault is one more column of the fit: a pattern in space times a *course* in time. Its
-kind says what it acts on, and which courses it can take. Its *place* is the channel, the site and
+kind says what it acts on, and which courses it can take. Its *place* is the channel, the BPM, the site and
 plane, or the corrector at which it acts. A kind that acts on many devices at once is an optional
 block of `parameters.py` instead, whose width the residuals set.
 """
@@ -15,7 +15,6 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 
 from ..model.events import Schedule
-from ..model.readings import Readings
 from ..parameters import USUAL_MODULATION
 
 if TYPE_CHECKING:
@@ -24,7 +23,9 @@ if TYPE_CHECKING:
 THRESHOLD = 5.0  # standard deviations; about one healthy run in fifty passes it somewhere by chance
 THROUGHOUT = 0  # in place of a point, for a fault that is there from the start
 _NO_SOURCE = -1
-Target = Literal["reading", "kick", "gradient", "corrector"]
+# A "position" is that of a BPM along the beam, by which it reads a part of the beam's slope.
+Target = Literal["reading", "position", "kick", "gradient", "corrector"]
+OF_BPMS = ("reading", "position")
 
 
 class Outlier(NamedTuple):
@@ -32,20 +33,20 @@ class Outlier(NamedTuple):
 
     kind: str
     point: int  # at which it begins, or `THROUGHOUT`
-    place: int  # a channel, one of the section's correctors, or twice the site plus the plane
+    place: int  # the section's channel, BPM or corrector, or twice the site plus the plane
     source: int = _NO_SOURCE  # the machine's member or corrector whose supply it follows
 
     @property
     def acts_on(self) -> Target:
         return KINDS[self.kind].acts_on
 
-    def course(self, section: "Section", readings: Readings, numbers: Array) -> Array:
+    def course(self, schedule: Schedule, numbers: Array) -> Array:
         """Return how much of it is there at each of these points."""
-        kind = KINDS[self.kind]
-        course = kind.course(readings.schedule, self.point, self.source, numbers)
-        if kind.by_place is None:
-            return course
-        return np.asarray(course * kind.by_place(section, readings, numbers)[:, self.place])
+        return KINDS[self.kind].course(schedule, self.point, self.source, numbers)
+
+    @property
+    def is_of_a_bpm(self) -> bool:
+        return self.acts_on in OF_BPMS
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,6 @@ class Kind:
     threshold, threshold_in_steering
         For a candidate to join the fit. The second holds for one that shows only in corrector
         steps, whose own errors have heavy tails.
-    by_place
-        A further factor on the course, for each point and place.
     companions
         What else joins the fit with it.
     lasts
@@ -103,7 +102,6 @@ class Kind:
     plausible: float
     threshold: float = THRESHOLD
     threshold_in_steering: float = 2 * THRESHOLD
-    by_place: Callable[["Section", Readings, Array], Array] | None = None
     companions: Callable[[Outlier, Schedule, Container[int]], list[Outlier]] | None = None
     lasts: bool = False
     widest: float = 1e-2
@@ -130,10 +128,6 @@ def _with_a_magnet(
     schedule: Schedule, _: Array | int, source: Array | int, numbers: Array
 ) -> Array:
     return np.asarray(schedule.modulation[numbers, source] / USUAL_MODULATION)
-
-
-def _slopes_at_bpms(section: "Section", readings: Readings, numbers: Array) -> Array:
-    return section.slopes_at_bpms(readings, numbers)
 
 
 # The occasions.
@@ -215,8 +209,8 @@ KINDS = {
         _every_corrector, plausible=0.03, lasts=True, widest=1,
     ),
     "misplaced": Kind(
-        "a BPM that is not where the lattice has it", "reading", _from_a_point_on, _once,
-        plausible=0.5, by_place=_slopes_at_bpms, widest=1,
+        "a BPM that is not where the lattice has it", "position", _from_a_point_on, _once,
+        plausible=0.5, widest=1,
     ),
     "kick": Kind(
         "a kick that appears", "kick", _from_a_point_on, _points_for_a_kick,

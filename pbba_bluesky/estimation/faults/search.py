@@ -81,9 +81,9 @@ def _normal_equations(problem: Problem, outliers: Sequence[Outlier]) -> tuple[Ar
     """Return the outliers' normal matrix with all else refitted, their rᵀc, and each least s²."""
     section, readings = problem.section, problem.readings
     columns, places, weights = [], [], np.zeros(len(outliers))
-    is_of_a_bpm = [outlier.acts_on == "reading" for outlier in outliers]
+    is_of_a_bpm = [outlier.is_of_a_bpm for outlier in outliers]
     for piece in problem.pieces:
-        courses = np.array([o.course(section, readings, piece.state.numbers) for o in outliers])
+        courses = np.array([o.course(readings.schedule, piece.state.numbers) for o in outliers])
         # In a long run, most outliers show in only one stretch.
         places.append(np.flatnonzero(np.where(is_of_a_bpm, courses.any(1), np.ptp(courses, 1))))
         columns.append(np.zeros((piece.residual.size, 0)))

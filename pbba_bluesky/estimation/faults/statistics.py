@@ -19,7 +19,7 @@ from pbba_bluesky.arrays import Array, single
 from .. import solver
 from ..model.section import Readings, Section
 from ..noise.stretches import Whitened
-from .kinds import KINDS, Kind, Outlier, Span
+from .kinds import KINDS, OF_BPMS, Kind, Outlier, Span
 
 LEAST_LEFT = 1e-4  # of cᵀc: rounding hides whether the fit can take up more of a column than this
 
@@ -120,11 +120,11 @@ def _test(problem: Problem, span: Span, quantities: Array | None) -> Iterator[Ca
             kind = KINDS[tally.kind]
             if not tally.shows_in[number].any():
                 continue
-            if sums is None or (kind.acts_on, kind.by_place) != last_pattern:
+            if sums is None or kind.acts_on != last_pattern:
                 patterns = _patterns(problem, piece, kind, is_exact=influence is not None)
                 sums, last_pattern = (
                     _sums(piece, patterns, influence),
-                    (kind.acts_on, kind.by_place),
+                    kind.acts_on,
                 )
             if candidates := tally.add(number, sums, len(problem.covariance_factor)):
                 yield candidates
@@ -149,8 +149,8 @@ class _Tally:
         without_steering = np.hstack([c[:, ~p.steers] for c, p in zip(changes, problem.pieces)])
         self._shows_only_in_steering = self.shows_in.any(axis=0) & ~without_steering.any(axis=1)
         # A reading that stays off still shows, as the fitted beam's position in modulated magnets.
-        if KINDS[kind].acts_on == "reading":
-            is_tested = self.shows_in.any(axis=0) | (KINDS[kind].by_place is not None)
+        if KINDS[kind].acts_on in OF_BPMS:
+            is_tested = self.shows_in.any(axis=0) | (KINDS[kind].acts_on == "position")
             self.shows_in = np.array([courses.any(axis=1) & is_tested for courses in self._courses])
         self._pending: dict[int, list[Array]] = {}
 
@@ -192,14 +192,15 @@ class _Tally:
 def _patterns(problem: Problem, piece: Whitened, kind: Kind, is_exact: bool) -> Array:
     """Return the residual's derivatives: modes by points by places. One point may stand for all."""
     orbit = problem.section.orbit
-    if kind.acts_on != "reading":
+    if kind.acts_on not in OF_BPMS:
         response = orbit.kicked if kind.acts_on == "kick" else orbit.steered
         return np.asarray(-(problem.modes.T @ response)[:, None])
     # The modulation changes the optics, and so these patterns, by a few per cent.
     patterns = piece.by_reading if is_exact else piece.by_reading.mean(axis=1, keepdims=True)
-    if kind.by_place is not None:
-        patterns = patterns * kind.by_place(problem.section, problem.readings, piece.state.numbers)
-    return np.asarray(-patterns * orbit.good, float)
+    patterns = np.asarray(-patterns * orbit.good, float)
+    if kind.acts_on == "position":
+        return problem.section.by_positions(patterns, problem.readings, piece.state.numbers)
+    return patterns
 
 
 def _influence(problem: Problem, piece: Whitened, quantities: Array) -> Array:

@@ -11,7 +11,7 @@ from ..model.section import Readings
 from ..parameters import LARGEST_ERROR
 from ..section_fit import SectionFit
 from .influence import Influence, Quantities, influence_of, would_move_an_offset
-from .kinds import KINDS, THRESHOLD, Outlier
+from .kinds import THRESHOLD, Outlier
 from .search import Suspect, significant, suspects_among
 from .statistics import Problem, exact_statistics, quick_statistics
 

@@ -131,9 +131,14 @@ class Section:
         dk_over_k, kicks = (supplies.fields for supplies in self._supplies(p, data, numbers))
         of_magnets = {}
         for outlier, size in zip(outliers, values[len(self.index) :]):
-            amounts = size * outlier.course(self, data, numbers)
+            amounts = size * outlier.course(data.schedule, numbers)
             if outlier.acts_on == "reading":
                 y[:, outlier.place] -= amounts
+            elif outlier.acts_on == "position":
+                both_planes = slice(outlier.place, None, len(self.bpms))
+                y[:, both_planes] -= (
+                    amounts[:, None] * self._slopes_at_bpms(data, numbers)[:, both_planes]
+                )
             elif outlier.acts_on == "corrector":
                 kicks[:, outlier.place] += amounts
             else:
@@ -197,14 +202,21 @@ class Section:
         def in_space(outlier: Outlier) -> Array:
             if outlier.acts_on == "reading":
                 return by_reading[..., outlier.place]
+            if outlier.acts_on == "position":
+                return self.by_positions(by_reading, data, state.numbers)[..., outlier.place]
             if outlier.acts_on == "corrector":
                 return np.asarray(steered[:, outlier.place, None])
             return _orbit_of(outlier, green, state.u).T
 
-        columns = [-in_space(each) * each.course(self, data, state.numbers) for each in outliers]
+        columns = [-in_space(each) * each.course(data.schedule, state.numbers) for each in outliers]
         return np.stack(columns, axis=2)
 
-    def slopes_at_bpms(self, data: Readings, numbers: Array) -> Array:
+    def by_positions(self, by_reading: Array, data: Readings, numbers: Array) -> Array:
+        """Turn derivatives by the readings into those by each BPM's position along the beam."""
+        x, y = np.split(by_reading * self._slopes_at_bpms(data, numbers), 2, axis=2)
+        return np.asarray(x + y)
+
+    def _slopes_at_bpms(self, data: Readings, numbers: Array) -> Array:
         """Return the beam's slope in the quadrupole beside each channel, by the design's optics."""
         model, orbit = self.model, self.orbit
         b = data.orbits[numbers] / data.expected_gains
@@ -218,7 +230,7 @@ class Section:
             return np.zeros((len(numbers), len(self.channels)))
         lengths = model.machine.lattice.column("length")[model.sites[self.sites[self.member_sites]]]
         per_position = np.sqrt(12) / np.where(lengths > 0, lengths, np.inf).repeat(2)
-        return np.asarray(rms_positions * per_position @ self._reads_member)
+        return np.asarray(rms_positions * per_position @ self._reads_member * orbit.good)
 
     def bpms_from_members(self, bpms: Array) -> Array:
         """Return how many BPMs lie between each member and each of these BPMs of the machine."""
