@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from .estimation.conclusion import conclude
-from .estimation.log import Log
+from .estimation.faults.naming import lasting_faults, reversed_bpms
+from .estimation.fit import Fit
 from .estimation.model.machine import Model
 from .estimation.readings import IMPORTED, OFFSETS
 from .estimation.result import ANALYSE, Result
@@ -172,7 +173,7 @@ def _fit_and_record(
         conclusion = conclude(log)
     found = conclusion.fit.log.exclusions[len(log.exclusions) :]
     streams["exclusions"] += [exclusion_event(each, len(streams["primary"])) for each in found]
-    streams["notes"] = _notes(conclusion.fit.log)
+    streams["notes"] = _notes(conclusion.fit)
     streams["results"] = [results_event(conclusion.rows, conclusion.assessment)]
     left_out = {row.magnet for row in conclusion.rows if row.status == Status.LEFT_OUT}
     start = start | {"outcome": OFFSETS}
@@ -183,12 +184,14 @@ def _fit_and_record(
     return result_of(documents, conclusion)
 
 
-def _notes(log: Log) -> list[dict[str, Any]]:
-    """Return a note on each BPM that has failed, and show it."""
-    notes = []
-    for bpm, reason in log.bpm_faults.items():
-        if reason is not Status.LEFT_OUT:
-            text = f"{bpm} {reason.predicate}, and is left out."
-            logger.warning("%s", text)
-            notes.append({"device": bpm, "text": text, "status": ""})
-    return notes
+def _notes(fit: Fit) -> list[dict[str, Any]]:
+    """Return a note on each BPM that has failed and each lasting fault, and show them."""
+    texts = [
+        (bpm, f"{bpm} {reason.predicate}, and is left out.")
+        for bpm, reason in fit.log.bpm_faults.items()
+        if reason is not Status.LEFT_OUT
+    ]
+    texts += [*reversed_bpms(fit.log), *(("", text) for text in lasting_faults(fit))]
+    for _, text in texts:
+        logger.warning("%s", text)
+    return [{"device": device, "text": text, "status": ""} for device, text in texts]

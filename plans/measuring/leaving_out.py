@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from pbba_bluesky.arrays import PLANES, Array
+from pbba_bluesky.estimation.faults.naming import reversed_bpms
 from pbba_bluesky.estimation.log import CORRECTOR_KINDS
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import MachineError
@@ -65,9 +66,7 @@ def review_bpms(run: Run) -> Plan[None]:
     for name, reason in log.bpm_faults.items():
         text = f"{name} {reason.predicate}, and is left out."
         yield from run.recording.note(text, name, reason.predicate)
-    for plane, bpm in np.argwhere(log.bpm_signs < 0):
-        name = log.machine.bpms[bpm]
-        text = f"{name} has a reversed sign in {PLANES[plane]}. The run corrects for that."
+    for name, text in reversed_bpms(log):
         yield from run.recording.note(text, name)
     orbits = np.nan_to_num([point.orbit for point in log.points])
     are_frozen = len(log.passes) > 1 and (orbits == orbits[0]).all()

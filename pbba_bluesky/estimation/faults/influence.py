@@ -130,7 +130,7 @@ def lasting_changes(
 
 
 def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
-    """Return the largest change of each offset by a candidate that only just missed its threshold."""
+    """Return the largest change of each offset by a candidate near or past its threshold."""
     is_rival = candidates.threshold**2 - candidates.scores**2 < _ABOUT_EQUAL
     sizes = np.minimum(
         np.abs(candidates.pull) / candidates.weight, KINDS[candidates.kind].plausible

@@ -1,9 +1,9 @@
 """The kinds of fault that the fit looks for. To add one, add a row to `KINDS`.
 
 A candidate fault is one more column of the fit: a pattern in space times a *course* in time. Its
-kind says what it acts on, and which courses it can take. Its *place* is the channel, the BPM, the site and
-plane, or the corrector at which it acts. A kind that acts on many devices at once is an optional
-block of `parameters.py` instead, whose width the residuals set.
+kind says what it acts on, and which courses it can take. Its *place* is the channel, BPM, corrector
+or magnet at which it acts. A kind that acts on many devices at once is an optional block of
+`parameters.py` instead, whose width the residuals set.
 """
 
 from collections.abc import Callable, Container

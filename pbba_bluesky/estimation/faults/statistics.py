@@ -19,7 +19,7 @@ from pbba_bluesky.arrays import Array, single
 from .. import solver
 from ..model.section import Readings, Section
 from ..noise.stretches import Whitened
-from .kinds import KINDS, OF_BPMS, Kind, Outlier, Span
+from .kinds import KINDS, OF_BPMS, Kind, Occasions, Outlier, Span
 
 LEAST_LEFT = 1e-4  # of cᵀc: rounding hides whether the fit can take up more of a column than this
 
@@ -109,7 +109,7 @@ def exact_statistics(problem: Problem, quantities: Array) -> Iterator[Candidates
 def _test(problem: Problem, span: Span, quantities: Array | None) -> Iterator[Candidates]:
     """Add up the stretches' sums, and give each candidate once its last stretch is in."""
     tallies = [
-        _Tally(name, occasions, problem)
+        _Tally(name, occasions, problem, is_exact=quantities is not None)
         for name, kind in KINDS.items()
         if (occasions := kind.occasions(span))
     ]
@@ -133,7 +133,7 @@ def _test(problem: Problem, span: Span, quantities: Array | None) -> Iterator[Ca
 class _Tally:
     """The running sums of one kind's candidates, over the stretches in which they show."""
 
-    def __init__(self, kind: str, occasions: list[tuple[int, int]], problem: Problem) -> None:
+    def __init__(self, kind: str, occasions: Occasions, problem: Problem, is_exact: bool) -> None:
         self.kind = kind
         self._points, self._sources = np.transpose(occasions)
         course, schedule = KINDS[kind].course, problem.readings.schedule
@@ -147,9 +147,11 @@ class _Tally:
         ]
         self.shows_in = np.array([change.any(axis=1) for change in changes])
         without_steering = np.hstack([c[:, ~p.steers] for c, p in zip(changes, problem.pieces)])
-        self._shows_only_in_steering = self.shows_in.any(axis=0) & ~without_steering.any(axis=1)
+        self._shows_only_in_steering = np.logical_and(
+            self.shows_in.any(axis=0), ~without_steering.any(axis=1)
+        )
         # A reading that stays off still shows, as the fitted beam's position in modulated magnets.
-        if KINDS[kind].acts_on in OF_BPMS:
+        if KINDS[kind].acts_on in (OF_BPMS if is_exact else ("position",)):
             is_tested = self.shows_in.any(axis=0) | (KINDS[kind].acts_on == "position")
             self.shows_in = np.array([courses.any(axis=1) & is_tested for courses in self._courses])
         self._pending: dict[int, list[Array]] = {}
@@ -162,7 +164,7 @@ class _Tally:
         totals = [squares @ sums.gram.reshape(squares.shape[1], -1), courses @ sums.pull]
         if sums.absorbed is not None:
             totals.append(np.tensordot(single(courses), sums.absorbed, 1))
-        is_complete = ~self.shows_in[number + 1 :, occasions].any(axis=0)
+        is_complete = self.shows_in[number + 1 :, occasions].sum(axis=0) == 0
         for row, occasion in enumerate(occasions.tolist()):
             for total, earlier in zip(totals, self._pending.pop(occasion, ())):
                 total[row] += earlier
