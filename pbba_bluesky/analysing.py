@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from .estimation.conclusion import conclude
-from .estimation.faults.naming import lasting_faults, reversed_bpms
+from .estimation.faults.naming import faults_present_throughout, reversed_bpms
 from .estimation.fit import Fit
 from .estimation.model.machine import Model
 from .estimation.readings import IMPORTED, OFFSETS
@@ -191,7 +191,7 @@ def _notes(fit: Fit) -> list[dict[str, Any]]:
         for bpm, reason in fit.log.bpm_faults.items()
         if reason is not Status.LEFT_OUT
     ]
-    texts += [*reversed_bpms(fit.log), *(("", text) for text in lasting_faults(fit))]
+    texts += [*reversed_bpms(fit.log), *(("", text) for text in faults_present_throughout(fit))]
     for _, text in texts:
         logger.warning("%s", text)
     return [{"device": device, "text": text, "status": ""} for device, text in texts]

@@ -66,7 +66,7 @@ def test_statistics_are_those_of_each_candidates_own_column(healthy, monkeypatch
     kinds = set()
     for candidates in exact_statistics(problem, factor[:3]):
         kinds.add(candidates.kind)
-        place = tuple(rng.integers(candidates.pull.shape).tolist())
+        place = tuple(rng.integers(candidates.gradient.shape).tolist())
         outliers = [candidates.outlier(*place)]
         whole = np.concatenate(
             [
@@ -79,9 +79,9 @@ def test_statistics_are_those_of_each_candidates_own_column(healthy, monkeypatch
             ]
         )
         size, taken_up = np.linalg.norm(whole), whole @ jacobian @ factor
-        assert candidates.pull[place] == pytest.approx(residual @ whole, abs=1e-4 * size)
+        assert candidates.gradient[place] == pytest.approx(residual @ whole, abs=1e-4 * size)
         weight = size**2 - taken_up @ taken_up
-        assert candidates.weight[place] == pytest.approx(weight, abs=2e-3 * size**2)
+        assert candidates.information[place] == pytest.approx(weight, abs=2e-3 * size**2)
         assert candidates.leverage[place] == pytest.approx(factor[:3] @ taken_up, abs=1e-8 * size)
     assert kinds == {name for name, kind in KINDS.items() if kind.plausible}
 

@@ -140,7 +140,7 @@ def _as_readings(fit: Fit, on_orbit: Corrected, biases: Array) -> Array:
         by_centre = np.abs(by_parameter[..., parts["centre"]])
         magnification = np.linalg.norm(by_centre, axis=2)
         of_others = np.nan_to_num(biases.swapaxes(1, 2).reshape(len(biases), 1, 1, -1), posinf=0)
-        passed_on = np.maximum((by_centre * of_others).max(axis=3), biases[..., members])
+        passed_on = np.maximum(np.linalg.norm(by_centre * of_others, axis=3), biases[..., members])
         readings, derivatives = as_read(values, parts, bpms[:, members], positions, by_parameter)
         return np.array([readings, fitted_variances(fit, derivatives), magnification, *passed_on])
 
@@ -152,7 +152,7 @@ def _as_readings(fit: Fit, on_orbit: Corrected, biases: Array) -> Array:
 def _verdicts(fit: Fit, evidence: Evidence, bounds: Array) -> tuple[Verdict, ...]:
     """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
     log, magnets = fit.log, fit.design.magnets
-    swapped = swapped_bpms(fit)
+    swapped, is_read = swapped_bpms(fit), fit.machine.reads[fit.model.steering.own]
     driven = driven_instead(fit, np.array(magnets)[evidence.miswired].tolist())
     verdicts = []
     for member, magnet in enumerate(magnets):
@@ -164,7 +164,7 @@ def _verdicts(fit: Fit, evidence: Evidence, bounds: Array) -> tuple[Verdict, ...
         if magnet in log.magnet_faults:
             candidates.append(Verdict(log.magnet_faults[magnet]))
         candidates += (Verdict(test.status) for test in evidence.tests if not test.passed[member])
-        if (bounds[:, member] > evidence.useful_bound[member]).any():
+        if not (bounds[is_read[:, member], member] <= evidence.useful_bound[member]).all():
             candidates.append(Verdict(Status.TOO_UNCERTAIN))
         verdicts.append(candidates[0] if candidates else Verdict(Status.OK))
     return tuple(verdicts)

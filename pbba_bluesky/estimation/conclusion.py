@@ -9,6 +9,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.planning.design import PARALLEL
 
 from .assessment import Assessment, assess, verdicts_without_a_fit
+from .doubts import BARS_IN_A_BOUND
 from .fit import Fit, fit_whole_run, initial_fit
 from .log import Log
 from .passes import centres_by_pass
@@ -74,10 +75,11 @@ def _columns(fit: Fit, assessment: Assessment) -> dict[str, Array]:
     """Return the numbers of all rows, by field of `Row`; NaN for members without a value."""
     scatter = _scatter_of_repeats(fit)
     error = np.fmax(assessment.error, scatter / np.sqrt(fit.setup.repeats or 1))
+    bound = assessment.bound + BARS_IN_A_BOUND * (error - assessment.error)
     columns = {
         "offset": assessment.offset,
         "error": np.hypot(error, assessment.systematic_error),
-        "bound": np.where(np.isinf(assessment.bound), np.nan, assessment.bound),
+        "bound": np.where(np.isinf(bound), np.nan, bound),
         "parallel": assessment.parallel,
     }
     if assessment.definition != PARALLEL:

@@ -30,8 +30,8 @@ class Doubts:
     on_trust
         The same for the faults that this kind of run cannot rule out, at their plausible sizes.
     likely
-        A standard deviation from the faults that the readings leave open, and that are no rarer
-        than their absence. It is a part of the error bar.
+        A standard deviation from the faults that the readings leave open, and that are about
+        as likely present as absent. It is a part of the error bar.
     """
 
     tested: dict[str, Array]

@@ -106,9 +106,9 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
         Test(Status.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
         Test(Status.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
         Test(Status.NOT_CONVERGED, regrouped, another_pass_can_help=True),
+        Test(Status.NOT_CONVERGED, has_converged),
         Test(Status.UNEXPLAINED, _is_explained(fit)),
         Test(Status.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
-        Test(Status.NOT_CONVERGED, has_converged),
         Test(Status.TOO_UNCERTAIN, has_useful_bound),
     )
     return Evidence(
@@ -136,7 +136,7 @@ def _useful_bound(fit: Fit, distance: Array) -> Array:
     wanted = LARGEST_ERROR if fit.setup.is_imported else _USEFUL * fit.design.precision
     if fit.setup.steers:
         return np.full(distance.shape[1], wanted)
-    useful = np.fmax(wanted, np.hypot(*distance))
+    useful = np.fmax(wanted, np.hypot(*(distance * fit.machine.reads[fit.model.steering.own])))
     return np.where(fit.model.gain_doubts < _KNOWN_GAIN, useful, 0)
 
 

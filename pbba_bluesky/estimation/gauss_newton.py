@@ -19,7 +19,7 @@ from .covariance import Covariance
 from .faults import bpms as bpm_faults
 from .faults.kinds import KINDS, THROUGHOUT, Outlier
 from .faults.search import is_still_needed
-from .faults.testing import misfit, plain_outliers, tested
+from .faults.testing import misfit, quick_search, run_exact_test
 from .linearisation import Solution, earlier_offsets, solve
 from .model.fields import centres_of
 from .model.section import Readings, State
@@ -69,16 +69,16 @@ def fit_section(
             has_converged &= not blocks
         if has_time and has_converged:
             if gives_values:
-                fit, new = tested(fit, readings, optimum)
+                fit, new = run_exact_test(fit, readings, optimum)
             else:
-                new = plain_outliers(fit, readings, optimum, is_settled=True)
+                new = quick_search(fit, readings, optimum, is_settled=True)
             if new and rounds_left:
                 fit = _with_outliers(fit, fit.found + new, readings)
                 has_converged, rounds_left = False, rounds_left - 1
         if has_converged or not solution.step.any():  # or no step lowers the cost any more
             break
     if gives_values and fit.influence is None:
-        fit = tested(fit, readings, optimum)[0]
+        fit = run_exact_test(fit, readings, optimum)[0]
     fit = _with_diagnostics(fit, solution)
     can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
     return _find_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
@@ -180,7 +180,7 @@ def _step(
     # A spike must not get to pass for noise, or for a gain.
     found_before = fit.found
     for _ in range(_OUTLIER_ROUNDS - 1):
-        if not (new := plain_outliers(fit, readings, solution)):
+        if not (new := quick_search(fit, readings, solution)):
             break
         # So many are more likely one effect that the model still lacks, such as nonlinear BPMs.
         if len(new) > _MANY_OUTLIERS and (blocks := _new_blocks(fit, solution)):

@@ -1,7 +1,7 @@
 """The end of a run that went well: its final fit, and what follows from that."""
 
 from pbba_bluesky.estimation.conclusion import Conclusion, conclude, has_all_values
-from pbba_bluesky.estimation.faults.naming import lasting_faults
+from pbba_bluesky.estimation.faults.naming import faults_present_throughout
 from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, compare_with_applied
 from pbba_bluesky.records.progress import working
@@ -39,7 +39,7 @@ class Ending:
         with working("The machine is back. Fitting all readings", rig.shows_progress):
             conclusion = self._conclusion or (yield from compute_unwatched(rig, self._conclude))
         rig.archive.remember(uid, conclusion)
-        for text in lasting_faults(conclusion.fit):
+        for text in faults_present_throughout(conclusion.fit):
             yield from run.recording.note(text)
         if not run.setup.steers:
             applied = AppliedOffsets.of(rig.earlier_runs(APPLY))

@@ -73,12 +73,12 @@ def influence_of(candidates: Candidates, quantities: Quantities, problem: Proble
     assert candidates.leverage is not None
     count = len(quantities.offsets)
     on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
-    if KINDS[candidates.kind].lasts:
+    if KINDS[candidates.kind].shifts_offset:
         on_offsets = on_offsets - _on_own_readings(candidates, problem)
-    hidden = np.maximum(candidates.threshold, candidates.scores + _MARGIN) / np.sqrt(
-        candidates.weight
+    sizes = np.maximum(candidates.threshold, candidates.scores + _MARGIN) / np.sqrt(
+        candidates.information
     )
-    sizes = np.minimum(hidden, KINDS[candidates.kind].plausible).astype(np.float32)
+    sizes = _within_reason(candidates, np.where(candidates.is_hidden, np.inf, sizes))
     influence = Influence.none(count // 2)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
     influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
@@ -108,7 +108,7 @@ def would_move_an_offset(candidates: Candidates, quantities: Quantities) -> Arra
     assert candidates.leverage is not None
     errors = np.linalg.norm(quantities.offsets, axis=1).astype(np.float32)
     per_size = (np.abs(candidates.leverage[..., : len(errors)]) / errors).max(axis=2, initial=0)
-    return np.asarray(per_size * np.abs(candidates.pull) / candidates.weight > 1)
+    return np.asarray(per_size * np.abs(candidates.gradient) / candidates.information > 1)
 
 
 def lasting_changes(
@@ -121,7 +121,7 @@ def lasting_changes(
     """
     changes = np.zeros((len(KINDS), *section.own_channels.shape))
     for outlier, size in sizes.items():
-        if KINDS[outlier.kind].lasts:
+        if KINDS[outlier.kind].shifts_offset:
             most = np.abs(size * outlier.course(readings.schedule, state.numbers)).max()
             changes[list(KINDS).index(outlier.kind)] += most * (
                 section.own_channels == outlier.place
@@ -129,12 +129,18 @@ def lasting_changes(
     return changes
 
 
+def _within_reason(candidates: Candidates, sizes: Array) -> Array:
+    """Limit sizes to what is plausible, except for faults that the readings do show."""
+    is_shown = (candidates.scores > THRESHOLD) & ~candidates.is_hidden
+    return np.where(is_shown, sizes, np.minimum(sizes, KINDS[candidates.kind].plausible)).astype(
+        np.float32
+    )
+
+
 def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
     """Return the largest change of each offset by a candidate near or past its threshold."""
     is_rival = candidates.threshold**2 - candidates.scores**2 < _ABOUT_EQUAL
-    sizes = np.minimum(
-        np.abs(candidates.pull) / candidates.weight, KINDS[candidates.kind].plausible
-    )
+    sizes = _within_reason(candidates, np.abs(candidates.gradient) / candidates.information)
     return np.asarray((np.abs(on_offsets[is_rival]) * sizes[is_rival, None]).max(axis=0, initial=0))
 
 
@@ -154,8 +160,8 @@ def _if_exchanged(
     handicap = np.maximum(candidates.threshold**2 - THRESHOLD**2, 0)
     for fault, (size, variance) in enumerate(zip(quantities.sizes, variances)):
         fall = on_faults[..., fault].astype(float)
-        weight = candidates.weight + fall**2 / variance
-        best = (fall * size / variance - candidates.pull) / weight
+        weight = candidates.information + fall**2 / variance
+        best = (fall * size / variance - candidates.gradient) / weight
         is_rival = size**2 / variance - best**2 * weight + handicap < _ABOUT_EQUAL
         if is_rival.any():
             per_fault = quantities.offsets @ quantities.faults[fault] / variance

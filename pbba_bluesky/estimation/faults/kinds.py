@@ -89,7 +89,7 @@ class Kind:
         steps, whose own errors have heavy tails.
     companions
         What else joins the fit with it.
-    lasts
+    shifts_offset
         Whether it changes what its BPM reads on any orbit, and so that BPM's offset.
     widest
         The width of its prior once it is fitted, which is as good as free.
@@ -103,7 +103,7 @@ class Kind:
     threshold: float = THRESHOLD
     threshold_in_steering: float = 2 * THRESHOLD
     companions: Callable[[Outlier, Schedule, Container[int]], list[Outlier]] | None = None
-    lasts: bool = False
+    shifts_offset: bool = False
     widest: float = 1e-2
 
 
@@ -198,7 +198,7 @@ KINDS = {
     # A spike is far more common than a step, which may cost the BPM.
     "step": Kind(
         "a reading that steps", "reading", _from_a_point_on, _every_point,
-        plausible=1e-3, threshold=1.2 * THRESHOLD, lasts=True,
+        plausible=1e-3, threshold=1.2 * THRESHOLD, shifts_offset=True,
     ),
     "pickup": Kind(
         "a reading that follows a magnet's supply", "reading", _with_a_magnet, _every_magnet,
@@ -206,7 +206,7 @@ KINDS = {
     ),
     "corrector pickup": Kind(
         "a reading that follows a corrector's supply", "reading", _with_a_corrector,
-        _every_corrector, plausible=0.03, lasts=True, widest=1,
+        _every_corrector, plausible=0.03, shifts_offset=True, widest=1,
     ),
     "misplaced": Kind(
         "a BPM that is not where the lattice has it", "position", _from_a_point_on, _once,

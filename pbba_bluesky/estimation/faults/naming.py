@@ -23,7 +23,7 @@ def reversed_bpms(log: Log) -> Iterator[tuple[str, str]]:
         yield name, f"{name} has a reversed sign in {PLANES[plane]}. The fit allows for that."
 
 
-def lasting_faults(fit: Fit) -> list[str]:
+def faults_present_throughout(fit: Fit) -> list[str]:
     """Return a sentence for each kind of fault that was there throughout the run."""
     places: dict[str, dict[str, None]] = defaultdict(dict)
     for part in fit.sections:

@@ -67,7 +67,7 @@ def _can_join(problem: Problem, candidates: Candidates) -> Array:
     Such a kick in a magnet is that magnet's offset, and in a corrector it is that one's gain.
     """
     section, leaders = problem.section, problem.readings.schedule.leaders
-    mask, acts_on = np.ones(candidates.pull.shape, bool), KINDS[candidates.kind].acts_on
+    mask, acts_on = np.ones(candidates.gradient.shape, bool), KINDS[candidates.kind].acts_on
     if acts_on == "corrector":
         mask = candidates.sources[:, None] != section.correctors
     elif acts_on == "kick":

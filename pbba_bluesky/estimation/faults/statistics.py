@@ -57,11 +57,13 @@ class Candidates:
 
     Attributes
     ----------
-    pull, weight
+    gradient, information
         rᵀc and s².
     threshold
         For each occasion. It is raised where all places score high, as they do while the model or
         the noise is wrong.
+    is_hidden
+        A mask of those that the fit can take up whole, as far as rounding lets that be told.
     leverage
         For each of some quantities with a row a, a·C·Jᵀ·c: along a last axis.
     """
@@ -69,15 +71,16 @@ class Candidates:
     kind: str
     points: Array
     sources: Array
-    pull: Array
-    weight: Array
+    gradient: Array
+    information: Array
     threshold: Array
+    is_hidden: Array
     leverage: Array | None
 
     @property
     def scores(self) -> Array:
         """|z|."""
-        return np.asarray(np.abs(self.pull) / np.sqrt(self.weight))
+        return np.asarray(np.abs(self.gradient) / np.sqrt(self.information))
 
     def outlier(self, occasion: int, place: int) -> Outlier:
         return Outlier(self.kind, int(self.points[occasion]), place, int(self.sources[occasion]))
@@ -182,20 +185,23 @@ class _Tally:
         threshold = usual_score * np.where(
             self._shows_only_in_steering[occasions], kind.threshold_in_steering, kind.threshold
         )
-        leverage = None
+        leverage, is_hidden = None, np.zeros(weight.shape, bool)
         if len(totals) > 2:
             absorbed, leverage = np.split(totals[2], [parameters], axis=2)
             taken_up = np.einsum("opn,opn->op", absorbed, absorbed)
+            is_hidden = weight - taken_up < LEAST_LEFT * weight
             weight = np.maximum(weight - taken_up, LEAST_LEFT * weight)
         points, sources = self._points[occasions], self._sources[occasions]
-        return Candidates(self.kind, points, sources, pull, weight, threshold[:, None], leverage)
+        return Candidates(
+            self.kind, points, sources, pull, weight, threshold[:, None], is_hidden, leverage
+        )
 
 
 def _patterns(problem: Problem, piece: Whitened, kind: Kind, is_exact: bool) -> Array:
     """Return the residual's derivatives: modes by points by places. One point may stand for all."""
     orbit = problem.section.orbit
     if kind.acts_on not in OF_BPMS:
-        response = orbit.kicked if kind.acts_on == "kick" else orbit.steered
+        response = {"kick": orbit.kicked, "corrector": orbit.steered}[kind.acts_on]
         return np.asarray(-(problem.modes.T @ response)[:, None])
     # The modulation changes the optics, and so these patterns, by a few per cent.
     patterns = piece.by_reading if is_exact else piece.by_reading.mean(axis=1, keepdims=True)

@@ -16,7 +16,7 @@ from .search import Suspect, significant, suspects_among
 from .statistics import Problem, exact_statistics, quick_statistics
 
 
-def plain_outliers(
+def quick_search(
     fit: SectionFit, readings: Readings, solution: Solution, is_settled: bool = False
 ) -> tuple[Outlier, ...]:
     """Return the further faults that stand out in the residuals. This is quick."""
@@ -28,7 +28,7 @@ def plain_outliers(
     return tuple(significant(problem, suspects, fit.outliers))
 
 
-def tested(
+def run_exact_test(
     fit: SectionFit, readings: Readings, solution: Solution
 ) -> tuple[SectionFit, tuple[Outlier, ...]]:
     """Test every candidate in full. Return the fit with their influence, and the further faults.
@@ -71,7 +71,7 @@ def _problem(fit: SectionFit, readings: Readings, solution: Solution) -> Problem
 
 
 def _quantities(fit: SectionFit) -> Quantities:
-    """Return the offsets, and those found faults that are significant without their companions."""
+    """Return the offsets, and those found faults that are individually significant."""
     first = len(fit.section.index)
     places = [first + fit.outliers.index(each) for each in fit.found if each in fit.outliers]
     sizes, faults = fit.values[places], fit.covariance.rows(places)
