@@ -48,10 +48,10 @@ def test_failed_bpm_is_left_out(ring, machine, kind, start):
         (Fault("stuck", "QF7"), "QF7", "supply fault"),
         (Fault("rejecting", "QF7", 30), "QF7", "supply fault"),
         (Fault("unpowered", "QF7"), "QF7", "no response"),
-        (Fault("gain", "BPM5"), "QF5", "disagrees"),
+        (Fault("gain", "BPM5", value=0.2), "QF5", "disagrees"),
     ],
 )
-def test_failed_magnet_or_reversed_bpm_costs_only_its_own_offset(machine, fault, magnet, status):
+def test_failed_magnet_or_bpm_costs_only_its_own_offset(machine, fault, magnet, status):
     result = run(simulated(machine, "tracking", seed=2, faults=[fault]), align)
     assert list(not_ok(result)) == [magnet]
     assert status in not_ok(result)[magnet]

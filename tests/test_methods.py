@@ -168,7 +168,7 @@ def test_bow_tie_agrees_with_the_parallel_method(tmp_path):
     assert "x_crossing_um" in page.with_name("offsets.csv").read_text()
 
 
-def test_bow_tie_rejects_a_bpm_that_jumps_with_the_modulation(ring):
+def test_bow_tie_allows_for_a_bpm_that_jumps_with_the_modulation(ring):
     session = simulated(ring)
     simulation, readings = session.simulation, session.simulation.beam.readings
     nominal = simulation.state()[0]

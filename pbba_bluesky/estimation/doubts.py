@@ -26,9 +26,10 @@ class Doubts:
     Attributes
     ----------
     tested
-        By fault, in words: the most that it can do without the readings showing it.
+        By fault, in words: the most that it can do without the readings showing it. Further
+        passes lower these.
     on_trust
-        The same for the faults that this kind of run cannot rule out, at their plausible sizes.
+        The same for the faults that further passes cannot rule out.
     likely
         A standard deviation from the faults that the readings leave open, and that are about
         as likely present as absent. It is a part of the error bar.
@@ -71,12 +72,13 @@ def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> 
     lasting = fit.by_member(
         lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
     )
-    tested = {kind.text: biases for kind, biases in zip(KINDS.values(), unnoticed + lasting)}
-    tested["a fault that explains the readings about as well as the fit"] = of_rivals
+    tested = {"a fault that explains the readings about as well as the fit": of_rivals}
     on_trust = {
         "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
         _STOPPED: if_stopped,
     }
+    for kind, biases in zip(KINDS.values(), unnoticed + lasting):
+        (on_trust if kind.is_there_throughout else tested)[kind.text] = biases
     if fit.setup.steers:
         on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
     else:

@@ -26,7 +26,7 @@ _CHANGES = 3.0  # and by which its shift must change with the beam's position
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
-_USEFUL = 50.0  # times the wanted precision, for a bound
+_USEFUL = 100.0  # times the wanted precision, for a bound
 _MOST_UNEXPLAINED = 0.25  # of a shift
 _WILD = 6.0  # widths of its prior, for a BPM's gain or roll
 

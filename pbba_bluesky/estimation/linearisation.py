@@ -119,7 +119,8 @@ def earlier_offsets(fit: SectionFit, readings: Readings) -> tuple[Array, Array]:
 def centres_from(fit: SectionFit, readings: Readings, numbers: Array) -> tuple[Array, Array]:
     """Return the centres and their errors from these points alone, with all else as fitted."""
     count = 2 * len(fit.section.members)
-    pieces = linearised(fit, fit.state_at(readings, numbers), readings)
+    has_bpms = fit.section.orbit.basis.size > 0
+    pieces = linearised(fit, fit.state_at(readings, numbers), readings) if has_bpms else []
     problem = [(jacobian[:, :count], residual) for jacobian, residual in (p.flat for p in pieces)]
     step, factor = solver.solve(problem, np.zeros(count), fit.priors.variances[:count])
     centres, errors = fit.values[:count] + step, np.linalg.norm(factor, axis=1)

@@ -106,6 +106,11 @@ class Kind:
     shifts_offset: bool = False
     widest: float = 1e-2
 
+    @property
+    def is_there_throughout(self) -> bool:
+        """Whether it comes back in every pass, so that further passes cannot rule it out."""
+        return self.occasions in (_every_magnet, _every_corrector, _once)
+
 
 # The courses.
 
