@@ -95,7 +95,7 @@ def test_a_healthy_run_has_no_fault_and_useful_bounds(healthy, truth):
     assert table["y_bound_fault"].str.len().min() > 0
 
 
-@pytest.mark.parametrize("size", [0.5e-6, 1e-6, 2e-6, 30e-6])
+@pytest.mark.parametrize("size", [0.5e-6, 1e-6, 2e-6, 5e-6])
 def test_a_reading_that_follows_a_supply_is_found_or_stays_within_the_bound(healthy, truth, size):
     def changed(point, readings):
         return readings + size * point.modulation[BPM] / USUAL_MODULATION * at_the_bpm(1)
@@ -103,7 +103,7 @@ def test_a_reading_that_follows_a_supply_is_found_or_stays_within_the_bound(heal
     conclusion = with_readings(healthy, changed)
     assert column(conclusion, "ok").all()
     assert (np.abs(column(conclusion, "offset") - truth) < column(conclusion, "bound")).all()
-    if size > 10e-6:
+    if size > 3e-6:
         assert_right(conclusion, truth)
 
 

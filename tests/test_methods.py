@@ -180,6 +180,5 @@ def test_bow_tie_allows_for_a_bpm_that_jumps_with_the_modulation(ring):
 
     simulation.beam.readings = picking_up
     result = run(session, bowtie, "QF1")
-    assert "BPM8" in result.log.bpm_faults
-    assert bow_ties(result.fit)[0][0].shifts.shape == (5, 11)
+    assert "a reading that follows a magnet's supply, at or near BPM8." in result.messages[-1]
     assert_accurate(result)

@@ -53,8 +53,7 @@ def fit_section(
     if not fit.section.orbit.basis.size:  # all its BPMs have failed
         return fit, {}
     fit = _with_rough_centres(fit, start, readings)
-    # The first pass of a run that steers gives no values, so the full test can wait.
-    gives_values = not fit.section.model.setup.steers or len(set(readings.schedule.began)) > 2
+    gives_values = _gives_values(fit, readings)  # until then, the full test can wait
     rounds_left = _SETTLED_ROUNDS
     for step in range(_MOST_STEPS):
         fit = with_fast_noise(replace(fit, influence=None), fit.state, readings)
@@ -105,6 +104,12 @@ def update_section(
         return fit, {}
     fit, _, _, has_converged = _step(with_slow_noise(fit, solution), readings, False)
     return _find_faulty_bpms(fit, readings) if has_converged else (fit, {})
+
+
+def _gives_values(fit: SectionFit, readings: Readings) -> bool:
+    """Return whether values can come of these readings. With steering, that takes two passes."""
+    passes = len(set(readings.schedule.began.tolist()) - {0})
+    return passes > 1 or not fit.section.model.setup.steers
 
 
 def _prepared(fit: SectionFit, readings: Readings, first: int) -> SectionFit:
@@ -355,7 +360,8 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
     is_at_bound = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.orbit.good
     is_at_bound &= points >= _ENOUGH_POINTS
     faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
-    faults |= bpm_faults.faulty_bpms(fit.outlier_sizes, np.sqrt(fit.noise.jitter), points)
+    jitter, is_first_pass = np.sqrt(fit.noise.jitter), not _gives_values(fit, readings)
+    faults |= bpm_faults.faulty_bpms(fit.outlier_sizes, jitter, points, is_first_pass)
     modes = fit.noise.modes_across_a_gap()
     model_error = partial(_error_of_change, fit, readings, modes)
     faults |= bpm_faults.jumped_in_gaps(section, modes, fit.state, readings, model_error)

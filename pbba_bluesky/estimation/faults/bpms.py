@@ -8,6 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 
 from ..model.section import Readings, Section, State
+from ..parameters import LARGEST_ERROR
 from ..status import Status
 from .kinds import KINDS, Outlier
 
@@ -19,12 +20,16 @@ LEAST_MOTION = 10  # times the noise: readings that move less are like any other
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
-def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict[int, Status]:
+def faulty_bpms(
+    sizes: dict[Outlier, float], jitter: Array, points: int, is_first_pass: bool
+) -> dict[int, Status]:
     """Return those of a section's BPMs whose outliers are too many or too lasting, and why.
 
     `jitter` is the beam's rms in each channel. A spike within that may be the beam's own, as at a
-    line's first BPM, which no other BPM can vouch for.
+    line's first BPM, which no other BPM can vouch for. In a first pass, a small step may stand in
+    for a neighbour's fault, and can wait in the fit.
     """
+    largest_step = LARGEST_ERROR if is_first_pass else _LARGEST_STEP
     bpms = len(jitter) // 2
     of_bpms = [
         outlier
@@ -37,7 +42,7 @@ def faulty_bpms(sizes: dict[Outlier, float], jitter: Array, points: int) -> dict
     for outlier in of_bpms:
         if wild[outlier.place % bpms] >= max(_MOST_WILD, _WILD_PART * points):
             faulty[outlier.place % bpms] = Status.BPM_DISAGREES
-        elif outlier.kind == "step" and abs(sizes[outlier]) > _LARGEST_STEP:
+        elif outlier.kind == "step" and abs(sizes[outlier]) > largest_step:
             faulty[outlier.place % bpms] = Status.BPM_JUMPED
     return faulty
 
