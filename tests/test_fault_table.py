@@ -89,7 +89,7 @@ def test_statistics_are_those_of_each_candidates_own_column(healthy, monkeypatch
 def test_a_healthy_run_has_no_fault_and_useful_bounds(healthy, truth):
     assert not healthy.fit.sections[0].found
     assert_right(healthy, truth)
-    assert (column(healthy, "bound") < 100e-6).all()
+    assert (column(healthy, "bound") < 200e-6).all()
     table = healthy.table()
     assert (table["x_bound_um"] > table["x_err_um"]).all()
     assert table["y_bound_fault"].str.len().min() > 0

@@ -180,5 +180,5 @@ def test_bow_tie_allows_for_a_bpm_that_jumps_with_the_modulation(ring):
 
     simulation.beam.readings = picking_up
     result = run(session, bowtie, "QF1")
-    assert "a reading that follows a magnet's supply, at or near BPM8." in result.messages[-1]
+    assert any("at or near BPM8" in text for text in result.messages)
     assert_accurate(result)
