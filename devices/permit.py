@@ -31,6 +31,7 @@ class BeamPermit:
         self.must_be_empty: Beam | None = None
         self.reason_to_stop = ""
         self.silent: list[str] = []  # the PVs that did not answer at the latest look
+        self.latest_current = np.nan  # as last read, for displays
 
     def problem(self, needs_beam: bool = True) -> str:
         """Say why measuring is not allowed now; empty if it is."""
@@ -54,6 +55,7 @@ class BeamPermit:
                     f"{wanted:g}" if wanted else "zero"
                 )
         current = numbers.get(pv := beam.current_pv, np.inf)
+        self.latest_current = numbers.get(pv, self.latest_current)
         if current < beam.min_current or current <= 0:
             found[pv] = f"the beam current {pv} is {current:g}; min_current is {beam.min_current:g}"
         if self.must_be_empty and empty_pv:

@@ -20,6 +20,7 @@ from .guarded import GuardedOrbit
 from .magnets import MagnetGroup
 from .members import Group
 from .permit import BeamPermit
+from .progress import Progress
 from .stores import Archive, RestoreRecord
 from .supplies import Supplies
 
@@ -86,7 +87,7 @@ class Rig(Device):
         ]
         self.supplies = Supplies(control, machine, supplies)
         self.offsets = Supplies(control, machine, offsets)
-        self.shows_progress = True
+        self.shows_progress, self.progress = True, Progress()
         self.run: Any = None  # the guarded run in progress
 
     def _check_direct_move(self, channels: Sequence[Channel]) -> None:
@@ -141,7 +142,7 @@ class Rig(Device):
             name: getattr(self, name) for name in ("archive", "simulation", "ask_first")
         }
         other = Rig(machine, self.control, self.restore_record, **options)
-        other.shows_progress = self.shows_progress
+        other.shows_progress, other.progress = self.shows_progress, self.progress
         return other
 
     @property

@@ -31,6 +31,14 @@ def number_of(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def duration_in_words(seconds: float) -> str:
+    """Return a time as in "40 s", "12 min" or "2 h 05 min"."""
+    if seconds < 180:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02d} min" if hours else f"{minutes} min"
+
+
 def sentences(texts: Iterable[str], most: int) -> str:
     """Whole sentences in a row, cut short after `most`."""
     items = list(texts)

@@ -1,5 +1,6 @@
 """The wrapper that makes a measurement safe and recorded."""
 
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from pbba_bluesky.planning.timing import first_averages
 from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import setup_event
 
+from .announcing import cautions, expected_seconds, what_will_move
 from .measuring.conclusion import Ending
 from .measuring.leaving_out import leave_out_supplies
 from .measuring.passes import precycle
@@ -32,6 +34,8 @@ from .safety.preflight import (
     refuse_if_unrestored,
 )
 from .safety.restoring import recorded_run
+
+log = logging.getLogger(__name__)
 
 
 def guarded(
@@ -94,7 +98,9 @@ def locked_run(
         run = Run(rig, start, model, extreme_modulations(model, request))
     check(run)
     check_write_access(run.gate, run.gate.may_move)
-    yield from confirm(rig, _summary(run, request), yes)
+    for caution in cautions(run, request) if rig.simulation is None else ():
+        log.warning("%s", caution)
+    yield from confirm(rig, what_will_move(run, request), yes)
     check_permit(rig)
     if changed := list(run.gate.check().values()):
         raise MachineError(
@@ -106,12 +112,15 @@ def locked_run(
 
     def body() -> Plan[Array]:
         run.start_clock()
-        yield from Stream("setup").emit(**setup_event(model))
-        yield from _warm_up(run)
-        yield from precycle(run) if request.method.modulates else ()
-        yield from method(run)
-        if request.keep_orbit and (request.is_users_plan or (yield from ending.may_keep_orbit())):
-            return run.setpoints.at(0, run.kicks)
+        with rig.progress.measuring(run, expected_seconds(run, request)):
+            yield from Stream("setup").emit(**setup_event(model))
+            yield from _warm_up(run)
+            yield from precycle(run) if request.method.modulates else ()
+            yield from method(run)
+            if request.keep_orbit and (
+                request.is_users_plan or (yield from ending.may_keep_orbit())
+            ):
+                return run.setpoints.at(0, run.kicks)
         return run.gate.state.found
 
     document, rig.run = _start_document(run, request, md), run
@@ -134,23 +143,6 @@ def _start_document(run: Run, request: Request, md: Mapping[str, Any] | None) ->
     if request.method.forecast:
         details["expected_beam_time_s"] = run.design.clock_time
     return start_document(run.rig, request.plan_name, arguments, details | dict(md or {}))
-
-
-def _summary(run: Run, request: Request) -> str:
-    machine, lines = run.rig.machine, [str(run.design)]
-    if not request.method.modulates:
-        lines = [f"{machine.name}: every corrector will be moved to both sides, one at a time."]
-    elif run.design.beam_time and not request.method.forecast:
-        lines.append(f"That time is for the default method; {request.plan_name} takes longer.")
-    elif fixed := request.fixed_counts:
-        lines.append(f"That time does not allow for your choice of {' and '.join(fixed)}.")
-    if request.is_users_plan:
-        largest = machine.max_share(run.design.order)
-        lines.append(f"Your plan may change each of these magnets by up to {largest:.1%}.")
-    lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
-    if not (machine.beam.current_pv or run.design.first_turn):
-        lines.append("The beam current is NOT watched: [beam] names no current_pv.")
-    return "\n".join([*lines, *request.method.cautions(machine)])
 
 
 def _warm_up(run: Run) -> Plan[None]:

@@ -3,7 +3,6 @@
 from pbba_bluesky.estimation.conclusion import Conclusion, conclude, has_all_values
 from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, compare_with_applied
-from pbba_bluesky.records.progress import working
 from pbba_bluesky.records.streams import results_event
 
 from ..recording import Plan, Stream
@@ -23,8 +22,8 @@ class Ending:
         """Take the modulation off, make the final fit, and return whether the run has succeeded."""
         run = self._run
         yield from take_modulation_off(run)
-        with working("Fitting all readings", run.rig.shows_progress):
-            self._conclusion = conclusion = yield from compute(run, self._conclude)
+        run.rig.progress.post("Fitting all readings")
+        self._conclusion = conclusion = yield from compute(run, self._conclude)
         if has_all_values(conclusion.fit, conclusion.rows):
             return True
         yield from run.recording.note("The run has not fully succeeded, so its orbit is not kept.")
@@ -35,8 +34,8 @@ class Ending:
         run, rig = self._run, self._run.rig
         if run.setup.outcome != OFFSETS:
             return
-        with working("The machine is back. Fitting all readings", rig.shows_progress):
-            conclusion = self._conclusion or (yield from compute_unwatched(rig, self._conclude))
+        rig.progress.post("The machine is back. Fitting all readings")
+        conclusion = self._conclusion or (yield from compute_unwatched(rig, self._conclude))
         rig.archive.remember(uid, conclusion)
         if not run.setup.steers:
             applied = AppliedOffsets.of(rig.earlier_runs(APPLY))

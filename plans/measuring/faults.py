@@ -125,6 +125,7 @@ def wait_for_beam(run: Run, problem: str, label: Label | None = None) -> Plan[No
         f"At {run.elapsed:.0f} s {problem}. Modulation is off; waiting up to {most:g} s."
     )
     while obstacle := (yield from _obstacle(run, problem == NO_READINGS)):
+        rig.progress.post(f"Waiting, since {problem}")
         _stop_if_hopeless(run)
         if rig.now() - since >= most:
             raise MachineError(

@@ -11,7 +11,6 @@ from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.shifts import induced_shifts
 from pbba_bluesky.estimation.status import Status
-from pbba_bluesky.records.progress import working
 
 from ..recording import Plan
 from ..safety.earlier_steps import EarlierSteps
@@ -33,6 +32,7 @@ def assess_pass(run: Run, stage: list[int]) -> Plan[Assessment]:
     is_the_final_fit = len(run.design.stages) == 1 and not run.fit.fitted.start
     margin = 1.0 if is_the_final_fit else _MARGIN
     assessment = yield from compute(run, lambda: assess(run.fit, margin, is_final=False))
+    run.rig.progress.post_assessment(stage, assessment)
     if figures := (yield from compute(run, lambda: _figures_of_pass(run, stage, assessment))):
         yield from run.recording.iterations.emit(
             number=run.iteration,
@@ -71,8 +71,8 @@ def _update_fit(run: Run, fit: Callable[[Fit, int], Fit], most_points: int) -> P
     """Fit the stage's latest points in a worker, while the magnets' fields come back."""
     yield from take_modulation_off(run)
     first = max(run.stage_began, len(run.log.points) - most_points)
-    with working("Fitting", run.rig.shows_progress):
-        fitted = yield from compute(run, lambda: fit(run.fit, first))
+    run.rig.progress.post("Fitting the readings")
+    fitted = yield from compute(run, lambda: fit(run.fit, first))
     yield from run.adopt(fitted)
 
 

@@ -8,6 +8,7 @@ from pbba_bluesky.devices.guarded import Move, MoveOutcome
 from pbba_bluesky.estimation.readings import Label, Point, mean_and_scatter
 from pbba_bluesky.raw_readings import FeedbackReadings
 
+from ..announcing import move_in_words
 from ..moving import move, read_orbit
 from ..recording import Plan
 from .computing import compute
@@ -28,6 +29,7 @@ def go_to(
     kicks = np.where(run.log.correctors_out, run.kicks, kicks)
     modulation = run.modulation_at(label) if modulation is None else modulation
     outcome = MoveOutcome()
+    run.rig.progress.post(move_in_words(run, label, kicks))
     if label.side and (yield from _must_come_off_first(run, modulation)):
         outcome = yield from move(run.supplies, Move(run.targets(0, run.kicks), settle=False))
     if outcome.has_arrived and run.epoch == epoch:

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -63,6 +63,8 @@ class Request:
     fast_bpms: bool = False  # whether there is a buffer of readings quicker than orbit_read_s
     omissions: tuple[Omission, ...] = ()  # known before planning
     is_users_plan: bool = False  # which may move the magnets as it likes, within the limits
+    # For a method without a forecast: given the run, roughly how many passes each stage takes.
+    passes_per_stage: Callable[[Any], float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "planning", with_names(self.planning))

@@ -54,7 +54,15 @@ def bowtie(
     check_positive(span_um=span_um)
     arguments = {"steps": steps, "span_um": span_um, "averages": averages}
     planning = {"magnets": magnets, **planning}
-    request = Request("bowtie", METHOD, planning, arguments, calibration, resume=resume)
+    request = Request(
+        "bowtie",
+        METHOD,
+        planning,
+        arguments,
+        calibration,
+        resume=resume,
+        passes_per_stage=lambda run: steps + 1,
+    )
 
     def method(run: Run) -> Plan[None]:
         unknown = np.full((2, len(run.design.members)), np.nan)

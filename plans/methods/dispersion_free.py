@@ -78,7 +78,13 @@ def steer_dispersion_free(
     planning = {"magnets": magnets, "modulation": modulation, "correctors": correctors}
     arguments = {"bpm_error_um": bpm_error_um, "averages": averages, "iterations": iterations}
     request = Request(
-        "steer_dispersion_free", _METHOD, planning, arguments, calibration, keep_orbit=keep_orbit
+        "steer_dispersion_free",
+        _METHOD,
+        planning,
+        arguments,
+        calibration,
+        keep_orbit=keep_orbit,
+        passes_per_stage=lambda run: (iterations or 2) + 1,
     )
 
     def method(run: Run) -> Plan[None]:

@@ -76,7 +76,14 @@ def optimise(
         "span_um": span_um,
         "averages": averages,
     }
-    request = Request("optimise", _SEARCH, {"magnets": magnets, **planning}, arguments, calibration)
+    request = Request(
+        "optimise",
+        _SEARCH,
+        {"magnets": magnets, **planning},
+        arguments,
+        calibration,
+        passes_per_stage=lambda run: evaluations + 2,
+    )
     stream = Stream("evaluations")
     searches: list[Optimiser] = []
 

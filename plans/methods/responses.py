@@ -54,12 +54,19 @@ def measure_ios_response(
     if knobs not in ("combined", "correctors"):
         raise InputError(f"knobs is {knobs!r}. Use 'combined' or 'correctors'.")
     arguments = {"knobs": knobs, "step_um": step_um, "averages": averages}
+
+    def passes_per_stage(run: Run) -> float:
+        if knobs == "combined":
+            return 1 + len(run.design.members) / len(run.design.stages)
+        return 1 + max(map(len, run.rig.machine.correctors))
+
     request = Request(
         "measure_ios_response",
         _IOS,
         {"magnets": magnets, **planning},
         arguments,
         calibration,
+        passes_per_stage=passes_per_stage,
     )
 
     def method(run: Run) -> Plan[None]:
