@@ -33,13 +33,11 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
     """Write the tables, `summary.json` and `report.html`. Return the report's path."""
     folder = output_folder(out or Path("pbba-results", result.uid[:8]))
     files = _write_tables(result, folder)
-    moved, warnings = moved_since_last_run(result, catalog) if catalog and result.rows else ({}, [])
+    moved, warnings = _moved(result, catalog)
     summary = _summary(result, [line for lines in moved.values() for line in lines])
     with replacing(folder / "summary.json") as draft:
         draft.write_text(json.dumps(summary, indent=2) + "\n")
-    steps = next_steps(result, str(folder.resolve() / "offsets.csv"), catalog_option(catalog))
-    with working("Writing the report"):
-        page = run_page(result, _truth(result), [*_gain_remarks(result), *warnings], moved, steps)
+    page = _page(result, catalog, str(folder.resolve() / "offsets.csv"), moved, warnings)
     with replacing(folder / "report.html") as draft:
         draft.write_text(page, "utf-8")
     if catalog:
@@ -48,6 +46,27 @@ def write_outputs(result: Result, out: str | Path | None, catalog: Catalog | Non
         if result.rows and not result.is_recorded:
             keep_outcome(catalog, result.uid, fitted_event(result))
     return folder / "report.html"
+
+
+def report_page(result: Result, catalog: Catalog | None) -> str:
+    """Return a run's report without writing any file. Its commands name the run by its uid."""
+    return _page(result, catalog, result.uid, *_moved(result, catalog))
+
+
+def _moved(result: Result, catalog: Catalog | None) -> tuple[dict[str, list[str]], list[str]]:
+    return moved_since_last_run(result, catalog) if catalog and result.rows else ({}, [])
+
+
+def _page(
+    result: Result,
+    catalog: Catalog | None,
+    table: str,
+    moved: dict[str, list[str]],
+    warnings: list[str],
+) -> str:
+    steps = next_steps(result, table, catalog_option(catalog))
+    with working("Writing the report"):
+        return run_page(result, _truth(result), [*_gain_remarks(result), *warnings], moved, steps)
 
 
 def check_writable(out: str | Path | None) -> None:

@@ -19,7 +19,6 @@ from .exceptions import InputError, MachineError
 from .machines.description import Machine
 from .optics.stability import load_machine
 from .plans.safety.shutdown import restore_before_the_process_ends
-from .records.live import LivePlots, ProgressLines, has_display
 from .records.progress import working
 from .records.report.verdict import verdict
 from .records.storage.archive import Archive
@@ -29,6 +28,9 @@ from .records.storage.restore_record import FileRestoreRecord, MemoryRestoreReco
 from .simulation.accelerator import VirtualAccelerator
 from .simulation.errors import Errors
 from .simulation.faults import Fault
+from .watching.plots import LivePlots, has_display
+from .watching.state import RunState
+from .watching.terminal import TerminalProgress
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +60,8 @@ class Session:
     simulation
         The virtual accelerator, with `inject(fault)` and `refill()`; None on a live machine.
     db : databroker.Broker
+    watch
+        With `watch=True`, the page's server, with its `url` and `close()`; otherwise None.
     """
 
     def __init__(
@@ -72,7 +76,8 @@ class Session:
         self.machine, self.simulation, self.RE, self._catalog = machine, simulation, engine, catalog
         self.recorder = Recorder(catalog, durable=simulation is None)
         self._archive = Archive(self.recorder, catalog)
-        self.announces_results = False
+        self.announces_results = self.ends_watch_page = False
+        self.watch: Any = None
         engine.subscribe(self.recorder)
         if simulation:
             engine.subscribe(lambda name, document: simulation.stopwatch.restart(), "start")
@@ -141,6 +146,19 @@ class Session:
         except OSError as error:  # an error in a callback would fail the plan
             log.warning("The verdict cannot be printed: %s.", error.strerror)
 
+    def end_watch_page(self, name: str, document: dict[str, Any]) -> None:
+        """A RunEngine's callback, which gives the watch page each measurement's report."""
+        if name != "stop" or not self.ends_watch_page:
+            return
+        from .outputs import report_page
+
+        try:
+            self.watch.end_with(report_page(self.result(document["run_start"]), self._catalog))
+        except InputError:  # the plan was another kind, or ended before it measured anything
+            self.watch.end_without_report()
+        except Exception as error:  # an error in a callback would fail the plan
+            log.warning("The watch page cannot show the report: %r.", error)
+
     def __repr__(self) -> str:
         mode = f"simulated with seed {self.simulation.seed}" if self.simulation else "LIVE"
         catalog = self._catalog or "memory only"
@@ -162,6 +180,7 @@ def open_session(
     conditions: str | None = None,
     control: ControlSystem | None = None,
     devices: Mapping[str, Any] | None = None,
+    watch: bool = False,
 ) -> Session:
     """Build the RunEngine, the devices and the catalog for a machine.
 
@@ -180,7 +199,7 @@ def open_session(
         Of the simulation: the seed of its errors and noise, an `Errors` with their sizes,
         "tracking" or "linear", and a list of `Fault`.
     progress
-        Print a line per iteration, and the verdict at the end of each run.
+        Show a progress bar and a line per iteration, and the verdict at the end of each run.
     plots
         Show live plots; by default, where there is a display.
     conditions
@@ -190,6 +209,8 @@ def open_session(
     devices
         With `live`, Ophyd or ophyd-async signals and positioners, by the names of the channel
         table that they serve.
+    watch
+        Serve a page that follows each run and can pause or stop it, and print its address.
     """
     machine = load_machine(machine)
     simulation = None
@@ -216,10 +237,35 @@ def open_session(
     live_plots = LivePlots() if (has_display() if plots is None else plots) else None
     engine = RunEngine(during_task=live_plots)
     store = None if catalog is False else Catalog(catalog)
+    state = RunState()
+    terminal = TerminalProgress(state) if progress else None
+    _subscribe_displays(engine, state, terminal, live_plots)
     session = Session(machine, simulation, store, engine, live and not yes, control)
+    session.rig.progress = state.progress
     session.rig.shows_progress = session.announces_results = progress
-    for callback in filter(None, (live_plots, progress and ProgressLines(), session.announce)):
-        engine.subscribe(callback)
+    engine.subscribe(session.announce)
+    if watch:
+        from .watching.server import WatchPage
+
+        session.watch, session.ends_watch_page = WatchPage(engine, state, machine.name, live), True
+        engine.subscribe(session.end_watch_page)
+        print(f"Watch the run at {session.watch.url}", flush=True)
     # Bluesky logs a traceback for every failed plan, and then raises the same error.
     logging.getLogger("bluesky").addHandler(logging.NullHandler())
     return session
+
+
+def _subscribe_displays(
+    engine: RunEngine, state: RunState, terminal: TerminalProgress | None, plots: LivePlots | None
+) -> None:
+    """Let the displays follow an engine. They come first, so the bar is gone when others print."""
+
+    def follow_pauses(new: str, old: str) -> None:
+        if "paused" in (new, old):
+            state.note_pause(new == "paused")
+        if terminal and new in ("paused", "idle", "panicked"):
+            terminal.hide_bar()
+
+    engine.state_hook = follow_pauses
+    for callback in filter(None, (state, terminal, plots)):
+        engine.subscribe(callback)

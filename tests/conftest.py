@@ -2,11 +2,12 @@
 
 import gc
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
-from support import free_port, small_ring, stop
+from support import free_port, lacking, small_ring, stop
 
 os.environ |= {
     "EPICS_CA_ADDR_LIST": "127.0.0.1",
@@ -93,6 +94,22 @@ def pbba(capsys):
         return status, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def page():
+    """A tab of a real browser, which fails the test on any error of a page's script."""
+    from playwright.sync_api import expect, sync_playwright
+
+    if not (chromium := shutil.which("chromium")):
+        lacking("chromium is not installed")
+    expect.set_options(timeout=90_000)
+    with sync_playwright() as driver:
+        tab, errors = driver.chromium.launch(executable_path=chromium).new_page(), []
+        tab.set_default_timeout(90_000)
+        tab.on("pageerror", errors.append)
+        yield tab
+    assert not errors
 
 
 @pytest.fixture(scope="session")

@@ -44,7 +44,7 @@ def test_the_summary_says_if_its_time_ignores_the_options(ring, capsys, options)
     control = simulated(with_channels(ring)).simulation
     session = open_session(ring, live=True, control=control)
     session.RE(align(session.rig, "QF1", yes=True, **options))
-    warning = "That time does not allow for your choice of averages and iterations."
+    warning = "(without your choice of averages and iterations)"
     assert (warning in capsys.readouterr().out) == bool(options)
 
 

@@ -88,6 +88,6 @@ def test_progress_that_cannot_be_printed_fails_no_run(ring, monkeypatch, caplog)
     def fail(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("pbba_bluesky.records.live.print", fail, raising=False)
+    monkeypatch.setattr("pbba_bluesky.watching.terminal.print", fail, raising=False)
     assert run(simulated(ring, progress=True), align, "QF1").ok
     assert caplog.text.count("cannot be printed: No space left") == 1

@@ -13,7 +13,7 @@ def shell(arguments: Namespace) -> bool:
     from IPython.terminal.ipapp import TerminalIPythonApp
 
     machine = load_machine(arguments.machine)
-    given: dict[str, Any] = options.given(arguments, "live", "yes", "catalog")
+    given: dict[str, Any] = options.given(arguments, "live", "yes", "catalog", "watch")
     given |= options.simulation(arguments, machine)
     application: Any = TerminalIPythonApp.instance()
     application.initialize(["--no-banner"])

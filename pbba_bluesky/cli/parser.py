@@ -169,7 +169,12 @@ def build_parser() -> Parser:
     add("--out", metavar="DIR", help="default: beside the table")
 
     command(
-        "shell", "open IPython, with RE, db, devices and plans", _machine, _running, _simulation
+        "shell",
+        "open IPython, with RE, db, devices and plans",
+        _machine,
+        _running,
+        _watch,
+        _simulation,
     )
 
     add = command("restore", "put back what an interrupted run left moved", _machine, _running)
@@ -253,12 +258,18 @@ def _running(parser: Parser) -> None:
     _catalog(parser)
 
 
+def _watch(parser: Parser) -> None:
+    parser.add_argument(
+        "--watch", action="store_true", help="serve a page that shows the run, and can pause it"
+    )
+
+
 def _comment(parser: Parser) -> None:
     parser.add_argument("--comment", metavar="TEXT", help="a note for the run's record and report")
 
 
 def _measuring(parser: Parser) -> None:
-    for add_options in (_running, _comment, _out, _json):
+    for add_options in (_running, _watch, _comment, _out, _json):
         add_options(parser)
 
 

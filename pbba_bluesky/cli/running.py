@@ -109,9 +109,10 @@ def _session(arguments: Namespace) -> Session:
         catalog=getattr(arguments, "catalog", None),
         yes=getattr(arguments, "yes", False),
         plots=False,
+        watch=getattr(arguments, "watch", False),
         **options.simulation(arguments, machine),
     )
-    session.announces_results = False  # the command does, with its files
+    session.announces_results = session.ends_watch_page = False  # the command does, with its files
     return session
 
 
@@ -126,12 +127,23 @@ def _measure(arguments: Namespace, plan: Callable[..., Any], own: dict[str, Any]
         session.recorder.sends_at_once = False  # the results come first
         own |= {"md": options.given(arguments, "comment")}
         try:
+            _wait_for_the_page(session, arguments)
             finished, report = _run_and_show(session, plan(session.rig, **own), arguments)
         finally:
+            if session.watch:
+                session.watch.end_without_report()
+                session.watch.close()
             session.recorder.send()
     if arguments.json and report:
         show_as_json(session.result(), report)
     return finished and not session.recorder.problem
+
+
+def _wait_for_the_page(session: Session, arguments: Namespace) -> None:
+    """Give the user time to open the watch page, since a simulation has no question to answer."""
+    if session.watch and not (arguments.live or arguments.yes) and sys.stdin.isatty():
+        print("Open that page, and press Enter here to start.", flush=True)
+        sys.stdin.readline()
 
 
 def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bool, Path | None]:
@@ -151,6 +163,8 @@ def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bo
         return False, None
     show_verdict(result)
     report = session.report(out=arguments.out).resolve()
+    if session.watch:
+        session.watch.end_with(report.read_text("utf-8"))
     show_report(result, report, arguments.catalog)
     if result.ending and result.rows and result.simulated:
         print(f"To go on from here, add: --resume {result.uid}")

@@ -1,23 +1,26 @@
 """The figures of what a run measured."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
 from pbba_bluesky.estimation.calibration import measured_orbit_response
+from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.estimation.passes import distances
-from pbba_bluesky.estimation.readings import ORBIT_RESPONSE, TRAJECTORY
+from pbba_bluesky.estimation.readings import ORBIT_RESPONSE, TRAJECTORY, Point
 from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.estimation.shifts import induced_shifts
+from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import ios_singular_values
 
 from ..one_orbit import both_planes
 from .charts import Picture, picture
 from .crowding import strips
 from .fit_figures import fit_pictures
-from .panels import ALONG, BLUE, COLOURS, GREY, RED, Panel
+from .panels import ALONG, BLUE, COLOURS, GREY, ORANGE, RED, Panel, group_colour
 
 
 def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
@@ -25,7 +28,8 @@ def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
     if not result.log.points:
         return []
     parts = (
-        *(_offsets(result), _trajectory(result), _distances(result), _bow_ties(result)),
+        offsets_picture(result.fit.machine, result.rows),
+        *(_trajectory(result), _distances(result), _bow_ties(result)),
         *(_convergence(result), _search(result)),
         *(_shifts(result), _steering(result), fit_pictures(result), _orbit_response(result)),
         *(_singular_values(result), _found_against_true(result, truth)),
@@ -33,30 +37,76 @@ def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
     return [one for part in parts for one in part]
 
 
-def _by_row(result: Result, ok: bool) -> tuple[Array, list[str], Array, Array]:
-    """Places, names, offsets and errors in µm, of the rows that are ok or of the others."""
-    rows = [row for row in result.rows if row.ok == ok]
+def offsets_picture(
+    machine: Machine, rows: Sequence[Row], is_final: bool = True
+) -> Iterator[Picture]:
+    """Give the figure of a run's offsets, if it has any. They may be those of a run in progress."""
+    if not any(np.isfinite(row.offset).any() for row in rows):
+        return
+    panels = [Panel(ALONG, f"{plane} offset (µm)").guide("y") for plane in PLANES]
+    others = (False, RED, "not ok") if is_final else (False, ORANGE, "not ok yet")
+    for ok, colour, label in ((True, BLUE, "ok"), others):
+        places, names, offsets, errors = _by_row(machine, rows, ok)
+        for p, panel in enumerate(panels if np.isfinite(offsets).any() else ()):
+            panel.add(places, offsets[p], colour, label, names, errors[p])
+    caption = (
+        "What each BPM reads with the beam on its magnet's centre. Error bars are often smaller "
+        "than the dot. Point at a dot for its name and value."
+    )
+    for panel in panels if is_final else ():
+        panel.flags = list(zip(*_by_row(machine, rows, ok=False)[:2]))
+    grid = [[strip] for panel in panels for strip in strips(panel)]
+    yield picture("Offsets", caption, grid, 230 if len(grid) == 2 and is_final else 150)
+
+
+def orbit_change_picture(log: Log, point: Point) -> Picture:
+    """Return the figure of how far a point's orbit is from the run's first."""
+    caption = "How far the beam is from where it started, at the latest reading."
+    return picture("Orbit change", caption, [[_orbit_change_panel(log, point)]], 190)
+
+
+def convergence_picture(
+    stages: Sequence[Sequence[Array]], error: Array | None = None
+) -> Iterator[Picture]:
+    """Give the figure of the beam's distance from the centres, if a stage had several iterations.
+
+    `stages` has, for each stage and iteration, the rms distances in x and y. `error` is that of
+    the offsets.
+    """
+    if max(map(len, stages), default=0) < 2:
+        return
+    panels = [
+        Panel("iteration", f"{p} off centre, rms (µm)", log=True, whole_x=True) for p in PLANES
+    ]
+    for p, panel in enumerate(panels):
+        for number, sizes in enumerate(stages):
+            colour, label = group_colour(number, len(stages))
+            label = label if len(stages) > 1 else "beam to centres"
+            numbers = np.arange(len(sizes)) + 1
+            panel.add(numbers, [size[p] / MICRO for size in sizes], colour, label, style="both")
+        if error is not None:
+            ends = [1, max(map(len, stages))]
+            panel.add(ends, [error[p] / MICRO] * 2, GREY, "error of the offsets", style="line")
+    caption = "The beam's distance from the centres. It need only be small, and not zero."
+    yield picture("Convergence", caption, [panels])
+
+
+def _by_row(
+    machine: Machine, rows: Sequence[Row], ok: bool
+) -> tuple[Array, list[str], Array, Array]:
+    """Return places, names, offsets and errors in µm, of the rows that are ok or of the others."""
+    rows = [row for row in rows if row.ok == ok]
     names = [f"{row.bpm} ({row.magnet}{'' if ok else ', ' + row.status})" for row in rows]
-    places = result.fit.machine.lattice.positions(row.bpm for row in rows)
+    places = machine.lattice.positions(row.bpm for row in rows)
     return places, names, both_planes(rows, "offset") / MICRO, both_planes(rows, "error") / MICRO
 
 
-def _offsets(result: Result) -> Iterator[Picture]:
-    if not any(np.isfinite(row.offset).any() for row in result.rows):
-        return
-    panels = [Panel(ALONG, f"{plane} offset (µm)").guide("y") for plane in PLANES]
-    for ok, colour, label in ((True, BLUE, ""), (False, RED, "not ok")):
-        places, names, offsets, errors = _by_row(result, ok)
-        for p, panel in enumerate(panels if np.isfinite(offsets).any() else ()):
-            panel.add(places, offsets[p], colour, label, names, errors[p])
-    for panel in panels:
-        panel.flags = list(zip(*_by_row(result, ok=False)[:2]))
-    rows = [[strip] for panel in panels for strip in strips(panel)]
-    caption = (
-        "What each BPM reads with the beam on its magnet's centre. Error bars are often smaller "
-        "than the dot, and a red line marks a BPM that is not ok. Point at either for its name."
-    )
-    yield picture("Offsets", caption, rows, 230 if len(rows) == 2 else 150)
+def _orbit_change_panel(log: Log, point: Point) -> Panel:
+    bpms, panel = log.machine.bpms, Panel(ALONG, "orbit change (µm)").guide("y")
+    places = log.machine.lattice.positions(bpms)
+    for plane, colour, change in zip(PLANES, COLOURS, log.orbit_change(point.orbit) / MICRO):
+        panel.add(places, change, colour, plane, bpms, style="both")
+    return panel
 
 
 def _trajectory(result: Result) -> Iterator[Picture]:
@@ -76,7 +126,7 @@ def _trajectory(result: Result) -> Iterator[Picture]:
 
 
 def _distances(result: Result) -> Iterator[Picture]:
-    places, names, *_ = _by_row(result, ok=True)
+    places, names, *_ = _by_row(result.fit.machine, result.rows, ok=True)
     if result.design.is_regularised and names:
         panel = Panel(ALONG, "beam − centre (µm)").guide("y")
         both = both_planes([row for row in result.rows if row.ok], "distance") / MICRO
@@ -101,21 +151,8 @@ def _measured_passes(result: Result) -> list[dict[int, Array]]:
 
 
 def _convergence(result: Result) -> Iterator[Picture]:
-    stages = _measured_passes(result)
-    if max(map(len, stages), default=0) < 2:
-        return
-    panels = [
-        Panel("iteration", f"{p} off centre, rms (µm)", log=True, whole_x=True) for p in PLANES
-    ]
-    for p, panel in enumerate(panels):
-        for stage in stages:
-            panel.add(list(stage), [size[p] / MICRO for size in stage.values()], style="both")
-        panel.guide("y", result.rms_error[p] / MICRO)
-    caption = (
-        "The beam's distance from the centres. It need only be small, and not zero. "
-        "The grey line is the error of the offsets."
-    )
-    yield picture("Convergence", caption, [panels])
+    stages = [list(sizes.values()) for sizes in _measured_passes(result)]
+    return convergence_picture(stages, result.rms_error)
 
 
 def _search(result: Result) -> Iterator[Picture]:
@@ -155,10 +192,9 @@ def _steering(result: Result) -> Iterator[Picture]:
     last, along = fit.log.baseline, machine.lattice.positions
     if not (last.kicks.any() and (result.rows or result.trajectory)) or result.setup.is_imported:
         return
-    orbit, kicks = Panel(ALONG, "orbit change (µm)"), Panel(ALONG, "kick change (µrad)").guide("y")
+    orbit = _orbit_change_panel(fit.log, last)
+    kicks = Panel(ALONG, "kick change (µrad)").guide("y")
     for p, (plane, colour, names) in enumerate(zip(PLANES, COLOURS, machine.correctors)):
-        change = fit.log.orbit_change(last.orbit)[p] / MICRO
-        orbit.add(along(machine.bpms), change, colour, plane, machine.bpms, style="both")
         kicks.add(
             along(names), last.kicks[p, : len(names)] / MICRO, colour, plane, names, style="sticks"
         )
@@ -225,7 +261,7 @@ def _bow_ties(result: Result) -> Iterator[Picture]:
 def _found_against_true(result: Result, truth: Array | None) -> Iterator[Picture]:
     if truth is None:
         return
-    places, names, found, errors = _by_row(result, True)
+    places, names, found, errors = _by_row(result.fit.machine, result.rows, ok=True)
     true, rows = truth[:, [row.ok for row in result.rows]] / MICRO, []
     for p, plane in enumerate(PLANES):
         left, right = (

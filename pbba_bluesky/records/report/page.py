@@ -4,12 +4,15 @@ import base64
 import hashlib
 import math
 from collections.abc import Iterable, Sequence
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from .charts import Picture
+
+_PACKAGE = Path(__file__).parents[2]
+_TEMPLATES = jinja2.Environment(loader=jinja2.FileSystemLoader(_PACKAGE), autoescape=True)
 
 
 def page(
@@ -27,24 +30,31 @@ def page(
             return "" if math.isnan(value) else f"{value:z.1f}"
         return str(value)
 
-    rows, folder = list(rows), files("pbba_bluesky.records.report")
-    source, script = (folder.joinpath(name).read_text("utf-8") for name in ("page.html", "page.js"))
+    rows = list(rows)
     numeric = [not isinstance(cell, str) for cell in rows[0]] if rows else []
-    return (
-        jinja2.Environment(autoescape=True)
-        .from_string(source)
-        .render(
-            title=title,
-            verdict=verdict,
-            good=good,
-            pictures=pictures,
-            columns=list(zip(map(_heading, header), numeric)),
-            rows=[(list(map(text, row)), mark) for row, mark in zip(rows, marked)],
-            script=script,
-            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-            **more,
-        )
+    return render(
+        "records/report/page.html",
+        title=title,
+        verdict=verdict,
+        good=good,
+        pictures=pictures,
+        columns=list(zip(map(_heading, header), numeric)),
+        rows=[(list(map(text, row)), mark) for row, mark in zip(rows, marked)],
+        **script_of("records/report/pointing.js", "records/report/table.js"),
+        **more,
     )
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill in a template, given by its path in the package. Texts are escaped."""
+    return _TEMPLATES.get_template(template).render(**values)
+
+
+def script_of(*paths: str) -> dict[str, str]:
+    """Return a page's `script`, made of these files, and the `script_hash` that allows it."""
+    script = "\n".join(_PACKAGE.joinpath(path).read_text("utf-8") for path in paths)
+    digest = hashlib.sha256(script.encode()).digest()
+    return {"script": script, "script_hash": base64.b64encode(digest).decode()}
 
 
 def _heading(column: str) -> str:

@@ -8,8 +8,18 @@ from typing import Any
 from pbba_bluesky.arrays import Array
 
 BLUE, ORANGE, GREY, RED = "#1f6fb2", "#d9730d", "#9aa0a6", "#c5221f"
-COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#8c564b", "#d6559b", "#5f6368", "#17a2b8")
+COLOURS = (BLUE, ORANGE, "#2e8b57", "#8e44ad", "#8c564b", "#d6559b", "#b5a000", "#17a2b8")
 ALONG = "position along the machine (m)"
+
+
+def group_colour(group: int, count: int) -> tuple[str, str]:
+    """Return the colour and the label of one of `count` groups, which are the same in all figures.
+
+    Where there are more groups than colours that the eye tells apart, all get the same.
+    """
+    if count > len(COLOURS):
+        return BLUE, f"a line for each of the {count} groups"
+    return COLOURS[group], f"group {group + 1}"
 
 
 @dataclass

@@ -1,6 +1,5 @@
-"""What a user sees while a run goes on."""
+"""The live plot of a Python session, in a window or in a notebook."""
 
-import logging
 import os
 import queue
 import sys
@@ -10,10 +9,9 @@ from typing import Any
 from bluesky.utils import DuringTask
 
 from pbba_bluesky.arrays import MICRO, PLANES
+from pbba_bluesky.records.streams import array_in
 
-from .streams import array_in
-
-log = logging.getLogger(__name__)
+from .state import by_stage
 
 
 def has_display() -> bool:
@@ -22,65 +20,6 @@ def has_display() -> bool:
         return True
     screen = sys.platform in ("darwin", "win32") or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
     return bool(screen and _shell() == "TerminalInteractiveShell" and sys.stdin.isatty())
-
-
-class ProgressLines:
-    """A line per iteration; on a terminal, also the point in hand. A live run has the time left."""
-
-    def __init__(self) -> None:
-        self._expected = self._stage = self._used = 0.0
-        self._has_failed = False
-
-    def __call__(self, name: str, document: dict[str, Any]) -> None:
-        # An error in a callback would fail the plan, which a full disk under a log must not do.
-        try:
-            self._show(name, document)
-        except OSError as error:
-            if not self._has_failed:
-                log.warning("The progress cannot be printed: %s. The run goes on.", error.strerror)
-            self._has_failed = True
-
-    def _show(self, name: str, document: dict[str, Any]) -> None:
-        data = document.get("data", {}) if name == "event" else {}
-        clear = "\r\x1b[K" if sys.stdout.isatty() else ""
-        if name == "start":
-            self._stage = 0.0
-            self._expected = document.get("expected_beam_time_s", 0) * (
-                not document.get("simulation")
-            )
-        elif "residual_x" in data:
-
-            def both(key: str) -> str:
-                return "/".join(f"{data[f'{key}_{plane}'] / MICRO:.2f}" for plane in PLANES) + " µm"
-
-            if (
-                self._expected and data["stage"] > self._stage > 0
-            ):  # the rest will go like those done
-                self._expected = self._used / self._stage * data["stages"]
-            self._stage, self._used = data["stage"], data["time_used"]
-            stage = f" (stage {data['stage']:.0f}/{data['stages']:.0f})" * (data["stages"] > 1)
-            print(
-                f"{clear}Iteration {data['number']:.0f}{stage} at {data['time_used']:.0f} s, x/y: "
-                f"shift {both('ios')}, off centre {both('residual')}, error {both('error')}"
-                + self._left(data["time_used"]),
-                flush=True,
-            )
-        elif "purpose" in data and (clear or self._expected):
-            doing = f"group {data['group'] + 1:.0f}" if data["group"] >= 0 else "all groups"
-            line = f"  {data['beam_time']:.0f} s: {doing if data['side'] else 'orbit'}"
-            print(
-                clear + line + self._left(data["beam_time"]),
-                end="\r" if clear else "\n",
-                flush=True,
-            )
-        elif clear and (name == "stop" or "restored" in data):
-            print(clear, end="", flush=True)
-
-    def _left(self, used: float) -> str:
-        if not self._expected:
-            return ""
-        left = self._expected - used
-        return f"; about {left:.0f} s left" if left >= 1 else "; this is past the planned time"
 
 
 class LivePlots(DuringTask):
@@ -141,14 +80,20 @@ class LivePlots(DuringTask):
                 self.figure.show()
         self.figure.clear()
         orbit, residual = self.figure.subplots(2)
-        numbers = [data["number"] for data in self._iterations]
         for change, plane in zip(self._orbits[-1] - self._orbits[0], PLANES):
-            orbit.plot(change / MICRO, ".-", label=plane)
-            residual.plot(numbers, [d[f"residual_{plane}"] / MICRO for d in self._iterations], "o-")
+            (line,) = orbit.plot(change / MICRO, ".-", label=plane)
+            # Each stage starts far from its own centres, so one line for all would be a sawtooth.
+            stages = list(by_stage(self._iterations).values())
+            for events in stages:
+                sizes = [event[f"residual_{plane}"] / MICRO for event in events]
+                style = {"color": line.get_color(), "alpha": 1 if events is stages[-1] else 0.25}
+                residual.plot(range(1, len(sizes) + 1), sizes, "o-", **style)
         orbit.set(xlabel="BPM number", ylabel="orbit change (µm)")
         orbit.legend(loc="upper right")
         residual.set(
-            xlabel="iteration", ylabel="off centre, rms (µm)", yscale="log" if numbers else "linear"
+            xlabel="iteration" + ("; pale lines are earlier groups" if len(stages) > 1 else ""),
+            ylabel="off centre, rms (µm)",
+            yscale="log" if stages else "linear",
         )
         residual.xaxis.set_major_locator(MaxNLocator(integer=True))
         if notebook:
