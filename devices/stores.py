@@ -54,6 +54,9 @@ class Archive(Protocol):
     def result(self, uid: str) -> Any:
         """Return the `Result` of a run."""
 
+    def offsets_result(self, uid: str | int) -> Any:
+        """Return the same, but count -1, -2 and so on over the runs that measured offsets."""
+
     def runs_of(
         self, machine: str, simulation: str, plan_name: str | None = None
     ) -> Iterator[list[tuple[str, dict[str, Any]]]]:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -144,6 +144,12 @@ class VirtualAccelerator:
                 + nearest(fault.device, names)
             )
         self.faults.append(fault)
+
+    def preset(self, settings: dict[str, float]) -> None:
+        """Put PVs at these values as if they had always been there, whatever the faults."""
+        self.settings |= settings
+        for pv in settings.keys() & self._supplies.keys():
+            self._supplies[pv] = replace(self._supplies[pv], start=settings[pv])
 
     def refill(self) -> None:
         """Inject a new beam."""

@@ -134,7 +134,17 @@ def _corrected(
     held: Collection[str] = (),
     targets: Mapping[str, Array] | None = None,
 ) -> Array | None:
-    """The orbit at which a correction by SVD of the design's response comes to rest.
+    return corrected_state(accelerator, setting, centred, held, targets)[0]
+
+
+def corrected_state(
+    accelerator: VirtualAccelerator,
+    setting: OrbitCorrection,
+    centred: Mapping[str, str],
+    held: Collection[str] = (),
+    targets: Mapping[str, Array] | None = None,
+) -> tuple[Array | None, Array]:
+    """Return the orbit and kicks at which a correction by SVD of the design's response rests.
 
     It aims at the centres of the magnets that `centred` has by BPM. The `held` BPMs stay at their
     `targets`, or else at their present readings.
@@ -143,7 +153,7 @@ def _corrected(
     machine = beam.machine
     orbit_at = partial(beam.orbit if machine.is_ring else beam.trajectory, strengths)
     if (orbit := orbit_at(kicks)) is None:
-        return None
+        return None, kicks
     wanted = accelerator.readings(orbit)
     for bpm, target in (targets or {}).items():
         wanted[:, machine.bpms.index(bpm)] = target
@@ -168,8 +178,8 @@ def _corrected(
         errors = np.where(used, accelerator.readings(orbit) - aim, 0) * bpm_signs
         step = apply(newton, apply(inverse, errors) + apply(leak, kicks * gains))
         if np.abs(apply(at_targets, step)).max() < 1e-9:
-            return orbit
+            return orbit, kicks
         kicks = kicks - _DAMPING * step / gains
         if (orbit := orbit_at(kicks)) is None:
             break
-    return None
+    return None, kicks
