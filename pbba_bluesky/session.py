@@ -16,6 +16,7 @@ from .devices.control import ControlSystem, check_control
 from .devices.controls.router import Router
 from .estimation.result import Result
 from .exceptions import InputError, MachineError
+from .kept_offsets import keep_applied_offsets
 from .machines.description import Machine
 from .optics.stability import load_machine
 from .plans.safety.shutdown import restore_before_the_process_ends
@@ -192,7 +193,8 @@ def open_session(
         Use the real PVs. Otherwise the machine is simulated.
     catalog
         A folder or a Tiled server's URL, as for `open_catalog`. False keeps simulated runs in
-        memory only.
+        memory only. A simulation starts with the offsets that were applied to its seed in the
+        catalog, and with its orbit corrected onto them.
     yes
         Never ask before writing to the live machine, as a queue server needs.
     seed, errors, model, faults
@@ -241,6 +243,8 @@ def open_session(
     terminal = TerminalProgress(state) if progress else None
     _subscribe_displays(engine, state, terminal, live_plots)
     session = Session(machine, simulation, store, engine, live and not yes, control)
+    if simulation and store:
+        keep_applied_offsets(simulation, session.rig, engine)
     session.rig.progress = state.progress
     session.rig.shows_progress = session.announces_results = progress
     engine.subscribe(session.announce)

@@ -1,6 +1,7 @@
 """Writing measured offsets to the BPMs."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies
-from pbba_bluesky.exceptions import MachineError, listing
+from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.exceptions import InputError, MachineError, listing
 from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, scale_key
+from pbba_bluesky.records.tables.measured_offsets import is_table, measured_offsets
 from pbba_bluesky.records.tables.offsets_table import (
     Change,
     Entry,
     changes_for,
     check_untouched,
-    read_offsets,
 )
 
 from .offset_proof import OffsetProof, write_offsets
@@ -29,7 +31,7 @@ from .safety.restoring import recorded_run
 
 
 def apply_offsets(
-    rig: Rig, table: str, *, undo: bool = False, yes: bool = False, md: dict[str, Any] | None = None
+    rig: Rig, table: Any, *, undo: bool = False, yes: bool = False, md: dict[str, Any] | None = None
 ) -> Plan[str]:
     """Write the `ok` offsets of a run to the BPMs' offset PVs: all of them, or none.
 
@@ -38,16 +40,21 @@ def apply_offsets(
     reading moved as it should, and then does the same for the rest; otherwise it undoes all.
     Without beam it refuses, unless an earlier run in the catalog has passed that check.
 
+    A simulation with a catalog keeps the offsets there, and corrects its orbit onto them.
+
     Parameters
     ----------
     table
-        The path of the run's `offsets.csv`.
+        The path of a run's `offsets.csv`, a run's uid as `align` returns it, or a `Result`. -1 is
+        the last run of this session that measured offsets.
     undo
         Go back to the settings at measuring time.
 
     The other options are as for `align`.
     """
-    entries = read_offsets(table)
+    source = _table_or_result(rig, table)
+    entries = measured_offsets(source)
+    origin_name = source.uid if isinstance(source, Result) else source
     changes = changes_for(rig.machine, entries, live=rig.simulation is None)
     offsets = rig.offsets
     places = [offsets.index[change.channel.offset_pv] for change in changes]
@@ -114,13 +121,21 @@ def apply_offsets(
             yield from write_offsets(supplies, final)
             return final
 
-        document = start_document(rig, APPLY, {"table": table, "undo": undo}, md)
+        document = start_document(rig, APPLY, {"table": origin_name, "undo": undo}, md)
         return (yield from recorded_run(rig, supplies, document, body, Stream("notes")))
 
     settings = {
         offsets.setpoint_pvs[i]: value for i, value in zip(places, (wanted / units).tolist())
     }
     return (yield from exclusively(rig, exclusive(), writes_of(lambda: settings)))
+
+
+def _table_or_result(rig: Rig, given: Any) -> str | Path | Result:
+    if isinstance(given, Result) or is_table(given):
+        return given
+    if not isinstance(given, str | int):
+        raise InputError(f"{given!r} has no offsets. Give a table's path, a uid, -1 or a Result.")
+    return rig.archive.offsets_result(given)
 
 
 def _prove(proof: OffsetProof, supplies: GuardedSupplies, final: Array) -> Plan[None]:
@@ -150,7 +165,9 @@ def _preview(
     entries: Sequence[Entry], changes: Sequence[Change], present: Array, wanted: Array
 ) -> str:
     """Return the table of what is about to be written. The settings are in metres."""
-    lines = [f"{'BPM':<16} {'':5} {'old/µm':>10} {'change/µm':>10} {'new/µm':>10}"]
+    uid = entries[0].source.text("uid")
+    lines = [f"The offsets of run {uid}:"] if uid else []
+    lines += [f"{'BPM':<16} {'':5} {'old/µm':>10} {'change/µm':>10} {'new/µm':>10}"]
     for change, old, new in zip(changes, present / MICRO, wanted / MICRO):
         name, role = change.channel.element, change.channel.role
         lines.append(f"{name:<16} {role} {old:z10.2f} {new - old:z10.2f} {new:z10.2f}")

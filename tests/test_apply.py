@@ -24,7 +24,7 @@ def test_apply_measure_again_find_zero_and_undo(measured, capsys):
     session.RE(apply_offsets(session.rig, table))
     assert "change/µm" in capsys.readouterr().out
     applied = dict(session.simulation.settings)
-    assert sum(applied[pv] != before[pv] for pv in before) == 2 * 11  # not the row of QD4
+    assert sum(applied[pv] != before[pv] for pv in before if "BPM" in pv) == 2 * 11  # not QD4's
     session.RE(apply_offsets(session.rig, table))
     assert session.simulation.settings == applied
 
@@ -141,6 +141,7 @@ def test_apply_without_beam_needs_an_earlier_proof(ring, tmp_path):
             assert not session.rig.bpm_settings().any()
             raise
         assert session.rig.bpm_settings()[1] == pytest.approx(-200e-6)
+        session.RE(apply_offsets(session.rig, shifts_table(tmp_path), undo=True))
 
     def reverse_offsets(rows):
         for row in (row for row in rows if row["offset_pv"]):

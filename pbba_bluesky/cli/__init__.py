@@ -19,6 +19,7 @@ _HOMES = {
     "describing": ("init", "plan", "calibrate"),
     "browsing": ("runs", "report", "compare", "history"),
     "analysing": ("analyse",),
+    "applying": ("apply",),
     "exporting": ("export",),
     "serving": ("ioc",),
     "interactive": ("shell",),

@@ -3,18 +3,26 @@
 from argparse import Namespace
 from pathlib import Path
 
-from pbba_bluesky.exceptions import number_of
+from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.exceptions import InputError, number_of
+from pbba_bluesky.optics.stability import load_machine
+from pbba_bluesky.records.analysis import result_of
+from pbba_bluesky.records.storage.archive import is_count, measures_offsets
+from pbba_bluesky.records.storage.catalog import Catalog
+from pbba_bluesky.records.tables.export import changes_to_export, origin_of, write_exports
+from pbba_bluesky.records.tables.measured_offsets import is_table, measured_offsets
 
 
 def export(arguments: Namespace) -> bool:
-    from pbba_bluesky.optics.stability import load_machine
-    from pbba_bluesky.records.tables.export import changes_to_export, origin_of, write_exports
-    from pbba_bluesky.records.tables.offsets_table import read_offsets
-
-    machine, entries = load_machine(arguments.machine), read_offsets(arguments.table)
+    machine = load_machine(arguments.machine)
+    source = offsets_source(arguments.table, machine.name, Catalog(arguments.catalog))
+    entries = measured_offsets(source)
     changes = changes_to_export(machine, entries, arguments.format)
     origin = origin_of(machine, entries)
-    folder = Path(arguments.out or Path(arguments.table).parent)
+    beside = (
+        Path(source).parent if isinstance(source, str) else Path("pbba-results", source.uid[:8])
+    )
+    folder = Path(arguments.out or beside)
     paths = write_exports(machine, changes, arguments.format, folder, origin)
     print(f"{number_of(len(changes), 'setting')} of {origin}.")
     if left_out := [entry.row.bpm for entry in entries if not entry.row.ok]:
@@ -25,3 +33,20 @@ def export(arguments: Namespace) -> bool:
             "offsets.mat holds while the BPMs' offset PVs stay as they were. Do not set those too."
         )
     return True
+
+
+def offsets_source(key: str, machine: str, catalog: Catalog) -> str | Result:
+    """Return a table's path as it is, or the result of the run that a uid or a count names.
+
+    A count such as -1 passes over other machines' runs, and those that measure no offsets.
+    """
+    if is_table(key):
+        return key
+    if is_count(key):
+        starts = (start for start in catalog.starts() if start.get("machine") == machine)
+        uids = [start["uid"] for start in starts if measures_offsets(start)]
+        if -int(key) > len(uids):
+            count = number_of(len(uids), "alignment")
+            raise InputError(f"{catalog} has {count} of {machine}. `pbba runs` lists its runs.")
+        key = uids[int(key)]
+    return result_of(catalog.documents(key))

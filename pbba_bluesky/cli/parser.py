@@ -152,12 +152,12 @@ def build_parser() -> Parser:
     add("--keep-orbit", action="store_true", default=None, help="leave the beam on that trajectory")
     add("--calibration", metavar="TABLE|UID", help="gains from an orbit response")
 
-    add = command("apply", "write measured offsets to the BPMs", _machine, _running, _comment)
-    add("table", metavar="OFFSETS_CSV")
+    add = command(
+        "apply", "write measured offsets to the BPMs", _machine, _offsets, _running, _comment
+    )
     add("--undo", action="store_true", help="go back to the offsets at measuring time")
 
-    add = command("export", "write measured offsets for other tools", _machine)
-    add("table", metavar="OFFSETS_CSV")
+    add = command("export", "write measured offsets for other tools", _machine, _offsets, _catalog)
     add(
         "--format",
         nargs="+",
@@ -166,7 +166,7 @@ def build_parser() -> Parser:
         help="mat, if the Matlab Middle Layer subtracts the offsets; or any of the others, which "
         "hold new settings of the offset PVs",
     )
-    add("--out", metavar="DIR", help="default: beside the table")
+    add("--out", metavar="DIR", help="default: beside the table, or under pbba-results/")
 
     command(
         "shell",
@@ -231,6 +231,14 @@ def build_parser() -> Parser:
 
 def _machine(parser: Parser) -> None:
     parser.add_argument("machine", metavar="MACHINE", help="spear3, lcls2-ltus, or a machine file")
+
+
+def _offsets(parser: Parser) -> None:
+    parser.add_argument(
+        "table",
+        metavar="TABLE|UID",
+        help="a run's offsets.csv, its uid, or -1 for this machine's last alignment",
+    )
 
 
 def _catalog(parser: Parser) -> None:

@@ -13,13 +13,12 @@ from bluesky.utils import RunEngineInterrupted
 import pbba_bluesky.plans as plans
 from pbba_bluesky.checking import check_machine
 from pbba_bluesky.exceptions import InputError, MachineError
+from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.stability import load_machine
 from pbba_bluesky.outputs import check_writable
 from pbba_bluesky.plans.methods.registry import METHODS
 from pbba_bluesky.plans.safety.shutdown import aborting_on_signals
-from pbba_bluesky.records.analysis import split_streams
 from pbba_bluesky.records.progress import working
-from pbba_bluesky.records.tables.offsets_table import changes_for, read_offsets
 from pbba_bluesky.session import Session, open_session
 
 from . import options
@@ -60,58 +59,30 @@ def response(arguments: Namespace) -> bool:
     return _measure(arguments, plan, own)
 
 
-def apply(arguments: Namespace) -> bool:
-    session = _session(arguments)
-    if session.simulation is not None:  # a preview begins where the measurement did
-        changes = changes_for(session.machine, read_offsets(arguments.table), live=False)
-        values = [(c.new if arguments.undo else c.old) / c.channel.offset_unit for c in changes]
-        session.simulation.write([c.channel.offset_pv for c in changes], values)
-    if not _execute(
-        session,
-        plans.apply_offsets(
-            session.rig,
-            arguments.table,
-            undo=arguments.undo,
-            md=options.given(arguments, "comment"),
-        ),
-    ):
-        return False
-    where = "" if arguments.live else " in the simulation; add --live for the real machine"
-    undo = "" if arguments.undo or not arguments.live else " To go back, add --undo."
-    proof = split_streams(list(session.recorder.runs.values())[-1])[1]["proof"]
-    checked = "and verified" if proof and not proof[0]["unchecked"] else "and read back"
-    print(f"The offsets are written {checked}{where}.{undo}")
-    if proof and proof[0]["unchecked"]:
-        print(proof[0]["unchecked"])
-    return not session.recorder.problem
-
-
 def check(arguments: Namespace) -> bool:
-    result = check_machine(_session(arguments).rig, arguments.seconds)
+    result = check_machine(session_for(arguments).rig, arguments.seconds)
     print(json.dumps(result.as_dict(), indent=1) if arguments.json else result)
     return result.ok
 
 
 def restore(arguments: Namespace) -> bool:
-    session = _session(arguments)
+    session = session_for(arguments)
     if not arguments.live:
-        print(
-            "This is the simulation, which starts anew each time. Add --live for the real machine."
-        )
-    return _execute(session, plans.restore(session.rig, overwrite=arguments.overwrite))
+        print("This is the simulation, which is never left moved. Add --live for the real machine.")
+    return execute(session, plans.restore(session.rig, overwrite=arguments.overwrite))
 
 
-def _session(arguments: Namespace) -> Session:
-    machine = working("Reading the machine")(load_machine)(arguments.machine)
-    session = open_session(
-        machine,
-        live=arguments.live,
-        catalog=getattr(arguments, "catalog", None),
-        yes=getattr(arguments, "yes", False),
-        plots=False,
-        watch=getattr(arguments, "watch", False),
-        **options.simulation(arguments, machine),
-    )
+def read_machine(arguments: Namespace) -> Machine:
+    with working("Reading the machine"):
+        return load_machine(arguments.machine)
+
+
+def session_for(arguments: Namespace, machine: Machine | None = None, **others: Any) -> Session:
+    """Open the session that a command's options ask for. `others` go before those."""
+    machine = machine or read_machine(arguments)
+    given = options.given(arguments, "live", "catalog", "yes", "watch")
+    given |= options.simulation(arguments, machine) | others
+    session = open_session(machine, plots=False, **given)
     session.announces_results = session.ends_watch_page = False  # the command does, with its files
     return session
 
@@ -121,7 +92,7 @@ def _measure(arguments: Namespace, plan: Callable[..., Any], own: dict[str, Any]
     check_writable(arguments.out)
     output = sys.stdout
     with contextlib.redirect_stdout(sys.stderr if arguments.json else output):
-        session = _session(arguments)
+        session = session_for(arguments)
         if session.simulation is not None:
             print(session.simulation, flush=True)
         session.recorder.sends_at_once = False  # the results come first
@@ -150,7 +121,7 @@ def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bo
     """Return whether the run went well, and its report if it measured anything."""
     finished = False
     try:
-        finished = _execute(session, plan)
+        finished = execute(session, plan)
     except MachineError as error:
         if not session.recorder.runs:
             raise
@@ -171,7 +142,7 @@ def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bo
     return finished and result.ok, report
 
 
-def _execute(session: Session, plan: Any) -> bool:
+def execute(session: Session, plan: Any) -> bool:
     """Whether the plan ran to its end."""
     session.RE.context_managers = []
     with aborting_on_signals():

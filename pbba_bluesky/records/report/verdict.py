@@ -117,7 +117,7 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         text = "Apply the offsets that are ok, and then correct the orbit:"
         if result.is_analysis:
             text = "If the BPMs are still as they were then, apply the offsets that are ok:"
-        preview = "This was a simulation, so nothing is to be applied. To rehearse that step:"
+        preview = "To apply these to the simulated machine, so that its next run finds zero:"
         steps.append(Step(preview if result.simulated else text, command("apply", table)))
     elif good and not result.simulated:
         text = "The channel table has no offset_pv. Export the offsets for the Middle Layer:"

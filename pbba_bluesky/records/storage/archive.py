@@ -2,15 +2,18 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pbba_bluesky.estimation.conclusion import Conclusion
+from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError, MachineError, number_of
 from pbba_bluesky.machines.channels import Channel
 
 from ..analysis import result_of, split_streams
+from ..earlier_methods import with_method_traits
 from ..streams import proven_gains_in
 from .catalog import Catalog
 from .journal import Document, last_event_with
@@ -31,17 +34,28 @@ class Archive:
     def result(self, uid: str | int = -1) -> Result:
         """Return the result of a run, by its uid or counted back from this session's last."""
         runs = self._recorder.runs
-        key = self._own_uid(uid) if isinstance(uid, int) and uid < 0 else str(uid)
+        key = (
+            self._own_uid(uid, self._recorder.uids)
+            if isinstance(uid, int) and uid < 0
+            else str(uid)
+        )
         if key not in runs:
             return result_of(self._documents(key))
         if self._analysed[0] != (key, len(runs[key])):
             self._analysed = (key, len(runs[key])), result_of(runs[key], self._concluded.get(key))
         return self._analysed[1]
 
-    def _own_uid(self, from_end: int) -> str:
-        uids = self._recorder.uids
+    def offsets_result(self, uid: str | int) -> Result:
+        """Return the same, but count back only over this session's runs that measure offsets."""
+        if not is_count(uid):
+            return self.result(uid)
+        measuring = {start["uid"] for start in self._starts() if measures_offsets(start)}
+        uids = [own for own in self._recorder.uids if own in measuring]
+        return self.result(self._own_uid(int(uid), uids, "alignment"))
+
+    def _own_uid(self, from_end: int, uids: list[str], kind: str = "run") -> str:
         if -from_end > len(uids):
-            made = f"only {number_of(len(uids), 'run')}" if uids else "no run yet"
+            made = f"only {number_of(len(uids), kind)}" if uids else f"no {kind} yet"
             raise InputError(
                 f"This session has made {made}. For an earlier run, give its uid: "
                 "`pbba runs` lists them."
@@ -104,6 +118,16 @@ class Archive:
         if self._catalog is None:
             raise InputError(f"This session has no run {uid}, and keeps no catalog.")
         return self._catalog.documents(uid)
+
+
+def is_count(key: str | int) -> bool:
+    """Return whether a key counts runs back from the last, as -1 does."""
+    return bool(re.fullmatch(r"-[1-9][0-9]*", str(key)))
+
+
+def measures_offsets(start: dict[str, Any]) -> bool:
+    """Return whether a start document is of one of our runs that give offsets."""
+    return "pbba_format" in start and with_method_traits(start).get("outcome") == OFFSETS
 
 
 def is_of(start: dict[str, Any], machine: str, simulation: str) -> bool:

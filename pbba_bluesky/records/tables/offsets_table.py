@@ -39,7 +39,11 @@ class Change:
 
 def read_offsets(path: str | Path) -> list[Entry]:
     """The rows of `offsets.csv`, or of any table with `bpm` and x and y in `_um` or `_mm`."""
-    table = tables.read_table(path, ["bpm"])
+    return entries_in(tables.read_table(path, ["bpm"]), path)
+
+
+def entries_in(table: tables.Table, path: str | Path) -> list[Entry]:
+    """Return the rows of an offsets table. `path` names it in messages."""
     unit = next((u for u in _UNITS if table.has(f"x_{u}") and table.has(f"y_{u}")), None)
     if unit is None:
         raise InputError(f"{path} lacks the columns x_um and y_um (or x_mm and y_mm). Add them.")
