@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import MICRO, Array
 from .estimation.calibration import fit_gains, measured_orbit_response
+from .estimation.neighbours import dependences
 from .estimation.readings import ORBIT_RESPONSE
 from .estimation.result import Result
 from .exceptions import InputError
@@ -138,6 +139,13 @@ def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
         "readings": result.readings,
         "messages": result.messages,
         "limits": result.limits,
+        "depends_on_neighbours": {
+            each.bpm: {
+                "change_um": [size / MICRO for size in each.change],
+                "neighbours": each.neighbours,
+            }
+            for each in dependences(result)
+        },
         "moved": moved,
         "left_out": {o.magnet or o.bpm: o.reason for o in result.design.omissions},
     }

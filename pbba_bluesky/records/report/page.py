@@ -57,6 +57,12 @@ def script_of(*paths: str) -> dict[str, str]:
     return {"script": script, "script_hash": base64.b64encode(digest).decode()}
 
 
+def data_url(path: str) -> str:
+    """Return an SVG file of the package as an address that holds it."""
+    content = base64.b64encode(_PACKAGE.joinpath(path).read_bytes()).decode()
+    return f"data:image/svg+xml;base64,{content}"
+
+
 def _heading(column: str) -> str:
     for old, new in (("_urad", " (µrad)"), ("_um", " (µm)"), ("_err", " error"), ("_", " ")):
         column = column.replace(old, new)

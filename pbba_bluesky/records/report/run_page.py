@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, largest, rms
+from pbba_bluesky.estimation.neighbours import dependences
 from pbba_bluesky.estimation.noise.sources import SOURCES
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.planning.correction import changes_with_others
@@ -17,8 +18,8 @@ from pbba_bluesky.planning.design import DEFINITIONS, in_microns, sensitivity_in
 from ..one_orbit import both_planes
 from ..tables.trajectory_table import corrector_changes
 from .figures import run_pictures
-from .page import page
-from .verdict import Step, needs_attention, restore_state
+from .page import data_url, page
+from .verdict import Step, dependence_in_words, needs_attention, neighbours_summary, restore_state
 
 _SETTINGS = ("old_um", "change_um", "err_um", "new_um")
 _SOURCES = {"simulation": "simulated", "live": "live", "imported": "another program's readings"}
@@ -39,6 +40,8 @@ def run_page(
         lines.append(
             f"This is a simulation: found minus true is {x:.1f} µm (x), {y:.1f} µm (y) rms."
         )
+    dependent = dependences(result)
+    lines += filter(None, [neighbours_summary(dependent)])
     current = start.get("beam_current")
     headline = {
         "Machine": f"{result.design.machine}, {_SOURCES[result.source]}",
@@ -83,6 +86,8 @@ def run_page(
         about_table=about,
         headline={name: text for name, text in headline.items() if text},
         attention={"Needs attention": needs_attention(result, remarks), **moved},
+        dependences=list(map(dependence_in_words, dependent)),
+        drawing=data_url("records/report/offset.svg"),
         steps=steps,
         messages=result.messages,
         facts={name: text for name, text in facts.items() if text},

@@ -9,6 +9,8 @@ from itertools import chain
 
 import numpy as np
 
+from pbba_bluesky.arrays import MICRO, PLANES
+from pbba_bluesky.estimation.neighbours import Dependence, dependences
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.exceptions import listing
@@ -28,7 +30,7 @@ _ADVICE = {
     "feedback": "Check the correctors' scales, and align these once by steering.",
     "not measured|not con|did not converge|last pass|uncertain": _MEASURE_AGAIN,
 }
-_MOST_NAMES, _MOST_PAIRS = 10, 6
+_MOST_NAMES, _MOST_PAIRS, _MOST_DEPENDENCES = 10, 6, 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,37 @@ def verdict(result: Result) -> list[str]:
     lines = [str(result), restore_state(result)]
     for status, rows in _by_status(result).items():
         lines.append(f"Not ok, {status}: {listing((row.bpm for row in rows), _MOST_NAMES)}.")
-    return lines + result.limits
+    return lines + result.limits + _neighbours_in_short(dependences(result))
+
+
+def dependence_in_words(dependence: Dependence) -> str:
+    """Return a sentence on how far an offset may change, and with which neighbours."""
+    *others, last = dependence.neighbours
+    names = f"{', '.join(others)} and {last} are" if others else f"{last} is"
+    sizes = zip(dependence.change, PLANES)
+    change = ", ".join(f"{size / MICRO:.0f} µm ({plane})" for size, plane in sizes if size)
+    return f"{dependence.bpm} may change by about {change} once {names} aligned too."
+
+
+def neighbours_summary(found: Sequence[Dependence]) -> str:
+    """Return a sentence on all offsets that depend on their neighbours; empty if none do."""
+    if not found:
+        return ""
+    largest = max(found[0].change) / MICRO
+    if len(found) == 1:
+        subject, size = "1 ok offset depends", f"about {largest:.0f} µm"
+    else:
+        subject, size = f"{len(found)} ok offsets depend", f"up to about {largest:.0f} µm"
+    return f"{subject} on neighbours that this run has not aligned, by {size}."
+
+
+def _neighbours_in_short(found: Sequence[Dependence]) -> list[str]:
+    if not found:
+        return []
+    lines = [f"  {dependence_in_words(each)}" for each in found[:_MOST_DEPENDENCES]]
+    if more := found[_MOST_DEPENDENCES:]:
+        lines.append(f"  The report has the others: {listing(each.bpm for each in more)}.")
+    return [neighbours_summary(found), *lines]
 
 
 def needs_attention(result: Result, remarks: Sequence[str]) -> list[str]:
@@ -122,6 +154,12 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
     elif good and not result.simulated:
         text = "The channel table has no offset_pv. Export the offsets for the Middle Layer:"
         steps.append(Step(text, shlex.join(["pbba", "export", machine, table, "--format", "mat"])))
+    if dependences(result):
+        text = (
+            "The offsets that depend on their neighbours hold only until those are aligned. "
+            "For final values, align them in one run with their neighbours."
+        )
+        steps.append(Step(text))
     if result.trajectory and result.ok and not result.kept_orbit:
         steps.append(Step("To keep such a trajectory, steer again with --keep-orbit."))
     if result.rows and not (result.ok or result.simulated or result.is_analysis):

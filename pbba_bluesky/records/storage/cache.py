@@ -20,7 +20,7 @@ from ..whole_files import replacing
 from .catalog import Catalog
 from .journal import is_being_written
 
-FORMAT = 3  # earlier entries may hold a new fit of a run that recorded its values
+FORMAT = 4  # raised whenever earlier entries would mislead
 _VERDICT, _FOLDER = "verdict.txt", "folder.txt"
 
 
