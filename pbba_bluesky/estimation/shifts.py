@@ -45,6 +45,11 @@ def shifts_of_pass(log: Log, iteration: int) -> list[Shift]:
 
 def induced_shifts(log: Log, iteration: int) -> Array:
     """Return one pass's shifts: planes by groups (and bump axes) by BPMs; NaN at failed BPMs."""
+    return shifts_by_group(log, iteration)[1]
+
+
+def shifts_by_group(log: Log, iteration: int) -> tuple[list[int], Array]:
+    """Return the group of each of a pass's shifts, and the shifts as `induced_shifts` does."""
     good, numbers, design = log.good_channels, log.passes.get(iteration, []), log.design
     if numbers and ((first := log.points[numbers[0]]).swept or first.feedback):
         points = [
@@ -52,12 +57,14 @@ def induced_shifts(log: Log, iteration: int) -> Array:
             for point in log.points[numbers[0] - 1 : numbers[-1] + 1]
         ]
         was_modulated = np.any([point.modulation != 0 for point in points], axis=0)
-        shares = design.shares_by_group[design.groups_in(iteration)] * was_modulated
-        shifts = _by_regression(points, shares[shares.any(axis=1)], len(design.sides))
+        shares = design.shares_by_group * was_modulated
+        groups = np.flatnonzero(design.groups_in(iteration) & shares.any(axis=1)).tolist()
+        shifts = _by_regression(points, shares[groups], len(design.sides))
     else:
         linear = _linear_parts(shifts_of_pass(log, iteration), design.order)
-        shifts = np.reshape(linear, (-1, *good.shape))
-    return np.where(good, shifts, np.nan).swapaxes(0, 1)
+        groups = [group for group, _ in linear]
+        shifts = np.reshape(list(linear.values()), (-1, *good.shape))
+    return groups, np.where(good, shifts, np.nan).swapaxes(0, 1)
 
 
 def _by_regression(points: Sequence[Point], shares: Array, sides: int) -> Array:
@@ -75,11 +82,13 @@ def _by_regression(points: Sequence[Point], shares: Array, sides: int) -> Array:
     return np.asarray(sides * slopes.reshape(-1, *points[0].orbit.shape))
 
 
-def _linear_parts(shifts: Sequence[Shift], order: int) -> list[Array]:
+def _linear_parts(shifts: Sequence[Shift], order: int) -> dict[tuple[int, int], Array]:
     """Return what is linear in the offsets: the shifts, or their sums over opposite bumps."""
     sums: dict[tuple[int, int], list[Array]] = {}
     for shift in shifts:
         axis, sign = BUMPS.get(shift.label.bump, (0, 1))
         weight = 1 if sign > 0 else -((-1) ** order)
         sums.setdefault((shift.label.group, axis), []).append(weight * shift.value)
-    return [np.sum(parts, axis=0) for parts in sums.values() if len(parts) == min(order, 2)]
+    return {
+        key: np.sum(parts, axis=0) for key, parts in sums.items() if len(parts) == min(order, 2)
+    }
