@@ -73,7 +73,7 @@ def draw(browser: Any) -> None:
             shots = []
             for tab in tabs:
                 tab.set_viewport_size({"width": 800, "height": 760})
-                shots.append(tab.locator(f"svg[aria-label^='{title}']").screenshot())
+                shots.append(tab.locator(f".drawing:has(svg[aria-label^='{title}'])").screenshot())
             save(shots, FOLDER / f"{title.lower().replace(' ', '-').removesuffix('-and')}.png")
 
 

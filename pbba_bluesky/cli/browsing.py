@@ -50,7 +50,7 @@ def report(arguments: Namespace) -> bool:
 
 def compare(arguments: Namespace) -> bool:
     from pbba_bluesky.records import comparison
-    from pbba_bluesky.records.report.comparison_pages import comparison_page
+    from pbba_bluesky.records.report.comparison_page import by_size, comparison_page
 
     result = comparison.compare(
         arguments.first,
@@ -68,14 +68,14 @@ def compare(arguments: Namespace) -> bool:
             )
         )
     else:
-        print(f"{result}\n\n{_aligned(table)}\n{files}")
+        print(f"{result}\n\n{_aligned(by_size(result))}\n{files}")
     return True
 
 
 def history(arguments: Namespace) -> bool:
     from pbba_bluesky.machines.loader import machine_name
     from pbba_bluesky.records import history
-    from pbba_bluesky.records.report.comparison_pages import (
+    from pbba_bluesky.records.report.history_page import (
         history_page,
         history_remarks,
         history_size,

@@ -1,6 +1,7 @@
 """Two sets of offsets side by side."""
 
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from .tables import middle_layer
 from .tables.lab_results import has_a_row_per_scan, read_lab_results
 
 DISAGREES = 4.0  # combined standard deviations
+NOTABLE_SHIFT = MICRO  # of a value that is put on another orbit
 _DEFINITIONS = (*DEFINITIONS, CROSSING)
 _CHOICES = " or ".join(_DEFINITIONS)
 
@@ -36,6 +38,8 @@ class Comparison:
     values: Array  # (which, plane, BPM)
     errors: Array
     remarks: tuple[str, ...]
+    shift: Array  # (plane, BPM): what was added to the second, to put it on the first's orbit
+    descriptions: tuple[str, ...]  # each one's name, with its run's date and comment
 
     @property
     def difference(self) -> Array:
@@ -60,12 +64,18 @@ class Comparison:
                 f"{plane}_err_um": self.error[p] / MICRO,
                 f"{plane}_sigmas": self.difference[p] / self.error[p],
             }
+        columns |= {f"{plane}_shift_um": own / MICRO for plane, own in zip(PLANES, self.shift)}
         return pandas.DataFrame(columns)
 
     def _repr_html_(self) -> str:
         return html_summary(str(self), self.table())
 
     def __repr__(self) -> str:
+        first, second = self.descriptions
+        return "\n".join([*self.findings(), f"First: {first}", f"Second: {second}"])
+
+    def findings(self) -> list[str]:
+        """Return sentences on how far the two differ, and on what was done to compare them."""
         x, y = rms(self.difference) / MICRO
         if len(self.bpms) == 1:
             lines = [f"The one BPM in common differs by {x:.1f} µm (x), {y:.1f} µm (y)."]
@@ -78,9 +88,10 @@ class Comparison:
             lines.append(
                 "That is {:.1f} (x) and {:.1f} (y) times their error bars.".format(*rms(sigmas))
             )
-        if apart := [n for n, s in zip(self.bpms, np.abs(sigmas.T)) if (s > DISAGREES).any()]:
+        sizes = np.where(np.abs(sigmas) > DISAGREES, np.abs(self.difference), 0).max(axis=0)
+        if apart := [self.bpms[i] for i in np.argsort(-sizes) if sizes[i]]:
             lines.append(f"More than {DISAGREES:g} error bars apart: {listing(apart)}.")
-        return "\n".join([*lines, *self.remarks])
+        return [*lines, *self.remarks]
 
 
 def compare(
@@ -153,7 +164,21 @@ def compare(
     if any(one.magnet and other.magnet not in ("", one.magnet) for one, other in zip(*rows)):
         remarks.append("Some BPMs were aligned to different magnets in the two.")
     names = (sets[0].name, sets[1].name)
-    return Comparison(names, tuple(row.bpm for row in rows[0]), values, errors, tuple(remarks))
+    bpms = tuple(row.bpm for row in rows[0])
+    descriptions = tuple(_description(offsets, catalog) for offsets in sets)
+    return Comparison(names, bpms, values, errors, tuple(remarks), shift, descriptions)
+
+
+def _description(offsets: OffsetSet, catalog: str | Path | None) -> str:
+    """Return a set's name with its run's date and comment. A table's run is looked up."""
+    start = offsets.start
+    if offsets.uid and not start:
+        start = next((each for each in Catalog(catalog).starts() if each["uid"] == offsets.uid), {})
+    if not start:
+        return offsets.name
+    time = datetime.fromtimestamp(start.get("measured_at", start["time"]), UTC)
+    comment = f', "{start["comment"]}"' if start.get("comment") else ""
+    return f"{offsets.name}, {time:%Y-%m-%d %H:%M} UTC{comment}"
 
 
 def moved_bpms(before: OffsetSet, now: OffsetSet, machine: Machine) -> tuple[dict[str, Array], str]:

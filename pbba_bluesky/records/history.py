@@ -36,7 +36,8 @@ def history(
     Offsets include the BPM's offset setting at the time. All are put on the reference orbit of the
     latest run that has the most; `x_shift_um` and `y_shift_um` say what that has added.
     They are the offsets that each run recorded. A run that recorded none is fitted, and the column
-    `remark` says so. A damaged run is named in the log, and passed over.
+    `remark` says so; `comment` has each run's own. A damaged run is named in the log, and
+    passed over.
 
     Parameters
     ----------
@@ -84,6 +85,8 @@ def history(
     table["uid"] = [sets[number].uid for number in runs]
     table[["x_shift_um", "y_shift_um"]] = values[:, 4:]
     table["remark"] = [remarks[number] for number in runs]
+    comments = [str(start_of[offsets.uid].get("comment", "")) for offsets in sets]
+    table["comment"] = [comments[number] for number in runs]
     return table[table["bpm"].isin(wanted)].reset_index(drop=True)
 
 

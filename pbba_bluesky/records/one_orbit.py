@@ -7,6 +7,7 @@ different orbits unless both measured the same magnets, by the same definition.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class OffsetSet:
     is_fitted: bool = False  # whether they are of a later fit, and not as the run recorded them
     crossings: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by BPM
     is_imported: bool = False  # whether they are from another program's readings
+    start: Mapping[str, Any] = field(default_factory=dict)  # of its run, if that is at hand
 
     @property
     def origin_remark(self) -> str:
@@ -58,6 +60,7 @@ class OffsetSet:
             result.is_fitted,
             {row.bpm: result.crossing(row)[:2] for row in result.rows if result.bow_ties},
             result.setup.is_imported,
+            result.start,
         )
 
 

@@ -16,12 +16,13 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 
 from .crowding import uncrowded
-from .panels import ALONG, COLOURS, Panel, Series
+from .panels import ALONG, RED, Key, Panel, Series
 
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 960, 66, 14, 24, 40
 _LOW_ROW = 180
 _STANDS_OUT, _MOST_NAMED = 8, 4  # robust standard deviations from a series' median; of such points
 _MOST_DOTS = 4000  # in one series; a longer one is thinned
+_SYMBOLS = {"dots": "●", "rings": "○", "line": "━", "both": "●", "sticks": "┃"}
 Scale = Callable[[Any], Any]
 
 
@@ -30,7 +31,7 @@ class Picture:
     title: str
     caption: str
     svg: str
-    legend: dict[str, str]  # colours by label
+    legend: dict[str, Key]  # by label
 
 
 def picture(
@@ -49,8 +50,17 @@ def picture(
         f'<svg viewBox="0 0 {_WIDTH} {height * len(rows)}" role="img" aria-label="{escape(title)}">'
         f"{''.join(parts)}</svg>"
     )
-    legend = {s.label: s.colour for row in rows for panel in row for s in panel.series if s.label}
-    return Picture(title, caption, svg, legend if len(legend) <= len(COLOURS) else {})
+    return Picture(title, caption, svg, _legend([panel for row in rows for panel in row]))
+
+
+def _legend(panels: Sequence[Panel]) -> dict[str, Key]:
+    labelled = (series for panel in panels for series in panel.series if series.label)
+    legend = {series.label: Key(series.colour, _SYMBOLS[series.style]) for series in labelled}
+    for panel in panels:
+        legend |= panel.keys
+    if any(panel.flags for panel in panels):
+        legend["a BPM that is not ok"] = Key(RED, "┇")
+    return legend
 
 
 def _drawn(panel: Panel, width: int, height: int) -> str:
@@ -83,8 +93,7 @@ def _drawn(panel: Panel, width: int, height: int) -> str:
     if panel.image is not None:
         parts.append(_image(panel.image, panel.columns, right - _LEFT, bottom - _TOP))
     parts += [
-        f'<path class="flag" d="M{to_x(place):.1f} {_TOP}V{bottom}">'
-        f"<title>{escape(why)}</title></path>"
+        f'<path class="flag" d="M{to_x(place):.1f} {_TOP}V{bottom}" data-tip="{escape(why)}"/>'
         for place, why in panel.flags
     ]
     parts += [_marks(series, to_x, to_y) for series in panel.series]
@@ -147,8 +156,7 @@ def _marks(series: Series, to_x: Scale, to_y: Scale) -> str:
     parts = []
     if series.style in ("line", "both"):
         points = " ".join(map(str, np.column_stack([x, y])[shown].round(1).ravel().tolist()))
-        name = f"<title>{escape(series.label)}</title>" * bool(series.label)
-        parts.append(f'<polyline points="{points}">{name}</polyline>')
+        parts.append(f'<polyline points="{points}" data-tip="{escape(series.label)}"/>')
     shown = shown[:: 1 + len(shown) // _MOST_DOTS]
     errors = np.broadcast_to(np.nan if series.errors is None else series.errors, values.shape)
     ends = (
@@ -164,25 +172,31 @@ def _marks(series: Series, to_x: Scale, to_y: Scale) -> str:
     radius = {"dots": 3 if len(shown) < 130 else 2 if len(shown) < 400 else 1.3, "both": 2.2}.get(
         series.style, 1.2
     )
+    if series.style == "rings":
+        radius = 5.5 if len(shown) < 130 else 3.5
     for i in shown.tolist() if len(series.names) or series.style != "line" else ():
         text = f"{values[i]:.4g}" + f" ± {errors[i]:.2g}" * math.isfinite(errors[i])
         name = f"{escape(series.names[i])}: " if len(series.names) else ""
         parts.append(
-            f'<circle cx="{x[i]:.1f}" cy="{y[i]:.1f}" r="{radius}">'
-            f"<title>{name}{text}</title></circle>"
+            f'<circle cx="{x[i]:.1f}" cy="{y[i]:.1f}" r="{radius}" data-tip="{name}{text}"/>'
         )
-    return f'<g class="marks" color="{series.colour}">{"".join(parts)}</g>'
+    return f'<g class="marks {series.style}" color="{series.colour}">{"".join(parts)}</g>'
 
 
 def _names_of_outliers(panel: Panel, to_x: Scale, to_y: Scale, middle: float) -> list[str]:
     """Write the names of the points that stand out, since a printed page cannot be pointed at."""
     found = []
-    for series in panel.series if panel.xlabel == ALONG else ():
+    is_named = panel.xlabel == ALONG or panel.names_outliers
+    dotted = [s for s in panel.series if is_named and s.style == "dots" and len(s.names)]
+    # Series that only colour one set of values are judged together.
+    pooled = np.concatenate([[], *(series.y for series in dotted)])
+    for series in dotted:
         values = np.asarray(series.y, float)
-        if series.style == "dots" and len(series.names) and np.isfinite(values).sum() > 5:
-            apart = np.abs(values - np.nanmedian(values))
+        others = pooled if panel.names_outliers else values
+        if np.isfinite(others).sum() > 5:
+            apart, spread = (np.abs(each - np.nanmedian(others)) for each in (values, others))
             # The floor keeps a series of mostly equal values from naming all its others.
-            usual = max(1.48 * np.nanmedian(apart), np.nanquantile(apart, 0.9) / 2, 1e-30)
+            usual = max(1.48 * np.nanmedian(spread), np.nanquantile(spread, 0.9) / 2, 1e-30)
             for i in np.flatnonzero(apart > _STANDS_OUT * usual).tolist():
                 found.append((apart[i], to_x(series.x[i]), to_y(values[i]), series.names[i]))
     placed: list[tuple[float, float, str]] = []
@@ -210,7 +224,6 @@ def _image(values: Array, columns: Sequence[str], width: float, height: float) -
         f'<image x="{_LEFT}" width="{width}" {box} preserveAspectRatio="none" '
         f'href="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"/>'
     ) + "".join(
-        f'<rect x="{_LEFT + i * step:.1f}" width="{step:.2f}" {box}>'
-        f"<title>{escape(name)}</title></rect>"
+        f'<rect x="{_LEFT + i * step:.1f}" width="{step:.2f}" {box} data-tip="{escape(name)}"/>'
         for i, name in enumerate(columns)
     )

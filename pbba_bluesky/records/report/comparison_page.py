@@ -1,51 +1,85 @@
-"""The pages of `compare` and `history`."""
+"""The page of `compare`."""
 
 from typing import Any
 
-from pbba_bluesky.exceptions import number_of
+import numpy as np
 
-from ..comparison import DISAGREES, Comparison
-from .comparison_figures import comparison_picture, history_picture
+from pbba_bluesky.arrays import MICRO, PLANES
+
+from ..comparison import DISAGREES, NOTABLE_SHIFT, Comparison
+from .charts import Picture, picture
 from .page import page
+from .panels import BLUE, GREY, ORANGE, RED, Panel
 
 
 def comparison_page(comparison: Comparison) -> str:
-    table = comparison.table()
+    """Return the page, with the BPMs that differ most at the head of its table."""
+    table = by_size(comparison)
     apart = table[["x_sigmas", "y_sigmas"]].abs().max(axis=1) > DISAGREES
-    table.insert(0, "row", range(1, len(table) + 1))
-    title, lines = "{} against {}".format(*comparison.names), str(comparison).splitlines()
-    pictures, rows = [comparison_picture(comparison)], table.itertuples(index=False)
-    return page(title, lines, not apart.any(), pictures, table.columns, rows, apart)
+    about = "The largest differences come first, and those beyond the error bars are marked."
+    if "x_shift_um" in table:
+        about += " A shift is what was added to the second value, to put it on the first's orbit."
+    return page(
+        "{} against {}".format(*comparison.names),
+        comparison.findings(),
+        not apart.any(),
+        [_differences(comparison), _offsets(comparison)],
+        table.columns,
+        table.itertuples(index=False),
+        apart,
+        about_table=about,
+        headline=dict(zip(("First", "Second"), comparison.descriptions)),
+    )
 
 
-def history_page(table: Any) -> str:
-    lines = [history_size(table)]
-    lines.append("An offset here includes the BPM's offset setting, so applying one makes no step.")
-    lines += history_remarks(table)
-    latest, title = latest_offsets(table), f"BPM offsets of {table['machine'].iloc[0]} over time"
-    rows, marks = latest.itertuples(index=False), [False] * len(latest)
-    return page(title, lines, True, [history_picture(table)], latest.columns, rows, marks)
+def by_size(comparison: Comparison) -> Any:
+    """Return the table with the largest differences first, and without shifts if all are small."""
+    table = comparison.table().iloc[_largest_first(comparison)]
+    if (np.abs(comparison.shift) > NOTABLE_SHIFT).any():
+        return table
+    return table.drop(columns=["x_shift_um", "y_shift_um"])
 
 
-def history_size(table: Any) -> str:
-    bpms, runs = table["bpm"].nunique(), table["uid"].nunique()
-    return f"{number_of(bpms, 'BPM')} in {number_of(runs, 'run')}."
+def _largest_first(comparison: Comparison) -> Any:
+    return np.argsort(-np.nan_to_num(np.abs(comparison.difference)).max(axis=0), kind="stable")
 
 
-def history_remarks(table: Any) -> list[str]:
-    """Say what it took to put the runs of a history on one reference orbit."""
-    shift = table[["x_shift_um", "y_shift_um"]].abs().max(axis=None)
-    line = f"The runs are put on one reference orbit, which shifts offsets by up to {shift:.0f} µm."
-    warnings = [text for text in table["remark"].unique() if text]
-    more = [f"The table has remarks on {len(warnings) - 3} more runs."] * (len(warnings) > 3)
-    return [line] * bool(shift >= 1) + warnings[:3] + more
+def _differences(comparison: Comparison) -> Picture:
+    order, panels = _largest_first(comparison), []
+    names, ranks = np.array(comparison.bpms)[order], np.arange(len(order)) + 1
+    for p, plane in enumerate(PLANES):
+        difference, error, shift = (
+            both[p, order] / MICRO
+            for both in (comparison.difference, comparison.error, comparison.shift)
+        )
+        panel = Panel("BPMs, from the largest difference down", f"{plane} difference (µm)")
+        panel.whole_x, panel.names_outliers = True, True
+        is_apart = np.abs(difference) > DISAGREES * error
+        for shown, colour, label, style in (
+            (np.abs(shift) > NOTABLE_SHIFT / MICRO, ORANGE, "put on the first's orbit", "rings"),
+            (~is_apart, BLUE, f"within {DISAGREES:g} error bars, or without any", "dots"),
+            (is_apart, RED, "further apart", "dots"),
+        ):
+            if shown.any():
+                bars = error[shown] if style == "dots" else None
+                panel.add(ranks[shown], difference[shown], colour, label, names[shown], bars, style)
+        panels.append([panel.guide("y")])
+    return picture("Differences", "Second minus first, with the combined error bar.", panels, 210)
 
 
-def latest_offsets(table: Any) -> Any:
-    """Of a history: a row per BPM, with its change since the first run."""
-    by_bpm = table.groupby("bpm", sort=False)
-    first, last = by_bpm.first(), by_bpm.last()
-    changes = {f"{p}_change_um": last[f"{p}_um"] - first[f"{p}_um"] for p in "xy"}
-    shown = last[["magnet", "x_um", "y_um", "x_err_um", "y_err_um"]]
-    times = last["time"].dt.strftime("%Y-%m-%d %H:%M")
-    return shown.assign(**changes, runs=by_bpm.size(), last_run_utc=times).reset_index()
+def _offsets(comparison: Comparison) -> Picture:
+    numbers, panels = np.arange(len(comparison.bpms)) + 1, []
+    for p, plane in enumerate(PLANES):
+        panel = Panel("BPMs, in the order of the first", f"{plane} offset (µm)", whole_x=True)
+        for which, (word, colour, style) in enumerate(
+            (("first", GREY, "rings"), ("second", BLUE, "dots"))
+        ):
+            values, errors = comparison.values[which, p], comparison.errors[which, p]
+            names = [f"{bpm}, {word}" for bpm in comparison.bpms]
+            label = f"{word}: {comparison.names[which]}"
+            panel.add(numbers, values / MICRO, colour, label, names, errors / MICRO, style)
+        panels.append([panel.guide("y")])
+    caption = (
+        "Where the two agree, the dot sits in its ring. Both include the BPM's offset setting."
+    )
+    return picture("Offsets", caption, panels, 210)

@@ -1,7 +1,6 @@
 """The figures of what a run measured."""
 
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.readings import ORBIT_RESPONSE, TRAJECTORY, Point
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.estimation.rows import Row
-from pbba_bluesky.estimation.shifts import induced_shifts
+from pbba_bluesky.estimation.shifts import induced_shifts, shifts_by_group
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import ios_singular_values
 
@@ -161,28 +160,31 @@ def _search(result: Result) -> Iterator[Picture]:
     if numbers:
         values = [np.hypot(*rms(induced_shifts(fit.log, n).reshape(2, -1))) for n in numbers]
         panel = Panel("evaluation", "induced shift, rms (µm)", log=True, whole_x=True)
-        panel.add(numbers, np.divide(values, MICRO))
+        panel.add(numbers, np.divide(values, MICRO), label="x and y together")
         yield picture("Optimisation", "Every point that the optimiser tried.", [[panel]])
 
 
 def _shifts(result: Result) -> Iterator[Picture]:
-    fit, stages = result.fit, [stage for stage in _measured_passes(result) if stage]
-    firsts, lasts = {min(stage) for stage in stages}, {max(stage) for stage in stages}
-    if not stages:
+    log, first, last = result.log, dict[int, Array](), dict[int, Array]()
+    for number in sorted({number for stage in _measured_passes(result) for number in stage}):
+        groups, shifts = shifts_by_group(log, number)
+        for group in set(groups):
+            (last if group in first else first)[group] = shifts[:, np.equal(groups, group)]
+    if not first:
         return
-    bpms, rows = fit.machine.bpms, list[list[Panel]]([[], []])
-    places = fit.machine.lattice.positions(bpms)
-    for title, numbers in (("first iteration", firsts), ("last iteration", lasts))[
-        : 1 + (firsts != lasts)
-    ]:
-        shifts = np.hstack([induced_shifts(fit.log, number) for number in sorted(numbers)])
-        for row, plane, own in zip(rows, PLANES, shifts / MICRO):
-            row.append(Panel(ALONG, f"{plane} shift (µm)", title))
-            for shift, colour in zip(own, cycle(COLOURS)):
-                row[-1].add(places, shift, colour, names=bpms, style="line")
+    bpms, rows = log.machine.bpms, list[list[Panel]]([[], []])
+    places = log.machine.lattice.positions(bpms)
+    for title, by_group in (("first measurement", first), ("last measurement", last)):
+        for p, row in enumerate(rows if by_group else ()):
+            row.append(Panel(ALONG, f"{PLANES[p]} shift (µm)", title))
+            for group, shifts in sorted(by_group.items()):
+                colour, label = group_colour(group, len(log.design.shares_by_group))
+                names = [f"{bpm}, group {group + 1}" for bpm in bpms]
+                for shift in shifts[p] / MICRO:
+                    row[-1].add(places, shift, colour, label, names, style="line")
     caption = (
-        "How the orbit moves when a group of magnets is modulated; a colour per group. It shrinks "
-        "as the beam nears the centres, so note the scales."
+        "How the orbit moves when a group of magnets is modulated. It shrinks as the beam nears "
+        "the centres, so note the scales."
     )
     yield picture("Induced orbit shift", caption, rows)
 
@@ -210,9 +212,14 @@ def _orbit_response(result: Result) -> Iterator[Picture]:
     for p, correctors in enumerate(fit.machine.correctors):
         names = [f"{bpm} by {name}" for bpm in fit.machine.bpms for name in correctors]
         both = (fit.model.steering.at_bpms[p], measured[p, :, p])
-        panels.append(Panel(f"{PLANES[p]}, model (m/rad)", "measured (m/rad)").guide("y=x"))
-        panels[-1].add(*(values[:, : len(correctors)].ravel() for values in both), names=names)
-    caption = "A dot per BPM and corrector, before any gain is fitted."
+        panels.append(Panel(f"{PLANES[p]}, model (m/rad)", "measured (m/rad)"))
+        panels[-1].guide("y=x", label="as the model")
+        panels[-1].add(
+            *(values[:, : len(correctors)].ravel() for values in both),
+            label="a BPM and a corrector",
+            names=names,
+        )
+    caption = "The orbit per kick, before any gain is fitted."
     yield picture("Orbit response", caption, [panels], 340)
 
 
@@ -224,13 +231,12 @@ def _singular_values(result: Result) -> Iterator[Picture]:
     panels = [
         Panel("mode", f"{p}, singular value ({unit})", log=True, whole_x=True) for p in PLANES
     ]
-    for group, colour in zip(design.groups, cycle(COLOURS)):
+    for group in design.groups:
+        colour, label = group_colour(group, len(design.shares_by_group))
         for panel, values in zip(
             panels, ios_singular_values(machine, design.shares(group), design.sides)
         ):
-            panel.add(
-                np.arange(len(values)) + 1, values, colour, f"group {group + 1}", style="both"
-            )
+            panel.add(np.arange(len(values)) + 1, values, colour, label, style="both")
     caption = "How well the correctors can move the beam in each group's magnets, by the design. "
     yield picture("Singular values", caption + "A group of N magnets has N modes.", [panels])
 
@@ -247,13 +253,15 @@ def _bow_ties(result: Result) -> Iterator[Picture]:
             title = f"{row.magnet}, {plane}: {', '.join(outcome + ['not ok'] * (not row.ok))}"
             panels.append(Panel(f"{row.bpm} reading (µm)", "shift (µm)", title))
             for shifts in tie.shifts.T / MICRO:
-                panels[-1].add(tie.readings / MICRO, shifts, style="line")
+                panels[-1].add(
+                    tie.readings / MICRO, shifts, label="the shift at one BPM", style="line"
+                )
             if is_shown:
-                panels[-1].guide("x", crossing / MICRO)
+                panels[-1].guide("x", crossing / MICRO, "crossing")
         rows.append(panels)
     caption = (
-        "A line per BPM that works. The parallel offset differs from the crossing by the "
-        "slope that the steering added between magnet and BPM."
+        "How the orbit shifts with the beam at each position of the scan. The parallel offset "
+        "differs from the crossing by the slope that the steering added between magnet and BPM."
     )
     yield from [picture("Bow-ties", caption, rows)] if rows else ()
 
@@ -266,9 +274,10 @@ def _found_against_true(result: Result, truth: Array | None) -> Iterator[Picture
     for p, plane in enumerate(PLANES):
         left, right = (
             Panel(f"true {plane} (µm)", f"found {plane} (µm)"),
-            Panel(ALONG, "found − true (µm)"),
+            Panel(ALONG, f"{plane}, found − true (µm)"),
         )
-        left.guide("y=x").add(true[p], found[p], names=names)
+        left.guide("y=x", label="found equals true")
+        left.add(true[p], found[p], label="a BPM that is ok", names=names)
         right.guide("y").add(places, found[p] - true[p], names=names, errors=errors[p])
         rows.append([left, right])
     yield picture(

@@ -9,7 +9,7 @@ from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.result import Result
 
 from .charts import Picture, picture
-from .panels import ALONG, COLOURS, GREY, Panel
+from .panels import ALONG, BLUE, COLOURS, GREY, RED, Key, Panel
 
 
 def fit_pictures(result: Result) -> Iterator[Picture]:
@@ -28,12 +28,19 @@ def _residuals(fit: Fit) -> Picture:
     white = np.concatenate([part.white_residuals for part in fit.sections])
     edges = np.linspace(-6, 6, 49)
     sizes, counts = edges[1:] - 0.125, np.histogram(white.clip(-6, 6), edges)[0]
-    panels.append(Panel("residual over its noise", "density"))
-    panels[-1].add(sizes, 4 * counts / max(len(white), 1), style="sticks")
-    panels[-1].add(sizes, np.exp(-(sizes**2) / 2) / np.sqrt(2 * np.pi), GREY, style="line")
+    panels.append(Panel("residual over its noise", "density", "all residuals"))
+    panels[-1].add(sizes, 4 * counts / max(len(white), 1), label="residuals", style="sticks")
+    panels[-1].add(
+        sizes, np.exp(-(sizes**2) / 2) / np.sqrt(2 * np.pi), GREY, "a Gaussian", style="line"
+    )
+    panels[0].keys = {
+        f"−{most:.2g} µm or less": Key(BLUE, "■"),
+        f"+{most:.2g} µm or more": Key(RED, "■"),
+        "no reading": Key("#c8c8c8", "■"),
+    }
     caption = (
-        f"What the model leaves of each change from one point to the next: blue is −{most:.2g} µm, "
-        f"and red +{most:.2g} µm. Waves along a row are the beam's own motion. Over their noise, "
+        "What the model leaves of each change from one point to the next. "
+        "Waves along a row are the beam's own motion. Over their noise, "
         "the residuals should be no wider than the grey Gaussian."
     )
     return picture("Residuals", caption, [panels], 280)
@@ -57,17 +64,17 @@ def _fitted_machine(fit: Fit) -> Picture:
     sites = [machine.lattice.elements[site].name for site in fit.model.sites]
     rows = []
     for label, part, names, factor in (
-        ("BPM gain", "bpm_gain", [machine.bpms] * 2, good),
+        ("BPM gain (nominal: 1)", "bpm_gain", [machine.bpms] * 2, good),
         ("BPM coupling (%)", "bpm_roll", [machine.bpms] * 2, 100 * good),
-        ("corrector gain", "corrector_gain", machine.knobs, 1.0),
-        ("gradient error (1/km)", "gradient", [sites] * 2, 1e3),
+        ("corrector gain (nominal: 1)", "corrector_gain", machine.knobs, 1.0),
+        ("gradient error (10⁻³/m)", "gradient", [sites] * 2, 1e3),
     ):
         panel, (values, errors) = (
             Panel(ALONG, label),
             np.multiply([fit.value_of(part), fit.error_of(part)], factor),
         )
         for p, own in enumerate(names):
-            label = ("x, or upright", "y, or skew")[p]
+            label = ("x; for gradients, upright", "y; for gradients, skew")[p]
             places, count = machine.lattice.positions(own), len(own)
             panel.add(places, values[p, :count], COLOURS[p], label, own, errors[p, :count])
         rows.append([panel])

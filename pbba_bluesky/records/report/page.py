@@ -13,6 +13,7 @@ from .charts import Picture
 
 _PACKAGE = Path(__file__).parents[2]
 _TEMPLATES = jinja2.Environment(loader=jinja2.FileSystemLoader(_PACKAGE), autoescape=True)
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 
 
 def page(
@@ -40,7 +41,9 @@ def page(
         pictures=pictures,
         columns=list(zip(map(_heading, header), numeric)),
         rows=[(list(map(text, row)), mark) for row, mark in zip(rows, marked)],
-        **script_of("records/report/pointing.js", "records/report/table.js"),
+        **script_of(
+            *(f"records/report/{name}.js" for name in ("pointing", "sorting", "filtering"))
+        ),
         **more,
     )
 
@@ -64,6 +67,13 @@ def data_url(path: str) -> str:
 
 
 def _heading(column: str) -> str:
-    for old, new in (("_urad", " (µrad)"), ("_um", " (µm)"), ("_err", " error"), ("_", " ")):
+    for old, new in (
+        ("_urad", " (µrad)"),
+        ("_um", " (µm)"),
+        ("_err", " error"),
+        ("_diff", " difference"),
+        ("_sigmas", " in error bars"),
+        ("_", " "),
+    ):
         column = column.replace(old, new)
-    return column
+    return "BPM" if column == "bpm" else column

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pbba_bluesky.arrays import Array
 
@@ -22,6 +22,13 @@ def group_colour(group: int, count: int) -> tuple[str, str]:
     return COLOURS[group], f"group {group + 1}"
 
 
+class Key(NamedTuple):
+    """What stands before a label in a legend."""
+
+    colour: str
+    symbol: str
+
+
 @dataclass
 class Series:
     x: Any
@@ -30,7 +37,7 @@ class Series:
     label: str = ""
     names: Sequence[str] = ()
     errors: Any = None
-    style: str = "dots"  # or "line", "both", "sticks"
+    style: str = "dots"  # or "rings", "line", "both", "sticks"
 
 
 @dataclass
@@ -46,12 +53,17 @@ class Panel:
     image: Array | None = None  # rows from the bottom by columns, from −1 to 1
     columns: Sequence[str] = ()  # their names
     flags: list[tuple[float, str]] = field(default_factory=list)  # red lines: where, and why
+    names_outliers: bool = False  # as every panel along the machine does
+    keys: dict[str, Key] = field(default_factory=dict)  # of the legend, for what is no series
     limits: tuple[tuple[float, float], ...] = ()  # in x and y; by default the data's own
 
     def add(self, *arguments: Any, **options: Any) -> "Panel":
         self.series.append(Series(*arguments, **options))
         return self
 
-    def guide(self, axis: str, value: float = 0.0) -> "Panel":
-        self.guides += [(axis, value)] * math.isfinite(value)
+    def guide(self, axis: str, value: float = 0.0, label: str = "") -> "Panel":
+        """Add a grey line, unless its place is not known."""
+        if math.isfinite(value):
+            self.guides.append((axis, value))
+            self.keys |= {label: Key(GREY, "━")} if label else {}
         return self

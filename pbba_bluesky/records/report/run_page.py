@@ -19,6 +19,7 @@ from ..one_orbit import both_planes
 from ..tables.trajectory_table import corrector_changes
 from .figures import run_pictures
 from .page import data_url, page
+from .simulation_facts import simulation_facts
 from .verdict import Step, dependence_in_words, needs_attention, neighbours_summary, restore_state
 
 _SETTINGS = ("old_um", "change_um", "err_um", "new_um")
@@ -61,7 +62,7 @@ def run_page(
         "Beam time": (f"{result.beam_time:.0f} s" if result.beam_time >= 0 else "")
         + (f", of which moves {result.move_time:.0f} s" if result.move_time >= 0 else ""),
         **(_noise_facts(result) if len(result.fit.fitted) > 1 else {}),
-        "Simulation": start["simulation"],
+        **simulation_facts(start["simulation"]),
         "Versions": ", ".join(f"{name} {version}" for name, version in start["versions"].items()),
     }
     header, rows = _settings_table(result)
