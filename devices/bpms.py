@@ -7,7 +7,7 @@ import numpy as np
 from ophyd import Component, Signal
 from ophyd.status import Status
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import DECIMALS, Array
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
 
@@ -76,7 +76,8 @@ class BpmGroup(Group):
         return np.nan_to_num(self._by_bpm(self._holding)) != 0
 
     def describe(self) -> dict[str, Any]:
-        return {key: entry | {"units": "m"} for key, entry in super().describe().items()}
+        shown = {"units": "m", "precision": DECIMALS["m"]}
+        return {key: entry | shown for key, entry in super().describe().items()}
 
     def trigger(self) -> Status:
         count = self.averages.get()

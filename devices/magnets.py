@@ -8,7 +8,7 @@ import numpy as np
 from ophyd import Component, Signal
 from ophyd.status import Status
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import DECIMALS, Array
 from pbba_bluesky.exceptions import InputError, MachineError, listing
 from pbba_bluesky.machines.channels import CORRECTOR_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
@@ -107,7 +107,8 @@ class MagnetGroup(Group):
 
     def describe(self) -> dict[str, Any]:
         self._refresh()
-        return {key: entry | {"units": self.units} for key, entry in super().describe().items()}
+        shown = {"units": self.units, "precision": DECIMALS.get(self.units, DECIMALS[""])}
+        return {key: entry | shown for key, entry in super().describe().items()}
 
     def check_value(self, value: Any) -> None:
         self._targets(value)

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 PLANES = ("x", "y")
 MICRO = 1e-6
+# By SI unit, the decimals that tables such as Bluesky's LiveTable must print. Its default is 3.
+DECIMALS = {"m": 8, "rad": 8, "1/m^2": 6, "1/m^3": 4, "1/m^4": 2, "s": 1, "": 6}
 
 
 def rms(values: Array, axis: int | None = -1) -> Array:

@@ -3,6 +3,7 @@
 from pbba_bluesky.estimation.conclusion import Conclusion, conclude, has_all_values
 from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, compare_with_applied
+from pbba_bluesky.records.event_data import offset_arrays
 from pbba_bluesky.records.streams import results_event
 
 from ..recording import Plan, Stream
@@ -44,7 +45,8 @@ class Ending:
         proven = run.modulation_limits.proven_gains
         gains = {rig.machine.magnets[name]: gain for name, gain in proven.items()}
         event = results_event(conclusion.rows, conclusion.assessment, gains)
-        yield from Stream("results").emit(**event)
+        arrays, names = offset_arrays(conclusion.rows)
+        yield from Stream("results", names).emit(**event, **arrays)
 
     def _conclude(self) -> Conclusion:
         return conclude(self._run.log, self._run.fit)
