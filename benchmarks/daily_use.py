@@ -30,6 +30,9 @@ for title in ("the first search of nine new runs", "a later search"):
     began = time.perf_counter()
     found = list(db(comment="run 4"))
     print(f"{title}: {time.perf_counter() - began:.2f} s, {len(found)} found")
+began = time.perf_counter()
+streams = [found[0].xarray(name) for name in found[0].stream_names]
+print(f"all streams of that run: {time.perf_counter() - began:.2f} s")
 """
 
 

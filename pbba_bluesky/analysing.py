@@ -21,7 +21,7 @@ from .planning.pairing import as_patterns
 from .records import leaving_out
 from .records.analysis import measurement_in, result_of
 from .records.composing import composed
-from .records.event_data import device_names, start_keys
+from .records.event_data import device_names, offset_arrays, start_keys
 from .records.log_streams import Streams, exclusion_event, log_of, streams_of
 from .records.measurements.as_log import as_log
 from .records.measurements.files import read_measurements
@@ -173,11 +173,13 @@ def _fit_and_record(
     found = conclusion.fit.log.exclusions[len(log.exclusions) :]
     streams["exclusions"] += [exclusion_event(each, len(streams["primary"])) for each in found]
     streams["notes"] = _notes(conclusion.fit.log)
-    streams["results"] = [results_event(conclusion.rows, conclusion.assessment)]
+    arrays, row_names = offset_arrays(conclusion.rows)
+    streams["results"] = [results_event(conclusion.rows, conclusion.assessment) | arrays]
     left_out = {row.magnet for row in conclusion.rows if row.status == Status.LEFT_OUT}
     start = start | {"outcome": OFFSETS}
     start["magnets"] = [name for name in log.design.magnets if name not in left_out]
-    documents = list(composed(start, streams, device_names(log.model)))
+    names = dict.fromkeys(("primary", "readings"), device_names(log.model)) | {"results": row_names}
+    documents = list(composed(start, streams, names))
     for name, document in documents:
         recorder(name, document)
     return result_of(documents, conclusion)

@@ -8,13 +8,14 @@ from .methods.dispersion_free import steer_dispersion_free
 from .methods.optimisers import optimise
 from .methods.responses import measure_ios_response, measure_orbit_response
 from .safety.restore_plan import restore
-from .stubs import correct_ios, measure_ios, modulate
+from .stubs import bump, correct_ios, measure_ios, modulate
 
 __all__ = [
     "align",
     "align_group",
     "apply_offsets",
     "bowtie",
+    "bump",
     "correct_ios",
     "guarded",
     "measure_ios",

@@ -52,9 +52,9 @@ def guarded(
     Parameters
     ----------
     plan
-        A plan made of the stubs `modulate`, `measure_ios` and `correct_ios`. It may also move the
-        run's magnets and correctors with Bluesky's stubs, such as `bps.mvr`. A move that would
-        pass a limit fails. A pause, or one of our stubs, puts those magnets back.
+        A plan made of the stubs `modulate`, `measure_ios`, `correct_ios` and `bump`. It may also
+        move the run's magnets and correctors with Bluesky's stubs, such as `bps.mvr`. A move that
+        would pass a limit fails. A pause, or one of our stubs, puts those magnets back.
     keep_orbit
         Leave the correctors where the plan has put them, if it ends without an error.
     **planning

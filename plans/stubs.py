@@ -1,14 +1,17 @@
 """The steps of the method, for plans of your own. Run them inside `guarded`."""
 
+from typing import Any
+
 import bluesky.plan_stubs as bps
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import MICRO, Array, largest
 from pbba_bluesky.devices import Rig
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.shifts import induced_shifts
-from pbba_bluesky.exceptions import InputError, MachineError
+from pbba_bluesky.exceptions import InputError, MachineError, listing
 from pbba_bluesky.optics.response import ios_response
+from pbba_bluesky.planning.pairing import find_magnets
 from pbba_bluesky.planning.planner import check_counts
 from pbba_bluesky.planning.timing import Pass
 
@@ -18,6 +21,10 @@ from .measuring.points import go_to, take_baseline
 from .measuring.run import Run
 from .measuring.steering import steer
 from .recording import Plan
+
+# As parts of a bump's step: what steering aims for, and the miss at which the bump has failed.
+_BUMP_TOLERANCE, _LARGEST_MISS = 0.01, 0.2
+_NOISE_MARGIN = 10.0  # times a reading's noise: a miss that the BPMs cannot vouch for
 
 
 def modulate(rig: Rig, group: int = 0, side: int = 1) -> Plan[None]:
@@ -101,6 +108,57 @@ def correct_ios(rig: Rig, ios: Array, group: int = 0) -> Plan[Array]:
     targets[:, members] -= [z.real, z.imag]
     yield from steer(run, [group], targets, 0.05 * float(np.abs(distance).mean()))
     return run.kicks.copy()
+
+
+def bump(rig: Rig, magnets: Any, x: float | None = None, y: float | None = None) -> Plan[Array]:
+    """Put the beam in some magnets at a distance from the orbit that the run started on.
+
+    The beam stays where it is in the other magnets that the run steers with them, and the orbit
+    elsewhere moves as little as it can. The modulation comes off. The plan fails if the limits do
+    not allow the bump. Returns the distances reached by the BPMs' account, as planes by magnets.
+
+    Parameters
+    ----------
+    magnets
+        Magnets of the run: as globs, or as the rig's devices or their members.
+    x, y
+        In metres. None leaves the beam where it is in that plane, and 0 takes a bump off.
+    """
+    run = yield from _running(rig, 0)
+    members, stage = _members_to_bump(run, magnets)
+    wanted, given = np.array([[x], [y]], float), [size for size in (x, y) if size is not None]
+    if not (given and np.isfinite(given).all()):
+        raise InputError(f"x is {x} and y is {y}. Give one or both, in metres.")
+    if (np.abs(wanted) > run.corrector_limits.orbit_limit).any():
+        raise InputError(
+            f"A bump of {largest(np.abs(wanted)):g} m is past max_orbit_change_mm. Give metres."
+        )
+    yield from take_baseline(run, run.kicks, run.steering_averages)
+    before = run.fit.position(run.log.baseline)
+    targets = np.where(members & np.isfinite(wanted), wanted, before)
+    step = largest(np.abs(targets - before))
+    yield from steer(run, stage, targets, _BUMP_TOLERANCE * step)
+    reached = run.fit.position(run.log.baseline)[:, members]
+    miss = largest(np.abs(reached - targets[:, members]))
+    if miss > _LARGEST_MISS * step + _NOISE_MARGIN * run.corrector_limits.noise:
+        raise MachineError(
+            f"The bump falls short by {miss / MICRO:.0f} µm: the correctors cannot make it within "
+            "[limits]. Make a smaller one, or give `guarded` fewer magnets to hold."
+        )
+    return reached
+
+
+def _members_to_bump(run: Run, magnets: Any) -> tuple[Array, list[int]]:
+    """Return a mask of the named members, and the groups that are steered together with them."""
+    design, names = run.design, find_magnets(run.rig.machine, magnets)
+    members = np.isin(design.magnets, names) & ~run.log.magnets_out
+    for stage in design.stages:
+        if (members & design.in_stage(stage)).sum() == len(names):
+            return members, stage
+    raise InputError(
+        f"This run cannot steer the beam in {listing(names)} at once. "
+        "Give `guarded` just these magnets, as one group."
+    )
 
 
 def _running(rig: Rig, group: int, quadrupoles: bool = False) -> Plan[Run]:

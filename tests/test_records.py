@@ -45,13 +45,16 @@ def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path
     shutil.move(tmp_path / "first", tmp_path / "moved")
     db = open_catalog(tmp_path / "moved")
     assert len(db.v2.search(Key("start.machine") == "small")) == 1
-    assert analyse(db[-1], refit=True).table().equals(expected)
+    assert analyse(db.v2[result.uid], refit=True).table().equals(expected)
 
     next((tmp_path / "moved/tiled/arrays" / result.uid).rglob("zarr.json")).unlink()
-    assert analyse(open_catalog(tmp_path / "moved")[-1], refit=True).table().equals(expected)
+    db = open_catalog(tmp_path / "moved")
+    assert analyse(db[-1], refit=True).table().equals(expected)
+    assert "primary" in db.v2[result.uid]
     assert len(list((tmp_path / "moved").glob("tiled.set-aside-*"))) == 2
 
     shutil.rmtree(tmp_path / "moved/journals")  # Tiled alone is enough, too
+    assert len(db[-1].table("results")) == 1
     assert main(["report", result.uid[:8], "--catalog", "moved", "--out", "again"]) == 0
     first = session.report(out="first-out").with_name("offsets.csv")
     assert (tmp_path / "again/offsets.csv").read_text() == first.read_text()

@@ -4,6 +4,7 @@ import errno
 import shutil
 
 import pytest
+from pandas.testing import assert_frame_equal
 from support import ROOT, run, simulated
 
 from pbba_bluesky import InputError, open_catalog, plan_alignment
@@ -17,7 +18,7 @@ STORED = ROOT / "tests/stored"
 
 def test_run_ends_with_its_verdict_and_where_it_is(ring, tmp_path, capsys):
     session = simulated(ring, progress=True, catalog=tmp_path / "runs")
-    result = run(session, align, "QF1")
+    result = run(session, align)
     *_, verdict, restored, place, way = capsys.readouterr().out.splitlines()
     assert (verdict, restored) == (str(result), "Every setpoint is back where it started.")
     assert place == f"Run {result.uid[:8]} is in {tmp_path / 'runs'}."
@@ -43,16 +44,18 @@ def test_plans_take_devices_and_members(ring):
         session.RE(align(rig, rig))
 
 
-def test_search_indexes_no_streams_until_they_are_read(ring, tmp_path):
+def test_streams_are_indexed_only_when_tiled_is_asked_for_them(ring, tmp_path):
     session = simulated(ring, catalog=tmp_path / "runs")
     uids = [session.RE(align(session.rig, "QF1"), comment=text)[0] for text in ("one", "two")]
     (header,) = open_catalog(tmp_path / "runs")(comment="two")
     filed = tmp_path / "runs/tiled/filed"
     assert (header.start["uid"], header.stop["exit_status"]) == (uids[1], "success")
+    table = header.table()
+    assert len(table) == len(session.result().log.points)
     assert not list(filed.glob("*"))
-    assert len(header.table()) == len(session.result().log.points)
+    from_tiled = header.db.get_table(header)
     assert [path.name for path in filed.iterdir()] == uids[1:]
-    assert "primary" in open_catalog(tmp_path / "runs").v2[uids[0]]
+    assert_frame_equal(table, from_tiled, check_like=True, check_dtype=False, check_names=False)
 
 
 def test_archive_gives_a_machines_runs_newest_first_past_a_damaged_one(tmp_path, caplog):

@@ -9,13 +9,11 @@ from .event_data import data_keys, event_data
 from .log_streams import Streams
 from .storage.journal import Document
 
-_NAMED_STREAMS = ("primary", "readings")
-
 
 def composed(
-    start: Mapping[str, Any], streams: Streams, names: Mapping[str, list[str]]
+    start: Mapping[str, Any], streams: Streams, names: Mapping[str, Mapping[str, list[str]]]
 ) -> Iterator[Document]:
-    """Give the documents of a whole run. `names` are those of the devices in its arrays."""
+    """Give the documents of a whole run. `names` has, by stream, the devices in its arrays."""
     run = compose_run(metadata=dict(start))
     yield "start", dict(run.start_doc)
     now = run.start_doc["time"]
@@ -23,7 +21,7 @@ def composed(
         if not events:
             continue
         all_data = [event_data(event) for event in events]
-        own_names = dict(names) if name in _NAMED_STREAMS else {}
+        own_names = dict(names.get(name, {}))
         configuration: Any = {
             "data": own_names,
             "timestamps": dict.fromkeys(own_names, now),

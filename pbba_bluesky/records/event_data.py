@@ -1,18 +1,28 @@
 """Values in the forms that documents hold, and that every store keeps."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
+from pbba_bluesky.arrays import DECIMALS
 from pbba_bluesky.estimation.model.machine import Model
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.machines.description import Machine
 
+from .axes import axis_of
 from .streams import FORMAT, by_plane
 
 _PACKAGES = ("pbba-bluesky", "accelerator-toolbox", "bluesky", "ophyd", "numpy", "scipy", "tiled")
+# By key, without its plane.
+_UNITS = {
+    **dict.fromkeys(("orbit", "orbit_change", "scatter", "bpm", "offset", "error"), "m"),
+    **dict.fromkeys(("ios", "residual", "shift", "old", "new"), "m"),
+    **dict.fromkeys(("kick_changes", "feedback_kicks"), "rad"),
+    **dict.fromkeys(("beam_time", "time_used", "elapsed", "move_time"), "s"),
+}
 
 
 def start_keys(machine: Machine, plan_name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -61,7 +71,28 @@ def data_keys(data: Mapping[str, Any]) -> dict[str, Any]:
             "dtype_numpy": np.asarray(value).dtype.str,
         }
 
-    return {key: {"source": "pbba", **kind(value)} for key, value in data.items()}
+    keys = {key: {"source": "pbba", **kind(value)} for key, value in data.items()}
+    for key, entry in keys.items():
+        if entry["shape"] and (axis := axis_of(key, list(data))):
+            entry["dims"] = [axis]
+        if units := _UNITS.get(key.removesuffix("_x").removesuffix("_y")):
+            entry |= {"units": units, "precision": DECIMALS[units]}
+    return keys
+
+
+def offset_arrays(rows: Sequence[Row]) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """Return a run's offsets as arrays for its results event, and the names that go with them."""
+    arrays = {
+        "offset": np.reshape([row.offset for row in rows], (-1, 2)).T,
+        "error": np.reshape([row.error for row in rows], (-1, 2)).T,
+        "ok": [row.ok for row in rows],
+    }
+    names = {
+        "bpms": [row.bpm for row in rows],
+        "bpm_magnets": [row.magnet for row in rows],
+        "bpm_statuses": [str(row.status) for row in rows],
+    }
+    return arrays, names
 
 
 def _as_json(value: Any) -> Any:

@@ -10,14 +10,16 @@ from tiled.queries import KeyPresent
 from pbba_bluesky.exceptions import InputError
 
 from .catalog import Catalog
+from .headers import JournalHeader, JournalResults
 
 
 def open_catalog(location: str | Path | None = None, *, rebuild: bool = False) -> Any:
     """Return a databroker Broker on a catalog folder, or on a Tiled server's URL.
 
-    Search it as in `db(machine="spear3")`, or with Tiled's `Key` on `db.v2`. That is quick. The
-    first look at a run's data takes some seconds, in which its streams are
-    indexed from its journal. A folder that was moved or damaged is rebuilt from its journals.
+    Search it as in `db(machine="spear3")`, or with Tiled's `Key` on `db.v2`. A header's `table` and
+    `xarray` come straight from the run's journal, and the latter names the devices along its axes.
+    Through `db.v2`, a run's streams are first indexed in Tiled, which takes some seconds.
+    A folder that was moved or damaged is rebuilt from its journals.
 
     Parameters
     ----------
@@ -50,8 +52,17 @@ class IndexingBroker(Broker):
     def _catalog(self, client: Any) -> None:
         self._client = client
 
+    def __call__(self, text_search: str | None = None, **criteria: Any) -> JournalResults:
+        return JournalResults(super().__call__(text_search, **criteria), self._source)
+
     def __getitem__(self, key: Any) -> Any:
-        """One run is found without waiting for the others."""
+        found = self._find(key)
+        if isinstance(found, list):
+            return list(JournalResults(found, self._source))
+        return JournalHeader(found, self._source)
+
+    def _find(self, key: Any) -> Any:
+        """Return the header or headers for a key. One run is found without waiting for others."""
         with contextlib.suppress(InputError):
             if isinstance(key, str) or (isinstance(key, int) and key < 0):
                 key = self._source.uid_of(str(key), ended=True)
