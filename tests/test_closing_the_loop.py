@@ -35,13 +35,15 @@ def test_second_dry_run_finds_zero_until_the_apply_is_undone(pbba, ring):
     assert kept.simulation.settings == new.simulation.settings
 
 
-@pytest.mark.parametrize("extra", ["", "[orbit_correction]\nkick_penalty_m_per_rad = 3.0"])
-def test_plan_chains_and_the_orbit_goes_where_the_run_said(tmp_path, extra):
+@pytest.mark.parametrize(
+    ("extra", "magnets"), [("", "QF*"), ("[orbit_correction]\nkick_penalty_m_per_rad = 3.0", "Q*")]
+)
+def test_plan_chains_and_the_orbit_goes_where_the_run_said(tmp_path, extra, magnets):
     ring = small_ring(tmp_path, extra)
     session = simulated(ring, catalog=None)
 
     def align_and_apply():
-        uid = yield from align(session.rig, "QF*")
+        uid = yield from align(session.rig, magnets)
         yield from apply_offsets(session.rig, uid)
 
     first = session.result(session.RE(align_and_apply())[0])
@@ -49,10 +51,10 @@ def test_plan_chains_and_the_orbit_goes_where_the_run_said(tmp_path, extra):
         session.RE(apply_offsets(session.rig, source))
     later = simulated(ring, catalog=None)
     assert later.simulation.settings == session.simulation.settings
-    readings = later.rig.bpms.glance()[:, ::2]
+    readings = later.rig.bpms.glance()[:, [later.machine.bpms.index(row.bpm) for row in first.rows]]
     predicted = np.transpose([row.distance for row in first.rows])  # with gains known to 5 %
     assert np.abs(readings - predicted).max() < 5e-6 + 0.1 * np.abs(predicted).max()
-    assert np.abs([row.offset for row in run(later, align, "QF*").rows]).max() < 10e-6
+    assert np.abs([row.offset for row in run(later, align, magnets).rows]).max() < 10e-6
 
 
 def test_what_has_no_offsets_is_refused_and_other_tables_are_only_previewed(pbba, ring):

@@ -159,7 +159,8 @@ def test_report_in_a_browser(ring):
         page.get_by_role("checkbox").check()
         marked = page.locator("tbody tr:visible td:first-child").all_inner_texts()
         top = page.locator("table").evaluate("table => table.getBoundingClientRect().top + scrollY")
-    assert (sorted(filtered), marked, top < 720) == (["BPM10", "BPM12"], ["BPM4"], True)
+    assert (sorted(filtered), marked) == (["BPM10", "BPM12"], ["BPM4"])
+    assert top < 720
     assert [text.split()[0] for text in leading] == ["BPM4", "BPM9"]
     assert tip.startswith("BPM2 (QD2): ")
     assert cells == [*sorted(cells[:-1], key=float), ""]

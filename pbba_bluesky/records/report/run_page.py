@@ -42,7 +42,6 @@ def run_page(
             f"This is a simulation: found minus true is {x:.1f} µm (x), {y:.1f} µm (y) rms."
         )
     dependent = dependences(result)
-    lines += filter(None, [neighbours_summary(dependent)])
     current = start.get("beam_current")
     headline = {
         "Machine": f"{result.design.machine}, {_SOURCES[result.source]}",
@@ -88,6 +87,7 @@ def run_page(
         headline={name: text for name, text in headline.items() if text},
         attention={"Needs attention": needs_attention(result, remarks), **moved},
         dependences=list(map(dependence_in_words, dependent)),
+        dependences_summary=neighbours_summary(dependent),
         drawing=data_url("records/report/offset.svg"),
         steps=steps,
         messages=result.messages,

@@ -149,17 +149,14 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         text = "Apply the offsets that are ok, and then correct the orbit:"
         if result.is_analysis:
             text = "If the BPMs are still as they were then, apply the offsets that are ok:"
-        preview = "To apply these to the simulated machine, so that its next run finds zero:"
-        steps.append(Step(preview if result.simulated else text, command("apply", table)))
+        if result.simulated:
+            text = "To apply these to the simulated machine, so that its next run finds zero:"
+        if dependences(result):
+            text = f"For final values, align the neighbours too. Meanwhile, {text[0].lower()}{text[1:]}"
+        steps.append(Step(text, command("apply", table)))
     elif good and not result.simulated:
         text = "The channel table has no offset_pv. Export the offsets for the Middle Layer:"
         steps.append(Step(text, shlex.join(["pbba", "export", machine, table, "--format", "mat"])))
-    if dependences(result):
-        text = (
-            "The offsets that depend on their neighbours hold only until those are aligned. "
-            "For final values, align them in one run with their neighbours."
-        )
-        steps.append(Step(text))
     if result.trajectory and result.ok and not result.kept_orbit:
         steps.append(Step("To keep such a trajectory, steer again with --keep-orbit."))
     if result.rows and not (result.ok or result.simulated or result.is_analysis):

@@ -244,12 +244,16 @@ class Catalog:
             _filing.is_on = False
 
     def _file_when_asked_for(self, request: Any) -> None:
-        """File a listed run before a request for its streams, such as /api/v1/search/UID."""
-        route, uid, *below = [*str(request.url.path).strip("/").split("/")[2:], "", ""]
-        is_for_streams = route != "metadata" or any(below)
-        is_listed = uid and (self._store / "listed" / uid).exists()
-        if is_for_streams and is_listed and not getattr(_filing, "is_on", False):
-            self.file_journals(only=uid)
+        """File a listed run before a request for its streams.
+
+        Such are /api/v1/search/UID and /api/v1/container/full/UID, but not /api/v1/metadata/UID.
+        """
+        route, *below = [*str(request.url.path).strip("/").split("/")[2:], ""]
+        if getattr(_filing, "is_on", False) or (route == "metadata" and not any(below[1:])):
+            return
+        for uid in filter(None, below[:2]):
+            if (self._store / "listed" / uid).exists():
+                self.file_journals(only=uid)
 
     def _file_or_pass_over(
         self, client: Any, uid: str, file: Callable[[Any, Path, Path], None]
