@@ -24,7 +24,7 @@ class Progress:
     assessments
         The latest assessment of each set of groups that are steered together.
     listeners
-        Functions that are called, in the plan's thread, after each change of `activity`.
+        Functions that are called, in the plan's thread, each time that an activity is posted.
     """
 
     def __init__(self) -> None:
@@ -47,10 +47,9 @@ class Progress:
 
     def post(self, activity: str) -> None:
         """Say what the run is doing from now on."""
-        if activity != self.activity:
-            self.activity = activity
-            for listener in self.listeners:
-                listener()
+        self.activity = activity
+        for listener in self.listeners:
+            listener()
 
     def post_assessment(self, groups: list[int], assessment: Any) -> None:
         """Give what is now known of these groups' offsets."""

@@ -55,7 +55,7 @@ class TerminalProgress:
                 print(f"{timing.elapsed:5.0f} s: {state.progress.activity}{left}", flush=True)
 
     def hide_bar(self) -> None:
-        """Give the terminal back, until the next change of activity."""
+        """Give the terminal back, until the plan next posts an activity."""
         bar, self._bar = self._bar, None
         if bar:
             with self._never_failing():
