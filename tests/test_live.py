@@ -135,7 +135,7 @@ def serve(tmp_path, repeater):
 def test_live_run_finds_what_the_dry_run_finds_and_applies_it(serve, pbba, tmp_path):
     ioc = serve()
     status, output = pbba("align", ioc.file, "--live")
-    assert (status, "--yes" in output, "Group 1" in output) == (2, True, True)
+    assert (status, "--yes" in output, "This run will:" in output) == (2, True, True)
     assert pbba("align", ioc.file, "--live", "--yes", "--out", "a")[0] == 0
     assert ioc.is_restored()
     dry = run(simulated(ioc.source), align)
