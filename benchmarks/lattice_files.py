@@ -31,8 +31,11 @@ COUNTS = {
     "sextupole_small_skew": {"sextupole": 8, "skew_quadrupole": 0},
     "cross_talk": {"quadrupole": 16},
     "split_around_octupole": {"quadrupole": 16, "octupole": 8},
+    "gradient_profile": {"quadrupole": 16},
+    "quadrupole_as_bend": {"quadrupole": 16},
+    "steering_off": {"hcorrector": 8},
 }
-SAID = {"no_bpms": "no BPMs", "fodo": "SAD"}
+SAID = {"no_bpms": "no BPMs", "fodo": "SAD", "cell.pals": "PALS"}
 
 
 def is_right(machine: Machine, row: dict[str, str], path: Path) -> bool:

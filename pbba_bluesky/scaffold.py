@@ -20,6 +20,7 @@ from .machines.importers.patterns import fill
 from .machines.lattice import Lattice
 from .machines.loader import match_patterns, separate_skew_coils, shortcomings
 from .machines.readers import read_lattice
+from .machines.readers.formats import TABLE
 from .machines.readers.found import Found
 from .machines.readers.isolation import damage_reported
 from .machines.roles import assign_channels
@@ -50,7 +51,7 @@ def scaffold(
     """
     targets, source = [folder / "machine.toml", folder / "channels.csv"], path
     with damage_reported(source):
-        configuration = configuration_in(source, bool(lattice_path))
+        configuration = configuration_in(source)
     if configuration:
         path = _lattice_of(configuration, source, lattice_path)
         energy_gev = energy_gev or configuration.energy_gev
@@ -66,13 +67,15 @@ def scaffold(
             f"{' and '.join(existing)} would be overwritten. Give another --out folder."
         )
     found = read_lattice(path, energy_gev, sequence, verify=True)
-    energy = _energy(found, energy_gev, converts_fields=bool(configuration))
-    geometry = geometry or ("ring" if abs(found.turns - 1) < 0.01 else "line")
-    (lattice, names), patterns = found.with_names(geometry == "ring", energy), dict(patterns)
-    with damage_reported(source):
-        model = Model(found, lattice, names, energy)
-        listed = imported_channels(configuration, model) if configuration else []
-    machine = _machine(found, geometry, energy, lattice, patterns, listed)
+    with found.notes_in_errors():
+        energy = _energy(found, energy_gev, converts_fields=bool(configuration))
+        geometry = geometry or ("ring" if found.closes else "line")
+        (lattice, names), patterns = found.with_names(geometry == "ring", energy), dict(patterns)
+        with damage_reported(source):
+            model = Model(found, lattice, names, energy)
+            listed = imported_channels(configuration, model) if configuration else []
+        machine = _machine(found, geometry, energy, lattice, patterns, listed)
+        check_optics(machine, str(path))
     for key, present in zip(_ROLE_KEYS, (machine.bpms, *machine.correctors)):
         if not present and (guess := guess_patterns(lattice, key)):
             found.note(f"The file has no {key} by type, so these are guessed", listing(guess, 6))
@@ -81,7 +84,6 @@ def scaffold(
     machine = replace(machine, beam=Beam(configuration.current_pv if configuration else ""))
     blank = [Channel(c.element, c.role) for c in machine.channels if not c.where]
     channels = sorted([*listed, *blank], key=lambda c: lattice.index[c.element])
-    check_optics(machine, str(path))
     agreeing, disagreements = _compare_with_file(machine, found)
     if disagreements:
         found.note(f"The lattice is only ASSUMED to be right: {'; '.join(disagreements)}")
@@ -141,7 +143,9 @@ def _energy(found: Found, given: float | None, converts_fields: bool) -> float:
         found.note(f"The file's {found.energy_gev:g} GeV is replaced by the energy that you gave")
     if energy := given or found.energy_gev:
         return float(f"{energy:.9g}")
-    if found.is_table and not (found.cavities or converts_fields):  # there it is only recorded
+    if found.format == TABLE and not (
+        found.cavities or converts_fields
+    ):  # there it is only recorded
         return _STAND_IN_ENERGY
     raise InputError(f"{found.path} does not state the beam's energy. Give it with --energy-gev.")
 
@@ -164,13 +168,14 @@ def _machine(
 def _compare_with_file(machine: Machine, found: Found) -> tuple[list[str], list[str]]:
     """Compare the length and tunes with those that the file, or its own program, states.
 
-    Return the names of the figures that agree, and a clause about each that does not.
+    Return a clause about each figure that agrees, and about each that does not. Tunes from a
+    comment, or from a part of a script, can cast doubt on a lattice but cannot confirm it.
     """
     agreeing, disagreements = [], []
     if found.length and abs(found.length - machine.lattice.length) > 1e-3:
         disagreements.append(f"the file states a length of {found.length:.3f} m")
     elif found.length:
-        agreeing.append("length")
+        agreeing.append("the file's own length")
     if found.tunes and machine.is_ring:
         difference = optics_of(machine).tunes - found.tunes
         if max(found.tunes) < 1:  # the fractional parts, of one period or of all
@@ -179,8 +184,8 @@ def _compare_with_file(machine: Machine, found: Found) -> tuple[list[str], list[
             disagreements.append(
                 "the file's own tunes are {:.3f} (x), {:.3f} (y)".format(*found.tunes)
             )
-        else:
-            agreeing.append("tunes")
+        elif found.tunes_program:
+            agreeing.append(f"the tunes from {found.tunes_program}")
     return agreeing, disagreements
 
 
@@ -196,7 +201,9 @@ def _findings(
     ]
     lines += [f"WARNING: {disagreement}." for disagreement in disagreements]
     if agreeing:
-        lines.append(f"That agrees with the file's own {' and '.join(agreeing)}.")
+        lines.append(f"That agrees with {' and '.join(agreeing)}.")
+    if machine.is_ring and not found.tunes_program:
+        lines.append("The file's own program has not confirmed these tunes: compare them yourself.")
     lines.append(f"It was read as {found.format}.")
     for role in (
         "bpm_x",

@@ -13,6 +13,7 @@ from .channels import BPM_ROLES, RF, Channel, read_channels
 from .description import SECTIONS, Machine
 from .lattice import ORDERS, Element, Lattice, with_skew_coils
 from .readers import read_lattice
+from .readers.found import Found
 from .roles import assign_channels, planes_read
 from .settings import Settings
 
@@ -45,8 +46,11 @@ def read_machine(machine: str | Path, check: Callable[[Machine, str], None]) -> 
     if path.suffix.lower() in _LATTICE_SUFFIXES:
         raise InputError(f"{path} is not a machine file. `pbba init {path}` writes one for it.")
     settings = Settings(path)
-    result = _from_file(settings)
-    check(result, f"{settings.where('lattice')}: {settings.values['']['lattice']}")
+    top = settings.values[""]
+    found = read_lattice(settings.file("lattice"), top["energy_gev"], top.get("sequence"))
+    result = _from_file(settings, found)
+    with found.notes_in_errors():
+        check(result, f"{settings.where('lattice')}: {top['lattice']}")
     return result
 
 
@@ -138,9 +142,8 @@ def shortcomings(machine: Machine) -> list[str]:
     ]
 
 
-def _from_file(settings: Settings) -> Machine:
+def _from_file(settings: Settings, found: Found) -> Machine:
     top = settings.values[""]
-    found = read_lattice(settings.file("lattice"), top["energy_gev"], top.get("sequence"))
     lattice = found.lattice(top["geometry"] == "ring", top["energy_gev"], top.get("format", 1))
     listed = read_channels(settings.file("channels"), lattice) if "channels" in top else []
     lattice, listed = with_rf(*separate_skew_coils(lattice, listed))

@@ -10,11 +10,12 @@ from typing import Any
 from pbba_bluesky.exceptions import InputError, nearest
 
 from .description import SECTIONS
-from .text import decode, read_bytes, unknown_encoding
+from .text import check_encoding, decode, read_bytes
 
 # In format 1, patterns for BPMs and magnets add to those of that type. Before format 3, a magnet's
 # halves around a thin magnet are not joined, and a tilted quadrupole is not typed as a skew one.
-FORMAT = 3
+# Before format 4, the slices of a field profile and bends without an angle stay as they are.
+FORMAT = 4
 MAX_MACHINE_FILE_BYTES = 1_000_000
 _REQUIRED = ("name", "geometry", "energy_gev", "lattice")
 _PATTERN_KEYS = (
@@ -65,7 +66,7 @@ class Settings:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        text, self._certain = decode(path, read_bytes(path, MAX_MACHINE_FILE_BYTES))
+        text = decode(path, read_bytes(path, MAX_MACHINE_FILE_BYTES))
         text = text.replace("\u00a0", " ")
         self._lines, self._from_line = text.split("\n"), 1
         try:
@@ -150,8 +151,7 @@ class Settings:
     def _text(self, key: str, value: Any) -> str:
         if not isinstance(value, str) or not (value.strip() or key == "current_pv"):
             raise self.error(key, f"{key} is {value!r}. Give a text in quotes.")
-        if not (self._certain or value.isascii()):
-            raise unknown_encoding(self.where(key), value)
+        check_encoding(self.where(key), value)
         if key not in _CHOICES:
             return value.strip()
         if value.strip().lower() not in _CHOICES[key]:

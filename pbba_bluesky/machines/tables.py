@@ -18,7 +18,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError, nearest
 
-from .text import MAX_FILE_BYTES, decode, read_bytes, unknown_encoding
+from .text import MAX_FILE_BYTES, check_encoding, decode, read_bytes
 
 MAX_ROWS = 200_000
 _HEADER_WITHIN = 50
@@ -52,7 +52,6 @@ class Row:
     where: str
     cells: dict[str, Cell]
     decimal_marks: frozenset[str]
-    certain_encoding: bool
     thousands_marks: frozenset[str]  # that other cells show to be such
 
     def error(self, message: str) -> InputError:
@@ -63,8 +62,7 @@ class Row:
         value = cell if isinstance(cell, str) else f"{cell:.15g}"
         if required and not value:
             raise self.error(f"{column} is empty. Fill it in.")
-        if not (self.certain_encoding or value.isascii()):
-            raise unknown_encoding(self.where, value)
+        check_encoding(self.where, value)
         return value[1:] if value[:1] == "'" and value[1:].startswith(_FORMULA_START) else value
 
     def plane(self, column: str) -> str:
@@ -138,16 +136,15 @@ def read_table(path: str | Path, required: Sequence[str], optional: Sequence[str
     Other columns are passed over, unless one looks like an `optional` column that is absent.
     """
     path = Path(path)
-    candidates, certain = _candidates(path)
     closest: list[str] = []
     wanted = {column_key(name) for name in required}
-    for lines in candidates:
+    for lines in _candidates(path):
         head = list(islice(lines, _HEADER_WITHIN))
         for position, (line, cells) in enumerate(head):
             keys = _keys(cells)
             if wanted <= set(keys):
                 _refuse_misspelt(f"{path}, line {line}", set(keys) - wanted, optional)
-                return _table(path, [*head[position:], *lines], certain)
+                return _table(path, [*head[position:], *lines])
             if len(wanted & set(keys)) > len(wanted & set(closest)):
                 closest = keys
     missing = [name for name in required if column_key(name) not in closest]
@@ -167,25 +164,24 @@ def find_table(
 
     This is `read_table` for a table whose columns have no fixed names.
     """
-    candidates, certain = _candidates(path)
-    for lines in candidates:
+    for lines in _candidates(path):
         head = list(islice(lines, _HEADER_WITHIN))
         for position, (line, cells) in enumerate(head):
             if is_header([str(cell) for cell in cells]):
                 _refuse_misspelt(f"{path}, line {line}", set(_keys(cells)), optional)
-                return _table(path, [*head[position:], *lines], certain)
+                return _table(path, [*head[position:], *lines])
     return None
 
 
-def _candidates(path: Path) -> tuple[Iterator[Iterator[tuple[int, list[Cell]]]], bool]:
-    """Return the lines for each sheet or delimiter, and whether the encoding is certain."""
+def _candidates(path: Path) -> Iterator[Iterator[tuple[int, list[Cell]]]]:
+    """Return the lines for each sheet or delimiter."""
     content = read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
-        return _sheets(path, content), True
-    text, certain = decode(path, content)
+        return _sheets(path, content)
+    text = decode(path, content)
     if text.count("\n") > MAX_ROWS:
         raise _too_long(path)
-    return (_split(path, text, delimiter) for delimiter in ",;\t|"), certain
+    return (_split(path, text, delimiter) for delimiter in ",;\t|")
 
 
 def _refuse_misspelt(where: str, keys: set[str], optional: Sequence[str]) -> None:
@@ -227,7 +223,7 @@ def _without_nan(cell: Cell) -> Cell:
     return "" if str(cell).lower() in ("nan", "-nan") else cell
 
 
-def _table(path: Path, lines: Lines, certain: bool) -> Table:
+def _table(path: Path, lines: Lines) -> Table:
     (header_line, names), *body = lines
     keys = _keys(names)
     if len(set(filter(None, keys))) < len(list(filter(None, keys))):
@@ -253,7 +249,7 @@ def _table(path: Path, lines: Lines, certain: bool) -> Table:
                 "Put a value that holds the separator in quotes, or use decimal points."
             )
         filled = [*map(_without_nan, cells), *[""] * (len(keys) - len(cells))]
-        rows.append(Row(f"{path}, line {line}", dict(zip(keys, filled)), marks, certain, thousands))
+        rows.append(Row(f"{path}, line {line}", dict(zip(keys, filled)), marks, thousands))
     return Table(frozenset(keys), rows, units or {}, tuple(map(str, names)))
 
 

@@ -1,18 +1,24 @@
 """Users' files as bytes and text, however they were saved."""
 
 import codecs
+import json
 from pathlib import Path
+from typing import Any
 
 from pbba_bluesky.exceptions import InputError
 
 MAX_FILE_BYTES = 50_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNKNOWN = "\ufffd"
+# Spaces, dashes and the signs in units, as spreadsheets save them in the Western code page.
+_SYMBOLS = {symbol.encode("cp1252")[0]: symbol for symbol in "\u00a0’–µ·¹²³"}
+
+
+def _replacement(error: Any) -> tuple[str, int]:
+    return _SYMBOLS.get(error.object[error.start], _UNKNOWN), error.start + 1
+
+
+codecs.register_error("pbba", _replacement)
 
 
 def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
@@ -30,25 +36,18 @@ def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def decode(path: Path, content: bytes) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its encoding is certain.
+def decode(path: Path, content: bytes) -> str:
+    """Return the text of UTF-8, UTF-16 or UTF-32, with plain line ends.
 
-    A code page cannot be told from the bytes. Its ASCII part is safe, so callers refuse only
-    the other characters, and only in values that they use.
+    A code page cannot be told from the bytes, so its letters outside ASCII become U+FFFD.
     """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    head = content[:400]
-    if encoding == "utf-8" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text, certain = content.decode(encoding), True
-    except UnicodeDecodeError:
-        text, certain = content.decode("cp1252", errors="replace"), False
+    text = content.decode(json.detect_encoding(content), "pbba")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text, or as .xlsx.")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), certain
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def unknown_encoding(where: str, value: str) -> InputError:
-    return InputError(f"{where}: {value!r} is in an unknown code page. Save the file as UTF-8.")
+def check_encoding(where: str, value: str) -> None:
+    """Raise an `InputError` if a value that is to be used has letters of a code page."""
+    if _UNKNOWN in value:
+        raise InputError(f"{where}: {value!r} is in an unknown code page. Save the file as UTF-8.")

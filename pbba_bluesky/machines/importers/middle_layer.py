@@ -11,6 +11,7 @@ from pbba_bluesky.exceptions import InputError
 
 from ..channels import BPM_ROLES, Channel
 from ..device_names import plane_of_family
+from ..readers.at_files import lattices_in
 from .configuration import Model
 from .middle_layer_places import Locator
 from .middle_layer_units import FamilyUnits, device_rows
@@ -43,11 +44,11 @@ def families_in(variables: dict[str, Any]) -> dict[str, Family]:
 
 
 class AcceleratorObjects:
-    lattice_path: Path | None = None
     sequence: str | None = None
 
     def __init__(self, path: Path, families: dict[str, Family], variables: dict[str, Any]) -> None:
         self._path, self._families = path, families
+        self.lattice_path = path if any(lattices_in(variables)) else None
         data = variables.get("AD")
         energy = np.ravel(data.get("Energy", ()) if isinstance(data, dict) else ())
         self.energy_gev = float(energy[0]) if len(energy) else None

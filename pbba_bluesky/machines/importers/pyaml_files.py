@@ -31,7 +31,7 @@ class IncludingFile:
         self._files += 1
         if self._files > _MOST_FILES:
             raise InputError(f"{self._path} includes files without end. Check its includes.")
-        text = decode(path, read_bytes(path))[0]
+        text = decode(path, read_bytes(path))
         content = _from_json(path, text) if text.lstrip().startswith(("{", "[")) else None
         try:
             return self._expanded(_from_yaml(path, text) if content is None else content, set())

@@ -84,5 +84,5 @@ def _numbers(table: dict[str, Any], folder: Path) -> Array:
     if "mat" in table:
         return np.array(table["mat"], float)
     path = folder / table["file"]
-    lines = [line for line in decode(path, read_bytes(path))[0].splitlines() if line.strip()]
+    lines = [line for line in decode(path, read_bytes(path)).splitlines() if line.strip()]
     return np.loadtxt(lines, delimiter=",", ndmin=2)

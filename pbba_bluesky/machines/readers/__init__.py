@@ -1,32 +1,43 @@
-"""Lattice files of every format, as plain elements. A file is data: nothing in it is run."""
+"""Lattice files of every format, as plain elements. A file can run or change nothing."""
 
+import gzip
 from pathlib import Path
 
-from ..text import decode, read_bytes
-from . import formats
+from pbba_bluesky.exceptions import InputError
+
+from ..text import MAX_FILE_BYTES, decode, read_bytes
+from .cross_check import add_own_tunes
 from .element_table import read_element_table
 from .found import Found
-from .isolation import in_own_process
+from .isolation import damage_reported, in_own_process
 
-_ZIP = b"PK\x03\x04"
+_ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 
 
 def read_lattice(
     path: Path, energy_gev: float | None = None, sequence: str | None = None, verify: bool = False
 ) -> Found:
-    """The format is told from the content where the name does not settle it.
+    """Read a lattice, whose format is told from the content where the name does not settle it.
 
     With `verify`, the format's own program also works out the tunes, if it is at hand.
     """
     content, suffix = read_bytes(path), path.suffix.lower()
     if suffix == ".xlsx" or content.startswith(_ZIP):
-        found = read_element_table(path)
-    elif suffix == ".mat" or content.startswith(b"MATLAB"):
-        found = in_own_process("at_files", "read_at", path, "", energy_gev, sequence, verify)
-    elif suffix in (".csv", ".tsv") and b"\n$" not in content:
-        found = read_element_table(path)
-    else:
-        text = decode(path, content)[0]
-        found = in_own_process("text_files", "read_text", path, text, energy_gev, sequence, verify)
-    found.format = found.format or (formats.TABLE if found.is_table else formats.AT)
+        return read_element_table(path)
+    if suffix == ".mat" or content.startswith(b"MATLAB"):
+        return in_own_process("at_files", "read_at", path, "", energy_gev, sequence, verify)
+    if suffix in (".csv", ".tsv") and b"\n$" not in content:
+        return read_element_table(path)
+    text = decode(path, _unpacked(path) if content.startswith(_GZIP) else content)
+    found = in_own_process("text_files", "read_text", path, text, energy_gev, sequence, verify)
+    if verify and found.closes and (energy := energy_gev or found.energy_gev):
+        add_own_tunes(found, text, energy)
     return found
+
+
+def _unpacked(path: Path) -> bytes:
+    with damage_reported(path), gzip.open(path) as file:
+        content = file.read(MAX_FILE_BYTES + 1)
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path} unpacks to more than {MAX_FILE_BYTES / 1e6:g} MB.")
+    return content

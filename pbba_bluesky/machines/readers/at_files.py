@@ -15,6 +15,7 @@ import numpy as np
 from pbba_bluesky.exceptions import InputError, listing
 
 from .at_elements import add_at_element
+from .formats import AT
 from .found import Found, Original
 from .matlab import variables_in
 
@@ -37,7 +38,7 @@ def read_at(
     path: Path, text: str, energy_gev: float | None, variable: str | None, verify: bool
 ) -> Found:
     """`text` is empty for a .mat file. This changes pyAT's loaders, so it needs its own process."""
-    found = Found(path)
+    found = Found(path, format=AT)
     with warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
         ring = _load(found, text, energy_gev, variable)
@@ -53,10 +54,11 @@ def read_at(
         add_at_element(found, element, voltage, ring.energy)
         labels = {key: str(v) for key, v in vars(element).items() if isinstance(v, str | int)}
         found.originals.append(Original(element.FamName, len(found.elements) - 1, labels))
-    if verify and abs(found.turns - 1) < 0.01:
+    if verify and found.closes:
         with contextlib.suppress(Exception):  # it lacks some pass methods that are read here
             x, y = ring.get_tune()[:2]
             found.tunes = (float(x), float(y)) if math.isfinite(x + y) else None
+            found.tunes_program = "pyAT"
     return found
 
 

@@ -26,12 +26,7 @@ class BeamLines:
         self._size = cache(self._counted)
 
     def expand(self, name: str) -> Iterator[tuple[str, bool]]:
-        """Each element, and whether it is reflected."""
-        self.check_size(name)
-        return self._expanded(name, False)
-
-    def check_size(self, name: str) -> None:
-        """Count without expanding."""
+        """Yield each element, and whether it is reflected. They are counted first."""
         try:
             if self._size(name) > MAX_ELEMENTS:
                 raise too_many(self._path)
@@ -39,6 +34,7 @@ class BeamLines:
             raise InputError(
                 f"{self._path}: the line {name} holds itself, or is too deep."
             ) from None
+        return self._expanded(name, False)
 
     def _parsed(self, item: str) -> list[tuple[int, bool, str]] | None:
         text = item if item.startswith("(") else self._lines.get(item) or self._called(item)

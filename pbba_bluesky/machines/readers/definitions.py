@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,28 +49,24 @@ class Definitions:
         name = name.strip().strip("\"'")
         paths = [caller.parent / name, self.found.path.parent / name]
         path = next((path for path in paths if path.is_file()), paths[0])
-        return path, decode(path, read_bytes(path))[0]
+        return path, decode(path, read_bytes(path))
 
-    def build(self, sequence: str | None, translate: Translation) -> Found:
-        found, known = self.found, {}
-        line = chosen_line(found, list(self.lines), sequence, self.used)
-        for name, backwards in BeamLines(found.path, self.lines).expand(line):
-            if name not in self.elements:
-                raise InputError(
-                    f"{found.path}: {name[:60]} is in the line {line}, and is not defined."
-                    + nearest(name, [*self.elements, *self.lines])
-                )
-            if name not in known:
+    def build(self, sequence: str | None, translate: Translation, swaps_faces: bool) -> Found:
+        """Expand the chosen line. Programs differ in whether a reflection swaps a bend's faces."""
+        found, translated = self.found, cache(lambda name: translate(name, *self.elements[name]))
+        with found.notes_in_errors():
+            line = chosen_line(found, list(self.lines), sequence, self.used)
+            for name, backwards in BeamLines(found.path, self.lines).expand(line):
+                if name not in self.elements:
+                    raise InputError(
+                        f"{found.path}: {name[:60]} is in the line {line}, and is not defined."
+                        + nearest(name, [*self.elements, *self.lines])
+                    )
                 with reported_at(self._places[name]):
-                    known[name] = translate(name, *self.elements[name])
-            keyword, values = known[name]
-            with reported_at(self._places[name]):
-                add_mad_element(
-                    found,
-                    name,
-                    keyword,
-                    reflected(values) if backwards and "bend" in keyword else values,
-                )
+                    keyword, values = translated(name)
+                    if backwards and swaps_faces and "bend" in keyword:
+                        values = reflected(values)
+                    add_mad_element(found, name, keyword, values)
         return found
 
 

@@ -1,4 +1,8 @@
-"""Elegant lattice files, for which there is no library."""
+"""Elegant lattice files.
+
+Elegant is no Python package, so it only checks this reader where it is installed. pyAT's reader
+evaluates a file's expressions as Python, and ignores attributes such as FSE, USE_BN and BORE.
+"""
 
 import re
 from pathlib import Path
@@ -15,7 +19,7 @@ _NAME = r'("[^"]+"|[^\s:,"=]+)'
 def read_elegant(path: Path, text: str, sequence: str | None, energy_gev: float | None) -> Found:
     reader = _Reader(Definitions(path, text), energy_gev)
     reader.take(path, text)
-    return reader.definitions.build(sequence, reader.translate)
+    return reader.definitions.build(sequence, reader.translate, swaps_faces=True)
 
 
 class _Reader:

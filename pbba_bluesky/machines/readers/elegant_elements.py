@@ -65,7 +65,8 @@ _ELEGANT = Attributes(
             _BENDS: "angle k[1-3] e[12] tilt hgap fint[12]? fse fse_quadrupole edge[12]_effects "
             "use_bn b[1-3]",
             "multipole": "knl order factor tilt bore btipl",
-            "monitor hmonitor vmonitor rotate " + _STEERERS: "tilt",
+            "monitor hmonitor vmonitor rotate": "tilt",
+            _STEERERS: "tilt steering",
             "solenoid": "ks b",
             "rfca rfcw modrf": "volt phase end[12]_focus body_focus_model",
             "wiggler": "radius k b poles focusing tilt",
@@ -128,6 +129,9 @@ def in_mad_terms(
         found.note(
             "A bend's FSE counts in its gradient; its dipole field's error is left out", name
         )
+    if own.get("steering") == 0:
+        found.note("These kickers have STEERING=0, so they are no correctors", name)
+        return "tkicker", {"l": own.get("l", 0.0)}
     if not any(own.get(key) for key in _IN_TESLA):
         return TYPES[word], _values(word, own, math.nan)
     if not energy_gev:

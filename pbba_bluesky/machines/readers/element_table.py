@@ -8,6 +8,7 @@ from pbba_bluesky.exceptions import InputError, nearest
 from ..lattice import COLUMNS, FIELDS, KINDS, ORDERS, Element
 from ..tables import Row, read_table
 from . import matrices
+from .formats import TABLE
 from .found import Found
 
 _UNADDRESSED = ("drift", "dipole", "marker", "matrix", "wiggler", "solenoid", "cavity")
@@ -19,7 +20,7 @@ def read_element_table(path: Path) -> Found:
     required = ["name", "kind", "length_m", "k1_per_m2"]
     table, found = (
         read_table(path, required, [*COLUMNS.values(), *_MORE]),
-        Found(path, is_table=True),
+        Found(path, format=TABLE),
     )
     first: dict[str, tuple[str, str]] = {}
     for row in table.rows:

@@ -16,9 +16,8 @@ CONSTANTS = {
     "clight": 299792458.0,
     "emass": 0.51099895e-3,
     "pmass": 0.93827208816,
-    "true": 1.0,
-    "false": 0.0,
 }
+_LOGICALS = {".true.": "1", ".t.": "1", "true": "1", ".false.": "0", ".f.": "0", "false": "0"}
 FUNCTIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan")},
     **{name: getattr(math, name) for name in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
@@ -41,14 +40,14 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 }
 _TOKEN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?)"
-    r"|(?P<name>[a-z_][\w.$]*(?:\s*\[\s*\w+\s*\]|\s*->\s*\w+)?)(?P<call>\s*\()?"
+    r"|(?P<name>[a-z_][\w.$]*(?:\s*\[\s*\w+\s*\])?)(?P<call>\s*\()?"
 )
 
 
 def evaluate(text: str, value_of: Callable[[str], float]) -> float:
     """An infix expression. `value_of` is asked for names, and for `element[attribute]`."""
     try:
-        return float(text)
+        return float(_LOGICALS.get(text.lower(), text))
     except ValueError:
         pass
 
@@ -56,7 +55,7 @@ def evaluate(text: str, value_of: Callable[[str], float]) -> float:
         if token["call"]:
             return token[0]
         name = re.sub(r"\s", "", token["name"] or "")
-        value = value_of(re.sub(r"->(\w+)", r"[\1]", name)) if name else token[0].replace("d", "e")
+        value = value_of(name) if name else token[0].replace("d", "e")
         return f"({float(value)!r})"
 
     def value(node: Any) -> float:

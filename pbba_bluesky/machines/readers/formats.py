@@ -10,8 +10,10 @@ TFS, XSUITE, TABLE = "TFS", "Xsuite", "an element table"
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _START = r"^[ \t]*"
+PALS = r"""\bPALS["']?\s*:|\bkind["']?\s*:\s*["']?BeamLine\b"""
 # Formats that are not read: the suffixes and the text that give each away, and how to convert it.
 _OTHERS = {
+    "a PALS file": ((), PALS, "Export it for MAD-X, or write an element table from it."),
     "a SAD file": (
         (".sad",),
         _START + r"(drift|quad|bend|sext|mark|moni|line)[ \t]+[\w.$]+[ \t]*=[ \t]*\(",
@@ -77,7 +79,7 @@ def format_of(path: Path, text: str) -> str:
         return TFS
     if suffix in _TABLE_SUFFIXES or has(r"^[^:=!\n]{0,400}\bk1[_ ]per[_ ]m2\b", text[:10_000]):
         return TABLE
-    if suffix == ".json" or has(r'\A\s*\{\s*"'):
+    if (suffix == ".json" or has(r'\A\s*\{\s*"')) and not has(PALS):
         return AT if '"atjson"' in text else XSUITE
     if suffix in (".m", ".repr") or has(r"^[ \t]*at\w+\('|^(Drift|Quadrupole)\('"):
         return AT

@@ -1,14 +1,17 @@
 """What a reader finds in a lattice file, and the lattice that follows from it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pbba_bluesky.exceptions import InputError, listing
 
 from ..lattice import MAX_ELEMENTS, Element, Lattice, numbered
-from . import magnets
+from ..settings import FORMAT
+from . import magnets, profiles
+from .formats import TABLE
 from .matrices import Acceleration, as_element
 
 
@@ -31,12 +34,12 @@ class Found:
     sequence: str | None = None  # the line that was chosen, in a format that can hold several
     length: float | None = None  # these two as the file or its own program states them
     tunes: tuple[float, float] | None = None
+    tunes_program: str = ""  # the program that gave them, if it ran the whole file
     cavities: dict[int, Acceleration] = field(default_factory=dict)  # by index of the element
     # Elements that are given by their field in tesla, as functions of the energy in GeV.
     in_tesla: dict[int, Callable[[float], Element]] = field(default_factory=dict)
     originals: list[Original] = field(default_factory=list)  # where they differ from `elements`
     notes: dict[str, dict[str, None]] = field(default_factory=dict)  # what → the names concerned
-    is_table: bool = False
 
     def add(self, element: Element) -> None:
         numbers = [value for value in vars(element).values() if isinstance(value, float)]
@@ -61,22 +64,34 @@ class Found:
             for what, names in self.notes.items()
         ]
 
+    @contextmanager
+    def notes_in_errors(self) -> Iterator[None]:
+        """Add the notes to a refusal, since what was left out is often its cause."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(" ".join([str(error), *self.remarks])) from None
+
+    @property
+    def closes(self) -> bool:
+        """Whether it bends by one turn, as a ring does."""
+        return abs(self.turns - 1) < 0.01
+
     @property
     def turns(self) -> float:
         """By how much all periods together bend."""
         flat = sum(element.angle * math.cos(element.tilt) for element in self.elements)
         return abs(flat) * self.periods / (2 * math.pi)
 
-    def lattice(self, ring: bool, energy_gev: float, file_format: int = 3) -> Lattice:
+    def lattice(self, ring: bool, energy_gev: float, file_format: int = FORMAT) -> Lattice:
         """Return all periods, with slices joined and names unique. A line's cavities accelerate.
 
-        The channel tables of machine files before format 3 name each half of a magnet that has a
-        thin magnet in its middle, and count a tilted quadrupole's strength in its own frame.
+        `file_format` is that of the machine file, whose channel table relies on these names.
         """
         return self.with_names(ring, energy_gev, file_format)[0]
 
     def with_names(
-        self, ring: bool, energy_gev: float, file_format: int = 3
+        self, ring: bool, energy_gev: float, file_format: int = FORMAT
     ) -> tuple[Lattice, list[str]]:
         """Return the lattice, and the name that each of `elements` has in it."""
         if not self.elements:
@@ -87,7 +102,7 @@ class Found:
         if not ring:
             self._accelerate(elements, energy_gev)
         places = list(range(len(elements)))
-        if not self.is_table:
+        if self.format != TABLE:
             elements, places = self._as_magnets(elements, file_format)
         lattice = numbered(elements * periods)
         return lattice, [lattice.elements[place].name for place in places]
@@ -98,8 +113,13 @@ class Found:
         elements, places = magnets.joined(elements, magnets.is_marker)
         if file_format < 3:
             return magnets.by_main_field(elements), places
-        typed = magnets.by_main_field([magnets.without_skew_tilt(e) for e in elements])
-        elements, later = magnets.joined(typed, magnets.is_insert)
+        elements = [magnets.without_skew_tilt(element) for element in elements]
+        if file_format >= 4:
+            elements, later = profiles.levelled(
+                magnets.with_straight_bends_as_magnets(elements), self.note
+            )
+            places = [later[place] for place in places]
+        elements, later = magnets.joined(magnets.by_main_field(elements), magnets.is_insert)
         for element in elements:
             if element.kind == "multipole" and any(getattr(element, k) for k in magnets.STRENGTHS):
                 self.note(

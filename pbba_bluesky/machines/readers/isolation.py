@@ -1,4 +1,4 @@
-"""Readers run in a process of their own, which can be ended if a file is damaged or endless."""
+"""Readers run in a process of their own, with limits on what a file can make them do."""
 
 import contextlib
 import os
@@ -12,18 +12,22 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from landlock import FSAccess, LandlockError, Ruleset
+
 from pbba_bluesky.exceptions import InputError
 
 from .found import Found
 
 MOST_SECONDS = 30.0
 _MOST_BYTES = 4 << 30
+_MOST_FILE_BYTES = 1 << 28
 _COMPLAINT = re.compile(r"^\s*[+=]{6} *(warning|fatal|error):? *(.*)", re.M | re.I)
+_COMMAND = re.compile(r'^=== echoing system\("(.*)"\)', re.M)
 _CHILD = f"from {__name__} import serve; serve()"
 
 
 def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> Any:
-    """Call a reader in an empty folder, with limits on its time and memory."""
+    """Call a reader in an empty scratch folder, with limits on its time and memory."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         environment["PYTHONPATH"] = os.pathsep.join(
@@ -31,13 +35,15 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
         )
         request = pickle.dumps((module, function, path.absolute(), arguments))
         command, answer = [sys.executable, "-c", _CHILD], Path(folder, "answer")
+        answer.touch()
+        Path(folder, "scratch").mkdir()
         try:
             subprocess.run(
                 command,
                 input=request,
                 stdout=log,
                 stderr=log,
-                cwd=folder,
+                cwd=Path(folder, "scratch"),
                 env=environment,
                 timeout=MOST_SECONDS,
             )
@@ -47,18 +53,23 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
                 "Look for a loop without end, or save the lattice without its script."
             ) from None
         log.seek(0)
-        printed = log.read(1_000_000).decode(errors="replace")
-        outcome = pickle.loads(answer.read_bytes()) if answer.is_file() else None
+        printed = log.read().decode(errors="replace")
+        outcome = pickle.loads(answer.read_bytes()) if answer.stat().st_size else None
     complaints = [" ".join(text.split()) for _, text in _COMPLAINT.findall(printed)]
-    if outcome is None:
-        cause = (complaints or printed.strip().splitlines() or ["the reader crashed"])[-1]
-        raise InputError(f"{path} cannot be read: {cause[:300]}")
-    if isinstance(outcome, InputError):
-        raise outcome
-    if isinstance(outcome, Found):
-        outcome.path = path
-        for text in complaints:
-            outcome.note("MAD-X warns", text[:120])
+    commands = _COMMAND.findall(printed)
+    notes = outcome if isinstance(outcome, Found) else Found(path)
+    for text in complaints[: -1 if outcome is None else None]:
+        notes.note("MAD-X warns", text[:120])
+    for text in commands:
+        notes.note("These SYSTEM commands are not run", text[:60])
+        notes.tunes_program = ""
+    notes.path = path
+    with notes.notes_in_errors():
+        if outcome is None:
+            cause = (complaints or printed.strip().splitlines() or ["the reader crashed"])[-1]
+            raise InputError(f"{path} cannot be read: {cause[:300]}.")
+        if isinstance(outcome, InputError):
+            raise outcome
     return outcome
 
 
@@ -68,14 +79,34 @@ def serve() -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (_MOST_FILE_BYTES, _MOST_FILE_BYTES))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     reader = getattr(import_module(f"{__package__}.{module}"), function)
+    with open("../answer", "wb") as answer:  # outside the scratch folder: no file can forge it
+        try:
+            with damage_reported(path):
+                outcome = reader(path, *arguments)
+        except InputError as error:
+            outcome = error
+        pickle.dump(outcome, answer)
+
+
+def confine(*programs: str | Path) -> bool:
+    """Let this process write only in its working folder, and start only these programs, for good.
+
+    Return whether the kernel enforces that, which takes Linux's Landlock.
+    """
+    if sys.platform != "linux":
+        return False
     try:
-        with damage_reported(path):
-            outcome = reader(path, *arguments)
-    except InputError as error:
-        outcome = error
-    Path("answer").write_bytes(pickle.dumps(outcome))
+        rules = Ruleset(FSAccess.all() & ~(FSAccess.READ_FILE | FSAccess.READ_DIR))
+        rules.allow(".", rules=rules.restrict_rules & ~FSAccess.EXECUTE)
+        rules.allow(os.devnull, rules=FSAccess.WRITE_FILE)
+        rules.allow(*programs, rules=FSAccess.EXECUTE)
+        rules.apply()
+    except LandlockError:
+        return False
+    return True
 
 
 @contextlib.contextmanager

@@ -1,8 +1,12 @@
-"""MAD8 and XSIF files, for which there is no library. Plain MAD-X is the same but for its `;`."""
+"""MAD8 and XSIF files.
+
+MAD8 is no longer maintained, and MAD-X does not take its syntax. pyAT's reader evaluates a file's
+expressions as Python, and lacks XSIF's elements.
+"""
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,30 +16,24 @@ from pbba_bluesky.exceptions import InputError
 from .definitions import Definitions, attributes_in, continued_lines, full_keyword, reported_at
 from .expressions import CONSTANTS, evaluate, split_list
 from .found import Found
-from .mad_elements import KEYWORDS, MAD, Values, arc_length, as_in_twiss
+from .mad_elements import KEYWORDS, MAD, Values, arc_length
 from .matrices import TESLA_METRE_PER_GEV
 from .sequences import EDITS, Sequence
 
-Statements = Iterable[tuple[str, str]]
 # Commands that only compute or print.
-HARMLESS = (
+_HARMLESS = (
     *("title", "twiss", "survey", "print", "printf", "plot", "setplot", "select", "value", "show"),
     *("option", "beta0", "sigma0", "savebeta", "save", "saveline", "optics", "emit", "envelope"),
     *("assign", "help", "write", "aperture", "ibs", "touschek", "sixtrack", "archive", "table"),
 )
 _NOT_FOLLOWED = ("extract", "exec", "increment", "do")  # commands that change the lattice
-_FLAGS = ("kill_ent_fringe", "kill_exi_fringe")
-_TEXTS = ("type", "apertype", "particle", "from", "refer", "refpos", "lfile", "tfile", "comments")
+_ENERGIES = ("energy", "pc", "gamma", "brho")
 _LINE = re.compile(r"([\w.$]+\s*(?:\([^()]*\))?)\s*:\s*line\s*:?=?\s*(\(.*\))", re.S)
 _NATURAL_TILT = {"sbend": 1, "rbend": 1, "quadrupole": 2, "sextupole": 3, "octupole": 4}
 _MASSES = {"proton": CONSTANTS["pmass"], "antiproton": CONSTANTS["pmass"]}
 
 
-def read_mad8(path: Path, text: str, sequence: str | None) -> Found:
-    return MadFile(path, text).read(sequence)
-
-
-class MadFile:
+class Mad8Reader:
     def __init__(self, path: Path, text: str) -> None:
         self._text, self._definitions = text, Definitions(path, text)
         self._found = self._definitions.found
@@ -60,26 +58,12 @@ class MadFile:
         elif self._symmetric:
             half, sequence, definitions.used = definitions.used, None, "symmetric period"
             definitions.lines[definitions.used] = f"({half},-{half})"
-        found = definitions.build(sequence, self._translate)
+        found = definitions.build(sequence, self._translate, swaps_faces=False)
         if found.sequence == "symmetric period":
             found.sequence = None
         return found
 
-    def statements(self, path: Path, text: str) -> Statements:
-        def blanked(comment: re.Match[str]) -> str:
-            return "\n" * comment[0].count("\n")
-
-        text = re.sub(r"^\s*comment\b.*?^\s*endcomment\b", blanked, text, flags=re.I | re.M | re.S)
-        # A string in single quotes is the same as one in double quotes.
-        text = re.sub(r"""("[^"\n]*"|!.*)|'([^'\n]*)'""", _double_quoted, text)
-        for where, line in continued_lines(path, text):
-            yield from ((where, part) for part in re.findall(r'(?:"[^"]*"|[^;])+', line))
-
-    def assigned(self, expression: str, deferred: bool) -> str:
-        """What to keep of a variable's expression. MAD8 defers all that do not hold themselves."""
-        return expression
-
-    def unknown(self, where: str, command: str) -> None:
+    def _unknown(self, where: str, command: str) -> None:
         if command in _NOT_FOLLOWED:
             raise InputError(
                 f"{where}: {command.upper()} changes the lattice, and is not carried out. "
@@ -89,7 +73,7 @@ class MadFile:
 
     def _take_file(self, path: Path, text: str) -> bool:
         """Whether reading goes on after it."""
-        for where, statement in self.statements(path, text):
+        for where, statement in _statements(path, text):
             word = re.match(r"\s*(\w*)\s*(,|\s|$)(?!\s*[:=])", statement.lower())
             command = word[1] if word else ""
             if command in ("return", "stop", "exit", "quit", "end"):
@@ -106,9 +90,9 @@ class MadFile:
 
     def _take(self, where: str, text: str) -> None:
         definitions = self._definitions
-        text = re.sub(r"^(?:(?:real|const|int|shared)\s+)+|:\s*constant\s*(?==)", "", text)
-        if assignment := re.fullmatch(r"([\w.$]+)\s*(:?)=(.*)", text, re.S):
-            self._assign(assignment[1], self.assigned(assignment[3], bool(assignment[2])))
+        text = re.sub(r":\s*constant\s*(?==)", "", text)
+        if assignment := re.fullmatch(r"([\w.$]+)\s*:?=(.*)", text, re.S):
+            self._assign(assignment[1], assignment[2])
         elif setting := re.fullmatch(r"set[\s,]+([\w.$]+)[\s,]+(?!=)(.*)", text, re.S):
             self._assign(setting[1], repr(self._number(setting[2])))
         elif line := _LINE.fullmatch(text):
@@ -116,7 +100,7 @@ class MadFile:
         elif parts := re.fullmatch(r"(?:([\w.$]+)\s*:\s*)?([\w.$]+)\s*(?:[,\s](.*))?", text, re.S):
             self._command(where, parts[1], parts[2], parts[3] or "")
         else:
-            self.unknown(where, text.split()[0][:30])
+            self._unknown(where, text.split()[0][:30])
 
     def _assign(self, name: str, expression: str) -> None:
         circular = re.search(rf"(?<![\w.$]){re.escape(name)}(?![\w.$\[(])", expression)
@@ -125,7 +109,7 @@ class MadFile:
     def _command(self, where: str, label: str | None, word: str, rest: str) -> None:
         definitions, attributes = self._definitions, attributes_in(rest)
         is_known = word in definitions.elements or word in self._sequences
-        keyword = word if is_known else full_keyword(word, (*KEYWORDS, *HARMLESS))
+        keyword = word if is_known else full_keyword(word, (*KEYWORDS, *_HARMLESS))
         if word == "sequence" and label:
             self._open = self._sequences[label] = Sequence(where, attributes)
             definitions.lines[label] = "()"
@@ -134,8 +118,7 @@ class MadFile:
         elif word in ("seqedit", "endedit", "flatten", *EDITS) and not is_known:
             self._edit(where, label, word, attributes)
         elif word == "beam":
-            energies = ("energy", "pc", "gamma", "brho")
-            superseded = energies if any(key in attributes for key in energies) else ()
+            superseded = _ENERGIES if attributes.keys() & _ENERGIES else ()
             self._beam = {k: v for k, v in self._beam.items() if k not in superseded} | attributes
         elif word == "use" and attributes:
             definitions.used = (
@@ -147,14 +130,14 @@ class MadFile:
                 self._found.note("The RANGE of USE is passed over")
         elif word == "option":
             self._straight_rbends = _is_on(attributes, "rbarc", self._straight_rbends)
-        elif is_known or (label and keyword not in HARMLESS):
+        elif is_known or (label and keyword not in _HARMLESS):
             if word not in self._sequences:
                 definitions.define(where, label or word, keyword, rest)
             if self._open:
                 member = word if word in self._sequences else label or word
                 self._open.members.append((member, attributes))
-        elif keyword not in HARMLESS:
-            self.unknown(where, word)
+        elif keyword not in _HARMLESS:
+            self._unknown(where, word)
 
     def _edit(self, where: str, label: str | None, word: str, attributes: dict[str, str]) -> None:
         if word == "seqedit":
@@ -212,7 +195,6 @@ class MadFile:
         keyword = "sbend" if keyword == "gbend" else keyword
         texts = {re.sub(r"[(,)\s]", "", key): text for key, text in texts.items()}  # RM(1,2)
         values = {key: self._attribute(keyword, key, text) for key, text in texts.items()}
-        values = as_in_twiss(self._found, name, keyword, values)
         if keyword == "multipole" and "knl" not in values:
             values = _with_field_lists(values)
         if keyword == "rbend" and self._straight_rbends:
@@ -225,7 +207,7 @@ class MadFile:
             if key == "tilt" or re.fullmatch(r"t\d", key):
                 order = int(key[1]) + 1 if key != "tilt" else _NATURAL_TILT.get(keyword, 1)
                 return math.pi / 2 / order
-            return {"fint": 0.5, "fintx": -1.0}.get(key, float(key in _FLAGS))
+            return {"fint": 0.5, "fintx": -1.0}.get(key, 0.0)
         if '"' in text or (MAD.is_harmless(keyword, key) and not MAD.is_used(keyword, key)):
             return text
         if text.startswith("{"):
@@ -236,7 +218,7 @@ class MadFile:
         beam = {
             key: self._number(text)
             for key, text in self._beam.items()
-            if text and key not in (*_TEXTS, "sequence")
+            if text and key in (*_ENERGIES, "mass", "charge")
         }
         mass = beam.get("mass") or _MASSES.get(
             self._beam.get("particle", "").strip('"'), CONSTANTS["emass"]
@@ -250,6 +232,16 @@ class MadFile:
             or beam.get("gamma", 0) * mass
             or None
         )
+
+
+def _statements(path: Path, text: str) -> Iterator[tuple[str, str]]:
+    """Yield where each statement starts, and its text."""
+    comments = re.compile(r"^\s*comment\b.*?^\s*endcomment\b", re.I | re.M | re.S)
+    text = comments.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+    # A string in single quotes is the same as one in double quotes.
+    text = re.sub(r"""("[^"\n]*"|!.*)|'([^'\n]*)'""", _double_quoted, text)
+    for where, line in continued_lines(path, text):
+        yield from ((where, part) for part in re.findall(r'(?:"[^"]*"|[^;])+', line))
 
 
 def _double_quoted(match: re.Match[str]) -> str:

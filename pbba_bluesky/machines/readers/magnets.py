@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from ..lattice import FIELDS, ORDERS, Element
 THIN = 1e-8  # thin magnets get this length, so that every strength is per metre
 STRENGTHS = tuple(FIELDS.values())
 _REFERENCE_RADIUS = 0.01  # metres; a magnet's fields are compared this far from its axis
-_STRAY = 0.03  # of the lattice's usual magnet; a field below it is taken for an error or cross-talk
+STRAY = 0.03  # of the lattice's usual magnet; a field below it is taken for an error or cross-talk
 _SKEW_COIL = 10  # a sextupole's skew coil may be this much stronger than it, so near the axis
 _SHORTEST_MAGNET = 0.02  # metres; a shorter element is a lens, and its type says little
 _LONGEST_INSERT = 1e-4  # metres, of an element that a file puts between a magnet's halves
+_LEAST_ANGLE = 1e-6  # radians; some programs need such an angle in a bend that does not bend
 _STRAIGHT = (*ORDERS, "multipole")
 
 
@@ -43,6 +45,18 @@ def without_skew_tilt(element: Element) -> Element:
     return replace(element, kind=kind, tilt=0.0, k1=k1, k1s=k1s)
 
 
+def with_straight_bends_as_magnets(elements: Sequence[Element]) -> list[Element]:
+    """Make a multipole of each dipole that does not bend, unless it touches one that does."""
+    result = list(elements)
+    thick = [index for index, e in enumerate(elements) if e.kind == "dipole" or not is_insert(e)]
+    for is_dipole, run in groupby(thick, lambda index: elements[index].kind == "dipole"):
+        dipoles = {index: elements[index] for index in run}
+        if is_dipole and all(abs(e.angle) <= _LEAST_ANGLE for e in dipoles.values()):
+            for index in filter(lambda index: _is_powered(elements[index]), dipoles):
+                result[index] = replace(elements[index], kind="multipole", angle=0.0)
+    return result
+
+
 def by_main_field(elements: Sequence[Element]) -> list[Element]:
     """Give each straight magnet the kind of its strongest field that is more than a stray one."""
     straight = [element for element in elements if element.kind in _STRAIGHT]
@@ -62,19 +76,25 @@ def _usual_strength(elements: Sequence[Element], kind: str) -> float:
     return float(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2).clip(max=len(sizes) - 1)])
 
 
-def _main_field(element: Element, usual: dict[str, float]) -> str:
+def fields_by_size(element: Element) -> list[str]:
+    """Return the kinds of field that a straight magnet has, the strongest first."""
     fields = {
         kind: abs(element.strength(kind)) * _REFERENCE_RADIUS**order / math.factorial(order)
         for kind, order in ORDERS.items()
+        if element.kind in _STRAIGHT and element.strength(kind)
     }
-    if element.k2 or element.k3:
+    if "skew_quadrupole" in fields and (element.k2 or element.k3):
         fields["skew_quadrupole"] /= _SKEW_COIL
-    by_size = [kind for kind in sorted(fields, key=lambda kind: -fields[kind]) if fields[kind]]
+    return sorted(fields, key=lambda kind: -fields[kind])
+
+
+def _main_field(element: Element, usual: dict[str, float]) -> str:
+    by_size = fields_by_size(element)
     if not by_size:
         return element.kind
     is_thick = element.length >= _SHORTEST_MAGNET
     for kind in by_size:
-        is_stray = abs(element.strength(kind)) * element.length < _STRAY * usual[kind]
+        is_stray = abs(element.strength(kind)) * element.length < STRAY * usual[kind]
         if not is_stray or (is_thick and kind == element.kind):
             return kind
     if by_size[0] == "skew_quadrupole" and element.kind not in ("sextupole", "octupole"):
@@ -121,7 +141,7 @@ def _are_slices(first: Element, second: Element, between: Sequence[Element]) -> 
     # A field between the slices is spread over the whole, which a gradient must hardly notice.
     gradient = sum(math.hypot(thin.k1, thin.k1s) * thin.length for thin in between)
     upright = all(thin.tilt == first.tilt for thin in between if _is_powered(thin))
-    return upright and gradient <= _STRAY * abs(first.k1) * first.length + 1e-3
+    return upright and gradient <= STRAY * abs(first.k1) * first.length + 1e-3
 
 
 def _is_powered(element: Element) -> bool:

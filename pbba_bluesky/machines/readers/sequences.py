@@ -16,7 +16,6 @@ Texts = Mapping[str, str]
 class _Placed:
     name: str
     position: float  # of its reference point
-    is_reflected: bool = False
 
 
 @dataclass
@@ -42,7 +41,7 @@ class Sequence:
             start = layout.middle(one) - length_of(one.name) / 2
             if abs(start - end) > _SAME_PLACE:
                 yield start - end
-            yield "-" * one.is_reflected + one.name
+            yield one.name
             end = start + length_of(one.name)
         if abs(layout.length - end) > _SAME_PLACE:
             yield layout.length - end
@@ -111,7 +110,6 @@ class _Layout:
         self.placed.reverse()
         for one in self.placed:
             one.position += self.length - 2 * self.middle(one)
-            one.is_reflected = not one.is_reflected
 
     def _origin(self, attributes: Texts) -> float:
         ends = {"#s": 0.0, "#e": self.length}

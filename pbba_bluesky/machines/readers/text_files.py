@@ -13,8 +13,8 @@ def read_text(
     name = formats.format_of(path, text)
     found = {
         formats.AT: lambda: at_files.read_at(path, text, energy_gev, sequence, verify),
-        formats.MADX: lambda: madx.read_madx_or_its_subset(path, text, sequence, verify),
-        formats.MAD8: lambda: mad8.read_mad8(path, text, sequence),
+        formats.MADX: lambda: madx.read_madx(path, text, sequence, verify),
+        formats.MAD8: lambda: mad8.Mad8Reader(path, text).read(sequence),
         formats.ELEGANT: lambda: elegant.read_elegant(path, text, sequence, energy_gev),
         formats.TRACY: lambda: tracy.read_tracy(path, text, sequence),
         formats.TFS: lambda: tfs.read_tfs(path, text),

@@ -33,6 +33,7 @@ def read_tfs(path: Path, text: str) -> Found:
     found = Found(path, length=headers.get("length"))
     if headers.get("q1") and headers.get("q2"):
         found.tunes = headers["q1"], headers["q2"]
+        found.tunes_program = "the table's header"
     if headers.get("energy") != 1:  # MAD-X's default, which tells nothing
         found.energy_gev = headers.get("energy")
     if absent := [name.upper() for name in _USEFUL if name not in columns]:

@@ -1,4 +1,7 @@
-"""Tracy lattice files, for which there is no library. Angles are in degrees."""
+"""Tracy lattice files, whose angles are in degrees.
+
+Tracy is no Python package, and pyAT's reader is, in its own words, not complete.
+"""
 
 import math
 import re
@@ -6,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .attributes import Attributes
+from .beam_lines import BeamLines
 from .definitions import Definitions, reported_at
 from .expressions import CONSTANTS, evaluate, split_list
 from .found import Found
@@ -47,6 +51,12 @@ def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
 
     def number(expression: str) -> float:
         def value_of(name: str) -> float:
+            owner, _, attribute = name.partition(".")
+            if attribute and owner in definitions.elements:
+                return number(definitions.elements[owner][1].get(attribute, "0"))
+            if attribute == "l" and owner in definitions.lines:
+                members = BeamLines(path, definitions.lines).expand(owner)
+                return sum(value_of(f"{member}.l") for member, _ in members)
             if name not in variables:
                 raise ValueError(f"{name} is not defined")
             return variables[name]
@@ -94,7 +104,7 @@ def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
                 )
     found.energy_gev = variables.get("energy")
     found.length = variables.get("circumference") or variables.get("c")
-    return definitions.build(sequence, translate)
+    return definitions.build(sequence, translate, swaps_faces=True)
 
 
 def _in_mad_terms(keyword: str, own: dict[str, float], terms: list[float]) -> Values:

@@ -1,7 +1,8 @@
 """Xsuite's JSON.
 
-It is read as plain JSON, which holds every value. Xsuite's own loader would evaluate the file's
-expressions as Python.
+It is read as plain JSON, which holds every value. Xsuite's loader evaluates the file's expressions
+as Python, refuses files of a later version, and gives elements that need the same translation. So
+it only checks this reader where it is installed.
 """
 
 import json
@@ -10,10 +11,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pbba_bluesky.exceptions import InputError
 
 from .attributes import Attributes
 from .beam_lines import chosen_line
+from .expressions import CONSTANTS
 from .found import Found
 from .mad_elements import MAD, Values, add_mad_element, arc_length
 
@@ -22,8 +26,9 @@ _AS_IN_MAD = {
     "DriftExact": "drift",
     "Bend": "sbend",
     "CombinedFunctionMagnet": "sbend",
+    "Magnet": "sbend",
     "RBend": "rbend",
-    "Multipole": "multipole",
+    **dict.fromkeys(("Multipole", "SimpleThinQuadrupole", "SimpleThinBend"), "multipole"),
     "Solenoid": "solenoid",
     "UniformSolenoid": "solenoid",
     "DipoleEdge": "dipedge",
@@ -91,8 +96,10 @@ def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
         elements = elements if isinstance(elements, dict) else dict(zip(names, elements))
         for name in names:
             add_mad_element(found, name, *_in_mad_terms(found, name, elements))
-        if particle := line.get("particle_ref") or content.get("particle_ref"):
-            found.energy_gev = math.hypot(particle["p0c"][0], particle["mass0"]) / 1e9
+        particle = line.get("particle_ref") or content.get("particle_ref")
+        if isinstance(particle, str):
+            particle = (content.get("particles") or content["env_particles"])[particle]
+        found.energy_gev = _energy_gev(particle or {})
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -102,6 +109,17 @@ def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
         ) from None
     found.sequence = found.sequence if "lines" in content else None
     return found
+
+
+def _energy_gev(particle: dict[str, Any]) -> float | None:
+    """Return the energy of the reference particle, which is a proton unless it has a mass."""
+    given = {
+        key: np.ravel(value)[0] for key, value in particle.items() if key.endswith(("0", "0c"))
+    }
+    mass = given.get("mass0", CONSTANTS["pmass"] * 1e9)
+    if "p0c" in given:
+        return math.hypot(given["p0c"], mass) / 1e9
+    return float(given.get("energy0", given.get("gamma0", 0) * mass)) / 1e9 or None
 
 
 def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[str, Values]:
