@@ -32,10 +32,10 @@ def elements(name):
 half_cells = st.integers(2, 5).flatmap(lambda n: st.tuples(*(elements(f"e{i}") for i in range(n))))
 
 
-def whole(half):
-    """Two cells, each of the half and its mirror image."""
+def whole(half, swaps_faces=True):
+    """Two cells, each of the half and its mirror image. MAD only reverses the order."""
     mirrored = [Element(**vars(e) | {"e1": e.e2, "e2": e.e1}) for e in reversed(half)]
-    return [*half, *mirrored] * 2
+    return [*half, *(mirrored if swaps_faces else reversed(half))] * 2
 
 
 def as_rbend(e):
@@ -48,8 +48,7 @@ def attributes(e):
     return {key: value for key, value in values.items() if value}
 
 
-def mad(half, random, end):
-    """`end` is the semicolon of MAD-X, or nothing for MAD8."""
+def mad8(half, random):
     lines = []
 
     def number(value):
@@ -57,9 +56,7 @@ def mad(half, random, end):
         if spelling == 0:
             lines.append(f"v{len(lines)} {random.choice(['=', ':='])} {value / 2!r}")
             return f"2*v{len(lines) - 1}"
-        return [f"({value!r}+1)-1", f"{value:.17e}".replace("e", "e" if end else "d"), repr(value)][
-            spelling - 1
-        ]
+        return [f"({value!r}+1)-1", f"{value:.17e}".replace("e", "d"), repr(value)][spelling - 1]
 
     for e in half:
         keyword, values = {"dipole": "sbend"}.get(e.kind, e.kind), attributes(e)
@@ -68,8 +65,8 @@ def mad(half, random, end):
         texts = [f"{key} = {number(value)}" for key, value in values.items()]
         texts.append(random.choice(['type="a, b"', "type='c; d! e'", "type=plain"]))
         random.shuffle(texts)
-        keyword = keyword if end else keyword[: random.randint(4, 10)]
-        between = random.choice([", ", ",\n  " if end else ", & ! more\n  "])
+        keyword = keyword[: random.randint(4, 10)]
+        between = random.choice([", ", ", & ! more\n  "])
         lines.append(f"{e.name}: {keyword}, {between.join(texts)}")
     names = [e.name for e in half]
     if random.random() < 0.5:
@@ -86,7 +83,7 @@ def mad(half, random, end):
         lines += [f"install, element=last, class={names[-1]}, at={step!r}, from=pe0", "endedit"]
     line = random.choice(["(2*(half, -half))", "(half, -half, -(half, -half))"])
     lines += [f"ring: line={line}", "other: line=(e0)", "use, period=ring"]
-    text = "".join(f"{line}{end}\n" for line in lines)
+    text = "".join(f"{line}\n" for line in lines)
     return text.upper() if random.random() < 0.5 else text
 
 
@@ -176,8 +173,7 @@ def table(half, random):
 
 
 WRITERS = {
-    "MAD8": lambda half, random: mad(half, random, ""),
-    "MAD-X": lambda half, random: mad(half, random, ";"),
+    "MAD8": mad8,
     "Elegant": elegant,
     "Tracy": tracy,
     "Xsuite": xsuite,

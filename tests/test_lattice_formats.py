@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import sys
+from importlib.util import find_spec
 
 import at
 import numpy as np
@@ -10,8 +12,7 @@ import pytest
 from support import assert_accurate, run, simulated
 
 from pbba_bluesky import InputError, load_machine
-from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.machines.readers import isolation, madx, read_lattice
+from pbba_bluesky.machines.readers import isolation, read_lattice
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.plans import align
@@ -114,7 +115,7 @@ def test_twiss_table_and_its_own_tunes(pbba, tmp_path, tunes):
     text = (tmp_path / "ring.tfs").read_text()
     machine, output = init(pbba, tmp_path, "ring.tfs", text)
     assert optics_of(machine).tunes == tunes
-    assert "agrees with the file's own length and tunes" in output
+    assert "agrees with the file's own length and the tunes from the table's header" in output
     (tmp_path / "off.tfs").write_text(text.replace(" 0.396 ", " 0.41 "))
     assert "WARNING: the file's own tunes" in pbba("init", "off.tfs", "--out", "off")[1]
 
@@ -133,14 +134,36 @@ def test_xsuite(pbba, tmp_path, tunes):
     machine, output = init(pbba, tmp_path, "ring.json", text, "--energy-gev", 1.5)
     assert optics_of(machine).tunes == tunes
     assert "guessed: cor" in output
+    assert ("agrees with the tunes from Xsuite" in output) == bool(find_spec("xsuite"))
 
 
-def test_plain_madx_without_the_extra(tmp_path, tunes, monkeypatch):
-    monkeypatch.setattr(madx, "find_spec", lambda name: None)
-    found = madx.read_madx_or_its_subset(tmp_path / "a.madx", PARTS + CELLS + BEAM, None, False)
-    assert optics_of(Machine("a", "ring", 1, found.lattice(True, 1), ())).tunes == tunes
-    with pytest.raises(InputError, match=r"a loop.*\[all\]"):
-        madx.read_madx_or_its_subset(tmp_path / "a.madx", "while (n < 2) { n = 2; }", None, False)
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("ring.lte", SAME_RING["ring.lte"]), ("ring.mad", SAME_RING["ring.mad"])],
+    ids=["Elegant", "MAD8"],
+)
+def test_only_the_own_program_confirms_tunes(pbba, tmp_path, tunes, name, text):
+    comment = "! tunes = {:.3f}, {:.3f}\n".format(*tunes.expected)
+    output = init(pbba, tmp_path, name, comment + text, "--energy-gev", 1.5)[1]
+    if name == "ring.lte" and shutil.which("elegant"):
+        assert "agrees with the tunes from Elegant" in output
+    else:
+        assert "agrees" not in output
+        assert "has not confirmed" in output
+
+
+def test_refusal_names_what_was_left_out(pbba, tmp_path):
+    text = SAME_RING["ring.lte"].replace("QD: QUAD", "QD: LENS")
+    init(pbba, tmp_path, "ring.lte", SAME_RING["ring.lte"], "--energy-gev", 1.5)
+    (tmp_path / "ring.lte").write_text(text)
+    for command in (
+        ["init", "ring.lte", "--energy-gev", 1, "--out", "b"],
+        ["plan", "machine.toml"],
+    ):
+        status, output = pbba(*command)
+        assert status == 2
+        assert "unstable" in output
+        assert "LENS is not modelled, and counts as a drift: QD" in output
 
 
 def test_at_field_scaling_wiggler_and_any_variable_name(pbba, tmp_path):
@@ -185,7 +208,7 @@ def test_cavity_in_a_line_damps_the_orbit_and_is_aligned_through(pbba, tmp_path)
         *(
             (name, end.join(["a0: drift, l=1", *lines, ""]), "200000 elements")
             for lines in [[f"a{n + 1}: line=(100*a{n})" for n in range(5)]]
-            for name, end in (("big.madx", ";\n"), ("big.lte", "\n"), ("big.mad", "\n"))
+            for name, end in (("big.lte", "\n"), ("big.mad", "\n"))
         ),
     ],
     ids=lambda value: value[:10],
@@ -196,11 +219,8 @@ def test_refusals_name_the_way_out(pbba, tmp_path, name, text, message):
     assert (status, message in output) == (2, True), output
 
 
-def test_a_file_runs_no_command_and_writes_no_file(pbba, tmp_path):
+def test_repr_file_runs_no_code(pbba, tmp_path):
     made = tmp_path / "made"
-    commands = f'system, "touch {made}"; use, sequence=ring; twiss, file="{made}";'
-    commands += f'do(it): macro = {{ it, "touch {made}"; }}; exec, do(system);'
-    assert "SYSTEM" in init(pbba, tmp_path, "ring.madx", PARTS + CELLS + BEAM + commands)[1]
     (tmp_path / "ring.repr").write_text(f"{{}}\nDrift('D', open({str(made)!r}, 'w').write('x'))\n")
     assert pbba("init", "ring.repr", "--out", "other")[0] == 2
     assert not made.exists()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
-from support import run, simulated, with_rows
+from support import run, shared, simulated, with_rows
 
 from pbba_bluesky import InputError, calibrate, compare, load_machine
 from pbba_bluesky.estimation.calibration import fit_gains, known_gains
@@ -67,6 +67,13 @@ def test_channels_ranges_and_scales_are_filled_in(pbba, tmp_path, families):
     assert (qf.setpoint_pv, qf.readback_pv, qf.scale) == ("QF:QF1:AC", "QF:QF1:AM", 0.0165)
     assert (qf.low, qf.high, qf.device) == (-50, 150, "QF 1 2")
     assert qd.scale == pytest.approx(-0.05 / 3.33564)
+
+
+def test_file_with_both_the_ao_and_the_lattice_gives_both(pbba, tmp_path):
+    status, output = pbba("init", shared("small_lattices/other/setup.mat"))
+    assert status == 0, output
+    machine = load_machine("machine.toml").wired()
+    assert (len(machine.bpms), *map(len, machine.correctors)) == (16, 8, 8)
 
 
 def test_conversion_that_only_matlab_knows_is_left_empty(pbba, tmp_path, families):

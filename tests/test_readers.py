@@ -1,6 +1,7 @@
 """Properties of the readers that are our own, and what they do with attributes and magnets."""
 
-from unittest import mock
+import gzip
+import json
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 from pbba_bluesky import InputError
 from pbba_bluesky.machines.lattice import Lattice
-from pbba_bluesky.machines.readers import isolation, madx, read_lattice
+from pbba_bluesky.machines.readers import isolation, read_lattice
 from pbba_bluesky.machines.readers.text_files import read_text
 from pbba_bluesky.optics.maps import element_maps, gradients_of
 
@@ -18,10 +19,9 @@ SEEDED = settings(derandomize=True, deadline=None, suppress_health_check=list(He
 
 
 def read(folder, text, name="ring.txt"):
-    """In this process, and with our own reader of MAD-X."""
+    """In this process, which is quicker."""
     (path := folder / name).write_text(text, "utf-8")
-    with mock.patch.object(madx, "find_spec", lambda _: None):
-        return read_text(path, text, ENERGY_GEV, None, False)
+    return read_text(path, text, ENERGY_GEV, None, False)
 
 
 def optics(lattice):
@@ -39,7 +39,7 @@ def test_drawn_lattice_reads_back_with_the_same_optics(tmp_path, name, half, ran
     found = read(tmp_path, WRITERS[name](half, random))
     assert found.format == name
     assert [remark for remark in found.remarks if "uses no line" not in remark] == []
-    expected = optics(Lattice(whole(half)))
+    expected = optics(Lattice(whole(half, swaps_faces=name != "MAD8")))
     assert optics(found.lattice(True, ENERGY_GEV)) == pytest.approx(expected, rel=1e-7, abs=1e-7)
 
 
@@ -116,10 +116,11 @@ def test_edits_of_a_sequence(tmp_path, edit, expected):
         ("DRIFT D1 = (L = 0.1);\nLINE R = (D1);", "SAD"),
         ("parameter[geometry] = closed\nd: drift, l = 1\nr: line = (d)", "Bmad"),
         ("d: drift, l=1, ax=10, ay=10;\nring: d, nper=4;", "OPA"),
+        ("PALS:\n  facility:\n    - d: {kind: Drift, length: 1}", "PALS"),
     ],
 )
 def test_format_that_is_not_read_is_named(tmp_path, text, program):
-    with pytest.raises(InputError, match=f"is an? {program} file.*(export|Convert)"):
+    with pytest.raises(InputError, match=f"is an? {program} file.*([Ee]xport|Convert)"):
         read(tmp_path, text, "ring.lat")
 
 
@@ -156,3 +157,76 @@ def test_machine_files_before_format_3_keep_their_names_and_frames(tmp_path):
     old = found.lattice(True, 1, file_format=2)
     assert (old["qh_2"].length, old["on"].k1, old["on"].kind) == (0.2, 0.01, "quadrupole")
     assert optics(old) == pytest.approx(optics(found.lattice(True, 1)), abs=1e-4)
+
+
+PROFILE = """
+A: QUAD, L=0.05, K1=0.4
+B: QUAD, L=0.1, K1=1.6
+C: QUAD, L=0.1, K1=2
+TAIL: QUAD, L=0.05, K1=-0.01
+M: MONITOR
+D: DRIFT, L=1
+"""
+
+
+@pytest.mark.parametrize("tilt", ["", ", TILT=0.1", ", TILT"])
+def test_gradient_profile_is_one_magnet_with_the_same_optics(tmp_path, tilt):
+    text = PROFILE.replace("QUAD", "QUAD" + tilt) + "R: LINE=(D, A, B, C, M, C, B, TAIL, D)"
+    found = read(tmp_path, text)
+    lattice, old = found.lattice(True, 1), found.lattice(True, 1, file_format=3)
+    assert [e.name for e in lattice.elements if "quadrupole" in e.kind] == ["a"]
+    assert lattice.host("m").length == pytest.approx(0.5)
+    assert {"a", "b_1", "c", "b_2", "tail"} <= old.index.keys()
+    assert optics(lattice) == pytest.approx(optics(old), abs=1e-10)
+
+
+@pytest.mark.parametrize(("line", "count"), [("B, C", 2), ("B, C, N, B", 4), ("A, D, B, D, C", 3)])
+def test_magnets_that_are_no_profile_stay_apart(tmp_path, line, count):
+    found = read(tmp_path, f"{PROFILE}N: QUAD, L=0.1, K1=-2\nR: LINE=({line})")
+    assert [e.kind for e in found.lattice(True, 1).elements].count("quadrupole") == count
+
+
+def test_bend_without_an_angle_is_a_quadrupole_unless_it_is_part_of_a_dipole(tmp_path):
+    text = """
+    Q: CSBEND, L=0.3, ANGLE=1e-10, K1=1
+    P: SBEN, L=0.3, K1=-1
+    END: CSBEND, L=0.1, K1=-0.4
+    B: CSBEND, L=1, ANGLE=0.1, K1=-0.5
+    D: DRIF, L=1
+    R: LINE=(Q, D, P, D, END, B)"""
+    lattice = read(tmp_path, text, "a.lte").lattice(True, 1)
+    assert [lattice[name].kind for name in ("Q", "P", "END")] == [*["quadrupole"] * 2, "dipole"]
+
+
+def test_kicker_that_does_not_steer_is_no_corrector(tmp_path):
+    text = "A: HKICK, L=0.2, STEERING=0\nB: HKICK, STEERING=1\nC: VKICK\nR: LINE=(A, B, C)"
+    kinds = [e.kind for e in read(tmp_path, text, "a.lte").elements]
+    assert kinds == ["drift", "hcorrector", "vcorrector"]
+
+
+def test_mad8_logical_values(tmp_path):
+    text = "BEAM, ENERGY=2, RADIATE=.FALSE., BUNCHED=.T.\nD: DRIFT, L=1\nR: LINE=(D)"
+    assert read(tmp_path, text).energy_gev == 2
+
+
+def test_tracy_takes_attributes_of_elements_and_lengths_of_lines(tmp_path):
+    text = "define lattice; q: quadrupole, l=0.4, k=1; two: q, q; d: drift, l=3-two.l-q.L;"
+    found = read(tmp_path, text + "r: d, q; cell: r, symmetry=1; end;")
+    assert found.elements[0].length == pytest.approx(1.8)
+
+
+@pytest.mark.parametrize(
+    "particle",
+    [
+        {"particle_ref": {"mass0": 5e5, "gamma0": [4000]}},
+        {"particle_ref": {"mass0": 5e5, "p0c": 2e9}},
+        {"particle_ref": "e", "env_particles": {"e": {"mass0": 5e5, "p0c": [2e9]}}},
+    ],
+)
+def test_xsuite_particles_compression_and_general_magnet(tmp_path, particle):
+    magnet = {"__class__": "Magnet", "length": 0.4, "k1": 0.6}
+    content = {"elements": {"q": magnet}, "element_names": ["q"], **particle}
+    (path := tmp_path / "line.json.gz").write_bytes(gzip.compress(json.dumps(content).encode()))
+    found = read_lattice(path)
+    assert found.energy_gev == pytest.approx(2)
+    assert found.lattice(False, 2)["q"].kind == "quadrupole"

@@ -33,14 +33,16 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
         environment["PYTHONPATH"] = os.pathsep.join(
             os.path.abspath(entry) for entry in sys.path if entry
         )
-        request = pickle.dumps((module, function, path.absolute(), arguments))
+        Path(folder, "request").write_bytes(
+            pickle.dumps((module, function, path.absolute(), arguments))
+        )
         command, answer = [sys.executable, "-c", _CHILD], Path(folder, "answer")
         answer.touch()
         Path(folder, "scratch").mkdir()
         try:
             subprocess.run(
                 command,
-                input=request,
+                stdin=subprocess.DEVNULL,  # MAD-X would take a pipe for a user, and ask questions
                 stdout=log,
                 stderr=log,
                 cwd=Path(folder, "scratch"),
@@ -74,7 +76,7 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
 
 
 def serve() -> None:
-    module, function, path, arguments = pickle.load(sys.stdin.buffer)
+    module, function, path, arguments = pickle.loads(Path("../request").read_bytes())
     with contextlib.suppress(ImportError, ValueError, OSError):  # not every system has such limits
         import resource
 

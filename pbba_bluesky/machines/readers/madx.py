@@ -13,10 +13,16 @@ from .beam_lines import chosen_line
 from .found import Found, too_many
 from .isolation import confine
 from .mad_elements import add_mad_element, as_in_twiss
-from .madx_scripts import ScriptCopy
+from .madx_scripts import MAKETHIN, ScriptCopy
 
 # MAD-X's default of 1 GeV, changed by just enough to tell it from an energy that the file states.
 _UNSTATED_ENERGY = 1.000000000123
+# What a script may do that the lattice is taken without, by the words that show it.
+_OMISSIONS = {
+    MAKETHIN: "MAKETHIN is left out, so that the magnets stay whole",
+    r"\b(ealign|efcomp|seterr)\b": "Errors that the file assigns to elements are left out",
+    r"\buse\b[^;]*\brange\b": "The RANGE of USE is passed over",
+}
 
 
 def read_madx(path: Path, text: str, sequence: str | None, verify: bool) -> Found:
@@ -31,10 +37,11 @@ def read_madx(path: Path, text: str, sequence: str | None, verify: bool) -> Foun
     commands = set(libmadx.get_defined_command_names()) - set(libmadx.get_base_type_names())
     script, found = ScriptCopy(path, text, confine(), commands), Found(path)
     os.chdir(script.main_file.parent)
-    libmadx.input(f"option, -echo, -info, echosystem; beam, energy={_UNSTATED_ENERGY};")
+    libmadx.input("option, -echo, -info, echosystem;")
+    libmadx.input(f"beam, energy={_UNSTATED_ENERGY};")
     libmadx.input(f'call, file="{script.main_file.name}";')
     for variable in sorted(set(libmadx.get_globals()) - predefined - script.assigned_names()):
-        if not libmadx.get_var(variable).value:
+        if not (libmadx.get_var(variable).value or variable.startswith("__")):
             found.note("Variables that are never set count as 0", variable)
     with found.notes_in_errors():
         name = _use_sequence(libmadx, found, script, sequence)
@@ -44,19 +51,21 @@ def read_madx(path: Path, text: str, sequence: str | None, verify: bool) -> Foun
         found.energy_gev = beam["energy"].value
     if beam["bv"].value < 0:
         found.note("BV = -1 is passed over: strengths are for a beam that runs forwards")
-    if script.slices_magnets:
-        found.note("MAKETHIN is left out, so that the magnets stay whole")
+    omissions = [note for pattern, note in _OMISSIONS.items() if re.search(pattern, script.code)]
+    for note in omissions:
+        found.note(note)
     if verify and found.closes:
-        libmadx.input("option, -warn; delete, table=summ; twiss;")
+        for statement in ("option, -warn;", "delete, table=summ;", "twiss;"):
+            libmadx.input(statement)  # after a STOP, MAD-X takes only one at a time
         if libmadx.table_exists("summ") and libmadx.get_table_row_count("summ"):
             x, y = (float(libmadx.get_table_column("summ", key)[0]) for key in ("q1", "q2"))
             found.tunes = (x, y) if x and y else None
-            found.tunes_program = "" if script.slices_magnets else "MAD-X"
+            found.tunes_program = "" if omissions else "MAD-X"
     return found
 
 
 def _use_sequence(libmadx: Any, found: Found, script: ScriptCopy, given: str | None) -> str:
-    """Make the chosen sequence the active one, with any errors that the file has assigned."""
+    """Expand the chosen sequence anew, since commands such as SAVE spoil an earlier USE."""
     sequences = libmadx.get_sequence_names()
     expanded = [name for name in sequences if libmadx.is_sequence_expanded(name)]
     try:
@@ -66,10 +75,7 @@ def _use_sequence(libmadx: Any, found: Found, script: ScriptCopy, given: str | N
     used = active or next(reversed(expanded), None)
     lines = re.findall(r"([\w.$]+)\s*:\s*(?:line|sequence)\b", script.code)
     name = chosen_line(found, [n for n in sequences if n not in lines] + lines, given, used)
-    if has_range := re.search(r"\buse\b[^;]*\brange\b", script.code):
-        found.note("The RANGE of USE is passed over")
-    if name != active or name not in expanded or has_range:
-        libmadx.input(f"use, sequence={name};")
+    libmadx.input(f"use, sequence={name};")
     if not libmadx.sequence_exists(name):
         raise InputError(f"{found.path}: MAD-X cannot make a sequence of {name}.")
     return name
@@ -91,7 +97,5 @@ def _add_elements(libmadx: Any, found: Found, sequence: str) -> None:
             for key, parameter in element["data"].items()
             if parameter.value != defaults(keyword).get(key) or (key == "k1s" and parameter.inform)
         }
-        if element["align_errors"] or element["field_errors"]:
-            found.note("Errors that the file assigns (EALIGN, EFCOMP) are left out", name)
         values = as_in_twiss(found, name, keyword, values)
         add_mad_element(found, name, keyword, values | {"l": element["length"]})

@@ -16,13 +16,14 @@ _FILE_NAME = re.compile(
     r"""(?P<name>"[^"]*"|'[^']*'|[^\s,;]+)""",
     re.I,
 )
-_MAKETHIN = re.compile(r"\bmakethin(?=[\s,]+(sequence|style|make\w+)\s*=)", re.I)
+MAKETHIN = r"(?i)\bmakethin(?=[\s,]+(sequence|style|make\w+)\s*=)"
 _RELATIVE_CALL = re.compile(r"""\bcall[\s,]+file\s*=\s*(["']?)(?!/)(?P<name>[\w./+-]+)\1\s*;""")
 # Without a file's name, these write nothing outside the working folder.
 _SAFE_COMMANDS = {
     *("beam", "use", "sequence", "endsequence", "option", "select", "set", "title", "value"),
     *("seqedit", "install", "remove", "move", "replace", "cycle", "reflect", "flatten", "endedit"),
     *("extract", "return", "stop", "exit", "quit", "show", "twiss", "aperture", "beta0"),
+    *("electron", "positron", "proton", "antiproton", "ion", "posmuon", "negmuon"),
 }
 
 
@@ -34,7 +35,6 @@ class ScriptCopy:
 
     def __init__(self, path: Path, text: str, is_confined: bool, commands: set[str]) -> None:
         self.code = ""  # of all the files, in lower case and without comments
-        self.slices_magnets = False
         self._is_confined, self._unsafe_commands = is_confined, commands - _SAFE_COMMANDS
         self._folders = [path.parent.resolve()]  # those that CHDIR may lead to
         self._copied: set[Path] = set()
@@ -57,9 +57,8 @@ class ScriptCopy:
                     with contextlib.suppress(OSError):  # then MAD-X says that it cannot write there
                         mirror_file(named, None, self._is_confined)
         self.code += code.lower() + "\n"
-        self.slices_magnets |= bool(_MAKETHIN.search(code))
         text = text if self._is_confined else self._checked(source, code)
-        return mirror_file(place, _MAKETHIN.sub("makethin_left_out", text), self._is_confined)
+        return mirror_file(place, re.sub(MAKETHIN, "makethin_left_out", text), self._is_confined)
 
     def _copy_input(self, source: Path, place: Path) -> None:
         try:
