@@ -9,7 +9,7 @@ from importlib.util import find_spec
 import at
 import numpy as np
 import pytest
-from support import assert_accurate, run, simulated
+from support import HEAD, assert_accurate, run, simulated
 
 from pbba_bluesky import InputError, load_machine
 from pbba_bluesky.machines.readers import isolation, read_lattice
@@ -154,7 +154,7 @@ def test_only_the_own_program_confirms_tunes(pbba, tmp_path, tunes, name, text):
 
 def test_refusal_names_what_was_left_out(pbba, tmp_path):
     text = SAME_RING["ring.lte"].replace("QD: QUAD", "QD: LENS")
-    init(pbba, tmp_path, "ring.lte", SAME_RING["ring.lte"], "--energy-gev", 1.5)
+    (tmp_path / "machine.toml").write_text(HEAD.replace("lattice.csv", "ring.lte"))
     (tmp_path / "ring.lte").write_text(text)
     for command in (
         ["init", "ring.lte", "--energy-gev", 1, "--out", "b"],

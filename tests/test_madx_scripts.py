@@ -36,7 +36,7 @@ def files_in(folder):
 def test_control_flow_is_that_of_madx(landlock, tmp_path):
     (tmp_path / "optics").mkdir()
     (tmp_path / "optics/2.str").write_text("kd = -1.1;")
-    strengths = "kf = 1.25;\r\nif (optics == 1) { return; }\r\nkf = 9;"
+    strengths = "kf\u00a0= 1.25;\r\nif (optics == 1) { return; }\r\nkf = 9;"
     (tmp_path / "optics/main.str").write_text(strengths, "utf-16")
     found = read(
         tmp_path,

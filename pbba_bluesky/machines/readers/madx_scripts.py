@@ -45,6 +45,7 @@ class ScriptCopy:
 
     def _copy(self, source: Path, text: str, place: Path) -> Path:
         self._copied.add(place)
+        text = text.replace("\u00a0", " ")
         code = _COMMENT.sub(lambda match: match[1] or " ", text)
         for match in _FILE_NAME.finditer(code):
             name = match["name"].strip("\"'")
