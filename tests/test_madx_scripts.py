@@ -105,6 +105,11 @@ def test_missing_file_is_refused_with_the_warnings_before_it(tmp_path):
         read(tmp_path, 'qq, k1=1; option, -warn; call, file="absent.str";')
 
 
+def test_no_other_line_stands_in_for_one_that_cannot_be_used(tmp_path):
+    with pytest.raises(InputError, match=r"no USE takes effect.*unknown sequence skipped: rnig"):
+        read(tmp_path, "use, period=rnig;")
+
+
 def test_missing_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "cpymad", None)
     with pytest.raises(InputError, match=r"MAD-X file, which needs the extra `all`"):

@@ -73,6 +73,8 @@ def _use_sequence(libmadx: Any, found: Found, script: ScriptCopy, given: str | N
     except RuntimeError:
         active = None
     used = active or next(reversed(expanded), None)
+    if not (given or used) and re.search(r"\buse\s*,", script.code):
+        raise InputError(f"{found.path}: no USE takes effect. Correct it, or give --sequence.")
     lines = re.findall(r"([\w.$]+)\s*:\s*(?:line|sequence)\b", script.code)
     name = chosen_line(found, [n for n in sequences if n not in lines] + lines, given, used)
     libmadx.input(f"use, sequence={name};")
