@@ -75,6 +75,14 @@ def test_script_reads_its_own_outputs_and_leaves_earlier_ones(landlock, tmp_path
     assert files_in(tmp_path) == before
 
 
+def test_strengths_from_a_table(landlock, tmp_path):
+    (tmp_path / "k.tfs").write_text("* KF KD\n$ %le %le\n 1.25 -1.1\n")
+    found = read(
+        tmp_path, 'readmytable, file="k.tfs", table=k; setvars, table=k; use, period=ring;'
+    )
+    assert found.elements[0].k1 == 1.25
+
+
 def test_script_runs_no_command_and_changes_no_file(landlock, tmp_path):
     (kept := tmp_path / "kept").write_text("as it was")
     made = tmp_path / "made"
@@ -129,7 +137,7 @@ def test_missing_extra(tmp_path, monkeypatch):
     ],
 )
 def test_without_landlock_only_definitions_are_run(tmp_path, monkeypatch, script, word):
-    (tmp_path / "k.str").write_text("kf = 1.25;")
+    (tmp_path / "k.str").write_text(strengths := "if (a == 0) { return; }\nkf = 9;")
     (tmp_path / "unsafe.str").write_text('system, "true";')
     (tmp_path / "scratch").mkdir()
     monkeypatch.chdir(tmp_path / "scratch")
@@ -141,3 +149,4 @@ def test_without_landlock_only_definitions_are_run(tmp_path, monkeypatch, script
     else:
         folder = ScriptCopy(*arguments).main_file.parent
         assert sorted(path.name for path in folder.iterdir()) == ["k.str", "pbba-main.madx"]
+        assert (folder / "k.str").read_text() == strengths  # MAD-X returns only at a line's end

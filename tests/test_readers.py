@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from pbba_bluesky import InputError
-from pbba_bluesky.machines.lattice import Lattice
+from pbba_bluesky.machines.lattice import ORDERS, Lattice
 from pbba_bluesky.machines.readers import isolation, read_lattice
 from pbba_bluesky.machines.readers.text_files import read_text
 from pbba_bluesky.optics.maps import element_maps, gradients_of
@@ -184,6 +184,18 @@ def test_gradient_profile_is_one_magnet_with_the_same_optics(tmp_path, tilt):
 def test_magnets_that_are_no_profile_stay_apart(tmp_path, line, count):
     found = read(tmp_path, f"{PROFILE}N: QUAD, L=0.1, K1=-2\nR: LINE=({line})")
     assert [e.kind for e in found.lattice(True, 1).elements].count("quadrupole") == count
+
+
+def test_profile_of_weak_slices_and_sliced_dipole_with_thin_sextupoles(tmp_path):
+    text = "".join(f"S{n}: QUAD, L=0.002, K1={5 + n / 10}\n" for n in range(40))
+    text += """Q: QUAD, L=0.2, K1=6
+    B: SBEND, L=0.01, ANGLE=0.01
+    F: MULT, K2L=0.3
+    D: DRIFT, L=1
+    """
+    text += f"R: LINE=(Q, D, {', '.join(f'S{n}' for n in range(40))}, D, 4*(B, F), D, F)"
+    magnets = [e for e in read(tmp_path, text).lattice(True, 1).elements if e.kind in ORDERS]
+    assert [e.name for e in magnets] == ["q", "s0", "f_5"]
 
 
 def test_bend_without_an_angle_is_a_quadrupole_unless_it_is_part_of_a_dipole(tmp_path):

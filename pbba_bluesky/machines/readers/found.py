@@ -118,8 +118,11 @@ class Found:
             elements, later = profiles.levelled(
                 magnets.with_straight_bends_as_magnets(elements), self.note
             )
-            places = [later[place] for place in places]
+            elements, last = magnets.joined(elements, magnets.is_marker)
+            places = [last[later[place]] for place in places]
         elements, later = magnets.joined(magnets.by_main_field(elements), magnets.is_insert)
+        if file_format >= 4:
+            elements = profiles.with_dipole_fields_untyped(elements)
         for element in elements:
             if element.kind == "multipole" and any(getattr(element, k) for k in magnets.STRENGTHS):
                 self.note(

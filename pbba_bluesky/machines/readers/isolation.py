@@ -20,8 +20,8 @@ from .found import Found
 
 MOST_SECONDS = 30.0
 _MOST_BYTES = 4 << 30
-_MOST_FILE_BYTES = 1 << 28
-_COMPLAINT = re.compile(r"^\s*[+=]{6} *(warning|fatal|error):? *(.*)", re.M | re.I)
+_MOST_FILE_BYTES = 1 << 29
+_COMPLAINT = re.compile(r"^\s*[+=]{6} *(warning|error):? *(.*)", re.M | re.I)
 _COMMAND = re.compile(r'^=== echoing system\("(.*)"\)', re.M)
 _CHILD = f"from {__name__} import serve; serve()"
 
@@ -60,7 +60,7 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
     complaints = [" ".join(text.split()) for _, text in _COMPLAINT.findall(printed)]
     commands = _COMMAND.findall(printed)
     notes = outcome if isinstance(outcome, Found) else Found(path)
-    for text in complaints[: -1 if outcome is None else None]:
+    for text in complaints:
         notes.note("MAD-X warns", text[:120])
     for text in commands:
         notes.note("These SYSTEM commands are not run", text[:60])
@@ -68,7 +68,8 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
     notes.path = path
     with notes.notes_in_errors():
         if outcome is None:
-            cause = (complaints or printed.strip().splitlines() or ["the reader crashed"])[-1]
+            last_line = (printed.strip().splitlines() or ["the reader crashed"])[-1]
+            cause = " ".join(last_line.strip("+= ").split())
             raise InputError(f"{path} cannot be read: {cause[:300]}.")
         if isinstance(outcome, InputError):
             raise outcome

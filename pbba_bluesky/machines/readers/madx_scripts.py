@@ -18,6 +18,7 @@ _FILE_NAME = re.compile(
 )
 MAKETHIN = r"(?i)\bmakethin(?=[\s,]+(sequence|style|make\w+)\s*=)"
 _RELATIVE_CALL = re.compile(r"""\bcall[\s,]+file\s*=\s*(["']?)(?!/)(?P<name>[\w./+-]+)\1\s*;""")
+_LONGEST_LINE = 4000  # characters; MAD-X cuts a line of 20,000 bytes in two
 # Without a file's name, these write nothing outside the working folder.
 _SAFE_COMMANDS = {
     *("beam", "use", "sequence", "endsequence", "option", "select", "set", "title", "value"),
@@ -71,21 +72,23 @@ class ScriptCopy:
     def _checked(self, source: Path, code: str) -> str:
         """Return a script that is safe without the kernel's help, or raise an `InputError`.
 
-        The lines are joined as MAD-X joins them, and lose whatever it might take for a comment,
-        so that it sees the same words as this check.
+        MAD-X must see the same words as this check. So the lines lose whatever it might take for a
+        comment, and are checked as it joins them: without a space.
         """
-        code = re.sub(r"!|/[/*]", " ", "".join(line.strip() for line in code.split("\n")))
-        code = re.sub(r"[,;]", r"\g<0>\n", code)
+        lines = [re.sub(r"!|/[/*]", " ", line).strip() for line in code.split("\n")]
         depth = len(self._folders[0].parents)
         rest = _RELATIVE_CALL.sub(
-            lambda call: call[0] if call["name"].count("..") > depth else ";", code.lower()
+            lambda call: call[0] if call["name"].count("..") > depth else ";",
+            "".join(lines).lower(),
         )
         unsafe = self._unsafe_commands.intersection(re.findall(r"[a-z][a-z\d_.]*", rest))
-        unsafe |= set(re.findall(r"\bfile\b|file(?=\s*:?=)|^.{20}(?=.{9000})", rest, re.M))
+        unsafe |= set(re.findall(r"\bfile\b|file(?=\s*:?=)", rest))
+        if max(map(len, lines)) > _LONGEST_LINE:
+            unsafe.add("a very long line")
         if unsafe:
             raise InputError(
                 f"{source} has {listing(sorted(map(str.upper, unsafe)))}, which MAD-X may run only "
                 "on Linux with Landlock, where it can be kept from changing your files. Run the "
                 "script yourself, end it with SAVE, BEAM, FILE=ring.seq; and give that file."
             )
-        return code
+        return "\n".join(lines)

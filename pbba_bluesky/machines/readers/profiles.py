@@ -8,8 +8,8 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array
 
-from ..lattice import Element
-from .magnets import STRAY, STRENGTHS, fields_by_size, is_insert
+from ..lattice import ORDERS, Element
+from .magnets import STRAY, STRENGTHS, THIN, fields_by_size, is_insert
 from .matrices import as_element, tilted
 
 _FEWEST_SLICES = 3  # two magnets that touch may have a supply each
@@ -47,6 +47,19 @@ def levelled(
             groups[indices[-1]].append(as_element(f"{slices[0].name}.profile", "matrix", 0.0, rest))
     starts = np.cumsum([0, *map(len, groups[:-1])]).tolist()
     return [element for group in groups for element in group], starts
+
+
+def with_dipole_fields_untyped(elements: Sequence[Element]) -> list[Element]:
+    """Make multipoles of the thin lenses between a dipole's slices, which are no magnets."""
+    result: list[Element] = []
+    for _, run in groupby(elements, lambda e: e.kind == "dipole" or 0 <= e.length <= THIN):
+        parts = list(run)
+        is_sliced = sum(e.kind == "dipole" and e.length > THIN for e in parts) >= _FEWEST_SLICES
+        result += [
+            replace(e, kind="multipole") if is_sliced and e.kind in ORDERS and not e.inside else e
+            for e in parts
+        ]
+    return result
 
 
 def _is_profile(integrated_strengths: Sequence[float]) -> bool:

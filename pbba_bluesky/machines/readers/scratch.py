@@ -19,7 +19,7 @@ def mirror_file(path: Path, text: str | None, link_others: bool) -> Path:
     place = _mirror_folder(path.parent, link_others) / path.name
     place.unlink(missing_ok=True)
     if text is not None:
-        place.write_text(text + "\n", "utf-8")
+        place.write_text(text, "utf-8")
     return place
 
 
