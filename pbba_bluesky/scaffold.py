@@ -52,6 +52,15 @@ def scaffold(
     targets, source = [folder / "machine.toml", folder / "channels.csv"], path
     with damage_reported(source):
         configuration = configuration_in(source)
+    # Patterns name the devices by hand, in place of an AO that the lattice's file also holds.
+    skips_ao = (
+        configuration
+        and configuration.lattice_path == source
+        and any(patterns.values())
+        and not lattice_path
+    )
+    if skips_ao:
+        configuration = None
     if configuration:
         path = _lattice_of(configuration, source, lattice_path)
         energy_gev = energy_gev or configuration.energy_gev
@@ -67,6 +76,10 @@ def scaffold(
             f"{' and '.join(existing)} would be overwritten. Give another --out folder."
         )
     found = read_lattice(path, energy_gev, sequence, verify=True)
+    if skips_ao:
+        found.note(
+            "The file's AO is passed over, since you gave patterns; leave them out to import it"
+        )
     with found.notes_in_errors():
         energy = _energy(found, energy_gev, converts_fields=bool(configuration))
         geometry = geometry or ("ring" if found.closes else "line")

@@ -74,6 +74,10 @@ def test_file_with_both_the_ao_and_the_lattice_gives_both(pbba, tmp_path):
     assert status == 0, output
     machine = load_machine("machine.toml").wired()
     assert (len(machine.bpms), *map(len, machine.correctors)) == (16, 8, 8)
+    output = pbba("init", shared("small_lattices/other/setup.mat"), "--bpms", "bpm", "--out", "b")[
+        1
+    ]
+    assert "AO is passed over" in output
 
 
 def test_conversion_that_only_matlab_knows_is_left_empty(pbba, tmp_path, families):

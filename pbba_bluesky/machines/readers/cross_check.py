@@ -11,7 +11,7 @@ from pbba_bluesky.exceptions import InputError
 
 from .formats import ELEGANT, XSUITE
 from .found import Found
-from .isolation import confine, in_own_process
+from .isolation import MOST_SECONDS, confine, in_own_process
 from .scratch import mirror_file
 
 
@@ -40,7 +40,12 @@ def elegant_tunes(path: Path, text: str, line: str, energy_gev: float) -> tuple[
         f'&run_setup lattice="{lattice.name}", use_beamline="{line}", '
         f"p_central_mev={energy_gev * 1e3} &end\n&twiss_output &end\n"
     )
-    run = subprocess.run([program, "pbba-main.ele"], cwd=lattice.parent, capture_output=True)
+    run = subprocess.run(
+        [program, "pbba-main.ele"],
+        cwd=lattice.parent,
+        capture_output=True,
+        timeout=MOST_SECONDS / 2,
+    )
     tunes = re.findall(rb"^ *[xy]: +\S+ +\S+ +(\S+)", run.stdout, re.M)  # after beta and alpha
     if len(tunes) != 2:
         output = (run.stdout + run.stderr).decode(errors="replace").strip()

@@ -36,7 +36,8 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
         Path(folder, "request").write_bytes(
             pickle.dumps((module, function, path.absolute(), arguments))
         )
-        command, answer = [sys.executable, "-c", _CHILD], Path(folder, "answer")
+        # With -P, no module is imported from the scratch folder.
+        command, answer = [sys.executable, "-P", "-c", _CHILD], Path(folder, "answer")
         answer.touch()
         Path(folder, "scratch").mkdir()
         try:
