@@ -76,7 +76,7 @@ def test_script_reads_its_own_outputs_and_leaves_earlier_ones(landlock, tmp_path
 
 
 def test_strengths_from_a_table(landlock, tmp_path):
-    (tmp_path / "k.tfs").write_text("* KF KD\n$ %le %le\n 1.25 -1.1\n")
+    (tmp_path / "k.tfs").write_text('@ TYPE %04s "USER"\n* KF KD\n$ %le %le\n 1.25 -1.1\n')
     found = read(
         tmp_path, 'readmytable, file="k.tfs", table=k; setvars, table=k; use, period=ring;'
     )
