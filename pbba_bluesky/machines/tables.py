@@ -135,20 +135,18 @@ def read_table(path: str | Path, required: Sequence[str], optional: Sequence[str
 
     Other columns are passed over, unless one looks like an `optional` column that is absent.
     """
-    path = Path(path)
-    closest: list[str] = []
     wanted = {column_key(name) for name in required}
-    for lines in _candidates(path):
-        head = list(islice(lines, _HEADER_WITHIN))
-        for position, (line, cells) in enumerate(head):
-            keys = _keys(cells)
-            if wanted <= set(keys):
-                _refuse_misspelt(f"{path}, line {line}", set(keys) - wanted, optional)
-                return _table(path, [*head[position:], *lines])
-            if len(wanted & set(keys)) > len(wanted & set(closest)):
-                closest = keys
+    seen: list[set[str]] = []
+
+    def is_header(cells: list[str]) -> bool:
+        seen.append(set(_keys(cells)))
+        return wanted <= seen[-1]
+
+    if table := find_table(Path(path), is_header, [*optional, *wanted]):
+        return table
+    closest = max([set(), *seen], key=lambda keys: len(wanted & keys))
     missing = [name for name in required if column_key(name) not in closest]
-    hint = nearest(missing[0], set(closest) - wanted, _MISSPELT).replace(
+    hint = nearest(missing[0], closest - wanted, _MISSPELT).replace(
         "Did you mean", "Is it misspelt as"
     )
     raise InputError(

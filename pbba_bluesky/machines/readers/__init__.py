@@ -6,10 +6,12 @@ from pathlib import Path
 from pbba_bluesky.exceptions import InputError
 
 from ..text import MAX_FILE_BYTES, decode, read_bytes
+from .at_files import read_at
 from .cross_check import add_own_tunes
 from .element_table import read_element_table
 from .found import Found
 from .isolation import damage_reported, in_own_process
+from .text_files import read_text
 
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 
@@ -25,11 +27,11 @@ def read_lattice(
     if suffix == ".xlsx" or content.startswith(_ZIP):
         return read_element_table(path)
     if suffix == ".mat" or content.startswith(b"MATLAB"):
-        return in_own_process("at_files", "read_at", path, "", energy_gev, sequence, verify)
+        return in_own_process(read_at, path, "", energy_gev, sequence, verify)
     if suffix in (".csv", ".tsv") and b"\n$" not in content:
         return read_element_table(path)
     text = decode(path, _unpacked(path) if content.startswith(_GZIP) else content)
-    found = in_own_process("text_files", "read_text", path, text, energy_gev, sequence, verify)
+    found = in_own_process(read_text, path, text, energy_gev, sequence, verify)
     if verify and found.closes and (energy := energy_gev or found.energy_gev):
         add_own_tunes(found, text, energy)
     return found

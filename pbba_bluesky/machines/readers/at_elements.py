@@ -12,7 +12,7 @@ from pbba_bluesky.exceptions import InputError
 
 from ..lattice import ORDERS, Element
 from . import matrices
-from .attributes import HIGHER_FIELDS, KICKS, MISALIGNMENTS, SKEW_FIELDS, Attributes
+from .attributes import KICKS, MISALIGNMENTS, Attributes, note_unmodelled_fields
 from .found import Found
 from .magnets import magnet, passive
 from .matrices import Acceleration
@@ -88,12 +88,9 @@ def _add_magnet(found: Found, source: Any, own: dict[str, Any]) -> None:
     if "Linear" in method:
         normal[0], skew[:] = 0, 0
     bend = float(np.ravel(own.get("BendingAngle", 0.0))[0]) * ("StrMPole" not in method)
-    if normal[0] or skew[0] or (bend and scaling != 1):
+    note_unmodelled_fields(found, name, normal, skew)
+    if bend and scaling != 1:
         found.note(KICKS, name)
-    if skew[2:4].any():
-        found.note(SKEW_FIELDS, name)
-    if normal[4:].any() or skew[4:].any():
-        found.note(HIGHER_FIELDS, name)
     tilt = _tilt(found, name, own)
     if bend and not length:
         lens = matrices.tilted(matrices.thin_lens(0.0, 0.0, bend), tilt)

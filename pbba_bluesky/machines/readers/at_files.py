@@ -1,6 +1,5 @@
 """The Accelerator Toolbox's files, through pyAT."""
 
-import ast
 import contextlib
 import math
 import re
@@ -15,23 +14,14 @@ import numpy as np
 from pbba_bluesky.exceptions import InputError, listing
 
 from .at_elements import add_at_element
+from .expressions import restricted_eval
 from .formats import AT
 from .found import Found, Original
 from .matlab import variables_in
 
 _USUAL_NAMES = ("RING", "THERING", "ring", "RINGData.Lattice")
 _SAVE = "In MATLAB, run it and save the lattice: save('ring.mat', 'THERING')"
-_LITERAL = (
-    ast.Expression,
-    ast.Constant,
-    ast.List,
-    ast.Tuple,
-    ast.Dict,
-    ast.UnaryOp,
-    ast.BinOp,
-    ast.keyword,
-)
-_SIGNS = (ast.USub, ast.UAdd, ast.Add, ast.Sub, ast.Div, ast.Load)
+_NUMPY_NAMES = ("array", "uint8", "int32", "uint32", "int64", "float64", "inf", "nan", "pi")
 
 
 def read_at(
@@ -71,22 +61,15 @@ def _load(found: Found, text: str, energy_gev: float | None, variable: str | Non
     matfile.element_from_dict = partial(_element_from, matfile.element_from_dict)
     load = _text_loader(found.path, text) if text else _mat_loader(found, variable)
     try:
-        try:
-            ring = load()
-        except at.AtError as error:
-            if "energy" not in str(error).lower():
-                raise
-            ring = None
-        if ring is not None and ring.energy > 0:
-            found.energy_gev = ring.energy / 1e9
-        else:
-            ring = load(energy=1e9)
-    except InputError:
-        raise
-    except Exception as error:  # damaged files raise anything
-        raise InputError(
-            f"{found.path}: pyAT cannot load this lattice ({type(error).__name__}: {error})."
-        ) from None
+        ring = load()
+    except at.AtError as error:
+        if "energy" not in str(error).lower():
+            raise
+        ring = None
+    if ring is not None and ring.energy > 0:
+        found.energy_gev = ring.energy / 1e9
+    else:
+        ring = load(energy=1e9)
     ring.energy = (energy_gev or found.energy_gev or 1.0) * 1e9
     return ring
 
@@ -173,17 +156,14 @@ def _element_list(path: Path, text: str) -> str:
 
 
 def _literal(text: str, _: Any = None, classes: Any = None) -> Any:
-    """In place of pyAT's `eval`: numbers, texts, arrays and calls of AT's element classes."""
+    """Stand in for pyAT's `eval`, taking only numbers, texts, arrays and AT's element classes."""
     import at
 
-    names = {"array": np.array, "Particle": at.Particle, "pi": math.pi, **(classes or {})}
-    names |= dict.fromkeys(("inf", "Inf"), math.inf) | dict.fromkeys(("nan", "NaN"), math.nan)
-    names |= {name: getattr(np, name) for name in ("uint8", "int32", "uint32", "int64", "float64")}
-    tree = ast.parse(text.strip(), mode="eval")
-    for node in ast.walk(tree):
-        known = isinstance(node, ast.Name) and node.id in names
-        if not (known or isinstance(node, (*_LITERAL, *_SIGNS, ast.Call))):
-            raise InputError(
-                f"{text.strip()[:60]!r} is code, and a lattice file may hold only data. {_SAVE}"
-            )
-    return eval(compile(tree, "lattice", "eval"), {"__builtins__": {}}, names)
+    names = {name: getattr(np, name) for name in _NUMPY_NAMES}
+    names |= {"Inf": math.inf, "NaN": math.nan, "Particle": at.Particle, **(classes or {})}
+    try:
+        return restricted_eval(re.sub(r"\bnp\.(?=\w+\()", "", text), names)  # as in np.float64(0)
+    except SyntaxError:
+        raise InputError(
+            f"{text.strip()[:60]!r} is code, and a lattice file may hold only data. {_SAVE}"
+        ) from None

@@ -27,8 +27,8 @@ _MEANINGS = {
 class Attributes:
     """A format's attributes by element type, as regular expressions with spaces between.
 
-    The type `*` stands for every type. An attribute that is in neither table is named if it has a
-    value. That is any but 0, or but its entry in `defaults`.
+    A key lists types with spaces between, or is `*` for every type. An attribute that is in neither
+    table is named to the user, unless its value is its entry in `defaults`, or else 0.
     """
 
     used: Mapping[str, str]
@@ -51,6 +51,16 @@ class Attributes:
         return used
 
 
+def note_unmodelled_fields(found: Found, name: str, normal: Any, skew: Any) -> None:
+    """Tell the user of the terms that the model lacks, among a magnet's strengths by order."""
+    if abs(normal[0]) > 1e-12 or skew[0]:
+        found.note(KICKS, name)
+    if any(skew[2:4]):
+        found.note(SKEW_FIELDS, name)
+    if any(normal[4:]) or any(skew[4:]):
+        found.note(HIGHER_FIELDS, name)
+
+
 def _leave_out(found: Found, name: str, attribute: str) -> None:
     """Tell the user that the model lacks this attribute of the element."""
     meanings = (text for text, keys in _MEANINGS.items() if re.fullmatch(keys, attribute.lower()))
@@ -59,7 +69,8 @@ def _leave_out(found: Found, name: str, attribute: str) -> None:
 
 
 def _lists(table: Mapping[str, str], kind: str, attribute: str) -> bool:
-    choices = f"{table.get('*', '')} {table.get(kind, '')}".split()
+    rows = (names for kinds, names in table.items() if kinds == "*" or kind in kinds.split())
+    choices = " ".join(rows).split()
     return re.fullmatch("|".join(choices), attribute, re.I) is not None
 
 

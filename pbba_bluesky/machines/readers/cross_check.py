@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -18,14 +19,13 @@ from .scratch import mirror_file
 def add_own_tunes(found: Found, text: str, energy_gev: float) -> None:
     """Have the format's program work out a ring's tunes, and make a note if it cannot."""
     if found.format == ELEGANT and shutil.which("elegant"):
-        function = "elegant_tunes"
+        program_tunes: Callable[..., tuple[float, float]] = elegant_tunes
     elif found.format == XSUITE and find_spec("xsuite"):
-        function = "xsuite_tunes"
+        program_tunes = xsuite_tunes
     else:
         return
     try:
-        arguments = found.path, text, found.sequence, energy_gev
-        found.tunes = in_own_process("cross_check", function, *arguments)
+        found.tunes = in_own_process(program_tunes, found.path, text, found.sequence, energy_gev)
         found.tunes_program = found.format
     except InputError as error:
         found.note(f"{found.format} could not check the tunes ({error})")

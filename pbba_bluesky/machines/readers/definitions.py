@@ -10,7 +10,7 @@ from typing import Any
 from pbba_bluesky.exceptions import InputError, nearest
 
 from ..text import decode, read_bytes
-from .beam_lines import BeamLines, chosen_line
+from .beam_lines import chosen_line, expand_line
 from .expressions import split_list
 from .found import Found
 from .mad_elements import Values, add_mad_element, reflected
@@ -56,7 +56,7 @@ class Definitions:
         found, translated = self.found, cache(lambda name: translate(name, *self.elements[name]))
         with found.notes_in_errors():
             line = chosen_line(found, list(self.lines), sequence, self.used)
-            for name, backwards in BeamLines(found.path, self.lines).expand(line):
+            for name, backwards in expand_line(found.path, self.lines, line):
                 if name not in self.elements:
                     raise InputError(
                         f"{found.path}: {name[:60]} is in the line {line}, and is not defined."

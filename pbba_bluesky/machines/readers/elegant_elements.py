@@ -42,63 +42,52 @@ _AS_IN_MAD = {
     "srotation": "rotate",
 }
 TYPES = {word: keyword for keyword, words in _AS_IN_MAD.items() for word in words.split()}
-
-
-def _by_type(table: Mapping[str, str]) -> dict[str, str]:
-    """From keys that list several of Elegant's types."""
-    return {word: text for words, text in table.items() for word in words.split()}
-
-
 _BENDS = "sbend csbend ksbend csrcsbend nibend rbend ccbend"
 _STEERERS = "hkicker ehkick vkicker evkick kicker ekicker"
 _ELEGANT = Attributes(
-    used=_by_type(
-        {
-            "*": "l",
-            "quadrupole": "k1 tilt fse",
-            "kquad": "k1 tilt fse b bore",
-            "kquse": "k[12] tilt fse[12]",
-            "sextupole": "k[12] tilt fse",
-            "ksext": "k[12] tilt fse b bore",
-            "octupole": "k3 tilt fse",
-            "koct": "k3 tilt fse b bore",
-            _BENDS: "angle k[1-3] e[12] tilt hgap fint[12]? fse fse_quadrupole edge[12]_effects "
-            "use_bn b[1-3]",
-            "multipole": "knl order factor tilt bore btipl",
-            "monitor hmonitor vmonitor rotate": "tilt",
-            _STEERERS: "tilt steering",
-            "solenoid": "ks b",
-            "rfca rfcw modrf": "volt phase end[12]_focus body_focus_model",
-            "wiggler": "radius k b poles focusing tilt",
-            "cwiggler": "by?_max tilt",
-            "ematrix": "r[1-4][1-46] tilt",
-        }
-    ),
-    harmless=_by_type(
-        {
-            # Settings of the integration, of radiation, of steering and of the output.
-            "*": "group n_kicks n_slices ((matrix|integration|sqrt|expansion|edge)_)?order "
-            "expand_hamiltonian (tracking_matrix|matrix_tracking) malign_method synch_rad isr.* "
-            "sr_in_ordinary_matrix use_rad_dist add_opening_angle lerad photon_.* [hvxy]?steering "
-            "[hvxy]?calibration .*_multipole_factor (min|max)_(normal|skew)_order verbos.* "
-            "(co_)?fitpoint",
-            _COLLECTIVE: ".*",
-            "quadrupole kquad": "edge[12]_(effects|linear|nonlinear_factor) fringe_type",
-            _BENDS: "etilt_sign nonlinear linearize transport .*kick_limit.* reference_.* "
-            "optimize_.* bins? bin_.* sg.* trapazoid_integration .*output.* steady_state igf csr "
-            "block_csr derbenev_.* slice_.* .*_frequency_cutoff. clip_.* wake_.* wff_.* accuracy "
-            "method",
-            "monitor hmonitor vmonitor": "weight [xy]?setpoint store_turn_by_turn",
-            _STEERERS: "edge_effects",
-            "bumper mbumper rfdf": "tilt .*waveform .*pass .*phase.* periodic time_offset freq.*",
-            "rfca rfcw modrf": "freq q phase_reference change_p0 change_t fiducial t_reference "
-            "linearize lock_phase cell_length .*wake.* .*column n_bins interpolate smoothing sg_.* "
-            "lsc.* standing_wave",
-            "cwiggler": "periods steps_per_period sinusoidal force_matched field_output",
-            "malign": "on_pass force_modify_matrix dz dt",
-            "ematrix": "r[1-6]5 r5[1-6] r66",
-        }
-    ),
+    used={
+        "*": "l",
+        "quadrupole": "k1 tilt fse",
+        "kquad": "k1 tilt fse b bore",
+        "kquse": "k[12] tilt fse[12]",
+        "sextupole": "k[12] tilt fse",
+        "ksext": "k[12] tilt fse b bore",
+        "octupole": "k3 tilt fse",
+        "koct": "k3 tilt fse b bore",
+        _BENDS: "angle k[1-3] e[12] tilt hgap fint[12]? fse fse_quadrupole edge[12]_effects "
+        "use_bn b[1-3]",
+        "multipole": "knl order factor tilt bore btipl",
+        "monitor hmonitor vmonitor rotate": "tilt",
+        _STEERERS: "tilt steering",
+        "solenoid": "ks b",
+        "rfca rfcw modrf": "volt phase end[12]_focus body_focus_model",
+        "wiggler": "radius k b poles focusing tilt",
+        "cwiggler": "by?_max tilt",
+        "ematrix": "r[1-4][1-46] tilt",
+    },
+    harmless={
+        # Settings of the integration, of radiation, of steering and of the output.
+        "*": "group n_kicks n_slices ((matrix|integration|sqrt|expansion|edge)_)?order "
+        "expand_hamiltonian (tracking_matrix|matrix_tracking) malign_method synch_rad isr.* "
+        "sr_in_ordinary_matrix use_rad_dist add_opening_angle lerad photon_.* [hvxy]?steering "
+        "[hvxy]?calibration .*_multipole_factor (min|max)_(normal|skew)_order verbos.* "
+        "(co_)?fitpoint",
+        _COLLECTIVE: ".*",
+        "quadrupole kquad": "edge[12]_(effects|linear|nonlinear_factor) fringe_type",
+        _BENDS: "etilt_sign nonlinear linearize transport .*kick_limit.* reference_.* "
+        "optimize_.* bins? bin_.* sg.* trapazoid_integration .*output.* steady_state igf csr "
+        "block_csr derbenev_.* slice_.* .*_frequency_cutoff. clip_.* wake_.* wff_.* accuracy "
+        "method",
+        "monitor hmonitor vmonitor": "weight [xy]?setpoint store_turn_by_turn",
+        _STEERERS: "edge_effects",
+        "bumper mbumper rfdf": "tilt .*waveform .*pass .*phase.* periodic time_offset freq.*",
+        "rfca rfcw modrf": "freq q phase_reference change_p0 change_t fiducial t_reference "
+        "linearize lock_phase cell_length .*wake.* .*column n_bins interpolate smoothing sg_.* "
+        "lsc.* standing_wave",
+        "cwiggler": "periods steps_per_period sinusoidal force_matched field_output",
+        "malign": "on_pass force_modify_matrix dz dt",
+        "ematrix": "r[1-6]5 r5[1-6] r66",
+    },
     defaults=dict.fromkeys(("mx", "mxp", "my", "myp", "ms", "mdp"), 1.0) | {"leffective": -1.0},
 )
 _IN_TESLA = {"b", "b_max", "by_max", "btipl", "k"}

@@ -1,10 +1,9 @@
-"""Arithmetic in lattice files, worked out without running any of it as code."""
+"""Expressions in lattice files, which can reach only the functions that a reader gives them."""
 
 import ast
 import math
-import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 CONSTANTS = {
@@ -29,23 +28,27 @@ FUNCTIONS: dict[str, Callable[..., float]] = {
     "max": max,
     "min": min,
 }
-_OPERATORS: dict[type, Callable[..., float]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: math.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
+_DATA_NODES = (ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Call, ast.keyword)
+_ARITHMETIC_NODES = (ast.UnaryOp, ast.BinOp, ast.USub, ast.UAdd, ast.Load)
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _TOKEN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?)"
     r"|(?P<name>[a-z_][\w.$]*(?:\s*\[\s*\w+\s*\])?)(?P<call>\s*\()?"
 )
 
 
+def restricted_eval(text: str, names: Mapping[str, Any]) -> Any:
+    """Evaluate Python's literals, arithmetic and these names. Anything else is a `SyntaxError`."""
+    tree = ast.parse(text.strip(), mode="eval")
+    for node in ast.walk(tree):
+        is_known = isinstance(node, ast.Name) and node.id in names
+        if not (is_known or isinstance(node, (*_DATA_NODES, *_ARITHMETIC_NODES, *_OPERATORS))):
+            raise SyntaxError(text)
+    return eval(compile(tree, "lattice", "eval"), {"__builtins__": {}}, names)
+
+
 def evaluate(text: str, value_of: Callable[[str], float]) -> float:
-    """An infix expression. `value_of` is asked for names, and for `element[attribute]`."""
+    """Evaluate an infix expression. `value_of` gives a variable, or an `element[attribute]`."""
     try:
         return float(_LOGICALS.get(text.lower(), text))
     except ValueError:
@@ -58,25 +61,15 @@ def evaluate(text: str, value_of: Callable[[str], float]) -> float:
         value = value_of(name) if name else token[0].replace("d", "e")
         return f"({float(value)!r})"
 
-    def value(node: Any) -> float:
-        if isinstance(node, ast.Constant) and isinstance(node.value, float):
-            return node.value
-        if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in _OPERATORS:
-            operands = (node.left, node.right) if isinstance(node, ast.BinOp) else (node.operand,)
-            return _OPERATORS[type(node.op)](*map(value, operands))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in FUNCTIONS:
-            return FUNCTIONS[node.func.id](*map(value, node.args))  # type: ignore[attr-defined]
-        raise SyntaxError
-
     plain = " ".join(_TOKEN.sub(replaced, text.lower()).replace("^", "**").split())
     try:
-        return value(ast.parse(plain, mode="eval").body)
+        return float(restricted_eval(plain, FUNCTIONS))
     except (SyntaxError, TypeError, ArithmeticError, MemoryError):
         raise ValueError(f"{text.strip()[:80]!r} cannot be worked out") from None
 
 
 def split_list(text: str) -> list[str]:
-    """At the commas that are outside brackets and quotes, without empty items."""
+    """Split at the commas that are outside brackets and quotes, without empty items."""
     items, depth, start = [], 0, 0
     for mark in re.finditer(r'"[^"]*"|[,(){}]', text):
         depth += (mark[0] in "({") - (mark[0] in ")}")

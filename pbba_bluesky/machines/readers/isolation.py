@@ -7,8 +7,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
-from importlib import import_module
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,16 +25,14 @@ _COMMAND = re.compile(r'^=== echoing system\("(.*)"\)', re.M)
 _CHILD = f"from {__name__} import serve; serve()"
 
 
-def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> Any:
+def in_own_process(reader: Callable[..., Any], path: Path, *arguments: Any) -> Any:
     """Call a reader in an empty scratch folder, with limits on its time and memory."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         environment["PYTHONPATH"] = os.pathsep.join(
             os.path.abspath(entry) for entry in sys.path if entry
         )
-        Path(folder, "request").write_bytes(
-            pickle.dumps((module, function, path.absolute(), arguments))
-        )
+        Path(folder, "request").write_bytes(pickle.dumps((reader, path.absolute(), arguments)))
         # With -P, no module is imported from the scratch folder.
         command, answer = [sys.executable, "-P", "-c", _CHILD], Path(folder, "answer")
         answer.touch()
@@ -78,14 +75,13 @@ def in_own_process(module: str, function: str, path: Path, *arguments: Any) -> A
 
 
 def serve() -> None:
-    module, function, path, arguments = pickle.loads(Path("../request").read_bytes())
+    reader, path, arguments = pickle.loads(Path("../request").read_bytes())
     with contextlib.suppress(ImportError, ValueError, OSError):  # not every system has such limits
         import resource
 
         resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))
         resource.setrlimit(resource.RLIMIT_FSIZE, (_MOST_FILE_BYTES, _MOST_FILE_BYTES))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    reader = getattr(import_module(f"{__package__}.{module}"), function)
     with open("../answer", "wb") as answer:  # outside the scratch folder: no file can forge it
         try:
             with damage_reported(path):
@@ -114,14 +110,14 @@ def confine(*programs: str | Path) -> bool:
 
 
 @contextlib.contextmanager
-def damage_reported(path: Path) -> Iterator[None]:
-    """A damaged file can make a reader, or the library under it, raise anything."""
+def damage_reported(
+    path: Path, way_out: str = "Check that its own program still reads it."
+) -> Iterator[None]:
+    """Turn any exception into an `InputError`, since a damaged file can cause any in a reader."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
         cause = "it needs more than 4 GB" if isinstance(error, MemoryError) else repr(error)[:200]
-        raise InputError(
-            f"{path} cannot be read ({cause}). Check that its own program still reads it."
-        ) from None
+        raise InputError(f"{path} cannot be read ({cause}). {way_out}") from None

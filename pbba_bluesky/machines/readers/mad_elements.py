@@ -10,7 +10,7 @@ import numpy as np
 
 from ..lattice import Element
 from . import matrices
-from .attributes import HIGHER_FIELDS, KICKS, SKEW_FIELDS, Attributes
+from .attributes import KICKS, Attributes, note_unmodelled_fields
 from .found import Found
 from .magnets import magnet, passive
 from .matrices import Acceleration, as_element
@@ -39,26 +39,26 @@ _CAVITY = (
 MAD = Attributes(
     used={
         "*": "l",
-        **dict.fromkeys(("sbend", "rbend"), _BEND),
-        **dict.fromkeys(("quadrupole", "sextupole", "octupole"), "tilt k[1-3] k1s knl ksl ktap"),
+        "sbend rbend": _BEND,
+        "quadrupole sextupole octupole": "tilt k[1-3] k1s knl ksl ktap",
         "multipole": "tilt angle lrad knl ksl ktap",
         "solenoid": "ks ksi tilt",
         "wiggler": "curvature tilt",
         "srotation": "angle",
         "dipedge": "h e1 hgap fint tilt",
         "matrix": "rm[1-4][1-46] tilt",
-        **dict.fromkeys(("rfcavity", "twcavity"), "volt lag"),
+        "rfcavity twcavity": "volt lag",
         "lcavity": "deltae phi0",
-        **dict.fromkeys(_ROLES, "tilt"),
+        " ".join(_ROLES): "tilt",
     },
     harmless={
         # Labels, positions, apertures, supplies' data, and settings for slicing and for PTC.
         "*": "type comments at from slot_id assembly_id mech_sep v_pos magnet aper.* [xy]size "
         "calib polarity [kg]min [kg]max lrad slice.* thick model method exact nst fringe frngmax "
         "f[12] kill_(ent|exi)_fringe rbend_length time_var bv fcsr c[hv]flag",
-        **dict.fromkeys(("drift", "marker", "instrument", "placeholder", "tkicker"), "tilt"),
-        **dict.fromkeys(("collimator", "ecollimator", "rcollimator", "elseparator"), "tilt"),
-        **dict.fromkeys(("rfcavity", "twcavity"), _CAVITY + " tilt"),
+        "drift marker instrument placeholder tkicker": "tilt",
+        "collimator ecollimator rcollimator elseparator": "tilt",
+        "rfcavity twcavity": _CAVITY + " tilt",
         "lcavity": _CAVITY + " e0",
         "crabcavity": _CAVITY + " lagf? tilt r(v|ph)\\d",
         "dipedge": "entrance",
@@ -106,12 +106,7 @@ def _magnet(found: Found, name: str, keyword: str, values: Values) -> None:
         angle, normal[0] = normal[0], 0.0
     elif keyword == "multipole":
         normal[0] -= angle * bool(normal[0])
-    if abs(normal[0]) > 1e-12 or skew[0]:
-        found.note(KICKS, name)
-    if any(skew[2:4]):
-        found.note(SKEW_FIELDS, name)
-    if any(normal[4:] + skew[4:]):
-        found.note(HIGHER_FIELDS, name)
+    note_unmodelled_fields(found, name, normal, skew)
     if (k0 := values.get("k0")) and length and abs(k0 * length - angle) > 1e-7:
         found.note("A dipole's field is taken to fit its angle, whatever its K0", name)
     integrated = {"k1": normal[1], "k1s": skew[1], "k2": normal[2], "k3": normal[3]}

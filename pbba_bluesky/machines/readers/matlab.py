@@ -16,7 +16,7 @@ def is_mat_file(path: Path) -> bool:
 def read_variables(path: Path) -> dict[str, Any]:
     """Like `variables_in`, within the limits of time and memory that all readers have."""
     read_bytes(path)
-    return dict(in_own_process("matlab", "variables_in", path))
+    return dict(in_own_process(variables_in, path))
 
 
 def variables_in(path: Path) -> dict[str, Any]:

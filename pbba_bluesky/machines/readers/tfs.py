@@ -1,12 +1,12 @@
 """MAD-X's twiss tables."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from pbba_bluesky.exceptions import InputError, missing_extra
 
 from .found import Found
+from .isolation import damage_reported
 from .mad_elements import add_mad_element
 from .magnets import passive
 
@@ -65,13 +65,9 @@ def _table(path: Path, text: str) -> tuple[dict[str, Any], list[dict[str, Any]]]
         import tfs
     except ImportError:
         raise missing_extra(f"{path} is a TFS table, which") from None
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "table.tfs")
-        plain.write_text(text, "utf-8")
-        try:
-            frame = tfs.read(plain)
-        except Exception as error:  # pandas' own errors come through
-            raise InputError(f"{path} is no readable TFS table ({error}). {_EXPORT}") from None
+    (copy := Path("table.tfs")).write_text(text, "utf-8")  # in the reader's scratch folder
+    with damage_reported(path, _EXPORT):
+        frame = tfs.read(copy)
     headers = {key.lower(): value for key, value in frame.headers.items()}
     return headers, frame.rename(columns=str.lower).to_dict("records")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .attributes import Attributes
-from .beam_lines import BeamLines
+from .beam_lines import expand_line
 from .definitions import Definitions, reported_at
 from .expressions import CONSTANTS, evaluate, split_list
 from .found import Found
@@ -30,7 +30,7 @@ _TRACY = Attributes(
     used={
         "*": "l",
         "sbend": "k b_2 t t[12] gap roll hom",
-        **dict.fromkeys(("quadrupole", "sextupole", "octupole"), _STRAIGHT),
+        "quadrupole sextupole octupole": _STRAIGHT,
         "multipole": "gap roll hom",
         "solenoid": "bobrho",
         "wiggler": "bobrhov?",
@@ -55,7 +55,7 @@ def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
             if attribute and owner in definitions.elements:
                 return number(definitions.elements[owner][1].get(attribute, "0"))
             if attribute == "l" and owner in definitions.lines:
-                members = BeamLines(path, definitions.lines).expand(owner)
+                members = expand_line(path, definitions.lines, owner)
                 return sum(value_of(f"{member}.l") for member, _ in members)
             if name not in variables:
                 raise ValueError(f"{name} is not defined")

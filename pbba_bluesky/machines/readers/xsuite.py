@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.exceptions import InputError
-
 from .attributes import Attributes
 from .beam_lines import chosen_line
 from .expressions import CONSTANTS
 from .found import Found
+from .isolation import damage_reported
 from .mad_elements import MAD, Values, add_mad_element, arc_length
 
+_HOW_TO_SAVE = (
+    "It must be pyAT's JSON, from ring.save('ring.json'), or Xsuite's, from line.to_json."
+)
 _AS_IN_MAD = {
     **{word.title(): word for word in ("drift", "marker", "quadrupole", "sextupole", "octupole")},
     "DriftExact": "drift",
@@ -58,8 +60,8 @@ _BEND = f"{_MAGNET} {_EDGES} angle h k0 length_straight rbend_angle_diff"
 _XSUITE = Attributes(
     used={
         "*": "length",
-        **dict.fromkeys(("sbend", "rbend"), _BEND),
-        **dict.fromkeys(("quadrupole", "sextupole", "octupole"), _MAGNET),
+        "sbend rbend": _BEND,
+        "quadrupole sextupole octupole": _MAGNET,
         "multipole": "knl ksl hxl isthick rot_s_rad",
         "solenoid": "ks rot_s_rad",
         "dipedge": "k h e1 hgap fint rot_s_rad",
@@ -75,9 +77,7 @@ _XSUITE = Attributes(
         "monitor": ".*",
         "srotation": "(sin|cos)_z seq",
         "dipedge": "r21 r43",  # these follow from the others
-        **dict.fromkeys(
-            ("rfcavity", "crabcavity"), "frequency harmonic lag.* phase.* absolute_time"
-        ),
+        "rfcavity crabcavity": "frequency harmonic lag.* phase.* absolute_time",
         "matrix": "length",
     },
 )
@@ -85,7 +85,7 @@ _XSUITE = Attributes(
 
 def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
     found = Found(path)
-    try:
+    with damage_reported(path, _HOW_TO_SAVE):
         content = json.loads(text)
         content = content.get("line", content)
         lines = content.get("lines") or {"line": content}
@@ -100,13 +100,6 @@ def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
         if isinstance(particle, str):
             particle = (content.get("particles") or content["env_particles"])[particle]
         found.energy_gev = _energy_gev(particle or {})
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is neither pyAT's JSON nor an Xsuite line ({type(error).__name__}: {error}). "
-            "Save it with ring.save('ring.json'), or with line.to_json('ring.json')."
-        ) from None
     found.sequence = found.sequence if "lines" in content else None
     return found
 
