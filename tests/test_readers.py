@@ -10,9 +10,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from pbba_bluesky import InputError
-from pbba_bluesky.machines.lattice import ORDERS, Lattice
+from pbba_bluesky.machines.lattice import ORDERS, Element, Lattice
 from pbba_bluesky.machines.readers import isolation, read_lattice
 from pbba_bluesky.machines.readers.text_files import read_text
+from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.maps import element_maps, gradients_of
 
 SEEDED = settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
@@ -214,6 +215,24 @@ def test_kicker_that_does_not_steer_is_no_corrector(tmp_path):
     text = "A: HKICK, L=0.2, STEERING=0\nB: HKICK, STEERING=1\nC: VKICK\nR: LINE=(A, B, C)"
     kinds = [e.kind for e in read(tmp_path, text, "a.lte").elements]
     assert kinds == ["drift", "hcorrector", "vcorrector"]
+
+
+@pytest.mark.parametrize(
+    ("names", "planes", "before_format_4"),
+    [
+        ("HCM_01_1 HCOR.A H_COR CH_ARC COR_X XC1 HTRIM H1 H1_2", "h", "h"),
+        ("VSTR_A VKICK_S1 CV YCOR", "v", "v"),
+        ("h2_007a_ceb HEBT_COR1 XL.CM1 HVCOR CHV1 XYC", "hv", "h"),
+        ("V1_003A_CEB", "hv", "v"),
+        ("COR1 K", "hv", "hv"),
+    ],
+)
+def test_planes_of_a_corrector_by_its_name(names, planes, before_format_4):
+    for name in names.split():
+        lattice = Lattice([Element(name, "corrector")])
+        for file_format, expected in ((4, planes), (3, before_format_4)):
+            channels = assign_channels(lattice, {}, file_format=file_format)[0]
+            assert "".join(channel.role[0] for channel in channels) == expected, name
 
 
 def test_mad8_logical_values(tmp_path):

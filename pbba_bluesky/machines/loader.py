@@ -149,7 +149,7 @@ def _from_file(settings: Settings, found: Found) -> Machine:
     lattice, listed = with_rf(*separate_skew_coils(lattice, listed))
     named = match_patterns(lattice, settings.values["elements"], settings.error)
     _check_planes(lattice, named, listed)
-    channels, unavailable = assign_channels(lattice, named, listed, top.get("format", 1) == 1)
+    channels, unavailable = assign_channels(lattice, named, listed, top.get("format", 1))
     machine = Machine(
         top["name"],
         top["geometry"],

@@ -14,7 +14,8 @@ from .text import check_encoding, decode, read_bytes
 
 # In format 1, patterns for BPMs and magnets add to those of that type. Before format 3, a magnet's
 # halves around a thin magnet are not joined, and a tilted quadrupole is not typed as a skew one.
-# Before format 4, the slices of a field profile and bends without an angle stay as they are.
+# Before format 4, the slices of a field profile and bends without an angle stay as they are,
+# and a corrector's first letter always states its plane.
 FORMAT = 4
 MAX_MACHINE_FILE_BYTES = 1_000_000
 _REQUIRED = ("name", "geometry", "energy_gev", "lattice")
