@@ -8,8 +8,9 @@ import pytest
 from drawn_lattices import ENERGY_GEV, WRITERS, half_cells, whole
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from support import ROOT
 
-from pbba_bluesky import InputError
+from pbba_bluesky import InputError, load_machine
 from pbba_bluesky.machines.lattice import ORDERS, Element, Lattice
 from pbba_bluesky.machines.readers import isolation, read_lattice
 from pbba_bluesky.machines.readers.text_files import read_text
@@ -158,6 +159,14 @@ def test_machine_files_before_format_3_keep_their_names_and_frames(tmp_path):
     old = found.lattice(True, 1, file_format=2)
     assert (old["qh_2"].length, old["on"].k1, old["on"].kind) == (0.2, 0.01, "quadrupole")
     assert optics(old) == pytest.approx(optics(found.lattice(True, 1)), abs=1e-4)
+
+
+def test_stored_machine_file_of_format_4_keeps_its_magnets_and_correctors():
+    machine = load_machine(ROOT / "tests/stored/format4/machine.toml")
+    lengths = {name: machine.lattice[name].length for name in machine.magnets}
+    assert list(lengths)[:4] == ["QF_END_1", "QD_1", "QF_END_3", "QD_2"]
+    assert list(lengths.values()) == pytest.approx([0.3] * 12)
+    assert [len(names) for names in machine.correctors] == [6, 6]
 
 
 PROFILE = """

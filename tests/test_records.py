@@ -122,7 +122,9 @@ def test_run_holds_what_is_needed_to_repeat_it(ring):
     assert {"bluesky", "pbba-bluesky"} <= first.start["versions"].keys()
 
 
-@pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "folder", sorted(path.parent for path in STORED.glob("*/journals")), ids=lambda path: path.name
+)
 def test_stored_records_still_open(tmp_path, folder):
     """The files in stored/ are never regenerated: they stand for what users already have."""
     shutil.copytree(folder, tmp_path / "old")
