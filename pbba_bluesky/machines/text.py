@@ -22,7 +22,7 @@ codecs.register_error("pbba", _replacement)
 
 
 def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
-    """The content of a file that exists and is within the size limit."""
+    """Return the content of a file, or raise an `InputError` if it is absent or too large."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: there is no such file. Check the path.")

@@ -7,7 +7,7 @@ from pbba_bluesky.exceptions import InputError
 
 from ..text import MAX_FILE_BYTES, decode, read_bytes
 from .at_files import read_at
-from .cross_check import add_own_tunes
+from .cross_check import add_program_tunes
 from .element_table import read_element_table
 from .found import Found
 from .isolation import damage_reported, in_own_process
@@ -33,7 +33,7 @@ def read_lattice(
     text = decode(path, _unpacked(path) if content.startswith(_GZIP) else content)
     found = in_own_process(read_text, path, text, energy_gev, sequence, verify)
     if verify and found.closes and (energy := energy_gev or found.energy_gev):
-        add_own_tunes(found, text, energy)
+        add_program_tunes(found, text, energy)
     return found
 
 

@@ -42,7 +42,7 @@ _AT = Attributes(
 
 
 def add_at_element(found: Found, source: Any, voltage: float, energy: float) -> None:
-    """`voltage` is that of a cavity that is on, and `energy` is in eV."""
+    """Add a pyAT element. `voltage` is that of a cavity that is on, and `energy` is in eV."""
     import at
 
     name, length, method = source.FamName, float(source.Length), source.PassMethod
@@ -119,7 +119,7 @@ def _tilt(found: Found, name: str, own: dict[str, Any]) -> float:
 
 
 def _tracked(path: Path, source: Any, energy_gev: float) -> Element:
-    """Whatever else pyAT can track is taken by its linear map."""
+    """Return an element of any other pass method, as the linear map that pyAT tracks."""
     import at
 
     name, length = source.FamName, float(source.Length)

@@ -27,7 +27,7 @@ _NUMPY_NAMES = ("array", "uint8", "int32", "uint32", "int64", "float64", "inf", 
 def read_at(
     path: Path, text: str, energy_gev: float | None, variable: str | None, verify: bool
 ) -> Found:
-    """`text` is empty for a .mat file. This changes pyAT's loaders, so it needs its own process."""
+    """Read an AT file, in a process of its own since this patches pyAT. A .mat has no `text`."""
     found = Found(path, format=AT)
     with warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
@@ -53,11 +53,11 @@ def read_at(
 
 
 def _load(found: Found, text: str, energy_gev: float | None, variable: str | None) -> Any:
-    """The ring gets the energy that is given, else the file's own, else a stand-in."""
+    """Return pyAT's lattice, at the energy that is given, else the file's own, else 1 GeV."""
     import at
     from at.load import matfile, reprfile
 
-    matfile.eval = reprfile.eval = _literal  # type: ignore[attr-defined,unused-ignore]
+    matfile.eval = reprfile.eval = _eval_data  # type: ignore[attr-defined,unused-ignore]
     matfile.element_from_dict = partial(_element_from, matfile.element_from_dict)
     load = _text_loader(found.path, text) if text else _mat_loader(found, variable)
     try:
@@ -75,7 +75,7 @@ def _load(found: Found, text: str, energy_gev: float | None, variable: str | Non
 
 
 def _element_from(build: Callable[..., Any], attributes: dict[str, Any], **options: Any) -> Any:
-    """Older files lack what pyAT's classes insist on, and it guesses classes from names."""
+    """Build an element as pyAT does, also if it lacks what the class that pyAT guesses needs."""
     import at
 
     try:
@@ -142,7 +142,7 @@ def _for_pyat(value: Any) -> Any:
 
 
 def _element_list(path: Path, text: str) -> str:
-    """What `atwritem` writes, laid out as pyAT expects it. A script is refused."""
+    """Return the list that `atwritem` writes, laid out as pyAT expects it. Refuse a script."""
     lines = [line.strip() for line in text.split("\n")]
     lines = [line for line in lines if line and not line.startswith("%")]
     first = next((n for n, line in enumerate(lines) if re.match(r"at\w+\(", line)), 0)
@@ -155,7 +155,7 @@ def _element_list(path: Path, text: str) -> str:
     return "\n".join(["function", "{", *lines[first:last], "};"])
 
 
-def _literal(text: str, _: Any = None, classes: Any = None) -> Any:
+def _eval_data(text: str, _: Any = None, classes: Any = None) -> Any:
     """Stand in for pyAT's `eval`, taking only numbers, texts, arrays and AT's element classes."""
     import at
 

@@ -16,7 +16,7 @@ from .isolation import MOST_SECONDS, confine, in_own_process
 from .scratch import mirror_file
 
 
-def add_own_tunes(found: Found, text: str, energy_gev: float) -> None:
+def add_program_tunes(found: Found, text: str, energy_gev: float) -> None:
     """Have the format's program work out a ring's tunes, and make a note if it cannot."""
     if found.format == ELEGANT and shutil.which("elegant"):
         program_tunes: Callable[..., tuple[float, float]] = elegant_tunes
@@ -57,7 +57,7 @@ def xsuite_tunes(_: Path, text: str, name: str | None, energy_gev: float) -> tup
     import xtrack
 
     def without_expressions(item: dict[str, object]) -> dict[str, object]:
-        """Xsuite would evaluate them as Python. The elements hold their values too."""
+        """Drop the expressions, which Xsuite would run as Python. The values are stored too."""
         return {key: value for key, value in item.items() if key != "_var_manager"}
 
     content = json.loads(text, object_hook=without_expressions)

@@ -36,13 +36,13 @@ class Definitions:
             self.found.tunes = float(x), float(y)
 
     def define(self, where: str, name: str, parent: str, attributes: str) -> None:
-        """An element, of a class or like another element."""
+        """Define an element. `parent` is a type, or an element whose attributes it inherits."""
         keyword, inherited = self.elements.get(parent, (parent, {}))
         self.elements[name] = keyword.lower(), inherited | attributes_in(attributes)
         self._places[name] = where
 
-    def called(self, caller: Path, name: str) -> tuple[Path, str]:
-        """Another file and its text. Its path is relative to the caller, or to the main file."""
+    def read_called_file(self, caller: Path, name: str) -> tuple[Path, str]:
+        """Return the path and text of a file, which lies beside its caller or the main file."""
         self._calls += 1
         if self._calls > _MOST_CALLS:
             raise InputError(f"{caller} calls files without end. Check its calls of {name}.")
@@ -71,13 +71,13 @@ class Definitions:
 
 
 def attributes_in(text: str) -> dict[str, str]:
-    """By lower-case name. One that has no value gets an empty text."""
+    """Return each attribute's text by its lower-case name; empty if it has no value."""
     pairs = (re.split(r":?=", item, maxsplit=1) for item in split_list(text))
     return {name.strip().lower(): "".join(value).strip() for name, *value in pairs}
 
 
 def full_keyword(word: str, keywords: Any) -> str:
-    """MAD8 and Elegant take a keyword's first four letters or more."""
+    """Complete a keyword, which MAD8 and Elegant know by its first four letters or more."""
     if word in keywords or len(word) < 4:
         return word
     return next((keyword for keyword in keywords if keyword.startswith(word)), word)
@@ -96,7 +96,7 @@ def reported_at(where: str) -> Iterator[None]:
 
 
 def continued_lines(path: Path, text: str) -> Iterator[tuple[str, str]]:
-    """Where each statement starts, and its text: without ! comments, and joined at each &."""
+    """Yield where each statement starts, and its text without ! comments, joined at each &."""
     lines = [re.sub(r'("[^"]*")|!.*', r"\1", line).strip() for line in text.split("\n")]
     statement, first = "", 0
     for number, line in enumerate(lines, 1):

@@ -34,7 +34,7 @@ class _Reader:
         for where, statement in continued_lines(path, text):
             parts = re.fullmatch(rf"{_NAME}\s*:\s*{_NAME}\s*,?(.*)", statement.rstrip(";"))
             if included := re.fullmatch(r"#include\s*:?\s*(.*)", statement, re.I):
-                self.take(*definitions.called(path, included[1]))
+                self.take(*definitions.read_called_file(path, included[1]))
             elif statement.startswith("%"):
                 with reported_at(where):  # a variable may be stored anew, so each has its own table
                     self._variables = dict(self._variables)

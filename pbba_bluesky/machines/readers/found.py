@@ -79,7 +79,7 @@ class Found:
 
     @property
     def turns(self) -> float:
-        """By how much all periods together bend."""
+        """The horizontal bending of all periods together, in turns."""
         flat = sum(element.angle * math.cos(element.tilt) for element in self.elements)
         return abs(flat) * self.periods / (2 * math.pi)
 
@@ -110,28 +110,30 @@ class Found:
     def _as_magnets(
         self, elements: list[Element], file_format: int
     ) -> tuple[list[Element], list[int]]:
+        """Join slices and type the magnets. Also return the new index of each element."""
         elements, places = magnets.joined(elements, magnets.is_marker)
         if file_format < 3:
             return magnets.by_main_field(elements), places
         elements = [magnets.without_skew_tilt(element) for element in elements]
         if file_format >= 4:
-            elements, later = profiles.levelled(
+            elements, moved = profiles.with_mean_strengths(
                 magnets.with_straight_bends_as_magnets(elements), self.note
             )
-            elements, last = magnets.joined(elements, magnets.is_marker)
-            places = [last[later[place]] for place in places]
-        elements, later = magnets.joined(magnets.by_main_field(elements), magnets.is_insert)
+            elements, joined = magnets.joined(elements, magnets.is_marker)
+            places = [joined[moved[place]] for place in places]
+        elements, moved = magnets.joined(magnets.by_main_field(elements), magnets.is_insert)
         if file_format >= 4:
-            elements = profiles.with_dipole_fields_untyped(elements)
+            elements = profiles.with_dipole_lenses_as_multipoles(elements)
         for element in elements:
             if element.kind == "multipole" and any(getattr(element, k) for k in magnets.STRENGTHS):
                 self.note(
                     "These short, weak fields count in the optics, but not as magnets",
                     element.name,
                 )
-        return elements, [later[place] for place in places]
+        return elements, [moved[place] for place in places]
 
     def _accelerate(self, elements: list[Element], energy: float) -> None:
+        """Give each cavity its matrix, and the elements after it the energy there, in place."""
         weakening, first = 1.0, energy
         for index, element in enumerate(elements):
             if cavity := self.cavities.get(index):

@@ -20,9 +20,9 @@ from .found import Found
 MOST_SECONDS = 30.0
 _MOST_BYTES = 4 << 30
 _MOST_FILE_BYTES = 1 << 29
-_COMPLAINT = re.compile(r"^\s*[+=]{6} *(warning|error):? *(.*)", re.M | re.I)
-_COMMAND = re.compile(r'^=== echoing system\("(.*)"\)', re.M)
-_CHILD = f"from {__name__} import serve; serve()"
+_MADX_WARNING = re.compile(r"^\s*[+=]{6} *(warning|error):? *(.*)", re.M | re.I)
+_MADX_SYSTEM_COMMAND = re.compile(r'^=== echoing system\("(.*)"\)', re.M)
+_CHILD_CODE = f"from {__name__} import run_request; run_request()"
 
 
 def in_own_process(reader: Callable[..., Any], path: Path, *arguments: Any) -> Any:
@@ -34,7 +34,7 @@ def in_own_process(reader: Callable[..., Any], path: Path, *arguments: Any) -> A
         )
         Path(folder, "request").write_bytes(pickle.dumps((reader, path.absolute(), arguments)))
         # With -P, no module is imported from the scratch folder.
-        command, answer = [sys.executable, "-P", "-c", _CHILD], Path(folder, "answer")
+        command, answer = [sys.executable, "-P", "-c", _CHILD_CODE], Path(folder, "answer")
         answer.touch()
         Path(folder, "scratch").mkdir()
         try:
@@ -55,16 +55,16 @@ def in_own_process(reader: Callable[..., Any], path: Path, *arguments: Any) -> A
         log.seek(0)
         printed = log.read().decode(errors="replace")
         outcome = pickle.loads(answer.read_bytes()) if answer.stat().st_size else None
-    complaints = [" ".join(text.split()) for _, text in _COMPLAINT.findall(printed)]
-    commands = _COMMAND.findall(printed)
-    notes = outcome if isinstance(outcome, Found) else Found(path)
-    for text in complaints:
-        notes.note("MAD-X warns", text[:120])
+    warnings = [" ".join(text.split()) for _, text in _MADX_WARNING.findall(printed)]
+    commands = _MADX_SYSTEM_COMMAND.findall(printed)
+    found = outcome if isinstance(outcome, Found) else Found(path)
+    for text in warnings:
+        found.note("MAD-X warns", text[:120])
     for text in commands:
-        notes.note("These SYSTEM commands are not run", text[:60])
-        notes.tunes_program = ""
-    notes.path = path
-    with notes.notes_in_errors():
+        found.note("These SYSTEM commands are not run", text[:60])
+        found.tunes_program = ""
+    found.path = path
+    with found.notes_in_errors():
         if outcome is None:
             last_line = (printed.strip().splitlines() or ["the reader crashed"])[-1]
             cause = " ".join(last_line.strip("+= ").split())
@@ -74,7 +74,8 @@ def in_own_process(reader: Callable[..., Any], path: Path, *arguments: Any) -> A
     return outcome
 
 
-def serve() -> None:
+def run_request() -> None:
+    """Run the reader that `in_own_process` asks for. The new process starts here."""
     reader, path, arguments = pickle.loads(Path("../request").read_bytes())
     with contextlib.suppress(ImportError, ValueError, OSError):  # not every system has such limits
         import resource

@@ -1,7 +1,8 @@
 """MAD8 and XSIF files.
 
-MAD8 is no longer maintained, and MAD-X does not take its syntax. pyAT's reader evaluates a file's
-expressions as Python, and lacks XSIF's elements.
+MAD8 is no longer maintained. MAD-X cannot stand in for it even after a change of syntax: it stops
+at XSIF's element types, at unknown attributes, and at elements that are named like its commands,
+such as START. pyAT's reader evaluates a file's expressions as Python, and lacks XSIF's elements.
 """
 
 import math
@@ -21,12 +22,12 @@ from .matrices import TESLA_METRE_PER_GEV
 from .sequences import EDITS, Sequence
 
 # Commands that only compute or print.
-_HARMLESS = (
+_OUTPUT_COMMANDS = (
     *("title", "twiss", "survey", "print", "printf", "plot", "setplot", "select", "value", "show"),
     *("option", "beta0", "sigma0", "savebeta", "save", "saveline", "optics", "emit", "envelope"),
     *("assign", "help", "write", "aperture", "ibs", "touschek", "sixtrack", "archive", "table"),
 )
-_NOT_FOLLOWED = ("extract", "exec", "increment", "do")  # commands that change the lattice
+_UNSUPPORTED_EDITS = ("extract", "exec", "increment", "do")  # commands that change the lattice
 _ENERGIES = ("energy", "pc", "gamma", "brho")
 _LINE = re.compile(r"([\w.$]+\s*(?:\([^()]*\))?)\s*:\s*line\s*:?=?\s*(\(.*\))", re.S)
 _NATURAL_TILT = {"sbend": 1, "rbend": 1, "quadrupole": 2, "sextupole": 3, "octupole": 4}
@@ -37,17 +38,17 @@ class Mad8Reader:
     def __init__(self, path: Path, text: str) -> None:
         self._text, self._definitions = text, Definitions(path, text)
         self._found = self._definitions.found
-        self._variables: dict[str, str] = {}
+        self._expressions: dict[str, str] = {}
         self._values: dict[str, float] = {}
         self._beam: dict[str, str] = {}
         self._sequences: dict[str, Sequence] = {}
-        self._open: Sequence | None = None  # the one that is being defined
-        self._edited: Sequence | None = None
+        self._open_sequence: Sequence | None = None  # between SEQUENCE and its end
+        self._edited_sequence: Sequence | None = None
         self._straight_rbends = True
         self._symmetric = False
 
     def read(self, sequence: str | None) -> Found:
-        self._take_file(self._found.path, self._text)
+        self._read_file(self._found.path, self._text)
         with reported_at(str(self._found.path)):
             for name in self._sequences:
                 self._fill_with_drifts(name)
@@ -63,16 +64,16 @@ class Mad8Reader:
             found.sequence = None
         return found
 
-    def _unknown(self, where: str, command: str) -> None:
-        if command in _NOT_FOLLOWED:
+    def _skip_command(self, where: str, command: str) -> None:
+        if command in _UNSUPPORTED_EDITS:
             raise InputError(
                 f"{where}: {command.upper()} changes the lattice, and is not carried out. "
                 "Save the edited line from MAD, and give that file."
             )
         self._found.note("These commands are not carried out", command.upper())
 
-    def _take_file(self, path: Path, text: str) -> bool:
-        """Whether reading goes on after it."""
+    def _read_file(self, path: Path, text: str) -> bool:
+        """Read a file and those that it calls. Return False if it stops the whole program."""
         for where, statement in _statements(path, text):
             word = re.match(r"\s*(\w*)\s*(,|\s|$)(?!\s*[:=])", statement.lower())
             command = word[1] if word else ""
@@ -80,15 +81,15 @@ class Mad8Reader:
                 return command == "return"
             if command == "call":
                 name = statement[word.end() :].split("=")[-1]  # type: ignore[union-attr]
-                if not self._take_file(*self._definitions.called(path, name)):
+                if not self._read_file(*self._definitions.read_called_file(path, name)):
                     return False
             elif statement.strip():
                 with reported_at(where):
-                    self._take(where, statement.strip().lower())
+                    self._read_statement(where, statement.strip().lower())
                 self._values.clear()
         return True
 
-    def _take(self, where: str, text: str) -> None:
+    def _read_statement(self, where: str, text: str) -> None:
         definitions = self._definitions
         text = re.sub(r":\s*constant\s*(?==)", "", text)
         if assignment := re.fullmatch(r"([\w.$]+)\s*:?=(.*)", text, re.S):
@@ -100,21 +101,21 @@ class Mad8Reader:
         elif parts := re.fullmatch(r"(?:([\w.$]+)\s*:\s*)?([\w.$]+)\s*(?:[,\s](.*))?", text, re.S):
             self._command(where, parts[1], parts[2], parts[3] or "")
         else:
-            self._unknown(where, text.split()[0][:30])
+            self._skip_command(where, text.split()[0][:30])
 
     def _assign(self, name: str, expression: str) -> None:
         circular = re.search(rf"(?<![\w.$]){re.escape(name)}(?![\w.$\[(])", expression)
-        self._variables[name] = repr(self._number(expression)) if circular else expression
+        self._expressions[name] = repr(self._number(expression)) if circular else expression
 
     def _command(self, where: str, label: str | None, word: str, rest: str) -> None:
         definitions, attributes = self._definitions, attributes_in(rest)
         is_known = word in definitions.elements or word in self._sequences
-        keyword = word if is_known else full_keyword(word, (*KEYWORDS, *_HARMLESS))
+        keyword = word if is_known else full_keyword(word, (*KEYWORDS, *_OUTPUT_COMMANDS))
         if word == "sequence" and label:
-            self._open = self._sequences[label] = Sequence(where, attributes)
+            self._open_sequence = self._sequences[label] = Sequence(where, attributes)
             definitions.lines[label] = "()"
         elif word == "endsequence":
-            self._open = None
+            self._open_sequence = None
         elif word in ("seqedit", "endedit", "flatten", *EDITS) and not is_known:
             self._edit(where, label, word, attributes)
         elif word == "beam":
@@ -125,35 +126,35 @@ class Mad8Reader:
                 attributes.get("period") or attributes.get("sequence") or next(iter(attributes))
             )
             self._found.periods = max(1, int(self._number(attributes.get("super") or "1")))
-            self._symmetric = _is_on(attributes, "symm", False)
+            self._symmetric = _flag_is_set(attributes, "symm", False)
             if "range" in attributes:
                 self._found.note("The RANGE of USE is passed over")
         elif word == "option":
-            self._straight_rbends = _is_on(attributes, "rbarc", self._straight_rbends)
-        elif is_known or (label and keyword not in _HARMLESS):
+            self._straight_rbends = _flag_is_set(attributes, "rbarc", self._straight_rbends)
+        elif is_known or (label and keyword not in _OUTPUT_COMMANDS):
             if word not in self._sequences:
                 definitions.define(where, label or word, keyword, rest)
-            if self._open:
+            if self._open_sequence:
                 member = word if word in self._sequences else label or word
-                self._open.members.append((member, attributes))
-        elif keyword not in _HARMLESS:
-            self._unknown(where, word)
+                self._open_sequence.members.append((member, attributes))
+        elif keyword not in _OUTPUT_COMMANDS:
+            self._skip_command(where, word)
 
     def _edit(self, where: str, label: str | None, word: str, attributes: dict[str, str]) -> None:
         if word == "seqedit":
             name = attributes.get("sequence") or next(iter(attributes), "")
             if name not in self._sequences:
                 raise ValueError(f"SEQEDIT names {name}, which is no sequence")
-            self._edited = self._sequences[name]
+            self._edited_sequence = self._sequences[name]
         elif word in EDITS:
-            if self._edited is None:
+            if self._edited_sequence is None:
                 raise ValueError(f"{word.upper()} stands outside SEQEDIT")
             name = attributes.get("element") or label or attributes.get("class", "")
             if word == "install" and attributes.get("class", name) != name:
                 self._definitions.define(where, name, attributes["class"], "")
-            self._edited.edits.append((where, word, attributes | {"element": name}))
+            self._edited_sequence.edits.append((where, word, attributes | {"element": name}))
         elif word == "endedit":
-            self._edited = None
+            self._edited_sequence = None
 
     def _fill_with_drifts(self, name: str) -> None:
         """Make a line of a sequence."""
@@ -183,8 +184,8 @@ class Mad8Reader:
                 self._values[name] = self._number(
                     self._definitions.elements[element][1].get(attribute, "0")
                 )
-            elif name in self._variables:
-                self._values[name] = self._number(self._variables[name])
+            elif name in self._expressions:
+                self._values[name] = self._number(self._expressions[name])
             else:
                 if name not in CONSTANTS:
                     self._found.note("Variables that are never set count as 0", name)
@@ -202,7 +203,7 @@ class Mad8Reader:
         return "unknown wiggler" if keyword == "wiggler" else keyword, values
 
     def _attribute(self, keyword: str, key: str, text: str) -> Any:
-        """One that is written without a value has the value that MAD's dictionary gives it."""
+        """Return an attribute's value, or MAD's default if it is written without one."""
         if not text:
             if key == "tilt" or re.fullmatch(r"t\d", key):
                 order = int(key[1]) + 1 if key != "tilt" else _NATURAL_TILT.get(keyword, 1)
@@ -248,14 +249,14 @@ def _double_quoted(match: re.Match[str]) -> str:
     return match[1] or '"' + match[2].replace('"', " ") + '"'
 
 
-def _is_on(attributes: dict[str, str], flag: str, otherwise: bool) -> bool:
+def _flag_is_set(attributes: dict[str, str], flag: str, otherwise: bool) -> bool:
     if flag in attributes:
         return attributes[flag].strip(".") not in ("false", "f", "no", "off")
     return otherwise and f"-{flag}" not in attributes
 
 
 def _with_field_lists(values: dict[str, Any]) -> dict[str, Any]:
-    """From MAD8's strength KnL and tilt Tn of each order to MAD-X's lists KNL and KSL."""
+    """Convert MAD8's strength KnL and tilt Tn of each order to MAD-X's lists KNL and KSL."""
     fields, tilts = ([values.pop(key.format(n), 0.0) for n in range(10)] for key in ("k{}l", "t{}"))
     if tilts[1] and not any(fields[:1] + fields[2:]):  # it stays a tilted one if it is not powered
         return values | {"knl": fields, "tilt": tilts[1]}

@@ -68,7 +68,7 @@ MAD = Attributes(
 
 
 def add_mad_element(found: Found, name: str, keyword: str, given: Values) -> None:
-    """`given` holds numbers or lists of them, by lower-case name. An RBEND's `l` is its arc."""
+    """Add an element with attributes by lower-case name. An RBEND's `l` is its arc length."""
     if keyword not in KEYWORDS:
         found.note(f"{keyword.upper()} is not modelled, and counts as a drift", name)
         found.add(passive(name, float(given.get("l", 0.0))))
@@ -97,8 +97,8 @@ def _at_energy(
     return alone.elements[0]
 
 
-def _magnet(found: Found, name: str, keyword: str, values: Values) -> None:
-    """Thick strengths, and the integrated ones of `knl` and `ksl` on top."""
+def _add_magnet(found: Found, name: str, keyword: str, values: Values) -> None:
+    """Add a magnet with its strengths per metre, plus the integrated ones of `knl` and `ksl`."""
     length, tilt = float(values.get("l", 0.0)), float(values.get("tilt", 0.0))
     normal, skew = ([*values.get(key, ()), 0.0, 0.0, 0.0, 0.0] for key in ("knl", "ksl"))
     angle = float(values.get("angle", 0.0))
@@ -153,7 +153,7 @@ def _faces(keyword: str, values: Values) -> dict[str, float]:
     return faces
 
 
-def _linear(found: Found, name: str, keyword: str, values: Values) -> None:
+def _add_linear_map(found: Found, name: str, keyword: str, values: Values) -> None:
     def number(key: str) -> float:
         return float(values.get(key, 0.0))
 
@@ -182,8 +182,8 @@ def _linear(found: Found, name: str, keyword: str, values: Values) -> None:
     found.add(passive(name, length) if idle else as_element(name, kind, length, matrix))
 
 
-def _cavity(found: Found, name: str, keyword: str, values: Values) -> None:
-    """Voltages are in MV, and phases in turns."""
+def _add_cavity(found: Found, name: str, keyword: str, values: Values) -> None:
+    """Add a cavity, whose voltage is in MV and whose phase is in turns."""
     if keyword == "lcavity":
         gain = values.get("deltae", 0.0) * math.cos(2 * math.pi * values.get("phi0", 0.0))
         acceleration = Acceleration(gain / 1e3, True, (True, True))
@@ -197,15 +197,17 @@ def _cavity(found: Found, name: str, keyword: str, values: Values) -> None:
 
 _MODELLED: dict[str, Callable[[Found, str, str, Values], None]] = {
     **dict.fromkeys(
-        ("sbend", "rbend", "quadrupole", "sextupole", "octupole", "multipole"), _magnet
+        ("sbend", "rbend", "quadrupole", "sextupole", "octupole", "multipole"), _add_magnet
     ),
-    **dict.fromkeys(("solenoid", "wiggler", "srotation", "dipedge", "matrix"), _linear),
-    **dict.fromkeys(("rfcavity", "twcavity", "lcavity"), _cavity),
+    **dict.fromkeys(("solenoid", "wiggler", "srotation", "dipedge", "matrix"), _add_linear_map),
+    **dict.fromkeys(("rfcavity", "twcavity", "lcavity"), _add_cavity),
 }
 KEYWORDS = (*_MODELLED, *_ROLES, *_PASSIVE)
 
 
-def as_in_twiss(found: Found, name: str, keyword: str, values: dict[str, Any]) -> dict[str, Any]:
+def without_ptc_attributes(
+    found: Found, name: str, keyword: str, values: dict[str, Any]
+) -> dict[str, Any]:
     """Return the attributes of a MAD-X element without those that only PTC takes."""
     unused = ("knl", "ksl") * (keyword != "multipole") + ("k1s",) * ("bend" in keyword)
     for key in (key for key in unused if np.any(values.get(key, 0))):
@@ -214,7 +216,7 @@ def as_in_twiss(found: Found, name: str, keyword: str, values: dict[str, Any]) -
 
 
 def reflected(values: Values) -> Values:
-    """A dipole's attributes, for a beam that comes from the other side."""
+    """Return a dipole's attributes for a beam that comes from the other side."""
     ends = {"e1": values.get("e2", 0.0), "e2": values.get("e1", 0.0)}
     ends |= {
         "kill_ent_fringe": values.get("kill_exi_fringe", 0),

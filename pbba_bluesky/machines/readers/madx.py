@@ -12,7 +12,7 @@ from ..lattice import MAX_ELEMENTS
 from .beam_lines import chosen_line
 from .found import Found, too_many
 from .isolation import confine
-from .mad_elements import add_mad_element, as_in_twiss
+from .mad_elements import add_mad_element, without_ptc_attributes
 from .madx_scripts import MAKETHIN, ScriptCopy
 
 # MAD-X's default of 1 GeV, changed by just enough to tell it from an energy that the file states.
@@ -99,5 +99,5 @@ def _add_elements(libmadx: Any, found: Found, sequence: str) -> None:
             for key, parameter in element["data"].items()
             if parameter.value != defaults(keyword).get(key) or (key == "k1s" and parameter.inform)
         }
-        values = as_in_twiss(found, name, keyword, values)
+        values = without_ptc_attributes(found, name, keyword, values)
         add_mad_element(found, name, keyword, values | {"l": element["length"]})

@@ -45,6 +45,7 @@ class ScriptCopy:
         return set(re.findall(r"(?<![\w.$])([\w.$]+)\s*:?=", self.code))
 
     def _copy(self, source: Path, text: str, place: Path) -> Path:
+        """Mirror a script as `place`, with its inputs and room for its outputs. Return the copy."""
         self._copied.add(place)
         text = text.replace("\u00a0", " ")
         code = _COMMENT.sub(lambda match: match[1] or " ", text)
@@ -59,7 +60,7 @@ class ScriptCopy:
                     with contextlib.suppress(OSError):  # then MAD-X says that it cannot write there
                         mirror_file(named, None, self._is_confined)
         self.code += code.lower() + "\n"
-        text = text if self._is_confined else self._checked(source, code)
+        text = text if self._is_confined else self._safe_without_landlock(source, code)
         return mirror_file(place, re.sub(MAKETHIN, "makethin_left_out", text), self._is_confined)
 
     def _copy_input(self, source: Path, place: Path) -> None:
@@ -69,7 +70,7 @@ class ScriptCopy:
             return
         self._copy(source, text, place)
 
-    def _checked(self, source: Path, code: str) -> str:
+    def _safe_without_landlock(self, source: Path, code: str) -> str:
         """Return a script that is safe without the kernel's help, or raise an `InputError`.
 
         MAD-X must see the same words as this check. So the lines lose whatever it might take for a

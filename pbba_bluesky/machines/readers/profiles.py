@@ -15,7 +15,7 @@ from .matrices import as_element, tilted
 _FEWEST_SLICES = 3  # two magnets that touch may have a supply each
 
 
-def levelled(
+def with_mean_strengths(
     elements: Sequence[Element], note: Callable[[str, str], None]
 ) -> tuple[list[Element], list[int]]:
     """Give the slices of each profile their mean strengths, so that they join into one magnet.
@@ -42,14 +42,16 @@ def levelled(
         }
         for index in indices:
             groups[index] = [replace(elements[index], kind=kind[0], **means)]  # type: ignore[arg-type]
-        rest = _linear_map(slices) @ np.linalg.inv(_linear_map([groups[i][0] for i in indices]))
-        if not np.allclose(rest, np.eye(5), rtol=0, atol=1e-12):
-            groups[indices[-1]].append(as_element(f"{slices[0].name}.profile", "matrix", 0.0, rest))
+        uniform = _linear_map([groups[index][0] for index in indices])
+        remainder = _linear_map(slices) @ np.linalg.inv(uniform)
+        if not np.allclose(remainder, np.eye(5), rtol=0, atol=1e-12):
+            name = f"{slices[0].name}.profile"
+            groups[indices[-1]].append(as_element(name, "matrix", 0.0, remainder))
     starts = np.cumsum([0, *map(len, groups[:-1])]).tolist()
     return [element for group in groups for element in group], starts
 
 
-def with_dipole_fields_untyped(elements: Sequence[Element]) -> list[Element]:
+def with_dipole_lenses_as_multipoles(elements: Sequence[Element]) -> list[Element]:
     """Make multipoles of the thin lenses between a dipole's slices, which are no magnets."""
     result: list[Element] = []
     for _, run in groupby(elements, lambda e: e.kind == "dipole" or 0 <= e.length <= THIN):

@@ -20,7 +20,7 @@ class _Placed:
 
 @dataclass
 class Sequence:
-    """Its members and edits stay text until all of the file's variables are known."""
+    """A sequence as it is written. It stays text until all of the file's variables are known."""
 
     where: str
     attributes: Texts
@@ -35,14 +35,14 @@ class Sequence:
         for where, command, attributes in self.edits:
             with reported_at(where):
                 getattr(layout, command)(attributes)
-            layout.placed.sort(key=lambda one: round(layout.middle(one), 9))
+            layout.placed.sort(key=lambda member: round(layout.middle(member), 9))
         end = 0.0
-        for one in layout.placed:
-            start = layout.middle(one) - length_of(one.name) / 2
+        for member in layout.placed:
+            start = layout.middle(member) - length_of(member.name) / 2
             if abs(start - end) > _SAME_PLACE:
                 yield start - end
-            yield one.name
-            end = start + length_of(one.name)
+            yield member.name
+            end = start + length_of(member.name)
         if abs(layout.length - end) > _SAME_PLACE:
             yield layout.length - end
 
@@ -71,12 +71,12 @@ class _Layout:
         for name, placing in sequence.members:
             self.placed.append(_Placed(name, position(placing)))
             known[name] = self.placed[-1].position
-        ends = (self.middle(one) + length_of(one.name) / 2 for one in self.placed)
+        ends = (self.middle(member) + length_of(member.name) / 2 for member in self.placed)
         stated = sequence.attributes.get("l")
         self.length = number(stated) if stated else max(ends, default=0.0)
 
-    def middle(self, one: _Placed) -> float:
-        return one.position + (0.5 - self._reference) * self._length_of(one.name)
+    def middle(self, member: _Placed) -> float:
+        return member.position + (0.5 - self._reference) * self._length_of(member.name)
 
     def install(self, attributes: Texts) -> None:
         position = self._number(attributes.get("at", "0")) + self._origin(attributes)
@@ -84,32 +84,32 @@ class _Layout:
 
     def remove(self, attributes: Texts) -> None:
         name = self._find(attributes)[0].name
-        self.placed = [one for one in self.placed if one.name != name]
+        self.placed = [member for member in self.placed if member.name != name]
 
     def move(self, attributes: Texts) -> None:
         origin = self._origin(attributes)
-        for one in self._find(attributes):
+        for member in self._find(attributes):
             if "by" in attributes:
-                one.position += self._number(attributes["by"])
+                member.position += self._number(attributes["by"])
             else:
-                one.position = self._number(attributes.get("to", "0")) + origin
+                member.position = self._number(attributes.get("to", "0")) + origin
 
     def replace(self, attributes: Texts) -> None:
-        for one in self._find(attributes):
-            one.name = attributes.get("by", "")
+        for member in self._find(attributes):
+            member.name = attributes.get("by", "")
 
     def cycle(self, attributes: Texts) -> None:
         first = self._find(attributes, "start")[0]
         index, start = self.placed.index(first), first.position
         start -= self._reference * self._length_of(first.name)
-        for number, one in enumerate(self.placed):
-            one.position += self.length * (number < index) - start
+        for number, member in enumerate(self.placed):
+            member.position += self.length * (number < index) - start
         self.placed = self.placed[index:] + self.placed[:index]
 
     def reflect(self, _: Texts) -> None:
         self.placed.reverse()
-        for one in self.placed:
-            one.position += self.length - 2 * self.middle(one)
+        for member in self.placed:
+            member.position += self.length - 2 * self.middle(member)
 
     def _origin(self, attributes: Texts) -> float:
         ends = {"#s": 0.0, "#e": self.length}
@@ -120,6 +120,6 @@ class _Layout:
         name = attributes.get(key) or next((k for k, text in attributes.items() if not text), "")
         if name == "selected":
             raise ValueError("an edit of SELECTED elements is not carried out; name each element")
-        if found := [one for one in self.placed if one.name == name]:
+        if found := [member for member in self.placed if member.name == name]:
             return found
         raise ValueError(f"{name or key.upper()} is not in the sequence")

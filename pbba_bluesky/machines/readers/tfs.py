@@ -73,13 +73,14 @@ def _table(path: Path, text: str) -> tuple[dict[str, Any], list[dict[str, Any]]]
 
 
 def _overlap(rows: list[dict[str, Any]], share: float) -> float:
+    """Return the length by which elements overlap, if S lies at this share of their lengths."""
     starts = [row["s"] - share * row["l"] for row in rows]
     ends = [0.0, *(start + row["l"] for start, row in zip(starts, rows))]
     return round(sum(max(end - start, 0.0) for start, end in zip(starts, ends)), 2)
 
 
 def _in_mad_terms(keyword: str, row: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The table's strengths are integrated, and its E1 and E2 hold an RBEND's half angles."""
+    """Convert a row, in which strengths are integrated and E1 and E2 include an RBEND's wedges."""
     keyword = "sbend" if keyword == "rbend" and "e1" in row else keyword
     values = {key: row[key] for key in _ATTRIBUTES if row.get(key)}
     if "bend" in keyword and "fintx" in row:

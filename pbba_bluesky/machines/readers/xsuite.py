@@ -161,6 +161,7 @@ def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[st
 
 
 def _slice(kind: str, weight: float, keyword: str, whole: Values) -> tuple[str, Values]:
+    """Return a slice of an element: one of its faces, or the share `weight` of its length."""
     length, angle = whole["l"], whole.get("angle", 0.0)
     if end := re.search(r"(Entry|Exit)$", kind):
         first = end[1] == "Entry"
