@@ -164,7 +164,7 @@ def test_machine_files_before_format_3_keep_their_names_and_frames(tmp_path):
 def test_stored_machine_file_of_format_4_keeps_its_magnets_and_correctors():
     machine = load_machine(ROOT / "tests/stored/format4/machine.toml")
     lengths = {name: machine.lattice[name].length for name in machine.magnets}
-    assert list(lengths)[:4] == ["QF_END_1", "QD_1", "QF_END_3", "QD_2"]
+    assert list(lengths)[:4] == ["QF_END_1", "QD_1", "QF_END_2", "QD_2"]
     assert list(lengths.values()) == pytest.approx([0.3] * 12)
     assert [len(names) for names in machine.correctors] == [6, 6]
 
