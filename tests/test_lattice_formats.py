@@ -219,8 +219,8 @@ def test_refusals_name_the_way_out(pbba, tmp_path, name, text, message):
     assert (status, message in output) == (2, True), output
 
 
-def test_repr_file_with_numpy_scalars(tmp_path):
-    text = "{'energy': 1e9}\nCorrector('C', np.float64(0.1), array([np.float64(0.0), 0.0]))\n"
+def test_repr_file_with_numpy_scalars_and_blank_lines(tmp_path):
+    text = "{'energy': 1e9}\nCorrector('C', np.float64(0.1), array([np.float64(0.0), 0.0]))\n \n"
     (tmp_path / "ring.repr").write_text(text)
     (corrector,) = read_lattice(tmp_path / "ring.repr").elements
     assert (corrector.kind, corrector.length) == ("corrector", 0.1)

@@ -27,7 +27,7 @@ def read_lattice(
     if suffix == ".xlsx" or content.startswith(_ZIP):
         return read_element_table(path)
     if suffix == ".mat" or content.startswith(b"MATLAB"):
-        return in_own_process(read_at, path, "", energy_gev, sequence, verify)
+        return in_own_process(read_at, path, None, energy_gev, sequence, verify)
     if suffix in (".csv", ".tsv") and b"\n$" not in content:
         return read_element_table(path)
     text = decode(path, _unpacked(path) if content.startswith(_GZIP) else content)

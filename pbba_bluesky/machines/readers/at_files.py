@@ -25,7 +25,7 @@ _NUMPY_NAMES = ("array", "uint8", "int32", "uint32", "int64", "float64", "inf", 
 
 
 def read_at(
-    path: Path, text: str, energy_gev: float | None, variable: str | None, verify: bool
+    path: Path, text: str | None, energy_gev: float | None, variable: str | None, verify: bool
 ) -> Found:
     """Read an AT file, in a process of its own since this patches pyAT. A .mat has no `text`."""
     found = Found(path, format=AT)
@@ -52,14 +52,14 @@ def read_at(
     return found
 
 
-def _load(found: Found, text: str, energy_gev: float | None, variable: str | None) -> Any:
+def _load(found: Found, text: str | None, energy_gev: float | None, variable: str | None) -> Any:
     """Return pyAT's lattice, at the energy that is given, else the file's own, else 1 GeV."""
     import at
     from at.load import matfile, reprfile
 
     matfile.eval = reprfile.eval = _eval_data  # type: ignore[attr-defined,unused-ignore]
     matfile.element_from_dict = partial(_element_from, matfile.element_from_dict)
-    load = _text_loader(found.path, text) if text else _mat_loader(found, variable)
+    load = _mat_loader(found, variable) if text is None else _text_loader(found.path, text)
     try:
         ring = load()
     except at.AtError as error:
@@ -94,6 +94,7 @@ def _text_loader(path: Path, text: str) -> Callable[..., Any]:
     is_repr = path.suffix.lower() == ".repr" or re.search(r"^(Drift|Quadrupole)\(", text, re.M)
     suffix = ".json" if '"atjson"' in text else ".repr" if is_repr else ".m"
     loadable = Path("lattice" + suffix)
+    text = "\n".join(line for line in text.split("\n") if line.strip())  # pyAT evaluates each line
     loadable.write_text(_element_list(path, text) if suffix == ".m" else text, "utf-8")
     return partial(at.load_lattice, loadable)
 
