@@ -1,6 +1,5 @@
 """The Accelerator Toolbox's files, through pyAT."""
 
-import ast
 import contextlib
 import math
 import re
@@ -15,29 +14,21 @@ import numpy as np
 from pbba_bluesky.exceptions import InputError, listing
 
 from .at_elements import add_at_element
+from .expressions import restricted_eval
+from .formats import AT
 from .found import Found, Original
 from .matlab import variables_in
 
 _USUAL_NAMES = ("RING", "THERING", "ring", "RINGData.Lattice")
 _SAVE = "In MATLAB, run it and save the lattice: save('ring.mat', 'THERING')"
-_LITERAL = (
-    ast.Expression,
-    ast.Constant,
-    ast.List,
-    ast.Tuple,
-    ast.Dict,
-    ast.UnaryOp,
-    ast.BinOp,
-    ast.keyword,
-)
-_SIGNS = (ast.USub, ast.UAdd, ast.Add, ast.Sub, ast.Div, ast.Load)
+_NUMPY_NAMES = ("array", "uint8", "int32", "uint32", "int64", "float64", "inf", "nan", "pi")
 
 
 def read_at(
-    path: Path, text: str, energy_gev: float | None, variable: str | None, verify: bool
+    path: Path, text: str | None, energy_gev: float | None, variable: str | None, verify: bool
 ) -> Found:
-    """`text` is empty for a .mat file. This changes pyAT's loaders, so it needs its own process."""
-    found = Found(path)
+    """Read an AT file, in a process of its own since this patches pyAT. A .mat has no `text`."""
+    found = Found(path, format=AT)
     with warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
         ring = _load(found, text, energy_gev, variable)
@@ -53,44 +44,38 @@ def read_at(
         add_at_element(found, element, voltage, ring.energy)
         labels = {key: str(v) for key, v in vars(element).items() if isinstance(v, str | int)}
         found.originals.append(Original(element.FamName, len(found.elements) - 1, labels))
-    if verify and abs(found.turns - 1) < 0.01:
+    if verify and found.closes:
         with contextlib.suppress(Exception):  # it lacks some pass methods that are read here
             x, y = ring.get_tune()[:2]
             found.tunes = (float(x), float(y)) if math.isfinite(x + y) else None
+            found.tunes_program = "pyAT"
     return found
 
 
-def _load(found: Found, text: str, energy_gev: float | None, variable: str | None) -> Any:
-    """The ring gets the energy that is given, else the file's own, else a stand-in."""
+def _load(found: Found, text: str | None, energy_gev: float | None, variable: str | None) -> Any:
+    """Return pyAT's lattice, at the energy that is given, else the file's own, else 1 GeV."""
     import at
     from at.load import matfile, reprfile
 
-    matfile.eval = reprfile.eval = _literal  # type: ignore[attr-defined,unused-ignore]
+    matfile.eval = reprfile.eval = _eval_data  # type: ignore[attr-defined,unused-ignore]
     matfile.element_from_dict = partial(_element_from, matfile.element_from_dict)
-    load = _text_loader(found.path, text) if text else _mat_loader(found, variable)
+    load = _mat_loader(found, variable) if text is None else _text_loader(found.path, text)
     try:
-        try:
-            ring = load()
-        except at.AtError as error:
-            if "energy" not in str(error).lower():
-                raise
-            ring = None
-        if ring is not None and ring.energy > 0:
-            found.energy_gev = ring.energy / 1e9
-        else:
-            ring = load(energy=1e9)
-    except InputError:
-        raise
-    except Exception as error:  # damaged files raise anything
-        raise InputError(
-            f"{found.path}: pyAT cannot load this lattice ({type(error).__name__}: {error})."
-        ) from None
+        ring = load()
+    except at.AtError as error:
+        if "energy" not in str(error).lower():
+            raise
+        ring = None
+    if ring is not None and ring.energy > 0:
+        found.energy_gev = ring.energy / 1e9
+    else:
+        ring = load(energy=1e9)
     ring.energy = (energy_gev or found.energy_gev or 1.0) * 1e9
     return ring
 
 
 def _element_from(build: Callable[..., Any], attributes: dict[str, Any], **options: Any) -> Any:
-    """Older files lack what pyAT's classes insist on, and it guesses classes from names."""
+    """Build an element as pyAT does, also if it lacks what the class that pyAT guesses needs."""
     import at
 
     try:
@@ -109,6 +94,7 @@ def _text_loader(path: Path, text: str) -> Callable[..., Any]:
     is_repr = path.suffix.lower() == ".repr" or re.search(r"^(Drift|Quadrupole)\(", text, re.M)
     suffix = ".json" if '"atjson"' in text else ".repr" if is_repr else ".m"
     loadable = Path("lattice" + suffix)
+    text = "\n".join(line for line in text.split("\n") if line.strip())  # pyAT evaluates each line
     loadable.write_text(_element_list(path, text) if suffix == ".m" else text, "utf-8")
     return partial(at.load_lattice, loadable)
 
@@ -157,7 +143,7 @@ def _for_pyat(value: Any) -> Any:
 
 
 def _element_list(path: Path, text: str) -> str:
-    """What `atwritem` writes, laid out as pyAT expects it. A script is refused."""
+    """Return the list that `atwritem` writes, laid out as pyAT expects it. Refuse a script."""
     lines = [line.strip() for line in text.split("\n")]
     lines = [line for line in lines if line and not line.startswith("%")]
     first = next((n for n, line in enumerate(lines) if re.match(r"at\w+\(", line)), 0)
@@ -170,18 +156,15 @@ def _element_list(path: Path, text: str) -> str:
     return "\n".join(["function", "{", *lines[first:last], "};"])
 
 
-def _literal(text: str, _: Any = None, classes: Any = None) -> Any:
-    """In place of pyAT's `eval`: numbers, texts, arrays and calls of AT's element classes."""
+def _eval_data(text: str, _: Any = None, classes: Any = None) -> Any:
+    """Stand in for pyAT's `eval`, taking only numbers, texts, arrays and AT's element classes."""
     import at
 
-    names = {"array": np.array, "Particle": at.Particle, "pi": math.pi, **(classes or {})}
-    names |= dict.fromkeys(("inf", "Inf"), math.inf) | dict.fromkeys(("nan", "NaN"), math.nan)
-    names |= {name: getattr(np, name) for name in ("uint8", "int32", "uint32", "int64", "float64")}
-    tree = ast.parse(text.strip(), mode="eval")
-    for node in ast.walk(tree):
-        known = isinstance(node, ast.Name) and node.id in names
-        if not (known or isinstance(node, (*_LITERAL, *_SIGNS, ast.Call))):
-            raise InputError(
-                f"{text.strip()[:60]!r} is code, and a lattice file may hold only data. {_SAVE}"
-            )
-    return eval(compile(tree, "lattice", "eval"), {"__builtins__": {}}, names)
+    names = {name: getattr(np, name) for name in _NUMPY_NAMES}
+    names |= {"Inf": math.inf, "NaN": math.nan, "Particle": at.Particle, **(classes or {})}
+    try:
+        return restricted_eval(re.sub(r"\bnp\.(?=\w+\()", "", text), names)  # as in np.float64(0)
+    except SyntaxError:
+        raise InputError(
+            f"{text.strip()[:60]!r} is code, and a lattice file may hold only data. {_SAVE}"
+        ) from None

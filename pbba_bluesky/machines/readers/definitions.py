@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pbba_bluesky.exceptions import InputError, nearest
 
 from ..text import decode, read_bytes
-from .beam_lines import BeamLines, chosen_line
+from .beam_lines import chosen_line, expand_line
 from .expressions import split_list
 from .found import Found
 from .mad_elements import Values, add_mad_element, reflected
@@ -35,52 +36,48 @@ class Definitions:
             self.found.tunes = float(x), float(y)
 
     def define(self, where: str, name: str, parent: str, attributes: str) -> None:
-        """An element, of a class or like another element."""
+        """Define an element. `parent` is a type, or an element whose attributes it inherits."""
         keyword, inherited = self.elements.get(parent, (parent, {}))
         self.elements[name] = keyword.lower(), inherited | attributes_in(attributes)
         self._places[name] = where
 
-    def called(self, caller: Path, name: str) -> tuple[Path, str]:
-        """Another file and its text. Its path is relative to the caller, or to the main file."""
+    def read_called_file(self, caller: Path, name: str) -> tuple[Path, str]:
+        """Return the path and text of a file, which lies beside its caller or the main file."""
         self._calls += 1
         if self._calls > _MOST_CALLS:
             raise InputError(f"{caller} calls files without end. Check its calls of {name}.")
         name = name.strip().strip("\"'")
         paths = [caller.parent / name, self.found.path.parent / name]
         path = next((path for path in paths if path.is_file()), paths[0])
-        return path, decode(path, read_bytes(path))[0]
+        return path, decode(path, read_bytes(path))
 
-    def build(self, sequence: str | None, translate: Translation) -> Found:
-        found, known = self.found, {}
-        line = chosen_line(found, list(self.lines), sequence, self.used)
-        for name, backwards in BeamLines(found.path, self.lines).expand(line):
-            if name not in self.elements:
-                raise InputError(
-                    f"{found.path}: {name[:60]} is in the line {line}, and is not defined."
-                    + nearest(name, [*self.elements, *self.lines])
-                )
-            if name not in known:
+    def build(self, sequence: str | None, translate: Translation, swaps_faces: bool) -> Found:
+        """Expand the chosen line. Programs differ in whether a reflection swaps a bend's faces."""
+        found, translated = self.found, cache(lambda name: translate(name, *self.elements[name]))
+        with found.notes_in_errors():
+            line = chosen_line(found, list(self.lines), sequence, self.used)
+            for name, backwards in expand_line(found.path, self.lines, line):
+                if name not in self.elements:
+                    raise InputError(
+                        f"{found.path}: {name[:60]} is in the line {line}, and is not defined."
+                        + nearest(name, [*self.elements, *self.lines])
+                    )
                 with reported_at(self._places[name]):
-                    known[name] = translate(name, *self.elements[name])
-            keyword, values = known[name]
-            with reported_at(self._places[name]):
-                add_mad_element(
-                    found,
-                    name,
-                    keyword,
-                    reflected(values) if backwards and "bend" in keyword else values,
-                )
+                    keyword, values = translated(name)
+                    if backwards and swaps_faces and "bend" in keyword:
+                        values = reflected(values)
+                    add_mad_element(found, name, keyword, values)
         return found
 
 
 def attributes_in(text: str) -> dict[str, str]:
-    """By lower-case name. One that has no value gets an empty text."""
+    """Return each attribute's text by its lower-case name; empty if it has no value."""
     pairs = (re.split(r":?=", item, maxsplit=1) for item in split_list(text))
     return {name.strip().lower(): "".join(value).strip() for name, *value in pairs}
 
 
 def full_keyword(word: str, keywords: Any) -> str:
-    """MAD8 and Elegant take a keyword's first four letters or more."""
+    """Complete a keyword, which MAD8 and Elegant know by its first four letters or more."""
     if word in keywords or len(word) < 4:
         return word
     return next((keyword for keyword in keywords if keyword.startswith(word)), word)
@@ -99,7 +96,7 @@ def reported_at(where: str) -> Iterator[None]:
 
 
 def continued_lines(path: Path, text: str) -> Iterator[tuple[str, str]]:
-    """Where each statement starts, and its text: without ! comments, and joined at each &."""
+    """Yield where each statement starts, and its text without ! comments, joined at each &."""
     lines = [re.sub(r'("[^"]*")|!.*', r"\1", line).strip() for line in text.split("\n")]
     statement, first = "", 0
     for number, line in enumerate(lines, 1):

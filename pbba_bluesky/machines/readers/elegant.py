@@ -1,4 +1,8 @@
-"""Elegant lattice files, for which there is no library."""
+"""Elegant lattice files.
+
+Elegant is no Python package, so it only checks this reader where it is installed. pyAT's reader
+evaluates a file's expressions as Python, and ignores attributes such as FSE, USE_BN and BORE.
+"""
 
 import re
 from pathlib import Path
@@ -15,7 +19,7 @@ _NAME = r'("[^"]+"|[^\s:,"=]+)'
 def read_elegant(path: Path, text: str, sequence: str | None, energy_gev: float | None) -> Found:
     reader = _Reader(Definitions(path, text), energy_gev)
     reader.take(path, text)
-    return reader.definitions.build(sequence, reader.translate)
+    return reader.definitions.build(sequence, reader.translate, swaps_faces=True)
 
 
 class _Reader:
@@ -30,7 +34,7 @@ class _Reader:
         for where, statement in continued_lines(path, text):
             parts = re.fullmatch(rf"{_NAME}\s*:\s*{_NAME}\s*,?(.*)", statement.rstrip(";"))
             if included := re.fullmatch(r"#include\s*:?\s*(.*)", statement, re.I):
-                self.take(*definitions.called(path, included[1]))
+                self.take(*definitions.read_called_file(path, included[1]))
             elif statement.startswith("%"):
                 with reported_at(where):  # a variable may be stored anew, so each has its own table
                     self._variables = dict(self._variables)

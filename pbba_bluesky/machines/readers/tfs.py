@@ -1,12 +1,12 @@
 """MAD-X's twiss tables."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from pbba_bluesky.exceptions import InputError, missing_extra
 
 from .found import Found
+from .isolation import damage_reported
 from .mad_elements import add_mad_element
 from .magnets import passive
 
@@ -33,6 +33,7 @@ def read_tfs(path: Path, text: str) -> Found:
     found = Found(path, length=headers.get("length"))
     if headers.get("q1") and headers.get("q2"):
         found.tunes = headers["q1"], headers["q2"]
+        found.tunes_program = "the table's header"
     if headers.get("energy") != 1:  # MAD-X's default, which tells nothing
         found.energy_gev = headers.get("energy")
     if absent := [name.upper() for name in _USEFUL if name not in columns]:
@@ -64,25 +65,22 @@ def _table(path: Path, text: str) -> tuple[dict[str, Any], list[dict[str, Any]]]
         import tfs
     except ImportError:
         raise missing_extra(f"{path} is a TFS table, which") from None
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "table.tfs")
-        plain.write_text(text, "utf-8")
-        try:
-            frame = tfs.read(plain)
-        except Exception as error:  # pandas' own errors come through
-            raise InputError(f"{path} is no readable TFS table ({error}). {_EXPORT}") from None
+    (copy := Path("table.tfs")).write_text(text, "utf-8")  # in the reader's scratch folder
+    with damage_reported(path, _EXPORT):
+        frame = tfs.read(copy)
     headers = {key.lower(): value for key, value in frame.headers.items()}
     return headers, frame.rename(columns=str.lower).to_dict("records")
 
 
 def _overlap(rows: list[dict[str, Any]], share: float) -> float:
+    """Return the length by which elements overlap, if S lies at this share of their lengths."""
     starts = [row["s"] - share * row["l"] for row in rows]
     ends = [0.0, *(start + row["l"] for start, row in zip(starts, rows))]
     return round(sum(max(end - start, 0.0) for start, end in zip(starts, ends)), 2)
 
 
 def _in_mad_terms(keyword: str, row: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The table's strengths are integrated, and its E1 and E2 hold an RBEND's half angles."""
+    """Convert a row, in which strengths are integrated and E1 and E2 include an RBEND's wedges."""
     keyword = "sbend" if keyword == "rbend" and "e1" in row else keyword
     values = {key: row[key] for key in _ATTRIBUTES if row.get(key)}
     if "bend" in keyword and "fintx" in row:

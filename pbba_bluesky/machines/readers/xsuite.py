@@ -1,7 +1,8 @@
 """Xsuite's JSON.
 
-It is read as plain JSON, which holds every value. Xsuite's own loader would evaluate the file's
-expressions as Python.
+It is read as plain JSON, which holds every value. Xsuite's loader evaluates the file's expressions
+as Python, refuses files of a later version, and gives elements that need the same translation. So
+it only checks this reader where it is installed.
 """
 
 import json
@@ -10,20 +11,26 @@ import re
 from pathlib import Path
 from typing import Any
 
-from pbba_bluesky.exceptions import InputError
+import numpy as np
 
 from .attributes import Attributes
 from .beam_lines import chosen_line
+from .expressions import CONSTANTS
 from .found import Found
+from .isolation import damage_reported
 from .mad_elements import MAD, Values, add_mad_element, arc_length
 
+_HOW_TO_SAVE = (
+    "It must be pyAT's JSON, from ring.save('ring.json'), or Xsuite's, from line.to_json."
+)
 _AS_IN_MAD = {
     **{word.title(): word for word in ("drift", "marker", "quadrupole", "sextupole", "octupole")},
     "DriftExact": "drift",
     "Bend": "sbend",
     "CombinedFunctionMagnet": "sbend",
+    "Magnet": "sbend",
     "RBend": "rbend",
-    "Multipole": "multipole",
+    **dict.fromkeys(("Multipole", "SimpleThinQuadrupole", "SimpleThinBend"), "multipole"),
     "Solenoid": "solenoid",
     "UniformSolenoid": "solenoid",
     "DipoleEdge": "dipedge",
@@ -53,8 +60,8 @@ _BEND = f"{_MAGNET} {_EDGES} angle h k0 length_straight rbend_angle_diff"
 _XSUITE = Attributes(
     used={
         "*": "length",
-        **dict.fromkeys(("sbend", "rbend"), _BEND),
-        **dict.fromkeys(("quadrupole", "sextupole", "octupole"), _MAGNET),
+        "sbend rbend": _BEND,
+        "quadrupole sextupole octupole": _MAGNET,
         "multipole": "knl ksl hxl isthick rot_s_rad",
         "solenoid": "ks rot_s_rad",
         "dipedge": "k h e1 hgap fint rot_s_rad",
@@ -70,9 +77,7 @@ _XSUITE = Attributes(
         "monitor": ".*",
         "srotation": "(sin|cos)_z seq",
         "dipedge": "r21 r43",  # these follow from the others
-        **dict.fromkeys(
-            ("rfcavity", "crabcavity"), "frequency harmonic lag.* phase.* absolute_time"
-        ),
+        "rfcavity crabcavity": "frequency harmonic lag.* phase.* absolute_time",
         "matrix": "length",
     },
 )
@@ -80,7 +85,7 @@ _XSUITE = Attributes(
 
 def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
     found = Found(path)
-    try:
+    with damage_reported(path, _HOW_TO_SAVE):
         content = json.loads(text)
         content = content.get("line", content)
         lines = content.get("lines") or {"line": content}
@@ -91,17 +96,23 @@ def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
         elements = elements if isinstance(elements, dict) else dict(zip(names, elements))
         for name in names:
             add_mad_element(found, name, *_in_mad_terms(found, name, elements))
-        if particle := line.get("particle_ref") or content.get("particle_ref"):
-            found.energy_gev = math.hypot(particle["p0c"][0], particle["mass0"]) / 1e9
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is neither pyAT's JSON nor an Xsuite line ({type(error).__name__}: {error}). "
-            "Save it with ring.save('ring.json'), or with line.to_json('ring.json')."
-        ) from None
+        particle = line.get("particle_ref") or content.get("particle_ref")
+        if isinstance(particle, str):
+            particle = (content.get("particles") or content["env_particles"])[particle]
+        found.energy_gev = _energy_gev(particle or {})
     found.sequence = found.sequence if "lines" in content else None
     return found
+
+
+def _energy_gev(particle: dict[str, Any]) -> float | None:
+    """Return the energy of the reference particle, which is a proton unless it has a mass."""
+    given = {
+        key: np.ravel(value)[0] for key, value in particle.items() if key.endswith(("0", "0c"))
+    }
+    mass = given.get("mass0", CONSTANTS["pmass"] * 1e9)
+    if "p0c" in given:
+        return math.hypot(given["p0c"], mass) / 1e9
+    return float(given.get("energy0", given.get("gamma0", 0) * mass)) / 1e9 or None
 
 
 def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[str, Values]:
@@ -150,6 +161,7 @@ def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[st
 
 
 def _slice(kind: str, weight: float, keyword: str, whole: Values) -> tuple[str, Values]:
+    """Return a slice of an element: one of its faces, or the share `weight` of its length."""
     length, angle = whole["l"], whole.get("angle", 0.0)
     if end := re.search(r"(Entry|Exit)$", kind):
         first = end[1] == "Entry"
