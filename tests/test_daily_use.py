@@ -44,7 +44,7 @@ def test_the_summary_says_if_its_time_ignores_the_options(ring, capsys, options)
     control = simulated(with_channels(ring)).simulation
     session = open_session(ring, live=True, control=control)
     session.RE(align(session.rig, "QF1", yes=True, **options))
-    warning = "That time does not allow for your choice of averages and iterations."
+    warning = "(without your choice of averages and iterations)"
     assert (warning in capsys.readouterr().out) == bool(options)
 
 
@@ -159,7 +159,8 @@ def test_report_in_a_browser(ring):
         page.get_by_role("checkbox").check()
         marked = page.locator("tbody tr:visible td:first-child").all_inner_texts()
         top = page.locator("table").evaluate("table => table.getBoundingClientRect().top + scrollY")
-    assert (sorted(filtered), marked, top < 720) == (["BPM10", "BPM12"], ["BPM4"], True)
+    assert (sorted(filtered), marked) == (["BPM10", "BPM12"], ["BPM4"])
+    assert top < 720
     assert [text.split()[0] for text in leading] == ["BPM4", "BPM9"]
     assert tip.startswith("BPM2 (QD2): ")
     assert cells == [*sorted(cells[:-1], key=float), ""]

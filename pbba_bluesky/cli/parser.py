@@ -152,12 +152,12 @@ def build_parser() -> Parser:
     add("--keep-orbit", action="store_true", default=None, help="leave the beam on that trajectory")
     add("--calibration", metavar="TABLE|UID", help="gains from an orbit response")
 
-    add = command("apply", "write measured offsets to the BPMs", _machine, _running, _comment)
-    add("table", metavar="OFFSETS_CSV")
+    add = command(
+        "apply", "write measured offsets to the BPMs", _machine, _offsets, _running, _comment
+    )
     add("--undo", action="store_true", help="go back to the offsets at measuring time")
 
-    add = command("export", "write measured offsets for other tools", _machine)
-    add("table", metavar="OFFSETS_CSV")
+    add = command("export", "write measured offsets for other tools", _machine, _offsets, _catalog)
     add(
         "--format",
         nargs="+",
@@ -166,10 +166,15 @@ def build_parser() -> Parser:
         help="mat, if the Matlab Middle Layer subtracts the offsets; or any of the others, which "
         "hold new settings of the offset PVs",
     )
-    add("--out", metavar="DIR", help="default: beside the table")
+    add("--out", metavar="DIR", help="default: beside the table, or under pbba-results/")
 
     command(
-        "shell", "open IPython, with RE, db, devices and plans", _machine, _running, _simulation
+        "shell",
+        "open IPython, with RE, db, devices and plans",
+        _machine,
+        _running,
+        _watch,
+        _simulation,
     )
 
     add = command("restore", "put back what an interrupted run left moved", _machine, _running)
@@ -228,6 +233,14 @@ def _machine(parser: Parser) -> None:
     parser.add_argument("machine", metavar="MACHINE", help="spear3, lcls2-ltus, or a machine file")
 
 
+def _offsets(parser: Parser) -> None:
+    parser.add_argument(
+        "table",
+        metavar="TABLE|UID",
+        help="a run's offsets.csv, its uid, or -1 for this machine's last alignment",
+    )
+
+
 def _catalog(parser: Parser) -> None:
     parser.add_argument(
         "--catalog",
@@ -253,12 +266,18 @@ def _running(parser: Parser) -> None:
     _catalog(parser)
 
 
+def _watch(parser: Parser) -> None:
+    parser.add_argument(
+        "--watch", action="store_true", help="serve a page that shows the run, and can pause it"
+    )
+
+
 def _comment(parser: Parser) -> None:
     parser.add_argument("--comment", metavar="TEXT", help="a note for the run's record and report")
 
 
 def _measuring(parser: Parser) -> None:
-    for add_options in (_running, _comment, _out, _json):
+    for add_options in (_running, _watch, _comment, _out, _json):
         add_options(parser)
 
 

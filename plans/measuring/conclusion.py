@@ -4,7 +4,7 @@ from pbba_bluesky.estimation.conclusion import Conclusion, conclude, has_all_val
 from pbba_bluesky.estimation.faults.naming import faults_present_throughout
 from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.records.applied import APPLY, AppliedOffsets, compare_with_applied
-from pbba_bluesky.records.progress import working
+from pbba_bluesky.records.event_data import offset_arrays
 from pbba_bluesky.records.streams import results_event
 
 from ..recording import Plan, Stream
@@ -24,8 +24,8 @@ class Ending:
         """Take the modulation off, make the final fit, and return whether the run has succeeded."""
         run = self._run
         yield from take_modulation_off(run)
-        with working("Fitting all readings", run.rig.shows_progress):
-            self._conclusion = conclusion = yield from compute(run, self._conclude)
+        run.rig.progress.post("Fitting all readings")
+        self._conclusion = conclusion = yield from compute(run, self._conclude)
         if has_all_values(conclusion.fit, conclusion.rows):
             return True
         yield from run.recording.note("The run has not fully succeeded, so its orbit is not kept.")
@@ -36,8 +36,8 @@ class Ending:
         run, rig = self._run, self._run.rig
         if run.setup.outcome != OFFSETS:
             return
-        with working("The machine is back. Fitting all readings", rig.shows_progress):
-            conclusion = self._conclusion or (yield from compute_unwatched(rig, self._conclude))
+        rig.progress.post("The machine is back. Fitting all readings")
+        conclusion = self._conclusion or (yield from compute_unwatched(rig, self._conclude))
         rig.archive.remember(uid, conclusion)
         for text in faults_present_throughout(conclusion.fit):
             yield from run.recording.note(text)
@@ -48,7 +48,8 @@ class Ending:
         proven = run.modulation_limits.proven_gains
         gains = {rig.machine.magnets[name]: gain for name, gain in proven.items()}
         event = results_event(conclusion.rows, conclusion.assessment, gains)
-        yield from Stream("results").emit(**event)
+        arrays, names = offset_arrays(conclusion.rows)
+        yield from Stream("results", names).emit(**event, **arrays)
 
     def _conclude(self) -> Conclusion:
         return conclude(self._run.log, self._run.fit)

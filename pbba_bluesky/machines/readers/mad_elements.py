@@ -10,7 +10,7 @@ import numpy as np
 
 from ..lattice import Element
 from . import matrices
-from .attributes import HIGHER_FIELDS, KICKS, SKEW_FIELDS, Attributes
+from .attributes import KICKS, Attributes, note_unmodelled_fields
 from .found import Found
 from .magnets import magnet, passive
 from .matrices import Acceleration, as_element
@@ -39,26 +39,26 @@ _CAVITY = (
 MAD = Attributes(
     used={
         "*": "l",
-        **dict.fromkeys(("sbend", "rbend"), _BEND),
-        **dict.fromkeys(("quadrupole", "sextupole", "octupole"), "tilt k[1-3] k1s knl ksl ktap"),
+        "sbend rbend": _BEND,
+        "quadrupole sextupole octupole": "tilt k[1-3] k1s knl ksl ktap",
         "multipole": "tilt angle lrad knl ksl ktap",
         "solenoid": "ks ksi tilt",
         "wiggler": "curvature tilt",
         "srotation": "angle",
         "dipedge": "h e1 hgap fint tilt",
         "matrix": "rm[1-4][1-46] tilt",
-        **dict.fromkeys(("rfcavity", "twcavity"), "volt lag"),
+        "rfcavity twcavity": "volt lag",
         "lcavity": "deltae phi0",
-        **dict.fromkeys(_ROLES, "tilt"),
+        " ".join(_ROLES): "tilt",
     },
     harmless={
         # Labels, positions, apertures, supplies' data, and settings for slicing and for PTC.
         "*": "type comments at from slot_id assembly_id mech_sep v_pos magnet aper.* [xy]size "
         "calib polarity [kg]min [kg]max lrad slice.* thick model method exact nst fringe frngmax "
         "f[12] kill_(ent|exi)_fringe rbend_length time_var bv fcsr c[hv]flag",
-        **dict.fromkeys(("drift", "marker", "instrument", "placeholder", "tkicker"), "tilt"),
-        **dict.fromkeys(("collimator", "ecollimator", "rcollimator", "elseparator"), "tilt"),
-        **dict.fromkeys(("rfcavity", "twcavity"), _CAVITY + " tilt"),
+        "drift marker instrument placeholder tkicker": "tilt",
+        "collimator ecollimator rcollimator elseparator": "tilt",
+        "rfcavity twcavity": _CAVITY + " tilt",
         "lcavity": _CAVITY + " e0",
         "crabcavity": _CAVITY + " lagf? tilt r(v|ph)\\d",
         "dipedge": "entrance",
@@ -68,7 +68,7 @@ MAD = Attributes(
 
 
 def add_mad_element(found: Found, name: str, keyword: str, given: Values) -> None:
-    """`given` holds numbers or lists of them, by lower-case name. An RBEND's `l` is its arc."""
+    """Add an element with attributes by lower-case name. An RBEND's `l` is its arc length."""
     if keyword not in KEYWORDS:
         found.note(f"{keyword.upper()} is not modelled, and counts as a drift", name)
         found.add(passive(name, float(given.get("l", 0.0))))
@@ -97,8 +97,8 @@ def _at_energy(
     return alone.elements[0]
 
 
-def _magnet(found: Found, name: str, keyword: str, values: Values) -> None:
-    """Thick strengths, and the integrated ones of `knl` and `ksl` on top."""
+def _add_magnet(found: Found, name: str, keyword: str, values: Values) -> None:
+    """Add a magnet with its strengths per metre, plus the integrated ones of `knl` and `ksl`."""
     length, tilt = float(values.get("l", 0.0)), float(values.get("tilt", 0.0))
     normal, skew = ([*values.get(key, ()), 0.0, 0.0, 0.0, 0.0] for key in ("knl", "ksl"))
     angle = float(values.get("angle", 0.0))
@@ -106,12 +106,7 @@ def _magnet(found: Found, name: str, keyword: str, values: Values) -> None:
         angle, normal[0] = normal[0], 0.0
     elif keyword == "multipole":
         normal[0] -= angle * bool(normal[0])
-    if abs(normal[0]) > 1e-12 or skew[0]:
-        found.note(KICKS, name)
-    if any(skew[2:4]):
-        found.note(SKEW_FIELDS, name)
-    if any(normal[4:] + skew[4:]):
-        found.note(HIGHER_FIELDS, name)
+    note_unmodelled_fields(found, name, normal, skew)
     if (k0 := values.get("k0")) and length and abs(k0 * length - angle) > 1e-7:
         found.note("A dipole's field is taken to fit its angle, whatever its K0", name)
     integrated = {"k1": normal[1], "k1s": skew[1], "k2": normal[2], "k3": normal[3]}
@@ -158,7 +153,7 @@ def _faces(keyword: str, values: Values) -> dict[str, float]:
     return faces
 
 
-def _linear(found: Found, name: str, keyword: str, values: Values) -> None:
+def _add_linear_map(found: Found, name: str, keyword: str, values: Values) -> None:
     def number(key: str) -> float:
         return float(values.get(key, 0.0))
 
@@ -187,8 +182,8 @@ def _linear(found: Found, name: str, keyword: str, values: Values) -> None:
     found.add(passive(name, length) if idle else as_element(name, kind, length, matrix))
 
 
-def _cavity(found: Found, name: str, keyword: str, values: Values) -> None:
-    """Voltages are in MV, and phases in turns."""
+def _add_cavity(found: Found, name: str, keyword: str, values: Values) -> None:
+    """Add a cavity, whose voltage is in MV and whose phase is in turns."""
     if keyword == "lcavity":
         gain = values.get("deltae", 0.0) * math.cos(2 * math.pi * values.get("phi0", 0.0))
         acceleration = Acceleration(gain / 1e3, True, (True, True))
@@ -202,15 +197,17 @@ def _cavity(found: Found, name: str, keyword: str, values: Values) -> None:
 
 _MODELLED: dict[str, Callable[[Found, str, str, Values], None]] = {
     **dict.fromkeys(
-        ("sbend", "rbend", "quadrupole", "sextupole", "octupole", "multipole"), _magnet
+        ("sbend", "rbend", "quadrupole", "sextupole", "octupole", "multipole"), _add_magnet
     ),
-    **dict.fromkeys(("solenoid", "wiggler", "srotation", "dipedge", "matrix"), _linear),
-    **dict.fromkeys(("rfcavity", "twcavity", "lcavity"), _cavity),
+    **dict.fromkeys(("solenoid", "wiggler", "srotation", "dipedge", "matrix"), _add_linear_map),
+    **dict.fromkeys(("rfcavity", "twcavity", "lcavity"), _add_cavity),
 }
 KEYWORDS = (*_MODELLED, *_ROLES, *_PASSIVE)
 
 
-def as_in_twiss(found: Found, name: str, keyword: str, values: dict[str, Any]) -> dict[str, Any]:
+def without_ptc_attributes(
+    found: Found, name: str, keyword: str, values: dict[str, Any]
+) -> dict[str, Any]:
     """Return the attributes of a MAD-X element without those that only PTC takes."""
     unused = ("knl", "ksl") * (keyword != "multipole") + ("k1s",) * ("bend" in keyword)
     for key in (key for key in unused if np.any(values.get(key, 0))):
@@ -219,7 +216,7 @@ def as_in_twiss(found: Found, name: str, keyword: str, values: dict[str, Any]) -
 
 
 def reflected(values: Values) -> Values:
-    """A dipole's attributes, for a beam that comes from the other side."""
+    """Return a dipole's attributes for a beam that comes from the other side."""
     ends = {"e1": values.get("e2", 0.0), "e2": values.get("e1", 0.0)}
     ends |= {
         "kill_ent_fringe": values.get("kill_exi_fringe", 0),
