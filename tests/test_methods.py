@@ -8,7 +8,6 @@ from support import assert_accurate, not_ok, run, shared, simulated, small_ring
 
 from pbba_bluesky import Errors, InputError, calibrate, compare, load_machine
 from pbba_bluesky.arrays import rms
-from pbba_bluesky.estimation.bowtie import bow_ties
 from pbba_bluesky.machines.lattice import Lattice
 from pbba_bluesky.plans import (
     align,

@@ -63,9 +63,11 @@ def fit_section(
         has_converged &= step > 0
         has_time = step + 2 < _MOST_STEPS
         if has_time and (has_converged or step == _TRY_BLOCKS_AT):
-            blocks = _new_blocks(fit, solution)
-            fit = replace(fit, blocks=fit.blocks + blocks)
-            has_converged &= not blocks
+            blocks = fit.blocks
+            fit = replace(fit, blocks=blocks + _new_blocks(fit, solution))
+            if "bpm_pickup" in blocks:
+                fit = _without_needless_pickup(fit, readings)
+            has_converged &= fit.blocks == blocks
         if has_time and has_converged:
             if gives_values:
                 fit, new = run_exact_test(fit, readings, optimum)
@@ -308,6 +310,21 @@ def _new_blocks(fit: SectionFit, solution: Solution, only: Sequence[str] = ()) -
     """Return the optional blocks that the readings call for: `only` of these effects, if any."""
     widths = named(fit.priors.widths, fit.section.parts)
     return tuple(optional.called_for(solution.pieces, solution.covariance_factor, widths, only))
+
+
+def _without_needless_pickup(fit: SectionFit, readings: Readings) -> SectionFit:
+    """Stop fitting the BPMs' pickup if it only stood in for what the fit has explained since.
+
+    It is nearly the same as an offset, so it widens every error bar.
+    """
+    part = fit.section.parts["bpm_pickup"]
+    fitted = fit.values[part], fit.covariance.rows(part), fit.prior_variances[part]
+    if optional.is_still_called_for(*fitted):
+        return fit
+    values = fit.values.copy()
+    values[part] = 0
+    fit = replace(fit, values=values, blocks=tuple(b for b in fit.blocks if b != "bpm_pickup"))
+    return replace(fit, fitted_state=fit.state_at(readings, fit.state.numbers))
 
 
 def _with_outliers(fit: SectionFit, found: Sequence[Outlier], readings: Readings) -> SectionFit:

@@ -30,3 +30,13 @@ def called_for(
             if solver.log_bayes_factor(*more, widths[name]) > _DECISIVE:
                 effects.add(BLOCKS[name].effect)
     return [name for name, block in BLOCKS.items() if block.effect in effects]
+
+
+def is_still_called_for(values: Array, covariance_factor: Array, prior_variances: Array) -> bool:
+    """Return whether the readings are likelier with a fitted block than with it at zero.
+
+    That Bayes factor is the ratio of the prior's density at zero to the posterior's.
+    """
+    scaled = covariance_factor / np.sqrt(prior_variances)[:, None]
+    covariance, pulls = scaled @ scaled.T, values / np.sqrt(prior_variances)
+    return bool(pulls @ np.linalg.solve(covariance, pulls) + np.linalg.slogdet(covariance)[1] > 0)

@@ -7,7 +7,7 @@ Descriptor = Mapping[str, Any]
 
 # By axis: the key of a stream's configuration that names its places, and the arrays along it.
 _AXES = {
-    "bpm": ("bpms", "orbit scatter holding bpm stamp bpm_settings offset error ok"),
+    "bpm": ("bpms", "orbit scatter holding bpm stamp bpm_settings offset error bound ok"),
     "magnet": ("magnets", "dk_over_k magnets_out earlier earlier_error targets"),
     "hcorrector": ("hcorrectors", "kick_changes_x correctors_out_x feedback_kicks_x kicks_x"),
     "vcorrector": ("vcorrectors", "kick_changes_y correctors_out_y feedback_kicks_y kicks_y"),

@@ -19,7 +19,7 @@ _PACKAGES = ("pbba-bluesky", "accelerator-toolbox", "bluesky", "ophyd", "numpy",
 # By key, without its plane.
 _UNITS = {
     **dict.fromkeys(("orbit", "orbit_change", "scatter", "bpm", "offset", "error"), "m"),
-    **dict.fromkeys(("ios", "residual", "shift", "old", "new"), "m"),
+    **dict.fromkeys(("ios", "residual", "shift", "old", "new", "bound"), "m"),
     **dict.fromkeys(("kick_changes", "feedback_kicks"), "rad"),
     **dict.fromkeys(("beam_time", "time_used", "elapsed", "move_time"), "s"),
 }
@@ -85,6 +85,7 @@ def offset_arrays(rows: Sequence[Row]) -> tuple[dict[str, Any], dict[str, list[s
     arrays = {
         "offset": np.reshape([row.offset for row in rows], (-1, 2)).T,
         "error": np.reshape([row.error for row in rows], (-1, 2)).T,
+        "bound": np.reshape([row.bound for row in rows], (-1, 2)).T,
         "ok": [row.ok for row in rows],
     }
     names = {

@@ -75,9 +75,7 @@ def influence_of(candidates: Candidates, quantities: Quantities, problem: Proble
     on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
     if KINDS[candidates.kind].shifts_offset:
         on_offsets = on_offsets - _on_own_readings(candidates, problem)
-    sizes = np.maximum(THRESHOLD, candidates.scores + _MARGIN) / np.sqrt(
-        candidates.information
-    )
+    sizes = np.maximum(THRESHOLD, candidates.scores + _MARGIN) / np.sqrt(candidates.information)
     sizes = _within_reason(candidates, np.where(candidates.is_hidden, np.inf, sizes))
     influence = Influence.none(count // 2)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, largest, rms
+from pbba_bluesky.estimation.faults.kinds import KINDS
 from pbba_bluesky.estimation.neighbours import dependences
 from pbba_bluesky.estimation.noise.sources import SOURCES
 from pbba_bluesky.estimation.result import Result
+from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.planning.correction import changes_with_others
 from pbba_bluesky.planning.design import DEFINITIONS, in_microns, sensitivity_in_words
 
@@ -22,7 +24,7 @@ from .page import data_url, page
 from .simulation_facts import simulation_facts
 from .verdict import Step, dependence_in_words, needs_attention, neighbours_summary, restore_state
 
-_SETTINGS = ("old_um", "change_um", "err_um", "new_um")
+_SETTINGS = ("old_um", "change_um", "err_um", "bound_um", "new_um")
 _SOURCES = {"simulation": "simulated", "live": "live", "imported": "another program's readings"}
 
 
@@ -65,7 +67,10 @@ def run_page(
         "Versions": ", ".join(f"{name} {version}" for name, version in start["versions"].items()),
     }
     header, rows = _settings_table(result)
-    about = "Settings are in µm; new is old plus change. Only rows that are ok have a new setting."
+    about = (
+        "Settings are in µm; new is old plus change. Only rows that are ok have a new setting. "
+        "The bound is how far the change can be off if one fault has gone unnoticed."
+    )
     if result.setup.is_imported and result.bow_ties:
         header, rows = _crossings_table(result)
         about = (
@@ -100,20 +105,30 @@ def _settings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
     rows = []
     for row in result.rows:
         cells: list[Any] = [row.bpm, row.magnet]
-        for old, change, error in zip(row.setting, row.offset, row.error):
+        for old, change, error, bound in zip(row.setting, row.offset, row.error, row.bound):
             new = old + change if row.ok else math.nan
-            cells += [value / MICRO for value in (old, change, error, new)]
-        rows.append([*cells, row.status])
-    return ["BPM", "magnet", *(f"{p}_{name}" for p in PLANES for name in _SETTINGS), "status"], rows
+            cells += [value / MICRO for value in (old, change, error, bound, new)]
+        rows.append([*cells, row.status, _bound_faults(row)])
+    return _header(_SETTINGS), rows
 
 
 def _crossings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
     rows = []
     for row in result.rows:
-        by_plane = np.transpose([row.offset, row.error, *np.reshape(result.crossing(row), (2, 2))])
-        rows.append([row.bpm, row.magnet, *(by_plane.ravel() / MICRO).tolist(), row.status])
-    names = ("offset_um", "err_um", "crossing_um", "corrector_um")
-    return ["BPM", "magnet", *(f"{p}_{name}" for p in PLANES for name in names), "status"], rows
+        crossings = np.reshape(result.crossing(row), (2, 2))
+        cells = np.transpose([row.offset, row.error, row.bound, *crossings]).ravel() / MICRO
+        rows.append([row.bpm, row.magnet, *cells.tolist(), row.status, _bound_faults(row)])
+    return _header(("offset_um", "err_um", "bound_um", "crossing_um", "corrector_um")), rows
+
+
+def _header(names: tuple[str, ...]) -> list[str]:
+    by_plane = (f"{plane}_{name}" for plane in PLANES for name in names)
+    return ["BPM", "magnet", *by_plane, "status", "bound set by"]
+
+
+def _bound_faults(row: Row) -> str:
+    x, y = row.bound_fault
+    return f"x: {x}; y: {y}" if x and y and x != y else x or y
 
 
 def _local_time(unix_time: float) -> str:
@@ -164,7 +179,7 @@ def _noise_facts(result: Result) -> dict[str, str]:
         return f"{x / scale:.2f} (x), {y / scale:.2f} (y) {unit}"
 
     period = np.median([part.noise.period for part in fit.sections])
-    outliers = Counter(outlier.kind for part in fit.sections for outlier in part.found)
+    faults = Counter(KINDS[outlier.kind].text for part in fit.sections for outlier in part.found)
     return {
         "BPM noise": both(white, "µm per reading"),
         "Beam jitter": f"{both(jitter, 'µm per reading')}; {both('scatter', 'µm more per point')}",
@@ -175,10 +190,10 @@ def _noise_facts(result: Result) -> dict[str, str]:
         f"{both('pattern', '% more that repeats', 0.01)}; "
         + both("steering", "% of a corrector step", 0.01),
         **_lag_fact(result),
-        "Outliers": f"{outliers['spike']} spikes, {outliers['step']} steps of a reading, "
-        f"{outliers['kick']} jumps of the beam, {outliers['stray']} stray kicks",
+        "Faults in the fit": "; ".join(f"{count} × {text}" for text, count in faults.items())
+        or "none",
         "Not in the error bars": "a magnet's centre moves with its current, which can bias an "
-        "offset by about 3 µm; no fit of the orbit can see that",
+        "offset by about 3 µm; no fit of the orbit can see that, so it is in the bounds",
     }
 
 
