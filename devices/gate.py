@@ -3,10 +3,11 @@
 - It writes only what the confirmed plan moves, and restores only what it has moved.
 - A move starts from the last verified value, never from a setpoint just read.
 - A supply that someone else has set is theirs, and is never written again.
+- A relay is written only while its supply is seen at zero, and shunts go off before others go on.
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from pbba_bluesky.exceptions import MachineError, listing
 
 from .arrival import Arrival
 from .control import write_to
+from .interlocks import Interlocks
 from .orbit_watch import NO_SUPPLY, OrbitWatch
-from .ownership import Ownership
+from .ownership import LONGEST_READBACK_DELAY, Ownership
 from .ramps import Ramps, Waypoint
 from .supplies import Supplies
 
@@ -59,7 +61,7 @@ class Gate:
         self._allowed = np.array([np.fmin(allowed[0], found), np.fmax(allowed[1], found)])
         self.state = Ownership(supplies, found, np.nan_to_num(np.broadcast_to(bias, len(found))))
         self.orbit_watch = OrbitWatch(supplies)
-        self._ramps = Ramps(supplies)
+        self._ramps, self._interlocks = Ramps(supplies), Interlocks(supplies, self.state)
         self.unwatched = np.zeros(len(found), bool)  # readbacks that are known to be off
         self._unsettled = np.zeros(len(found), bool)  # written in waves, or in an unfinished move
         self._changed_at = np.full(len(found), np.inf)  # when each last got a new value, if known
@@ -109,9 +111,9 @@ class Gate:
         """
         targets, were_ours = self._permitted(targets), self.state.is_ours
         self.state.look(np.isfinite(self.state.found))
-        if failed := self._newly_theirs(were_ours):
+        if failed := self._newly_theirs(were_ours) | self._interlocks.relays_lost(targets):
             return failed
-        return self._travel(targets, give_up, settle=settle)
+        return self._travel_in_order(targets, give_up, settle)
 
     def restore(self, targets: Array, give_up: GiveUp) -> Failures | None:
         """Bring what the run has moved to the targets, through any failure. Return those left.
@@ -129,7 +131,7 @@ class Gate:
                 is_back = (setpoints == targets) & state.holds(readbacks, targets)
                 state.verified[is_back] = targets[is_back]
                 goal = self._making_up(targets, failed, readbacks)
-                late = self._travel(goal, give_up, restoring=True, given_up=list(failed))
+                late = self._travel_in_order(goal, give_up, restoring=True, given_up=list(failed))
                 if late is None:
                     return None
                 if not late:
@@ -138,6 +140,8 @@ class Gate:
             # An IOC that restarts may come back late, and a supply may have caught up by now.
             if last_try or not (recovered := self._await_recovery(targets, failed, give_up)):
                 break
+            behind = self.supplies.supply_behind
+            recovered += [relay for relay, shared in behind.items() if shared in recovered]
             failed = {supply: text for supply, text in failed.items() if supply not in recovered}
         stays = state.is_ours & (np.abs(goal - targets) > 0)
         return {
@@ -180,7 +184,7 @@ class Gate:
 
     def rewrite(self, which: Array) -> None:
         """Write the starting setpoints again, which moves nothing and shows a refusal."""
-        self._send(self.state.found, np.flatnonzero(which & self.state.is_ours))
+        self._send(self.state.found, np.flatnonzero(self._may_write(which)))
 
     def _permitted(self, targets: Array) -> Array:
         """The targets as the supplies can take them, without those of other people's supplies."""
@@ -195,22 +199,69 @@ class Gate:
         supplies = np.flatnonzero(were_ours & self.state.is_theirs).tolist()
         return {supply: self.state.describe_theirs(supply) for supply in supplies}
 
+    def _travel_in_order(
+        self,
+        targets: Array,
+        give_up: GiveUp,
+        settle: bool = True,
+        restoring: bool = False,
+        given_up: Sequence[int] = (),
+    ) -> Failures | None:
+        """Switch off what must be off first, then switch the relays, and then move the rest."""
+        state, is_relay = self.state, self.supplies.is_relay
+        changing = self._needs_write(targets, restoring)
+        changing |= np.isfinite(targets) & state.is_ours & is_relay & (state.verified != targets)
+        changing[list(given_up)] = False
+        off = self._interlocks.off_first(targets, changing)
+        if off.any() and (failed := self._switch_off(off, give_up, restoring, given_up)) != {}:
+            return failed
+        if (relays := changing & is_relay).any():
+            failed = self._interlocks.relays_under_current(relays) or self._travel(
+                np.where(relays, targets, np.nan), give_up, restoring=restoring
+            )
+            if failed != {}:
+                return failed
+        if not restoring:
+            self._interlocks.check_shunt_count(targets, changing)
+        return self._travel(
+            np.where(is_relay, np.nan, targets), give_up, settle, restoring, given_up
+        )
+
+    def _switch_off(
+        self, which: Array, give_up: GiveUp, restoring: bool, given_up: Sequence[int]
+    ) -> Failures | None:
+        """Take the masked supplies to zero, and wait until their readbacks show that."""
+        zeros, course = np.where(which, 0.0, np.nan), self.state.course
+        may_be_moving = restoring or (course[0] < course[1])[which].any()
+        failed = self._travel(zeros, give_up, False, restoring, given_up)
+        if failed != {} or not may_be_moving:
+            return failed
+        # A late readback may have shown a zero from before the supply's last move.
+        self._control.sleep(LONGEST_READBACK_DELAY)
+        return self._travel(zeros, give_up, False, restoring, given_up)
+
+    def _needs_write(self, targets: Array, restoring: bool) -> Array:
+        """Return a mask of the supplies that must be written to, for them to get to the targets."""
+        state = self.state
+        # An earlier write may still be on its way, however right the setpoint looks now.
+        in_flight = (state.own_range[0] < state.own_range[1]) | self._unsettled
+        differs = (state.written != targets) | in_flight | (restoring & state.cleared)
+        return np.asarray(np.isfinite(targets) & state.is_ours & differs)
+
     def _travel(
         self,
         targets: Array,
         give_up: GiveUp,
         settle: bool = True,
         restoring: bool = False,
-        given_up: list[int] | None = None,
+        given_up: Sequence[int] = (),
     ) -> Failures | None:
         """Supplies that are `given_up` are written their targets, and are not waited for."""
         state = self.state
         wanted = np.isfinite(targets) & state.is_ours
-        # An earlier write may still be on its way, however right the setpoint looks now.
-        in_flight = (state.own_range[0] < state.own_range[1]) | self._unsettled
-        moving = wanted & ((state.written != targets) | in_flight | (restoring & state.cleared))
+        moving = self._needs_write(targets, restoring)
         to_verify = restoring | (state.verified != targets)
-        awaited = wanted & ~np.isin(np.arange(len(targets)), given_up or [])
+        awaited = wanted & ~np.isin(np.arange(len(targets)), given_up)
         start = np.where(awaited, state.verified, targets)
         increments = self.orbit_watch.begin(
             state.found,
@@ -350,8 +401,14 @@ class Gate:
                 self._record(ranges)
                 self._recorded = ranges
 
-    def _write(self, values: Array, which: Array) -> None:
+    def _may_write(self, which: Array) -> Array:
+        """Return the mask without other people's supplies, and relays under current."""
         which = which & self.state.is_ours
+        which[list(self._interlocks.relays_under_current(which))] = False
+        return np.asarray(which)
+
+    def _write(self, values: Array, which: Array) -> None:
+        which = self._may_write(which)
         self._changed_at[which & (values != self.state.written)] = self._control.now()
         self.state.note_write(values, which)
         self._reached = np.sort(

@@ -85,7 +85,8 @@ class GuardedSupplies:
         self.interruptions += 1
         self.is_paused = True
         if self._is_open:
-            off = np.where(self.gate.supplies.is_magnet, self.gate.state.found, np.nan)
+            supplies = self.gate.supplies
+            off = np.where(supplies.is_magnet | supplies.is_relay, self.gate.state.found, np.nan)
             for complaint in self._move(Move(off, restoring=True), lambda: False).failed.values():
                 log.error("The magnets could not be put back for the pause. %s", complaint)
 

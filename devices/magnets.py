@@ -10,7 +10,7 @@ from ophyd.status import Status
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError, MachineError, listing
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES, Channel
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES, Channel, Select
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 
@@ -57,7 +57,10 @@ class MagnetGroup(Group):
         self._machine, self._scalar, self._check_may_move = machine, scalar, check_may_move
         self._bias_at_failure: Array | None = None
         self._channels = {channel.element: channel for channel in channels}
-        self._supplies, self._worker = Supplies(control, machine, channels), Worker(control)
+        # The limit on shunts counts those of other members too.
+        shunts = machine.with_role("shunt") if channels and channels[0].role == "shunt" else ()
+        self._supplies = Supplies(control, machine, [*channels, *shunts])
+        self._worker = Worker(control)
         self._supply = np.array([self._supplies.index[c.setpoint_pv] for c in channels], int)
         self._conversion = Conversion(channels)
         self.units = _UNITS.get(channels[0].role, "1/m^2") if channels else ""
@@ -85,12 +88,15 @@ class MagnetGroup(Group):
     @property
     def limits(self) -> tuple[Any, Any]:
         """The lowest and highest value of each member."""
-        ends = np.sort([self._si(self._supplies.low), self._si(self._supplies.high)], axis=0)
+        ends = np.array([self._supplies.low, self._supplies.high])[:, self._supply]
+        ends = np.sort(self._conversion.to_si(ends), axis=0)
+        if self._scalar:
+            return float(ends[0, 0]), float(ends[1, 0])
         return ends[0], ends[1]
 
     @property
     def position(self) -> Any:
-        return self._si(self._supplies.settings()[1])
+        return self.locate()["readback"]
 
     def positions(self) -> tuple[list[str], list[Any]]:
         """A table's header and rows."""
@@ -145,7 +151,7 @@ class MagnetGroup(Group):
         if bias is None:
             bias = measure_readback_bias(supplies, np.ones(len(supplies), bool))
         gate = Gate(supplies, found, supplies.representable(np.array([targets] * 2)), bias)
-        gate.start_from_present(moving, np.array([found, found]))
+        gate.start_from_present(moving & ~supplies.is_relay, np.array([found, found]))
         failed = gate.move(targets, self._worker.cancelled.is_set)
         self._bias_at_failure = bias if failed else None
         if failed:
@@ -155,8 +161,14 @@ class MagnetGroup(Group):
         self._worker.cancel()
 
     def _si(self, hardware: Array) -> Any:
-        values = self._conversion.to_si(hardware[self._supply])
+        is_connected = [self._is_connected(c, hardware) for c in self._channels.values()]
+        values = self._conversion.to_si(hardware[self._supply] * is_connected)
         return float(values[0]) if self._scalar else values
+
+    def _is_connected(self, channel: Channel, hardware: Array) -> bool:
+        """Return whether a member's relay, if it has one, connects it at these hardware values."""
+        select = channel.select
+        return not select or bool(hardware[self._supplies.index[select.pv]] == select.value)
 
     def _refresh(self) -> None:
         for signal, value in self.locate().items():
@@ -183,7 +195,25 @@ class MagnetGroup(Group):
             hardware = np.clip(conversion.to_hardware([wanted])[0], channel.low, channel.high)
             if channel.role == "shunt" and abs(hardware - round(hardware)) > 1e-6:
                 raise InputError(f"{name} has a shunt. Give 0 or {channel.scale:g}.")
+            if select := channel.select:
+                self._select(channel, select, hardware if wanted else 0.0, targets)
+                continue
             if abs(targets[supply] - hardware) > channel.tolerance:
                 raise InputError(f"{name} is in series with another magnet. Scale both alike.")
             targets[supply] = hardware
         return targets
+
+    def _select(self, channel: Channel, select: Select, hardware: float, targets: Array) -> None:
+        """Put a member's value into `targets`, with the relay that connects it to its supply."""
+        supplies = self._supplies
+        supply, relay = supplies.index[channel.setpoint_pv], supplies.index[select.pv]
+        is_taken = np.isfinite(targets[relay])
+        if hardware and is_taken:
+            raise InputError(
+                f"{channel.element} shares {channel.setpoint_pv} with other magnets. "
+                "Only one of them can differ from 0."
+            )
+        if hardware:
+            targets[supply], targets[relay] = hardware, select.value
+        elif not is_taken and self._is_connected(channel, supplies.setpoints(supplies.is_relay)):
+            targets[supply] = 0.0

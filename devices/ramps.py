@@ -61,6 +61,9 @@ class Ramps:
         """
         supplies = self._supplies
         moves, timing = supplies.machine.moves, supplies.machine.timing
+        if moving.any() and supplies.is_relay[moving].all():  # a relay has no values in between
+            yield Waypoint(targets, moving, timing.relay_settle_s, np.zeros(len(targets)), True)
+            return
         beyond = targets + self.overshoot(targets)
         wrong_way = moving & ((targets - start) * (beyond - targets) > 0)
         legs = [(targets, moving)]

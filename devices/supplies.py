@@ -16,8 +16,10 @@ from pbba_bluesky.machines.channels import (
     COARSEST_COUNT,
     CORRECTOR_ROLES,
     MAGNET_ROLES,
+    RELAY,
     RF,
     Channel,
+    relay_channel,
 )
 from pbba_bluesky.machines.description import Machine
 
@@ -30,7 +32,9 @@ _TRIP_THRESHOLD = 0.01  # of its range: a supply that is off by less has not tri
 
 
 class Supplies:
-    """The supplies of some channels. Magnets in series count once.
+    """The supplies of some channels. Magnets in series, or behind one relay, count once.
+
+    The relays count as supplies too, and come last.
 
     Attributes
     ----------
@@ -38,6 +42,8 @@ class Supplies:
         The limits of the channel table. `describe` narrows them to the PVs' own drive limits.
     tolerance
         Within this, a readback has arrived.
+    supply_behind
+        For the number of each relay, that of the shared supply which it switches.
     """
 
     def __init__(
@@ -46,11 +52,20 @@ class Supplies:
         self.control, self.machine = control, machine
         first: dict[str, Channel] = {}
         self.elements: dict[str, list[str]] = {}
+        relays: dict[Channel, str] = {}
         for channel in channels:
             first.setdefault(channel.setpoint_pv, channel)
             self.elements.setdefault(channel.setpoint_pv, []).append(channel.element)
+            if channel.select:
+                relays[relay_channel(channel.select)] = channel.setpoint_pv
+        for relay, shared in relays.items():
+            first[relay.setpoint_pv], self.elements[relay.setpoint_pv] = (
+                relay,
+                self.elements[shared],
+            )
         self.channels = list(first.values())
         self.index = {pv: number for number, pv in enumerate(first)}
+        self.supply_behind = {self.index[r.setpoint_pv]: self.index[s] for r, s in relays.items()}
         self.setpoint_pvs = list(first)
         self.readback_pvs = [channel.readback_pv for channel in self.channels]
         self.low, self.high, self.tolerance, self._resolution = (
@@ -59,10 +74,11 @@ class Supplies:
         )
         self._table_limits = np.array([self.low, self.high])
         self._span = np.nan_to_num(self.high - self.low, posinf=0.0)
-        self.is_magnet, self.is_corrector, self.is_switch = (
+        self.is_magnet, self.is_corrector, self.is_switch, self.is_relay = (
             np.array([channel.role in roles for channel in self.channels], bool)
-            for roles in (MAGNET_ROLES, (*CORRECTOR_ROLES, RF), ("shunt",))
+            for roles in (MAGNET_ROLES, (*CORRECTOR_ROLES, RF), ("shunt",), (RELAY,))
         )
+        self.is_shared = np.array([bool(channel.select) for channel in self.channels], bool)
         # A readback that is the setpoint itself cannot show that a supply is stuck.
         self.has_readback = np.array([c.readback_pv != c.setpoint_pv for c in self.channels], bool)
         # Single-precision PVs round, even where the tolerance is zero. No frequency is one.
@@ -163,7 +179,10 @@ class Supplies:
         return np.asarray(_TRIP_THRESHOLD * self._span)
 
     def label(self, supply: int) -> str:
-        names = self.elements[self.setpoint_pvs[supply]]
+        pv = self.setpoint_pvs[supply]
+        if self.is_relay[supply] or self.is_shared[supply]:
+            return f"The {'relay' if self.is_relay[supply] else 'shared supply'} {pv}"
+        names = self.elements[pv]
         return names[0] if len(names) == 1 else f"The supply of {', '.join(names)}"
 
     def shown(self, supply: int, value: float) -> str:

@@ -20,7 +20,7 @@ from .exceptions import InputError
 from .machines.channels import MAGNET_ROLES, Channel
 from .planning.forecast import computing_time
 from .planning.planner import check_positive, make_design
-from .plans.safety.channel_checks import misnamed, past_limits, wrong_scales
+from .plans.safety.channel_checks import misnamed, not_ready_to_switch, past_limits, wrong_scales
 from .records.progress import counted
 from .records.tables.layout import aligned
 
@@ -115,10 +115,16 @@ def check_machine(rig: Rig, seconds: float | None = None) -> MachineCheck:
     setpoints = dict(zip(supplies.setpoint_pvs, supplies.settings()[0].tolist()))
     mistakes = misnamed(machine, traits)
     mistakes |= {pv: f"{pv} does not connect" for pv in missing}
-    rows = {c: _looked_at(c, traits, values, mistakes) for c in machine.channels}
+    rows = {
+        c: _looked_at(c, traits, values, mistakes) for c in (*machine.channels, *machine.relays)
+    }
     for channel, text in wrong_scales(machine, setpoints, rig.bpms.glance()):
         rows[channel].faults.append(f"{text}; check its {'curve' if channel.curve else 'scale'}")
-    for channel, text in past_limits(machine, setpoints):
+    supplies.describe()
+    for channel, text in (
+        *past_limits(machine, setpoints),
+        *not_ready_to_switch(supplies, setpoints),
+    ):
         rows[channel].faults.append(text)
     moved = rig.restore_record.moved()  # None if a record does not tell which it has moved
     left_moved = rig.restore_record.pending() if moved is None else moved

@@ -1,6 +1,7 @@
 """Making the moves that a user's plan asks of the rig's magnets, within a guarded run."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import MagnetGroup
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import MachineError, listing
+from pbba_bluesky.planning.sharing import conflict
 
 from .measuring.points import go_to
 from .measuring.run import Run
@@ -28,11 +30,16 @@ class _RequestedMoves:
 
     name, parent = "requested_moves", None
 
-    def __init__(self) -> None:
+    def __init__(self, relays: set[str]) -> None:
         self.setpoints: dict[str, float] = {}
+        self._relays = relays
 
     def set(self, device: MagnetGroup, value: Any) -> Status:
-        self.setpoints |= device.setpoints_for(value)
+        setpoints = device.setpoints_for(value)
+        for pv in self._relays & setpoints.keys() & self.setpoints.keys():
+            if setpoints[pv] != self.setpoints[pv]:
+                raise MachineError(f"Two magnets behind {pv} cannot be on together. Move one.")
+        self.setpoints |= setpoints
         status = Status()
         status.set_finished()
         return status
@@ -44,7 +51,7 @@ def with_guarded_moves(run: Run, plan: Plan[Any]) -> Plan[None]:
     `set` messages in a row make one move, which ends before the plan's next message is sent. So
     the correctors of a bump go together, as `bps.mv` means them to.
     """
-    requested = _RequestedMoves()
+    requested = _RequestedMoves({relay.setpoint_pv for relay in run.rig.machine.relays})
 
     def make_requested_moves() -> Plan[None]:
         setpoints, requested.setpoints = requested.setpoints, {}
@@ -81,6 +88,13 @@ def _move(run: Run, setpoints: Mapping[str, float]) -> Plan[None]:
 
     changes = dict(zip(run.rig.machine.magnets, run.setpoints.strength_changes(wanted)))
     modulation = np.array([changes[name] for name in run.design.magnets]) * ~run.log.magnets_out
+    for name, channel in run.rig.machine.magnets.items():
+        if (
+            channel.select
+            and changes[name]
+            and name not in compress(run.design.magnets, modulation)
+        ):
+            raise _not_in_use(name)
     steered = np.isin(run.setpoints.corrector_supply, np.flatnonzero(moves))
     if steered.any():  # the modulation comes off meanwhile, so that the BPMs show the kicks alone
         kicks = np.where(steered, run.setpoints.kicks_from(wanted), run.kicks)
@@ -93,13 +107,18 @@ def _move(run: Run, setpoints: Mapping[str, float]) -> Plan[None]:
 def _refuse_unused_supplies(run: Run, moves: Array) -> None:
     in_use = [
         *run.setpoints.magnet_supply[~run.log.magnets_out],
+        *run.setpoints.relay[~run.log.magnets_out],
         *run.setpoints.corrector_supply[~run.log.correctors_out],
     ]
     if unused := np.setdiff1d(np.flatnonzero(moves), in_use).tolist():
-        raise MachineError(
-            f"The plan moves {listing(map(run.rig.supplies.label, unused))}, which this run does "
-            "not use, or has left out. It uses the `magnets` and `correctors` given to `guarded`."
-        )
+        raise _not_in_use(listing(map(run.rig.supplies.label, unused)))
+
+
+def _not_in_use(names: str) -> MachineError:
+    return MachineError(
+        f"The plan moves {names}, which this run does not use, or has left out. It uses the "
+        "`magnets` and `correctors` given to `guarded`."
+    )
 
 
 def _steer(run: Run, kicks: Array, names: str) -> Plan[None]:
@@ -117,6 +136,9 @@ def _modulate(run: Run, modulation: Array, names: str) -> Plan[None]:
     """Go to these relative changes of strength, after a trial step in that direction."""
     if modulation.any():
         _refuse_past_limits(run, modulation, names)
+        on_meanwhile = compress(run.design.magnets, (modulation != 0) | (run.modulation != 0))
+        if conflict(run.rig.machine, list(on_meanwhile)):
+            yield from _go_to(run, run.modulation * (modulation != 0))
         before, orbit, tunes = run.modulation, run.rig.bpms.glance(), measured_tune_shift(run)
         yield from _go_to(run, before + _TRIAL_STEP * (modulation - before))
         orbit += (run.rig.bpms.glance() - orbit) / _TRIAL_STEP

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .tables import Row, read_table
 
 CORRECTOR_ROLES = ("hcorrector", "vcorrector")
 RF = "rf"
+RELAY = "relay"  # no row has this role: it stands for the PV in the column `select`
 KNOB_ROLES = (("hcorrector", RF), ("vcorrector",))  # those that steer, by plane
 BPM_ROLES = ("bpm_x", "bpm_y")
 TRIM_ROLES = ("trim", "shunt")  # their strength adds to the main supply's
@@ -32,10 +34,20 @@ HEADER = (
     *("element", "role", *PV_COLUMNS),
     *("scale", "low", "high", "tolerance", "offset_scale", "curve"),
 )
-OCCASIONAL_COLUMNS = ("device", "assumed")  # written only where a row has a value for them
+OCCASIONAL_COLUMNS = ("select", "device", "assumed")  # written only where a row has a value
 _CORRECTION_COIL = 0.04  # the reach of a made-up one, as a share of a usual quadrupole
 _USUAL_TOLERANCE = 1e-4  # of a supply's range
 _RF_TOLERANCE = 1.0  # Hz; steering changes the frequency by some hundreds
+
+
+class Select(NamedTuple):
+    """The value of a relay's PV that connects a shared supply to one magnet."""
+
+    pv: str
+    value: int
+
+    def __str__(self) -> str:
+        return f"{self.pv}={self.value}"
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,12 @@ class Channel:
     curve: Curve = ()
     device: str = ""  # the Matlab Middle Layer's family, sector and number, as in "BPMx 1 4"
     assumed: tuple[str, ...] = ()  # what `pbba init` assumed, and the user has yet to confirm
+    select: Select | None = None
+
+    @property
+    def circuit(self) -> str:
+        """A name that is the same for magnets which carry one current, and for no others."""
+        return f"{self.setpoint_pv} {self.select}" if self.select else self.setpoint_pv
 
     @property
     def setpoint_resolution(self) -> float:
@@ -116,7 +134,13 @@ def read_channels(path: Path, lattice: Lattice) -> list[Channel]:
                 _check_sharing(row, channel, column, *first)
         if all((name, trim) in channels for trim in TRIM_ROLES):
             raise row.error(f"{name} has both a trim and a shunt. Keep the one to modulate.")
+    _check_relays(list(channels.values()), users.keys())
     return list(channels.values())
+
+
+def relay_channel(select: Select) -> Channel:
+    """Return a relay as a supply of whole numbers, so that it is set and restored like others."""
+    return Channel(select.pv, RELAY, select.pv, select.pv, low=-math.inf, high=math.inf)
 
 
 def _element_and_role(row: Row, lattice: Lattice) -> tuple[str, str]:
@@ -161,7 +185,30 @@ def _channel(row: Row, name: str, role: str, curve_in: Callable[[str], Curve]) -
         )
     if channel.tolerance < 0:
         raise row.error(f"{name} has tolerance {channel.tolerance:g}. It cannot be negative.")
-    return channel
+    return replace(channel, select=_select(row, channel)) if row.text("select") else channel
+
+
+def _select(row: Row, channel: Channel) -> Select:
+    """Read the cell `select`, and check that the row's supply can be switched."""
+    text, name = row.text("select"), channel.element
+    if channel.role not in TRIM_ROLES:
+        raise row.error(
+            f"{name} as {channel.role} has a select. A shared supply adds to a magnet's main one: "
+            "give its row the role trim or shunt."
+        )
+    if not (parts := re.fullmatch(r"(.+?)\s*=\s*([+-]?\d+)(?:[.,]0*)?", text, re.ASCII)):
+        raise row.error(
+            f"the select of {name} is {text!r}. Give the relay's PV and a whole number, as in "
+            "MUX:SELECT=7. For an enum, give the number of the state."
+        )
+    if mistake := misspelling(parts[1]):
+        raise row.error(f"select is {text!r}. {mistake}")
+    if not channel.low <= 0 <= channel.high:
+        raise row.error(
+            f"the supply of {name} must be at 0 while its relay switches, and its limits are "
+            f"{channel.low:g} to {channel.high:g}. Correct them."
+        )
+    return Select(parts[1], int(parts[2]))
 
 
 def _curve(row: Row, name: str, role: str, curve_in: Callable[[str], Curve]) -> Curve:
@@ -222,16 +269,46 @@ def _supply(row: Row, channel: Channel) -> Channel:
 
 
 def _check_sharing(row: Row, new: Channel, column: str, first_column: str, first: Channel) -> None:
-    """Only magnets of one kind in series may have PVs in common."""
+    """Only magnets of one kind, in series or behind a relay, may have PVs in common."""
     if first is new and {column, first_column} != {"readback_pv", "offset_pv"}:
         return
-    if not (new.role == first.role and new.role in ORDERS and new.setpoint_pv == first.setpoint_pv):
+    can_share = new.role in ORDERS or (new.select and first.select)
+    if not (can_share and (new.role, new.setpoint_pv) == (first.role, first.setpoint_pv)):
         raise row.error(
             f"{getattr(new, column)} is a duplicate: {first.element} has it as {first_column} "
-            f"({first.where}). Only magnets of one kind, in series on a supply, can share PVs."
+            f"({first.where}). Only magnets of one kind can share PVs: in series on a supply, or "
+            "each with a select."
         )
     if (new.low, new.high) != (first.low, first.high):
         raise row.error(
             f"{new.element} is on the supply of {first.element} ({first.where}), but has other "
             "limits. Give both the supply's low and high."
         )
+
+
+def _check_relays(channels: Sequence[Channel], other_pvs: Collection[object]) -> None:
+    """Check that each shared supply has one relay of its own, with a value for each magnet."""
+    by_supply: dict[str, Channel] = {}
+    by_relay: dict[object, Channel] = {}
+    by_circuit: dict[str, Channel] = {}
+    for channel in channels:
+        if (select := channel.select) is None:
+            continue
+        head = f"{channel.where}: {channel.element} has the select {select}"
+        if address_of(select.pv) in other_pvs:
+            raise InputError(f"{head}, whose PV serves a supply or a BPM. Name the relay's own.")
+        first = by_supply.setdefault(channel.setpoint_pv, channel)
+        assert first.select
+        if (first.select.pv, first.readback_pv) != (select.pv, channel.readback_pv):
+            raise InputError(
+                f"{head}, and is on the supply of {first.element} ({first.where}). Give both the "
+                "same readback_pv, and the same PV under select."
+            )
+        first = by_relay.setdefault(address_of(select.pv), channel)
+        if first.setpoint_pv != channel.setpoint_pv:
+            raise InputError(
+                f"{head}, but that relay switches {first.setpoint_pv} ({first.where}). "
+                "Each shared supply needs a relay of its own."
+            )
+        if (first := by_circuit.setdefault(channel.circuit, channel)) is not channel:
+            raise InputError(f"{head}, as {first.element} has ({first.where}). Correct one.")

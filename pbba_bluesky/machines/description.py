@@ -23,6 +23,8 @@ from .channels import (
     RF,
     TRIM_ROLES,
     Channel,
+    Select,
+    relay_channel,
 )
 from .excitation import Conversion
 from .lattice import ORDERS, Element, Lattice
@@ -38,6 +40,7 @@ class Limits:
     max_pair_distance_m: float = 0.5
     max_modulation_rate: float = 0.02
     max_energy_change: float = 0.003
+    max_shunts_on: int | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Timing:
     corrector_settle_s: float = 4.0
     orbit_read_s: float = 1.0
     move_timeout_s: float = 30.0
+    relay_settle_s: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -210,9 +214,15 @@ class Machine:
         return {name: mains.get(name) or skew.get(name, "quadrupole") for name in self.magnets}
 
     @cached_property
+    def relays(self) -> tuple[Channel, ...]:
+        """A channel for each PV in the column `select`."""
+        return tuple(dict.fromkeys(relay_channel(c.select) for c in self.channels if c.select))
+
+    @cached_property
     def pvs(self) -> tuple[str, ...]:
         """Every name in the channel table and in the machine file, once."""
         names = [getattr(channel, column) for channel in self.channels for column in PV_COLUMNS]
+        names += [relay.setpoint_pv for relay in self.relays]
         names += [self.beam.current_pv, *(pv for pv, _ in self.beam.conditions)]
         names += [*self.beam.tune_pvs, *dict(self.feedback.must_be)]
         return tuple(filter(None, dict.fromkeys(names)))
@@ -227,9 +237,22 @@ class Machine:
 
     def fields_at(self, setpoints: Mapping[str, float]) -> tuple[Array, Array]:
         """The magnets' strengths and the correctors' kicks, from hardware values by PV."""
+        return self.fields_of(self.currents_at(setpoints))
+
+    def currents_at(self, setpoints: Mapping[str, float]) -> dict[str, float]:
+        """Return the hardware value in each circuit. It is 0 where a relay has cut that off."""
+        return {
+            c.circuit: 0.0
+            if c.select and setpoints[c.select.pv] != c.select.value
+            else setpoints[c.setpoint_pv]
+            for c in self._supplies[0]
+        }
+
+    def fields_of(self, currents: Mapping[str, float]) -> tuple[Array, Array]:
+        """Return the strengths and kicks for hardware values by circuit."""
         supplies, conversion, base = self._supplies
         strengths = dict(zip(self.magnets, base))
-        values = conversion.to_si([setpoints[channel.setpoint_pv] for channel in supplies])
+        values = conversion.to_si([currents[channel.circuit] for channel in supplies])
         kicks = {}
         for channel, value in zip(supplies, values.tolist()):
             if channel.role in MAGNET_ROLES:
@@ -242,7 +265,7 @@ class Machine:
         return np.array(list(strengths.values())), padded(by_plane)
 
     def setpoints_for(self, strengths: Array, kicks: Array) -> dict[str, float]:
-        """Its inverse, with trims at zero or as near as they go."""
+        """The inverse of `fields_at`, with trims at zero or as near as they go, and relays at 0."""
         supplies, conversion, _ = self._supplies
         wanted = {
             (c.element, c.role): _middle(c) * math.exp(kick) if c.role == RF else kick
@@ -251,10 +274,10 @@ class Machine:
         }
         wanted |= {(n, kind): k for kind in ORDERS for n, k in zip(self.magnets, strengths)}
         values = conversion.to_hardware([wanted.get((c.element, c.role), 0) for c in supplies])
-        setpoints: dict[str, float] = {}
+        setpoints = {relay.setpoint_pv: 0.0 for relay in self.relays}
         for c, value in zip(supplies, values.tolist()):
             value = min(max(value, c.low), c.high) if c.role in TRIM_ROLES else value
-            setpoints.setdefault(c.setpoint_pv, value)
+            setpoints.setdefault(c.setpoint_pv, 0.0 if c.select else value)
         return setpoints
 
     @cached_property
@@ -335,10 +358,15 @@ class Machine:
         def renamed(pv: str) -> str:
             return rehearsal_name(pv, prefix)
 
-        channels = tuple(
-            replace(c, **{column: renamed(getattr(c, column)) for column in PV_COLUMNS})  # type: ignore[arg-type]
-            for c in self.channels
-        )
+        def with_prefix(channel: Channel) -> Channel:
+            pvs: dict[str, Any] = {
+                column: renamed(getattr(channel, column)) for column in PV_COLUMNS
+            }
+            if channel.select:
+                pvs["select"] = channel.select._replace(pv=renamed(channel.select.pv))
+            return replace(channel, **pvs)
+
+        channels = tuple(map(with_prefix, self.channels))
         zeros = tuple(map(renamed, self.beam.must_be_zero_pvs))
         beam = replace(
             self.beam,
@@ -377,16 +405,18 @@ class Machine:
             Element(**element | {"matrix": tuple(element.get("matrix", ()))})
             for element in values["lattice"]
         )
-        values["channels"] = tuple(
-            Channel(**channel | {"curve": tuple(map(tuple, channel.get("curve", ())))})
-            for channel in values["channels"]
-        )
+        values["channels"] = tuple(map(_channel_from_json, values["channels"]))
         for key in ("must_be_zero_pvs", "tune_pvs"):
             values["beam"][key] = tuple(values["beam"].get(key, ()))
         for section in (values["beam"], values.get("feedback", {})):
             section["must_be"] = tuple(map(tuple, section.get("must_be", ())))
         sections = {name: kind(**values.get(name, {})) for name, kind in SECTIONS.items()}
         return cls(**values | sections)
+
+
+def _channel_from_json(values: dict[str, Any]) -> Channel:
+    curve, select = tuple(map(tuple, values.get("curve", ()))), values.get("select")
+    return replace(Channel(**values), curve=curve, select=select and Select(*select))
 
 
 def _middle(rf: Channel) -> float:

@@ -39,6 +39,7 @@ _CHOICES = {"geometry": ("ring", "line"), "approach": ("any", "below", "above")}
 _MAY_BE_ZERO = (
     "quadrupole_settle_s",
     "corrector_settle_s",
+    "relay_settle_s",
     "settle_s",
     "ramp_pause_s",
     "precycles",
@@ -130,7 +131,8 @@ class Settings:
         elif isinstance(example, str):
             value = self._text(key, value)
         else:
-            value = self._number(key, value, int if isinstance(example, int) else float)
+            is_count = isinstance(example, int) or key == "max_shunts_on"
+            value = self._number(key, value, int if is_count else float)
         self.values[section][key] = value
 
     def _conditions(self, given: Any) -> tuple[tuple[str, float | str], ...]:

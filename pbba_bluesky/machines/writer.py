@@ -24,6 +24,8 @@ _COMMENTS = {
     "max_pair_distance_m": "from a magnet's end to its BPM",
     "max_modulation_rate": "relative change per second, for --method harmonic",
     "max_energy_change": "relative; from horizontal steering and the RF",
+    "max_shunts_on": "at one time; by default, as many as the tunes allow",
+    "relay_settle_s": "after a relay has switched, the wait before its supply is used",
     "tune_pvs": "the measured x and y tunes, to check max_tune_shift on too",
     "must_be": 'likewise for other values, as in { "SR:FOFB:STATE" = "Off" }',
     "quadrupole_settle_s": "after a write, the least wait before the orbit counts",
@@ -47,7 +49,8 @@ _COMMENTS = {
     "settle_s": "for the feedback to put the orbit back",
     "max_orbit_change_um": "the run stops if the orbit moves further",
 }
-_EXAMPLES = {"kick_penalty_m_per_rad": 1.0, "singular_values": [40, 40]}  # of keys without defaults
+# Of keys without defaults.
+_EXAMPLES = {"kick_penalty_m_per_rad": 1.0, "singular_values": [40, 40], "max_shunts_on": 4}
 
 
 def machine_file_text(
@@ -112,6 +115,7 @@ def channel_rows(channels: Iterable[Channel]) -> tuple[list[dict[str, Any]], dic
     rows, curves = [], dict[Curve, str]()
     for channel in channels:
         cells = {column: getattr(channel, column) for column in (*HEADER, "device")}
+        cells["select"] = str(channel.select or "")
         cells["assumed"] = " ".join(channel.assumed)
         cells["tolerance"] = float(f"{channel.tolerance:.12g}")
         empty = ["offset_scale"] * (not channel.offset_scale)

@@ -1,7 +1,7 @@
 """Dealing supplies into groups, and finding magnets that make a group degenerate."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import ios_response
 
 from .modulation import Supply
+from .sharing import conflict, fewest_groups
 
 # In a line each magnet's kick passes through all later ones, and the model's errors pile up.
 MAX_IN_LINE_GROUP = 16
@@ -17,10 +18,13 @@ _MOST_TO_EXCHANGE = 200  # magnets; it takes too long for more
 
 
 def supplies_of(machine: Machine, magnets: Sequence[str]) -> list[list[str]]:
-    """The supplies that feed these magnets, each with all the magnets on it."""
-    supplies: dict[str, list[str]] = {machine.magnets[name].setpoint_pv: [] for name in magnets}
+    """The supplies that feed these magnets, each with all the magnets in series on it.
+
+    A supply behind a relay counts once for each magnet.
+    """
+    supplies: dict[str, list[str]] = {machine.magnets[name].circuit: [] for name in magnets}
     for name, channel in machine.magnets.items():
-        supplies.get(channel.setpoint_pv, []).append(name)
+        supplies.get(channel.circuit, []).append(name)
     return list(supplies.values())
 
 
@@ -36,18 +40,24 @@ def _deal(machine: Machine, supplies: Sequence[Supply], count: int) -> list[list
         (n for supply in supplies for n in supply), key=machine.lattice.index.__getitem__
     )
     rank = {name: place for place, name in enumerate(names)}
-    crowding = np.zeros((count, len(names)))
+    # Spare groups take the magnets that share hardware with some magnet in each of the others.
+    crowding = np.zeros((count + fewest_groups(machine, names), len(names)))
+    members: list[list[str]] = [[] for _ in crowding]
     group_of = {}
     for supply in sorted(supplies, key=len, reverse=True):
         places = [rank[name] for name in supply]
-        group = group_of[supply[0]] = int(crowding[:, places].sum(axis=1).argmin())
+        choices = np.argsort(crowding[:count, places].sum(axis=1), kind="stable").tolist()
+        choices += range(count, len(crowding))
+        group = next(g for g in choices if not conflict(machine, [*members[g], *supply]))
+        group_of[supply[0]] = group
+        members[group] += supply
         distance = np.abs(np.arange(len(names)) - np.array(places)[:, None])
         if machine.is_ring:
             distance = np.minimum(distance, len(names) - distance)
         crowding[group] += (1 / np.maximum(distance, 1) ** 2).sum(axis=0)
     if machine.is_ring and count > 1 and len(names) <= _MOST_TO_EXCHANGE:
         _exchange(machine, supplies, group_of)
-    groups = [[s for s in supplies if group_of[s[0]] == group] for group in range(count)]
+    groups = [[s for s in supplies if group_of[s[0]] == group] for group in range(len(crowding))]
     return [group for group in groups if group]
 
 
@@ -67,11 +77,14 @@ def _exchange(machine: Machine, supplies: Sequence[Supply], group_of: dict[str, 
         members = (np.flatnonzero(groups[owner] == group) for group in pair)
         return float(sum(np.einsum("pii->", np.linalg.inv(gram[:, m][..., m])) for m in members))
 
+    def has_conflict(pair: Array) -> bool:
+        return any(conflict(machine, list(compress(names, groups[owner] == g))) for g in pair)
+
     for _, distance, first in product(range(2), (1, 2), range(len(supplies))):
         both = [first, (first + distance) % len(supplies)]
         if groups[both[0]] != groups[both[1]]:
             before, groups[both] = variance(groups[both]), groups[both[::-1]]
-            if variance(groups[both]) > 0.99 * before:
+            if variance(groups[both]) > 0.99 * before or has_conflict(groups[both]):
                 groups[both] = groups[both[::-1]]
     group_of.update(zip((supply[0] for supply in supplies), groups.tolist()))
 

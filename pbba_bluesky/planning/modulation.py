@@ -57,9 +57,7 @@ def tune_shift(machine: Machine, shares: Mapping[str, float]) -> Array:
 
 def sum_by_supply(machine: Machine, names: Sequence[str], values: Array) -> Array:
     """Add up the values of magnets in series, along the last axis."""
-    supply = np.unique([machine.magnets[name].setpoint_pv for name in names], return_inverse=True)[
-        1
-    ]
+    supply = np.unique([machine.magnets[name].circuit for name in names], return_inverse=True)[1]
     return np.array([np.bincount(supply, row) for row in values])
 
 
@@ -142,7 +140,7 @@ def check_shares(
             )
         if not all(room[name][0] <= side * share <= room[name][1] for side in sides):
             raise InputError(f"{share:+.2%} takes {name} past its supply's limits. Use less.")
-        if by_supply.setdefault(machine.magnets[name].setpoint_pv, share) != share:
+        if by_supply.setdefault(machine.magnets[name].circuit, share) != share:
             raise InputError(
                 f"{name} is in series with other magnets. Give all the same modulation."
             )

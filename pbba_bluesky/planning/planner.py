@@ -39,6 +39,7 @@ from .pairing import (
     with_names,
     with_other_planes,
 )
+from .sharing import conflict, fewest_groups
 from .steering import best_correctors, steerable_together
 
 _DEFAULT_PRECISION_UM = {1: 2.0, 2: 4.0, 3: 10.0}
@@ -191,6 +192,7 @@ def make_design(
             math.ceil(3 * len(moved) / machine.reads.sum(axis=1).min()) if machine.is_ring else 1
         )
         fewest = max(fewest, 1 if together else math.ceil(len(moved) / (modes or math.inf)))
+        fewest = max(fewest, fewest_groups(machine, moved))
         step = 2 if len(supplies) > _LONG_LINE and not machine.is_ring else 1
         extras = range(step - 1, _EXTRA_GROUPS, step)
         counts = {min(fewest + extra, len(supplies)) for extra in extras}
@@ -264,14 +266,14 @@ def immovable(machine: Machine, names: Sequence[str], room: Room) -> dict[str, s
         for main in machine.with_role(*ORDERS)
         if main != machine.magnets[main.element]
     }
-    bending = {c.setpoint_pv: name for name, c in machine.magnets.items() if bends(machine, name)}
+    bending = {c.circuit: name for name, c in machine.magnets.items() if bends(machine, name)}
     reasons = {}
     for name in names:
         channel = machine.magnets[name]
         most = machine.max_share(machine.order(name)) if channel.role != "shunt" else math.inf
         reach = min(most, max(np.abs(room[name]))) * abs(full[name] / channel.scale)
-        if channel.setpoint_pv in bending:
-            reasons[name] = f"in series with {bending[channel.setpoint_pv]}, which {BENDS}"
+        if channel.circuit in bending:
+            reasons[name] = f"in series with {bending[channel.circuit]}, which {BENDS}"
         elif channel.setpoint_pv in left_alone:
             reasons[name] = "in series with a magnet that has a trim, and without one of its own"
         elif reach <= channel.tolerance or reach == 0:
@@ -299,6 +301,9 @@ def _own_groups(
                 f"The supply of {listing(supply)} is in {count} groups. Put it in exactly one."
             )
     chosen = [[s for s in supplies if not names.isdisjoint(s)] for names in wanted]
+    for group in chosen:
+        if reason := conflict(machine, [name for supply in group for name in supply]):
+            raise InputError(f"{reason}, so they cannot be in one group. Split it.")
     return [group for group in chosen if group]
 
 

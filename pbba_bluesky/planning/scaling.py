@@ -13,6 +13,7 @@ from .grouping import supplies_of
 from .modulation import Room, are_switched, check_shares, objection, supply_room
 from .pairing import BENDS, bends, find_magnets
 from .planner import choose_correctors, immovable
+from .sharing import require_all_at_once
 
 _SHRINK = 0.9
 _LEAST_ROOM = 0.25  # of the modulation: a supply with less is left out, and holds no others back
@@ -45,6 +46,7 @@ def scaled_alike(
         raise InputError(
             f"No quadrupole of {machine.name} can be scaled: {reasons or 'it has none'}."
         )
+    require_all_at_once(machine, names, "Dispersion-free steering")
     down, up = np.abs([room[name] for name in names]).min(axis=0)
     sides = (1, -1) if up >= min(down, modulation or most) / 2 else (1,)
     size = modulation or min(most, down, up if len(sides) == 2 else most)

@@ -85,7 +85,8 @@ def point_times(machine: Machine, plan: Pass) -> tuple[Array, Array]:
 
 def magnet_move(machine: Machine) -> float:
     legs = 2 if machine.moves.signed_overshoot else 1
-    return (machine.timing.quadrupole_settle_s + _ramp(machine)) * legs
+    switching = machine.timing.relay_settle_s if machine.relays else 0.0
+    return (machine.timing.quadrupole_settle_s + _ramp(machine)) * legs + switching
 
 
 def corrector_step(machine: Machine) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, RF
+from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, RELAY, RF
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import ORDERS
 from pbba_bluesky.optics.linear import Optics, optics_of
@@ -41,7 +41,8 @@ class VirtualAccelerator:
     """A control system (see `devices.control`) whose machine is simulated.
 
     Without `errors` it takes the usual ones for the `conditions`, halved as often as the lattice
-    needs to store beam. A lost beam stays lost until `refill`.
+    needs to store beam. A lost beam stays lost until `refill`. `switched_under_current` lists the
+    time and the PV for each time that a relay has made or broken a current.
     """
 
     is_virtual, source = True, "SIM"
@@ -86,11 +87,13 @@ class VirtualAccelerator:
         self._bpm_pvs = {channel.readback_pv for channel in self._bpms}
         self._integers = {c.offset_pv for c in self._bpms if abs(c.offset_unit) < _FINEST_FLOAT}
         self._integers |= {channel.setpoint_pv for channel in machine.with_role("shunt")}
+        self._integers |= {relay.setpoint_pv for relay in machine.relays}
+        self.switched_under_current: list[tuple[float, str]] = []
         self._start_supplies(self._first_kicks, spreading)
         self._readbacks = Readbacks(list(self._channels.values()), self.errors, reading_back)
         self._owners = {
             pv: channel
-            for channel in machine.channels
+            for channel in (*machine.channels, *machine.relays)
             for pv in (channel.setpoint_pv, channel.readback_pv, channel.offset_pv)
             if pv
         }
@@ -131,7 +134,7 @@ class VirtualAccelerator:
             roles = (*BPM_ROLES, *CORRECTOR_ROLES, RF)
         names = {
             channel.element
-            for channel in self.machine.channels
+            for channel in (*self.machine.channels, *self.machine.relays)
             if (roles is None or channel.role in roles)
             and (channel.setpoint_pv or fault.kind not in SUPPLY_FAULTS)
         }
@@ -249,10 +252,10 @@ class VirtualAccelerator:
         """Strengths and kick settings in SI units, with all faults; by default, settled."""
         gains = self.active("gain")
 
-        fields = {pv: supply.field_at(at * self.speed) for pv, supply in self._supplies.items()}
-        for pv in gains.keys() & fields.keys():
-            fields[pv] += (gains[pv].factor - 1) * (fields[pv] - self._supplies[pv].start)
-        strengths, kicks = self.machine.fields_at(fields)
+        fields = {name: supply.field_at(at * self.speed) for name, supply in self._circuits.items()}
+        for name in gains.keys() & fields.keys():
+            fields[name] += (gains[name].factor - 1) * (fields[name] - self._circuits[name].start)
+        strengths, kicks = self.machine.fields_of(fields)
         return strengths + self._mismatch, kicks
 
     def orbit(self) -> Array | None:
@@ -323,28 +326,33 @@ class VirtualAccelerator:
         # Magnets start at the lattice's strengths, even if the scales of those in series disagree.
         self._mismatch = machine.strengths - machine.fields_at(self.settings)[0]
         errors, looping = self.errors, {c.setpoint_pv for c in machine.with_role(*ORDERS)}
-        self._channels = {c.setpoint_pv: c for c in self.machine.channels if c.setpoint_pv}
+        channels = [c for c in (*machine.channels, *machine.relays) if c.setpoint_pv]
+        self._channels = {channel.setpoint_pv: channel for channel in channels}
+        self._currents = {pv: self.settings[pv] for pv in self._channels}
+        circuits = {channel.circuit: channel for channel in channels if channel.role != RELAY}
         # Each supply's loop, step loss and lag, as multiples of the usual ones.
-        own = np.maximum(rng.normal(1, errors.supply_spread, (len(self._channels), 3)), 0)
-        self._supplies = {
-            pv: Supply(
-                self.settings[pv],
-                2 * loop * errors.hysteresis * abs(self.settings[pv]) * (pv in looping),
+        own = np.maximum(rng.normal(1, errors.supply_spread, (len(circuits), 3)), 0)
+        starts = machine.currents_at(self.settings)
+        self._circuits = {
+            name: Supply(
+                starts[name],
+                2 * loop * errors.hysteresis * abs(starts[name]) * (name in looping),
                 step_loss * errors.step_loss,
                 lag * errors.field_lag,
                 ramp_gap=1.0,
-                shortfall=errors.field_shortfall * (self._channels[pv].role in MAGNET_ROLES),
+                shortfall=errors.field_shortfall * (circuits[name].role in MAGNET_ROLES),
             )
-            for pv, (loop, step_loss, lag) in zip(self._channels, own.tolist())
+            for name, (loop, step_loss, lag) in zip(circuits, own.tolist())
         }
         self._followed: object = None
 
     def active(self, *kinds: str) -> dict[str, Fault]:
-        """The faults of these kinds that hold now, by each PV of their devices."""
+        """The faults of these kinds that hold now, by each PV and circuit of their devices."""
         found: dict[str, Fault] = {}
         for fault in self._holding(*kinds):
             owned = [pv for pv, owner in self._owners.items() if owner.element == fault.device]
-            supplies = {c.setpoint_pv for c in self.machine.channels if c.element == fault.device}
+            channels = [c for c in self.machine.channels if c.element == fault.device]
+            supplies = {name for c in channels for name in (c.setpoint_pv, c.circuit)}
             found |= (
                 dict.fromkeys([*owned, *supplies - {""}], fault) if fault.device else {"": fault}
             )
@@ -363,19 +371,26 @@ class VirtualAccelerator:
         if causes == self._followed:
             return
         self._followed = causes
-        for pv, supply in self._supplies.items():
+        before = dict(self._currents)
+        for pv in self._currents:
             if pv in tripped or pv not in stuck:
-                supply.current = 0.0 if pv in tripped else self.settings[pv]
-            if pv not in unpowered:
-                supply.drive_field(self.time * self.speed)
-        currents = [supply.current for supply in self._supplies.values()]
-        self._readbacks.follow(self.time * self.speed, currents)
+                self._currents[pv] = 0.0 if pv in tripped else self.settings[pv]
+        for pv, channel in self._channels.items():
+            select, current = channel.select, max(abs(before[pv]), abs(self._currents[pv]))
+            has_switched = select and self._currents[select.pv] != before[select.pv]
+            if select and has_switched and current > channel.tolerance:
+                self.switched_under_current.append((self.time, select.pv))
+        for name, current in self.machine.currents_at(self._currents).items():
+            self._circuits[name].current = current
+            if name not in unpowered:
+                self._circuits[name].drive_field(self.time * self.speed)
+        self._readbacks.follow(self.time * self.speed, list(self._currents.values()))
 
     def readings_now(self) -> Array:
         """Without noise, but with the fields' lag and the beam's motion; NaN without beam."""
         self._grow_stray_fields()
         time = self.time * self.speed
-        lagging = any(supply.field_at(time) != supply.field for supply in self._supplies.values())
+        lagging = any(supply.field_at(time) != supply.field for supply in self._circuits.values())
         orbit = self._orbit_at(*self.state(self.time)) if lagging else self.orbit()
         if (orbit := self.orbit() if orbit is None or self.lost else orbit) is None:
             return np.full(self.machine.reads.shape, np.nan)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.machines.channels import RF, Channel
+from pbba_bluesky.machines.channels import RELAY, RF, Channel
 
 from .errors import Errors
 
@@ -20,9 +20,9 @@ class Readbacks:
         self._pvs, self._rng = [channel.readback_pv for channel in channels], rng
         self._tolerances = np.array([channel.tolerance for channel in channels])
         spans = np.array([channel.high - channel.low for channel in channels])
-        is_analogue = np.array([channel.role not in ("shunt", RF) for channel in channels])
+        is_analogue = np.array([channel.role not in ("shunt", RF, RELAY) for channel in channels])
         offsets, gains = rng.spawn(1)[0].standard_normal((2, len(channels))) * is_analogue
-        self._offsets = errors.readback_offset * spans * offsets
+        self._offsets = errors.readback_offset * np.where(is_analogue, spans, 0) * offsets
         self._gains = 1 + errors.readback_gain * gains
         self._changes: deque[tuple[float, Array]] = deque()  # times, and the currents from then
 

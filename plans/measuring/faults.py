@@ -48,7 +48,8 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
     gate.stop_watching([supply for supply in failed if is_harmless[supply]])
     remaining = (yield from _go_back(run, baseline)) or gate.check()
     yield from leave_out_supplies(run, failed | remaining)
-    if stuck := [supply for supply in remaining if state.is_ours[supply]]:
+    stuck = [supply for supply in remaining if state.is_ours[supply]]
+    if stuck and not supplies.is_shared[stuck].any():  # its relay could not be switched again
         remaining = yield from _accept_stuck_supplies(run, stuck)
         yield from leave_out_supplies(run, {i: remaining[i] for i in remaining if i not in stuck})
     yield from _accept_trims(run)
@@ -173,7 +174,9 @@ def _accept_trims(run: Run) -> Plan[None]:
     ours = np.where(state.is_theirs, state.verified, np.nan)
     now, before = map(run.setpoints.strength_changes, (state.theirs, ours))
     largest = np.minimum(np.abs(now), np.abs(now - before)).max()
-    if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM:
+    # Whoever sets a relay or its supply means to use both, on a magnet that the run cannot know.
+    is_switched = run.gate.supplies.is_relay | run.gate.supplies.is_shared
+    if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM or is_switched[theirs].any():
         raise MachineError(
             f"{listing(dict.fromkeys(map(run.gate.supplies.label, theirs)))} changed in mid-run. "
             "An operator, an orbit feedback or another program is writing, or an IOC has "

@@ -23,12 +23,13 @@ def leave_out_supplies(run: Run, failed: Mapping[int, str]) -> Plan[None]:
     supplies, setpoints = run.rig.supplies, run.setpoints
     for supply, complaint in failed.items():
         reason = Status.SET_BY_OTHERS if run.gate.state.is_theirs[supply] else Status.SUPPLY_FAULT
-        yield from exclude_magnets(run, setpoints.magnet_supply == supply, reason)
+        members = (setpoints.magnet_supply == supply) | (setpoints.relay == supply)
+        yield from exclude_magnets(run, members, reason)
         for kind, names, places in zip(
             CORRECTOR_KINDS, run.rig.machine.knobs, setpoints.corrector_supply
         ):
             yield from run.exclude(kind, compress(names, places == supply), reason)
-        status = reason.value if supplies.is_magnet[supply] else ""
+        status = reason.value if not supplies.is_corrector[supply] else ""
         for element in supplies.elements[supplies.setpoint_pvs[supply]]:
             yield from run.recording.note(complaint, element, status)
     if supplies.is_corrector[list(failed)].any():
@@ -48,7 +49,7 @@ def leave_out_corrector(
 
 def leave_out_magnets(run: Run, members: Array | int, reason: Status) -> Plan[None]:
     """Stop modulating these members and those in series with them, and say so."""
-    on_supply = np.isin(run.setpoints.magnet_supply, run.setpoints.magnet_supply[members])
+    on_supply = np.isin(run.setpoints.circuit, run.setpoints.circuit[members])
     yield from exclude_magnets(run, on_supply, reason)
     for name in compress(run.design.magnets, on_supply):
         yield from run.recording.note(f"{name} {reason}, and is left out.", name, reason.value)
@@ -73,8 +74,8 @@ def review_bpms(run: Run) -> Plan[None]:
             "lattice may be wrong. The run cannot go on."
         )
     if run.design.paired.any():
-        supplies = run.setpoints.magnet_supply
-        is_useless = ~np.isin(supplies, supplies[log.measurable]) & ~log.magnets_out
+        circuits = run.setpoints.circuit
+        is_useless = ~np.isin(circuits, circuits[log.measurable]) & ~log.magnets_out
         yield from exclude_magnets(run, is_useless, Status.NO_BPM_LEFT)
 
 

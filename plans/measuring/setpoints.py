@@ -1,11 +1,13 @@
 """From modulations and kicks to the supplies' setpoints, for one run."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from pbba_bluesky.arrays import Array, padded
 from pbba_bluesky.devices.supplies import Supplies
+from pbba_bluesky.exceptions import MachineError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 from pbba_bluesky.planning.design import Design
@@ -47,6 +49,11 @@ class Setpoints:
         magnets = [machine.magnets[name] for name in design.magnets]
         planes = machine.knob_channels
         self.magnet_supply = np.array([supplies.index[c.setpoint_pv] for c in magnets])
+        # Members in series have one number here, and those behind one relay different ones.
+        self.circuit = np.unique([c.circuit for c in magnets], return_inverse=True)[1]
+        # Of each member; −1 where there is none.
+        self.relay = np.array([supplies.index[c.select.pv] if c.select else -1 for c in magnets])
+        self._relay_values = np.array([c.select.value if c.select else 0 for c in magnets])
         # Of each knob; −1 where there is none.
         self.corrector_supply = padded(
             [[supplies.index[c.setpoint_pv] for c in plane] for plane in planes], -1
@@ -71,6 +78,11 @@ class Setpoints:
         hardware = self._conversion.to_hardware(self._found + changes)
         targets, on, supplies = self._start.setpoints.copy(), changes != 0, self._supplies
         targets[self._places[on]] = hardware[on]
+        selected = on[: len(self.relay)] & (self.relay >= 0)
+        if len(set(self.relay[selected])) < selected.sum():
+            names = listing(compress(self._design.magnets, selected))
+            raise MachineError(f"Some of {names} share a supply, and cannot be on together.")
+        targets[self.relay[selected]] = self._relay_values[selected]
         return supplies.representable(np.clip(targets, supplies.low, supplies.high))
 
     def holding(self, settings: Settings, setpoints: Array) -> Settings:
@@ -90,8 +102,11 @@ class Setpoints:
 
         The masked correctors may use all their range.
         """
+        earlier_on_relay = np.tril(self.relay[:, None] == self.relay, -1).sum(axis=1)
+        turns = np.where(self.relay >= 0, earlier_on_relay, 0)
         settings = [
-            self.at(modulation, kicks * correctors)
+            self.at(modulation * (turns == turn), kicks * correctors)
+            for turn in np.unique(turns)
             for modulation in modulations
             for kicks in self.kick_limits
         ]

@@ -28,6 +28,7 @@ from pbba_bluesky.planning.forecast import (
 from pbba_bluesky.planning.modulation import are_switched, supply_room, tune_shift
 from pbba_bluesky.planning.planner import make_design
 from pbba_bluesky.planning.regrouping import other_groups
+from pbba_bluesky.planning.sharing import require_all_at_once
 from pbba_bluesky.planning.timing import magnet_move
 
 from ..guard import locked_run
@@ -187,6 +188,7 @@ def in_user_operation(machine: Machine) -> Machine:
 
 
 def check_needs(machine: Machine, task: Task) -> None:
+    require_all_at_once(machine, task.magnets, "feedback")
     most, room = machine.limits.max_modulation, supply_room(machine)
     if machine.max_share(1) <= 0:
         raise InputError("The overshoot under [moves] uses up max_modulation under [feedback].")

@@ -15,6 +15,7 @@ from pbba_bluesky.planning.design import ALL_GROUPS, KNOWN_TO, Design
 from pbba_bluesky.planning.forecast import Forecast, error_of_readings, starting_time, steering_time
 from pbba_bluesky.planning.modulation import are_switched
 from pbba_bluesky.planning.planner import make_design
+from pbba_bluesky.planning.sharing import require_all_at_once
 from pbba_bluesky.planning.timing import Pass
 from pbba_bluesky.planning.waves import Waves, check_bpms_follow, magnet_waves, readings_in
 
@@ -116,6 +117,7 @@ def check_needs(machine: Machine, task: Task) -> None:
             f"harmonic needs supplies that follow a sine wave, and {listing(shunts, 3)} "
             "have on/off shunts. Use ac or the default method, or choose other magnets."
         )
+    require_all_at_once(machine, task.magnets, "harmonic")
     if not task.both_sides or machine.moves.signed_overshoot:
         raise InputError(
             "harmonic swings each magnet to both sides, so it goes neither with one side nor "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import Array
+from pbba_bluesky.devices.supplies import Supplies
 from pbba_bluesky.exceptions import nearest
 from pbba_bluesky.machines.channels import CORRECTOR_ROLES, RF, Channel
 from pbba_bluesky.machines.description import Machine
@@ -56,6 +57,22 @@ def past_limits(machine: Machine, setpoints: Mapping[str, float]) -> Findings:
                 f"{channel.setpoint_pv} ({channel.element}) is at {value:g}, "
                 f"outside its {limits} {channel.low:g} to {channel.high:g}",
             )
+
+
+def not_ready_to_switch(supplies: Supplies, setpoints: Mapping[str, float]) -> Findings:
+    """Find the shared supplies and shunts that a run could not switch safely."""
+    counts_shunts = supplies.machine.limits.max_shunts_on is not None
+    for channel, has_readback in zip(supplies.channels, supplies.has_readback):
+        pv, value = channel.setpoint_pv, setpoints[channel.setpoint_pv]
+        if channel.select and not has_readback:
+            yield (
+                channel,
+                f"{pv} needs a readback_pv, to show that it is at 0 before its relay switches",
+            )
+        elif channel.select and abs(value) > channel.tolerance:
+            yield channel, f"the shared supply {pv} is at {value:g}, and must start at 0"
+        elif channel.role == "shunt" and counts_shunts and value > 0:
+            yield channel, f"the shunt {pv} is on, and with max_shunts_on all must start off"
 
 
 def misnamed(machine: Machine, traits: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:

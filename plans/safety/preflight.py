@@ -16,7 +16,7 @@ from pbba_bluesky.exceptions import InputError, MachineError, listing, number_of
 from pbba_bluesky.machines.assumed_scales import require_confirmed_scales
 
 from ..recording import Plan
-from .channel_checks import misnamed, past_limits, wrong_scales
+from .channel_checks import misnamed, not_ready_to_switch, past_limits, wrong_scales
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +92,8 @@ def inspect(rig: Rig, needs_beam: bool = True, under_feedback: bool = False) -> 
         )
     if outside := dict.fromkeys(text for _, text in past_limits(machine, by_pv)):
         raise MachineError(f"{listing(outside)}. Check both.")
+    if unready := [text for _, text in not_ready_to_switch(supplies, by_pv)]:
+        raise MachineError(f"Cannot start: {listing(unready)}. Nothing was written.")
     check_permit(rig, needs_beam)
     if needs_beam and rig.bpms.mostly_invalid(orbit):
         raise MachineError("Most BPMs give no valid reading. Check that there is beam.")
