@@ -21,7 +21,7 @@ _IOC_MARK = "# Written by `pbba ioc`, which overwrites it: this machine is a sim
 def ioc(arguments: Namespace) -> bool:
     check_positive(speed=arguments.speed)
     machine = load_machine(arguments.machine)
-    names = ("quadrupole_settle_s", "corrector_settle_s", "orbit_read_s")
+    names = ("quadrupole_settle_s", "corrector_settle_s", "relay_settle_s", "orbit_read_s")
     quicker = {name: getattr(machine.timing, name) / arguments.speed for name in names}
     timeout = machine.timing.move_timeout_s
     quicker["move_timeout_s"] = max(timeout / arguments.speed, min(timeout, 3.0))

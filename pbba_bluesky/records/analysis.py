@@ -127,7 +127,7 @@ def _changed_by_others(
     if len(settings) < 2 or not settings[1]["restored"]:
         return ()
     supplies: dict[str, Channel] = {}
-    for channel in fit.machine.channels:
+    for channel in (*fit.machine.channels, *fit.machine.relays):
         if channel.setpoint_pv:
             supplies.setdefault(channel.setpoint_pv, channel)
     before, after = (np.array(event["setpoints"], float) for event in settings[:2])

@@ -165,6 +165,11 @@ def _quantities_of(machine: Machine, column: Column) -> list[tuple[str, str, int
     """List the quantity, element and plane of all that a column determines."""
     if not column.channel or column.channel.role in BPM_ROLES:
         return [(column.quantity, column.element, column.plane)]
+    if column.channel.select:
+        raise InputError(
+            f"The column {column.name} is of a shared supply, and does not say which magnet that "
+            "drove. Give a column NAME:dk_over_k for each magnet."
+        )
     if column.channel.role in MAGNET_ROLES:
         return [("modulation", c.element, 0) for c in in_series(machine, column.channel)]
     return [("kick", column.element, knob_place(machine, column.channel)[0])]
