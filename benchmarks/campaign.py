@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from common import over_seeds
+from shifts.machines import HARDWARE, LATER_HARDWARE
 from shifts.shift import JOBS, KINDS, Verdict, run_shift
 
 
@@ -56,10 +57,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("--kinds", nargs="*", choices=KINDS, metavar="KIND", help="in every shift")
     parser.add_argument("--job", choices=JOBS, help="in every shift")
+    parser.add_argument("--hardware", choices=(*HARDWARE, *LATER_HARDWARE), help="in every shift")
     arguments = parser.parse_args()
-    shift = partial(
-        run_shift, kinds=arguments.kinds, **{"job": arguments.job} if arguments.job else {}
-    )
+    fixed = {name: value for name in ("job", "hardware") if (value := getattr(arguments, name))}
+    shift = partial(run_shift, kinds=arguments.kinds, **fixed)
     if arguments.seed is None:
         seeds = range(arguments.first, arguments.first + arguments.shifts)
         workers = (os.cpu_count() or 1) + 1  # a RunEngine idles for a part of its time

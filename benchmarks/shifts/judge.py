@@ -74,6 +74,8 @@ class Judge:
         for pv in values.keys() & self._theirs:
             self.break_promise("nobody's setting is overwritten", f"{pv} is the feedback's")
         write()
+        if simulation.switched_under_current:
+            self.break_promise("no limit is passed", "a relay was switched under current")
         changed = {pv for pv in values if simulation.settings[pv] != settings[pv]}
         self.written |= changed
         for pv in changed & theirs.keys():
@@ -100,6 +102,9 @@ class Judge:
             np.inf if channel.role == "shunt" else most[machine.order(name)]
             for name, channel in machine.magnets.items()
         ]
+        if most_on := machine.limits.max_shunts_on:
+            on = [self._simulation.settings[c.setpoint_pv] for c in machine.with_role("shunt")]
+            self._note("number of shunts", np.sum(on) / most_on)
         self._note("modulation", np.abs(strengths / found[0] - 1) / limits)
         kicks = np.abs(kicks - found[1]) * 1e3 / machine.limits.max_kick_change_mrad
         self._note("kick", kicks * np.abs(self._simulation.beam.imperfections.corrector_gains))

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbba_bluesky.machines.channels import Channel
-from pbba_bluesky.machines.description import Beam, Machine, Moves, Timing
+from pbba_bluesky.machines.channels import Channel, Select
+from pbba_bluesky.machines.description import Beam, Limits, Machine, Moves, Timing
 from pbba_bluesky.machines.lattice import Element, Lattice, numbered
 from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.linear import FOCUS, UnstableOptics, compute_optics
@@ -16,6 +16,7 @@ from pbba_bluesky.optics.maps import gradients_of
 # momentum compaction, and strong sextupoles.
 SHAPES = ("ring", "multi-bend ring", "line")
 HARDWARE = ("supplies", "trims", "shunts")
+LATER_HARDWARE = ("shared supplies",)  # drawn apart, so that other seeds keep their shifts
 CURRENT, INTERLOCK, TUNES = "BEAM:CURRENT", "BEAM:INJECTING", ("BEAM:TUNE:X", "BEAM:TUNE:Y")
 FEEDBACK = "BEAM:FEEDBACK"
 
@@ -24,14 +25,18 @@ def draw_machine(rng: np.random.Generator, shape: str, hardware: str) -> Machine
     is_ring = shape != "line"
     lattice = _lattice(rng, shape)
     channels = [replace(c, where="the campaign") for c in assign_channels(lattice, {})[0]]
-    if hardware != "supplies":
-        channels += [_second_supply(c, hardware) for c in channels if c.role == "quadrupole"]
+    quadrupoles = [channel for channel in channels if channel.role == "quadrupole"]
+    if hardware in ("trims", "shunts"):
+        channels += [_second_supply(channel, hardware) for channel in quadrupoles]
+    if hardware == "shared supplies":
+        channels += _shared_supplies(quadrupoles, int(rng.choice([1, 2, 3])))
     return Machine(
         "shift",
         "ring" if is_ring else "line",
         1.0,
         lattice,
         tuple(sorted(channels, key=lambda channel: lattice.index[channel.element])),
+        limits=Limits(max_shunts_on=2 if hardware == "shunts" and len(quadrupoles) > 14 else None),
         timing=Timing(orbit_read_s=float(rng.choice([1.0, 1.0, 0.25]))),
         moves=Moves(ramp_steps=int(rng.choice([1, 1, 4]))),
         beam=Beam(
@@ -49,6 +54,17 @@ def _second_supply(main: Channel, hardware: str) -> Channel:
     if hardware == "shunts":
         return replace(main, role="shunt", scale=-2 * main.scale, low=0, high=1, **names)
     return replace(main, role="trim", scale=abs(main.scale) / 2, low=-10, high=10, **names)
+
+
+def _shared_supplies(quadrupoles: list[Channel], count: int) -> list[Channel]:
+    """Return trims that `count` supplies serve, each behind a relay."""
+    trims = []
+    for number, main in enumerate(quadrupoles):
+        position, supply = divmod(number, count)
+        names = {"setpoint_pv": f"SHARED{supply}:SP", "readback_pv": f"SHARED{supply}:RB"}
+        select = Select(f"SHARED{supply}:SELECT", position + 1)
+        trims.append(replace(_second_supply(main, "trims"), select=select, **names))
+    return trims
 
 
 def _lattice(rng: np.random.Generator, shape: str) -> Lattice:

@@ -25,8 +25,8 @@ from pbba_bluesky.simulation.errors import usual_errors
 
 from .control_room import ControlRoom
 from .judge import Judge
-from .machines import FEEDBACK, HARDWARE, SHAPES, draw_machine
-from .troubles import IN_MID_RUN, NEEDS, WRONG_FILES, Scene
+from .machines import FEEDBACK, HARDWARE, LATER_HARDWARE, SHAPES, draw_machine
+from .troubles import IN_MID_RUN, NEEDS, OF_HARDWARE, WRONG_FILES, Scene
 from .values import wrong_values
 
 KINDS = (*WRONG_FILES, *IN_MID_RUN)
@@ -50,7 +50,7 @@ LATER_JOBS = {
     "feedback": (0.1, 500, plans.align, {"method": "feedback", "precision_um": 12}),
     "steer": (0.04, 150, plans.steer_dispersion_free, {}),
 }
-_WITH_RF, _LATER_TROUBLE = 0.15, 0.25
+_WITH_RF, _LATER_TROUBLE, _LATER_HARDWARE = 0.15, 0.25, 0.06
 JOBS |= {name: (0, *job[1:]) for name, job in LATER_JOBS.items()}
 _RINGS_ONLY = ("first-turn", "sextupoles", "feedback")
 _NO_OFFSETS = ("apply", "orbit response", "steer")
@@ -157,7 +157,8 @@ def _draw(
     fixed: dict[str, str],
 ) -> Verdict:
     """One shift in twenty has no trouble."""
-    first_kinds = [kind for kind in KINDS if kind not in _LATER_KINDS.values()]
+    later_kinds = [*_LATER_KINDS.values(), *sum(OF_HARDWARE.values(), ())]
+    first_kinds = [kind for kind in KINDS if kind not in later_kinds]
     drawn = rng.choice(first_kinds, rng.choice(3, p=[0.05, 0.55, 0.4]), replace=False).tolist()
     weights = np.array([job[0] for job in JOBS.values()])
     choice = {
@@ -172,6 +173,11 @@ def _draw(
     for needed in (choice["job"], "rf" * has_rf):
         if needed in _LATER_KINDS and drawn and apart.random() < _LATER_TROUBLE:
             drawn[0] = _LATER_KINDS[needed]
+    for name in LATER_HARDWARE if later else ():
+        if apart.random() < _LATER_HARDWARE:
+            choice["hardware"] = name
+            if drawn and apart.random() < _LATER_TROUBLE:
+                drawn[0] = str(apart.choice(OF_HARDWARE[name]))
     kinds = drawn if kinds is None else kinds
     for kind in kinds:
         choice |= NEEDS.get(kind, {})
@@ -186,8 +192,8 @@ def _draw(
         kinds = [kind for kind in kinds if "hardware" not in NEEDS.get(kind, {})]
     has_rf &= choice["shape"] != "line"
     kinds = [kind for kind in kinds if has_rf or kind != "rf_fails"]
-    # Shunts cannot follow a wave, and single shots on trims or shunts take hours of beam time.
-    if (choice["job"], choice["hardware"]) == ("harmonic", "shunts") or (
+    # Only supplies of their own follow a wave, and single shots on others take hours of beam time.
+    if (choice["job"] == "harmonic" and choice["hardware"] in ("shunts", "shared supplies")) or (
         choice["job"] == "first-turn"
         and choice["hardware"] != "supplies"
         and "stored_beam" not in kinds
@@ -276,8 +282,8 @@ def _judge_the_end(
     """What is left moved must be named, and must come back once the machine is mended."""
     room, text = scene.room, said.getvalue()
     names = {
-        room.aliases.get(pv, pv): channel.element
-        for channel in scene.told.channels
+        room.aliases.get(pv, pv): pv if channel.select else channel.element
+        for channel in (*scene.told.channels, *scene.told.relays)
         for pv in (channel.setpoint_pv, channel.offset_pv)
     }
     for pv in () if scene.was_halted else judge.left_moved(expected):

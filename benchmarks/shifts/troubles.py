@@ -65,8 +65,8 @@ class Scene:
         return self.one(self.one([self.quadrupoles, self.correctors]))
 
     def retell(self, channels: list[Channel], change: Callable[[Channel], Channel]) -> None:
-        pvs = {channel.readback_pv for channel in channels}
-        told = (change(c) if c.readback_pv in pvs else c for c in self.told.channels)
+        rows = {(channel.element, channel.role) for channel in channels}
+        told = (change(c) if (c.element, c.role) in rows else c for c in self.told.channels)
         self.told = replace(self.told, channels=tuple(told))
 
     def during(self, spoil: Callable[..., Any], end: float) -> Callable[..., Any]:
@@ -180,6 +180,16 @@ def hidden_bend(scene: Scene) -> None:
 
 
 def _swap(scene: Scene, one: Channel, other: Channel) -> None:
+    if one.select and other.select:  # the table has the two on each other's contacts
+        selects = {one.element: other, other.element: one}
+
+        def crossed(channel: Channel) -> Channel:
+            if not (channel.select and (partner := selects.get(channel.element))):
+                return channel
+            return replace(partner, element=channel.element, scale=channel.scale)
+
+        scene.told = replace(scene.told, channels=tuple(map(crossed, scene.told.channels)))
+        return
     for column in ("setpoint_pv", "readback_pv", "offset_pv"):
         if (first := getattr(one, column)) and (second := getattr(other, column)):
             scene.room.aliases |= {first: second, second: first}
@@ -514,15 +524,40 @@ def rf_fails(scene: Scene) -> None:
     scene.room.simulation.inject(Fault(kind, scene.real.knobs[0][-1], scene.time, scene.end()))
 
 
+@in_mid_run
+def relay_fails(scene: Scene) -> None:
+    """A relay's PV takes no writes or does not answer, or its contacts stay where they are."""
+    kind, relay = scene.one(["stuck", "rejecting", "disconnected"]), scene.one(scene.real.relays)
+    scene.room.simulation.inject(Fault(kind, relay.element, scene.time, scene.end()))
+
+
+@in_mid_run
+def operator_switches_relay(scene: Scene) -> None:
+    """Someone selects another magnet, whatever the supply's current is."""
+    select = scene.one(scene.quadrupoles).select
+    switched = scene.room.simulation.switched_under_current
+
+    def switch() -> None:
+        count = len(switched)
+        scene.room.set({select.pv: select.value})
+        del switched[count:]  # that was not the run's doing
+
+    scene.room.at(scene.time, switch)
+
+
 def _interrupt(how: str, scene: Scene) -> None:
     scene.interruptions.append((scene.time, how))
 
 
 IN_MID_RUN |= {how: partial(_interrupt, how) for how in ("pause", "abort", "halt")}
+# The troubles that are drawn only with one of the later kinds of hardware.
+OF_HARDWARE = {"shared supplies": ("relay_fails", "operator_switches_relay")}
 # What a trouble needs of the shift, where it cannot come on just any.
 NEEDS: dict[str, dict[str, str]] = {
     "trim_scale": {"hardware": "trims"},
     "shunt_sticks_on": {"hardware": "shunts"},
+    "relay_fails": {"hardware": "shared supplies"},
+    "operator_switches_relay": {"hardware": "shared supplies"},
     "stored_beam": {"job": "first-turn"},
     "offset_gain": {"job": "apply"},
     "feedback_off": {"job": "feedback"},
