@@ -10,7 +10,7 @@ from ophyd.status import Status
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.exceptions import InputError, MachineError, listing
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES, Channel, Select
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES, MOVER_ROLES, Channel, Select
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 
@@ -21,6 +21,7 @@ from .readback_bias import measure_readback_bias
 from .supplies import Supplies
 
 _UNITS = {"sextupole": "1/m^3", "octupole": "1/m^4"} | dict.fromkeys(CORRECTOR_ROLES, "rad")
+_UNITS |= dict.fromkeys(MOVER_ROLES, "m")
 
 
 class MagnetGroup(Group):

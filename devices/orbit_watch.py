@@ -201,4 +201,4 @@ class OrbitWatch:
         channels = [c for c in self._supplies.channels if c.setpoint_pv in places]
         scales = [2 / (c.low + c.high) if c.role == RF else c.scale for c in channels]
         planes, indices = np.transpose([places[c.setpoint_pv] for c in channels])
-        return planes, indices, np.array(scales)
+        return planes, indices, np.array(scales) * self._machine.kick_per_unit[planes, indices]

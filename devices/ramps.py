@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.machines.channels import MAGNET_ROLES
 
 from .supplies import Supplies
@@ -27,6 +27,8 @@ class Ramps:
             machine.timing.quadrupole_settle_s * supplies.is_magnet
             + machine.timing.corrector_settle_s * supplies.is_corrector
         )
+        scales = np.abs([channel.scale or 1.0 for channel in supplies.channels])
+        self._mover_overshoot = machine.moves.mover_overshoot_um * MICRO / scales
         # An overshoot is a part of the strength, which a trim's own setpoint does not tell.
         full = dict(zip(machine.magnets, zip(machine.full_strengths(), machine.at_rest)))
         self._full_strength = np.array(
@@ -39,11 +41,15 @@ class Ramps:
         )
 
     def overshoot(self, targets: Array) -> Array:
-        """Return by how much each magnet passes its target to approach it from the right side."""
+        """Return by how much each supply passes its target to approach it from the right side.
+
+        Movers always come from below, so that their backlash is the same after every move.
+        """
         supplies = self._supplies
         full = np.where(np.isnan(self._full_strength), targets, self._full_strength)
         passes = supplies.is_magnet & ~supplies.is_switch
-        return np.asarray(full * supplies.machine.moves.signed_overshoot * passes)
+        of_magnets = full * supplies.machine.moves.signed_overshoot * passes
+        return np.where(supplies.is_mover, -self._mover_overshoot, of_magnets)
 
     def path(
         self,

@@ -36,7 +36,7 @@ class Rig(Device):
     machine
         The design model.
     quadrupoles, skew_quadrupoles, trims, shunts, sextupoles, octupoles : MagnetGroup
-    hcorrectors, vcorrectors : MagnetGroup
+    hcorrectors, vcorrectors, movers_x, movers_y : MagnetGroup
     bpms : BpmGroup
     """
 
@@ -56,13 +56,14 @@ class Rig(Device):
         self.now = control.now
         self.control = control
 
-        def group(role: str) -> MagnetGroup:
+        def group(role: str, name: str = "") -> MagnetGroup:
+            name = name or f"{role}s"
             return MagnetGroup(
                 control,
                 machine,
                 machine.with_role(role),
-                name=f"{role}s",
-                labels={f"{role}s"},
+                name=name,
+                labels={name},
                 check_may_move=self._check_direct_move,
             )
 
@@ -70,6 +71,7 @@ class Rig(Device):
         self.octupoles, self.skew_quadrupoles = group("octupole"), group("skew_quadrupole")
         self.trims, self.shunts = group("trim"), group("shunt")
         self.hcorrectors, self.vcorrectors = group("hcorrector"), group("vcorrector")
+        self.movers_x, self.movers_y = group("mover_x", "movers_x"), group("mover_y", "movers_y")
         self.bpms = BpmGroup(control, machine, name="bpms", labels={"bpms"})
         self.permit = BeamPermit(control, machine.beam)
         self.orbit = GuardedOrbit(control, self.bpms, self.permit)

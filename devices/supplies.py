@@ -14,8 +14,9 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.channels import (
     BPM_ROLES,
     COARSEST_COUNT,
-    CORRECTOR_ROLES,
+    KNOB_ROLES,
     MAGNET_ROLES,
+    MOVER_ROLES,
     RELAY,
     RF,
     Channel,
@@ -76,8 +77,9 @@ class Supplies:
         self._span = np.nan_to_num(self.high - self.low, posinf=0.0)
         self.is_magnet, self.is_corrector, self.is_switch, self.is_relay = (
             np.array([channel.role in roles for channel in self.channels], bool)
-            for roles in (MAGNET_ROLES, (*CORRECTOR_ROLES, RF), ("shunt",), (RELAY,))
+            for roles in (MAGNET_ROLES, (*KNOB_ROLES[0], *KNOB_ROLES[1]), ("shunt",), (RELAY,))
         )
+        self.is_mover = np.array([channel.role in MOVER_ROLES for channel in self.channels], bool)
         self.is_shared = np.array([bool(channel.select) for channel in self.channels], bool)
         # A readback that is the setpoint itself cannot show that a supply is stuck.
         self.has_readback = np.array([c.readback_pv != c.setpoint_pv for c in self.channels], bool)
@@ -183,6 +185,8 @@ class Supplies:
         if self.is_relay[supply] or self.is_shared[supply]:
             return f"The {'relay' if self.is_relay[supply] else 'shared supply'} {pv}"
         names = self.elements[pv]
+        if self.is_mover[supply]:
+            return f"{names[0]} ({self.channels[supply].role})"
         return names[0] if len(names) == 1 else f"The supply of {', '.join(names)}"
 
     def shown(self, supply: int, value: float) -> str:

@@ -148,6 +148,8 @@ def _summary(run: Run, request: Request) -> str:
         largest = machine.max_share(run.design.order)
         lines.append(f"Your plan may change each of these magnets by up to {largest:.1%}.")
     lines.append(f"The orbit may move by up to {machine.limits.max_orbit_change_mm:g} mm.")
+    if (machine.is_mover & ~run.log.correctors_out).any() and request.method.steers:
+        lines.append(f"Movers may travel by up to {machine.limits.max_mover_travel_mm:g} mm.")
     if not (machine.beam.current_pv or run.design.first_turn):
         lines.append("The beam current is NOT watched: [beam] names no current_pv.")
     return "\n".join([*lines, *request.method.cautions(machine)])

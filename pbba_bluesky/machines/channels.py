@@ -17,16 +17,19 @@ from .addresses import address_of, misspelling
 from .device_names import parse_device
 from .excitation import Curve, chord, read_curve
 from .lattice import ORDERS, Lattice
+from .movers import carried_elements
 from .tables import Row, read_table
 
 CORRECTOR_ROLES = ("hcorrector", "vcorrector")
 RF = "rf"
 RELAY = "relay"  # no row has this role: it stands for the PV in the column `select`
-KNOB_ROLES = (("hcorrector", RF), ("vcorrector",))  # those that steer, by plane
+MOVER_ROLES = ("mover_x", "mover_y")
+STEERER_ROLES = tuple(zip(CORRECTOR_ROLES, MOVER_ROLES))  # those that kick, by plane
+KNOB_ROLES = ((*STEERER_ROLES[0], RF), STEERER_ROLES[1])  # all that steer
 BPM_ROLES = ("bpm_x", "bpm_y")
 TRIM_ROLES = ("trim", "shunt")  # their strength adds to the main supply's
 MAGNET_ROLES = (*ORDERS, *TRIM_ROLES)
-ROLES = (*MAGNET_ROLES, *CORRECTOR_ROLES, *BPM_ROLES, RF)
+ROLES = (*MAGNET_ROLES, *CORRECTOR_ROLES, *BPM_ROLES, RF, *MOVER_ROLES)
 COARSEST_COUNT = 2 * MICRO  # an offset PV with a larger unit is taken to hold no integers
 SAME_SETTING = 0.01 * MICRO  # more than a spreadsheet or a single-precision PV rounds away
 PV_COLUMNS = ("setpoint_pv", "readback_pv", "offset_pv")
@@ -34,7 +37,7 @@ HEADER = (
     *("element", "role", *PV_COLUMNS),
     *("scale", "low", "high", "tolerance", "offset_scale", "curve"),
 )
-OCCASIONAL_COLUMNS = ("select", "device", "assumed")  # written only where a row has a value
+OCCASIONAL_COLUMNS = ("select", "carries", "device", "assumed")  # written only where they are used
 _CORRECTION_COIL = 0.04  # the reach of a made-up one, as a share of a usual quadrupole
 _USUAL_TOLERANCE = 1e-4  # of a supply's range
 _RF_TOLERANCE = 1.0  # Hz; steering changes the frequency by some hundreds
@@ -69,6 +72,7 @@ class Channel:
     device: str = ""  # the Matlab Middle Layer's family, sector and number, as in "BPMx 1 4"
     assumed: tuple[str, ...] = ()  # what `pbba init` assumed, and the user has yet to confirm
     select: Select | None = None
+    carries: tuple[str, ...] = ()  # of a mover: the other elements that move with its magnet
 
     @property
     def circuit(self) -> str:
@@ -92,6 +96,8 @@ def made_up_channel(lattice: Lattice, name: str, role: str, number: int) -> Chan
     if role in BPM_ROLES:
         return Channel(name, role, "", f"{stem}:POS", f"{stem}:OFFSET", 1e-3)
     scale, low, high, tolerance = 5e-5, -100.0, 100.0, 0.002
+    if role in MOVER_ROLES:
+        scale, low, high, tolerance = 1e-3, -1.5, 1.5, 2e-4
     if role in ORDERS:
         magnet = lattice.host(name)
         strength, reach = magnet.strength(role), 0.0
@@ -125,7 +131,12 @@ def read_channels(path: Path, lattice: Lattice) -> list[Channel]:
             raise row.error(
                 f"{name} as {role} is a duplicate of {channels[name, role].where}. Remove one."
             )
-        channel = channels[name, role] = _channel(row, name, role, curve_in)
+        channel = _channel(row, name, role, curve_in)
+        if role in MOVER_ROLES:
+            channel = replace(channel, carries=carried_elements(row, name, lattice))
+        elif row.text("carries"):
+            raise row.error(f"{name} as {role} is no mover, and carries nothing. Empty that cell.")
+        channels[name, role] = channel
         for column in PV_COLUMNS:
             if pv := getattr(channel, column):
                 if mistake := misspelling(pv):
@@ -145,7 +156,7 @@ def relay_channel(select: Select) -> Channel:
 
 def _element_and_role(row: Row, lattice: Lattice) -> tuple[str, str]:
     name, role = row.text("element", required=True), row.text("role", required=True).lower()
-    role = {"bpm_h": "bpm_x", "bpm_v": "bpm_y"}.get(role, role)
+    role = re.sub(r"^(bpm|mover)_h$", r"\1_x", re.sub(r"^(bpm|mover)_v$", r"\1_y", role))
     if role not in ROLES:
         raise row.error(
             f"role {role!r} is unknown.{nearest(role, ROLES)} Roles: {', '.join(ROLES)}."
@@ -212,7 +223,7 @@ def _select(row: Row, channel: Channel) -> Select:
 
 
 def _curve(row: Row, name: str, role: str, curve_in: Callable[[str], Curve]) -> Curve:
-    if role in (*BPM_ROLES, "shunt", RF):
+    if role in (*BPM_ROLES, *MOVER_ROLES, "shunt", RF):
         raise row.error(f"{name} as {role} takes a scale, and no curve. Empty that cell.")
     if row.text("scale"):
         raise row.error(f"{name} has both a scale and a curve. Empty one of them.")

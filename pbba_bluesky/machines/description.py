@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, padded
+from pbba_bluesky.arrays import MICRO, Array, padded
 from pbba_bluesky.exceptions import InputError
 
 from .addresses import rehearsal_name
 from .channels import (
     BPM_ROLES,
-    CORRECTOR_ROLES,
     KNOB_ROLES,
     MAGNET_ROLES,
+    MOVER_ROLES,
     PV_COLUMNS,
     RF,
+    STEERER_ROLES,
     TRIM_ROLES,
     Channel,
     Select,
@@ -28,6 +29,7 @@ from .channels import (
 )
 from .excitation import Conversion
 from .lattice import ORDERS, Element, Lattice
+from .movers import kick_per_shift
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Limits:
     max_modulation_rate: float = 0.02
     max_energy_change: float = 0.003
     max_shunts_on: int | None = None
+    max_mover_travel_mm: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Moves:
     precycles: int = 0
     approach: str = "any"
     overshoot: float = 0.005
+    mover_overshoot_um: float = 10.0
 
     @property
     def signed_overshoot(self) -> float:
@@ -142,10 +146,11 @@ class Machine:
     file: str = ""  # what names it in a command: its file's path, or a built-in name
 
     def __repr__(self) -> str:
+        movers = " or movers" if self.is_mover.any() else ""
         return (
             f"<{self.name}: a {self.geometry} of {self.lattice.length:.1f} m "
             f"at {self.energy_gev:g} GeV, with {len(self.bpms)} BPMs, {len(self.magnets)} magnets "
-            f"and {sum(map(len, self.correctors))} correctors>"
+            f"and {sum(map(len, self.correctors))} correctors{movers}>"
         )
 
     @property
@@ -178,15 +183,16 @@ class Machine:
 
     @cached_property
     def correctors(self) -> tuple[tuple[str, ...], ...]:
-        """Horizontal, then vertical."""
-        return tuple(tuple(c.element for c in self.with_role(role)) for role in CORRECTOR_ROLES)
+        """Horizontal, then vertical. Movers count as correctors."""
+        return tuple(tuple(c.element for c in self.with_role(*roles)) for roles in STEERER_ROLES)
 
     @cached_property
     def knob_channels(self) -> tuple[tuple[Channel, ...], ...]:
-        """By plane, all that steers: the correctors, and in x then the RF.
+        """By plane, all that steers: the correctors and movers, and in x then the RF.
 
-        Every array of *kicks* runs over these. A corrector's entry is in radians, and the RF's is
-        the logarithm of its frequency, so that a change of it is a relative change.
+        Every array of *kicks* runs over these. A corrector's entry is in radians, and a mover's is
+        the kick that its quadrupole gives. The RF's is the logarithm of its frequency, so that a
+        change of it is a relative change.
         """
         return tuple(self.with_role(*roles) for roles in KNOB_ROLES)
 
@@ -198,6 +204,26 @@ class Machine:
     def is_rf(self) -> Array:
         """A mask of the knobs."""
         return padded([[c.role == RF for c in own] for own in self.knob_channels]) > 0
+
+    @cached_property
+    def is_mover(self) -> Array:
+        """A mask of the knobs."""
+        return padded([[c.role in MOVER_ROLES for c in own] for own in self.knob_channels]) > 0
+
+    @cached_property
+    def kick_per_unit(self) -> Array:
+        """Each knob's kick per SI unit of its channel: in rad/m for a mover, and else 1."""
+        factors = np.ones(self.is_mover.shape)
+        for plane, knob in np.argwhere(self.is_mover).tolist():
+            factors[plane, knob] = kick_per_shift(self.lattice.host(self.knobs[plane][knob]), plane)
+        return factors
+
+    @cached_property
+    def max_kicks(self) -> Array:
+        """The most by which a run may change each knob. A mover keeps room to overshoot."""
+        travel = self.limits.max_mover_travel_mm * 1e-3 - self.moves.mover_overshoot_um * MICRO
+        most = self.limits.max_kick_change_mrad * 1e-3
+        return np.minimum(np.where(self.is_mover, travel * np.abs(self.kick_per_unit), most), most)
 
     @cached_property
     def magnets(self) -> dict[str, Channel]:
@@ -262,15 +288,15 @@ class Machine:
             else:
                 kicks[channel.setpoint_pv] = value
         by_plane = [[kicks[channel.setpoint_pv] for channel in own] for own in self.knob_channels]
-        return np.array(list(strengths.values())), padded(by_plane)
+        return np.array(list(strengths.values())), padded(by_plane) * self.kick_per_unit
 
     def setpoints_for(self, strengths: Array, kicks: Array) -> dict[str, float]:
         """The inverse of `fields_at`, with trims at zero or as near as they go, and relays at 0."""
         supplies, conversion, _ = self._supplies
         wanted = {
-            (c.element, c.role): _middle(c) * math.exp(kick) if c.role == RF else kick
-            for own, row in zip(self.knob_channels, kicks)
-            for c, kick in zip(own, row)
+            (c.element, c.role): _middle(c) * math.exp(kick) if c.role == RF else kick / factor
+            for own, row, factors in zip(self.knob_channels, kicks, self.kick_per_unit)
+            for c, kick, factor in zip(own, row, factors)
         }
         wanted |= {(n, kind): k for kind in ORDERS for n, k in zip(self.magnets, strengths)}
         values = conversion.to_hardware([wanted.get((c.element, c.role), 0) for c in supplies])
@@ -283,7 +309,7 @@ class Machine:
     @cached_property
     def _supplies(self) -> tuple[tuple[Channel, ...], Conversion, list[float]]:
         """With each magnet's strength that no listed supply gives."""
-        supplies = self.with_role(*MAGNET_ROLES, *CORRECTOR_ROLES, RF)
+        supplies = self.with_role(*MAGNET_ROLES, *KNOB_ROLES[0], *KNOB_ROLES[1])
         mains = {channel.element for channel in self.with_role(*ORDERS)}
         base = [k * (name not in mains) for name, k in zip(self.magnets, self.strengths.tolist())]
         return supplies, Conversion(supplies), base
@@ -345,7 +371,9 @@ class Machine:
         """The part of the machine that has real channels."""
         real = tuple(channel for channel in self.channels if channel.where)
         roles = {channel.role for channel in real}
-        if missing := [role for role in (*BPM_ROLES, *CORRECTOR_ROLES) if role not in roles]:
+        missing = [role for role in BPM_ROLES if role not in roles]
+        missing += [either[0] for either in STEERER_ROLES if roles.isdisjoint(either)]
+        if missing:
             raise InputError(
                 f"{self.name} has no channels for {', '.join(missing)}, so it cannot run live. "
                 "Name a filled-in table under `channels` in the machine file; `pbba init` writes "
@@ -416,7 +444,10 @@ class Machine:
 
 def _channel_from_json(values: dict[str, Any]) -> Channel:
     curve, select = tuple(map(tuple, values.get("curve", ()))), values.get("select")
-    return replace(Channel(**values), curve=curve, select=select and Select(*select))
+    carries = tuple(values.get("carries", ()))
+    return replace(
+        Channel(**values), curve=curve, select=select and Select(*select), carries=carries
+    )
 
 
 def _middle(rf: Channel) -> float:

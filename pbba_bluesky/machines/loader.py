@@ -7,9 +7,9 @@ from pathlib import Path
 from pbba_bluesky.arrays import PLANES
 from pbba_bluesky.exceptions import InputError, listing, nearest
 
-from . import lcls2_ltus, spear3
+from . import lcls2_ltus, spear3, undulator
 from .addresses import misspelling
-from .channels import BPM_ROLES, RF, Channel, read_channels
+from .channels import BPM_ROLES, MOVER_ROLES, RF, STEERER_ROLES, Channel, read_channels
 from .description import SECTIONS, Machine
 from .lattice import ORDERS, Element, Lattice, with_skew_coils
 from .readers import read_lattice
@@ -24,6 +24,7 @@ _LATTICE_SUFFIXES = (
 BUILT_IN = {
     "spear3": ("ring", 3.0, spear3.lattice),
     "lcls2-ltus": ("line", 8.0, lcls2_ltus.lattice),
+    "undulator": ("line", undulator.ENERGY_GEV, undulator.lattice),
 }
 
 
@@ -32,7 +33,8 @@ def read_machine(machine: str | Path, check: Callable[[Machine, str], None]) -> 
     if (name := str(machine).lower()) in BUILT_IN:
         geometry, energy, build = BUILT_IN[name]
         lattice = build()
-        channels = assign_channels(lattice, {})[0]
+        listed = undulator.channels(lattice) if name == "undulator" else []
+        channels = assign_channels(lattice, {}, listed)[0]
         if name == "spear3":
             channels = tuple(map(spear3.with_device, channels))
         return Machine(name, geometry, energy, lattice, channels, file=name)
@@ -91,6 +93,27 @@ def separate_skew_coils(
     return with_skew_coils(lattice, {c.element for c in coils}), [renamed.get(c, c) for c in listed]
 
 
+def separate_movers(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattice, list[Channel]]:
+    """Name a mover `mover:NAME` if its magnet is a corrector too, so that each knob has a name."""
+    rows = {(channel.element, channel.role) for channel in listed}
+    hosts = {
+        name for name, _ in rows for both in STEERER_ROLES if {(name, r) for r in both} <= rows
+    }
+    if not hosts:
+        return lattice, list(listed)
+    elements = []
+    for element in lattice.elements:
+        elements.append(element)
+        if element.name in hosts:
+            elements.append(Element(f"mover:{element.name}", "marker", inside=True))
+    return Lattice(elements), [
+        replace(c, element=f"mover:{c.element}")
+        if c.role in MOVER_ROLES and c.element in hosts
+        else c
+        for c in listed
+    ]
+
+
 def with_rf(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattice, list[Channel]]:
     """The RF frequency becomes a last element without length, so that it is a knob like others."""
     channel = next((channel for channel in listed if channel.role == RF), None)
@@ -130,6 +153,8 @@ def shortcomings(machine: Machine) -> list[str]:
         if sextupoles
         else ""
     )
+    if not machine.is_ring:
+        hint += " Movers serve too: give them rows with the roles mover_x and mover_y."
     return [
         f"It has no {what}: name the elements that serve as such under [elements], "
         f'as in {key} = ["NAME*"].' + hint * (key == "vcorrectors")
@@ -143,7 +168,7 @@ def _from_file(settings: Settings) -> Machine:
     found = read_lattice(settings.file("lattice"), top["energy_gev"], top.get("sequence"))
     lattice = found.lattice(top["geometry"] == "ring", top["energy_gev"], top.get("format", 1))
     listed = read_channels(settings.file("channels"), lattice) if "channels" in top else []
-    lattice, listed = with_rf(*separate_skew_coils(lattice, listed))
+    lattice, listed = with_rf(*separate_movers(*separate_skew_coils(lattice, listed)))
     named = match_patterns(lattice, settings.values["elements"], settings.error)
     _check_planes(lattice, named, listed)
     channels, unavailable = assign_channels(lattice, named, listed, top.get("format", 1) == 1)
@@ -163,6 +188,12 @@ def _from_file(settings: Settings) -> Machine:
         raise settings.error("lattice", f"the limit is {MAX_BPMS} BPMs, or correctors per plane.")
     for channel in () if machine.is_ring else machine.with_role(RF):
         raise InputError(f"{channel.where}: a line is not steered by its RF. Remove that row.")
+    for channel in machine.with_role(*MOVER_ROLES) if machine.is_ring else ():
+        raise InputError(f"{channel.where}: movers steer a line, and not a ring. Remove that row.")
+    if machine.moves.mover_overshoot_um >= machine.limits.max_mover_travel_mm * 1e3:
+        raise settings.error(
+            "mover_overshoot_um", "mover_overshoot_um uses up max_mover_travel_mm. Make it smaller."
+        )
     tune_pvs = machine.beam.tune_pvs
     if tune_pvs and not machine.is_ring:
         raise settings.error("tune_pvs", "a line has no tunes. Remove tune_pvs.")

@@ -7,6 +7,7 @@ from .channels import (
     BPM_ROLES,
     CORRECTOR_ROLES,
     MAGNET_ROLES,
+    MOVER_ROLES,
     RF,
     ROLES,
     TRIM_ROLES,
@@ -41,6 +42,8 @@ def assign_channels(
     held = {c.setpoint_pv for c in listed if c.element in disabled and c.role in ORDERS}
     listed_magnets = {c.element for c in listed if c.role in MAGNET_ROLES}
     trimmed = {c.element for c in listed if c.role in TRIM_ROLES}
+    # On a line that is steered by movers, no corrector is made up that the live run would lack.
+    has_movers = any(channel.role in MOVER_ROLES for channel in listed)
     channels = []
     for role in ROLES:
         members = [name for name in _members(lattice, role, named, adding) if name not in disabled]
@@ -50,13 +53,13 @@ def assign_channels(
             if own or (listed_magnets and ORDERS[role] == 1 and (trimmed or role != "quadrupole")):
                 unavailable |= dict.fromkeys(members, "no channel")
                 members = []
-        if not own and role != RF:
+        if not own and role != RF and not (has_movers and role in CORRECTOR_ROLES):
             own = [made_up_channel(lattice, name, role, n) for n, name in enumerate(members, 1)]
         for channel in own:
             if channel.setpoint_pv in held:
                 if channel.element not in trimmed:
                     unavailable.setdefault(channel.element, "in series with a disabled magnet")
-            elif channel.element not in disabled:
+            elif disabled.isdisjoint({channel.element, channel.element.removeprefix("mover:")}):
                 channels.append(channel)
     channels.sort(key=lambda channel: lattice.index[channel.element])
     return tuple(channels), unavailable

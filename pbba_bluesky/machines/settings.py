@@ -43,6 +43,7 @@ _MAY_BE_ZERO = (
     "settle_s",
     "ramp_pause_s",
     "precycles",
+    "mover_overshoot_um",
     "min_current",
     "max_wait_s",
     "kick_penalty_m_per_rad",

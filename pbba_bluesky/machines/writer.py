@@ -25,6 +25,8 @@ _COMMENTS = {
     "max_modulation_rate": "relative change per second, for --method harmonic",
     "max_energy_change": "relative; from horizontal steering and the RF",
     "max_shunts_on": "at one time; by default, as many as the tunes allow",
+    "max_mover_travel_mm": "of any mover, from its starting setpoint",
+    "mover_overshoot_um": "movers end each move upwards, from this far; more than their backlash",
     "relay_settle_s": "after a relay has switched, the wait before its supply is used",
     "tune_pvs": "the measured x and y tunes, to check max_tune_shift on too",
     "must_be": 'likewise for other values, as in { "SR:FOFB:STATE" = "Off" }',
@@ -116,6 +118,7 @@ def channel_rows(channels: Iterable[Channel]) -> tuple[list[dict[str, Any]], dic
     for channel in channels:
         cells = {column: getattr(channel, column) for column in (*HEADER, "device")}
         cells["select"] = str(channel.select or "")
+        cells["carries"] = " ".join(channel.carries)
         cells["assumed"] = " ".join(channel.assumed)
         cells["tolerance"] = float(f"{channel.tolerance:.12g}")
         empty = ["offset_scale"] * (not channel.offset_scale)

@@ -11,22 +11,23 @@ from pbba_bluesky.machines.description import Machine
 
 from .linear import FOCUS, modulated_optics, optics_of
 from .maps import gradients_of
+from .movers import carried_response
 
 ORBIT_ROWS, TUNE_ROWS, ENERGY_ROW = slice(-3), slice(-3, -1), -1  # of `limit_response`
 
 
 def knob_response(machine: Machine, observers: Sequence[str]) -> Array:
-    """Orbit in the named elements per kick of each knob; for correctors, in m/rad."""
+    """Orbit in the named elements per kick of each knob; for correctors and movers, in m/rad."""
     return _knob_response(machine, tuple(observers))
 
 
 @lru_cache(maxsize=3)
 def _knob_response(machine: Machine, observers: tuple[str, ...]) -> Array:
     lattice, optics = machine.lattice, optics_of(machine)
-    result = np.zeros((2, len(observers), machine.is_rf.shape[1]))
+    result = carried_response(machine, lattice.sites(observers))
     for plane, names in enumerate(machine.knobs):
         sites = lattice.sites(observers), lattice.sites(names)
-        result[plane, :, : len(names)] = optics.between(*sites, plane, plane)
+        result[plane, :, : len(names)] += optics.between(*sites, plane, plane)
     result.flags.writeable = False
     return result
 

@@ -15,7 +15,7 @@ def load_machine(machine: str | Path | Machine) -> Machine:
     Parameters
     ----------
     machine
-        A built-in name (`spear3`, `lcls2-ltus`), or the path of a machine file.
+        A built-in name (`spear3`, `lcls2-ltus`, `undulator`), or the path of a machine file.
     """
     return machine if isinstance(machine, Machine) else read_machine(machine, check_optics)
 

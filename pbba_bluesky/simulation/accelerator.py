@@ -10,7 +10,15 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, RELAY, RF
+from pbba_bluesky.machines.channels import (
+    BPM_ROLES,
+    CORRECTOR_ROLES,
+    MAGNET_ROLES,
+    MOVER_ROLES,
+    RELAY,
+    RF,
+    Channel,
+)
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import ORDERS
 from pbba_bluesky.optics.linear import Optics, optics_of
@@ -131,7 +139,7 @@ class VirtualAccelerator:
         if fault.kind in (*BPM_FAULTS, "offset_gain"):
             roles = BPM_ROLES
         elif fault.kind == "gain":
-            roles = (*BPM_ROLES, *CORRECTOR_ROLES, RF)
+            roles = (*BPM_ROLES, *CORRECTOR_ROLES, *MOVER_ROLES, RF)
         names = {
             channel.element
             for channel in (*self.machine.channels, *self.machine.relays)
@@ -147,6 +155,11 @@ class VirtualAccelerator:
                 + nearest(fault.device, names)
             )
         self.faults.append(fault)
+
+    def set_backlash(self, mover: Channel, backlash: float, upwards: float) -> None:
+        """Give a mover a backlash in metres, of which a first move up loses the part `upwards`."""
+        play = backlash / abs(mover.scale)
+        self._circuits[mover.circuit].play = upwards * play, (1 - upwards) * play
 
     def refill(self) -> None:
         """Inject a new beam."""
@@ -337,13 +350,15 @@ class VirtualAccelerator:
             name: Supply(
                 starts[name],
                 2 * loop * errors.hysteresis * abs(starts[name]) * (name in looping),
-                step_loss * errors.step_loss,
+                step_loss * errors.step_loss * (circuits[name].role not in MOVER_ROLES),
                 lag * errors.field_lag,
                 ramp_gap=1.0,
                 shortfall=errors.field_shortfall * (circuits[name].role in MAGNET_ROLES),
             )
             for name, (loop, step_loss, lag) in zip(circuits, own.tolist())
         }
+        for channel in machine.with_role(*MOVER_ROLES):  # nobody knows which way each last went
+            self.set_backlash(channel, errors.mover_backlash, rng.random())
         self._followed: object = None
 
     def active(self, *kinds: str) -> dict[str, Fault]:

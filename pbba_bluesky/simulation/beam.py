@@ -9,7 +9,8 @@ from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import FIELDS
 from pbba_bluesky.optics.linear import FOCUS, Optics, UnstableOptics, compute_optics, optics_of
-from pbba_bluesky.optics.maps import gradients_of
+from pbba_bluesky.optics.maps import gradients_of, kicks_of
+from pbba_bluesky.optics.movers import shifts_per_kick
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.parallel import side_by_side
 
@@ -52,15 +53,24 @@ class SimulatedBeam:
         return self._model.energy
 
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
-        """The mean orbit in every element, or None if the beam is lost."""
-        orbit = self._model.orbit(*self._fields(strengths, kicks))
+        """The mean orbit in every element, or None if the beam is lost.
+
+        In an element on a mover, it is taken from where the mover has put that element.
+        """
+        orbit = self._orbit_in_elements(strengths, kicks)
         return orbit if orbit is not None and np.abs(orbit).max() <= APERTURE else None
 
     def trajectory(self, strengths: Array, kicks: Array) -> Array:
         """The same for a line, with NaN from where the beam is lost."""
-        orbit = self._model.orbit(*self._fields(strengths, kicks))
+        orbit = self._orbit_in_elements(strengths, kicks)
         orbit = np.full(self.imperfections.shifts.shape, np.nan) if orbit is None else orbit
         return np.where(np.cumsum(~(np.abs(orbit) <= APERTURE).all(axis=0)) > 0, np.nan, orbit)
+
+    def mover_shifts(self, kicks: Array) -> Array:
+        """Return how far the movers have really shifted every element, at these settings."""
+        if not self.machine.is_mover.any():
+            return np.zeros(self.imperfections.shifts.shape)
+        return apply(shifts_per_kick(self.machine), kicks * self.imperfections.corrector_gains)
 
     def first_turn(self, model: str, kicks: Array) -> "SimulatedBeam":
         """The same ring as a line, injected onto the closed orbit of these kicks."""
@@ -129,12 +139,17 @@ class SimulatedBeam:
                 kicks, previous = kicks + share * step, size
         return kicks if self.orbit(self.machine.strengths, kicks) is not None else None
 
+    def _orbit_in_elements(self, strengths: Array, kicks: Array) -> Array | None:
+        orbit = self._model.orbit(*self._fields(strengths, kicks))
+        return None if orbit is None else orbit - self.mover_shifts(kicks)
+
     def _fields(self, strengths: Array, kicks: Array) -> tuple[Array, Array]:
         fields = self._design.copy()
         fields[self._magnets] = strengths
         spread = self.stray_kicks.copy()
         for plane, sites in enumerate(self._correctors):
             actual = kicks[plane] * self.imperfections.corrector_gains[plane]
+            actual *= ~self.machine.is_mover[plane]
             np.add.at(spread[plane], sites, actual[: len(sites)])
         bent = self._bend_per_strength * (strengths - self._design[self._magnets])
         for own, kick in zip(spread, (bent.real, bent.imag)):
@@ -143,6 +158,10 @@ class SimulatedBeam:
         spread += FOCUS * change * self.imperfections.centre_motions
         fields *= self.imperfections.gradients
         fields[0] += self.stray_gradients
+        if self.machine.is_mover.any():
+            lattice = self.machine.lattice
+            gradients = gradients_of(lattice, fields[0], fields[3]) * lattice.column("length")
+            spread += kicks_of(-gradients * ([1, 1j] @ self.mover_shifts(kicks)))
         return fields, spread
 
 
@@ -157,6 +176,7 @@ def _from_buttons(position: Array, radius: float) -> Array:
 def _response_and_inverse(machine: Machine) -> tuple[Array, Array]:
     """Return the BPMs' response to the correctors, and the inverse that an operator would use."""
     response = corrector_response(machine, machine.bpms) * machine.reads[..., None]
+    response *= ~machine.is_mover[:, None]  # nobody moves magnets onto BPMs that are not aligned
 
     def inverse(matrix: Array) -> Array:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)

@@ -49,6 +49,8 @@ class Errors:
         excitation curve is too steep.
     sextupole_excess
         The fraction by which all sextupoles are stronger than the lattice says.
+    mover_backlash
+        The travel that a mover loses when it reverses. Its gain error is `corrector_gain`.
     field_lag
         The time constant with which fields follow their supplies.
     readback_noise
@@ -122,6 +124,7 @@ class Errors:
     readback_delay: float = 0.0
     field_shortfall: float = 0.0
     sextupole_excess: float = 0.0
+    mover_backlash: float = 0.0
 
     def __post_init__(self) -> None:
         for name in _SIZES:
@@ -173,6 +176,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
     },
 }
 _LAUNCH_JITTER = 10e-6
+_MOVER_BACKLASH = 2e-6
 
 
 def usual_errors(machine: Machine, conditions: str = "still") -> Errors:
@@ -181,6 +185,8 @@ def usual_errors(machine: Machine, conditions: str = "still") -> Errors:
     errors = Errors(**CONDITIONS[conditions])
     if machine.is_ring:
         return errors
+    if machine.is_mover.any():
+        errors = replace(errors, mover_backlash=_MOVER_BACKLASH)
     launch = _LAUNCH_JITTER if errors.jitter else 0.0
     return replace(errors, bpm_offset=100e-6, bpm_noise=0.5e-6, jitter=0.0, launch_jitter=launch)
 

@@ -14,6 +14,7 @@ class Supply:
     lag: float  # the field's time constant
     ramp_gap: float  # writes that follow each other within this time make one step
     shortfall: float = 0.0  # the part of every step that the field lacks
+    play: tuple[float, float] = (0.0, 0.0)  # of a mover: how far it may be behind, and ahead
 
     def __post_init__(self) -> None:
         self.current = self.field = self._driven = self._on_loop = self.start
@@ -28,7 +29,7 @@ class Supply:
         if direction != self._direction or time - self._moved_at > self.ramp_gap:
             self._turned = direction != self._direction
         low, high = sorted((self.current, self.current + math.copysign(self.loop, self.start)))
-        on_loop = min(max(self._on_loop, low), high)
+        on_loop = min(max(self._on_loop, low - self.play[0]), high + self.play[1])
         lost = (self.shortfall + self._turned * self.step_loss) * step
         field = on_loop + (self.field - self._on_loop) - lost
         self._behind = field - self.field_at(time)

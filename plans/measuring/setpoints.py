@@ -66,10 +66,14 @@ class Setpoints:
         full = dict(zip(machine.magnets, machine.full_strengths(start.strengths)))
         self._full = np.array([full[name] for name in design.magnets])
         # The RF's knob is a relative change of its frequency.
-        self._per_kick = np.where(machine.is_rf[self._real], self._found[len(magnets) :], 1)
-        most = machine.limits.max_kick_change_mrad * 1e-3
+        self._per_kick = np.where(
+            machine.is_rf[self._real],
+            self._found[len(magnets) :],
+            1 / machine.kick_per_unit[self._real],
+        )
+        most = machine.max_kicks[self._real]
         self.kick_limits = np.zeros((2, *self._real.shape))  # the lowest and highest changes
-        room = np.sort(ends - self._found, axis=0)[:, len(magnets) :] / self._per_kick
+        room = np.sort((ends - self._found)[:, len(magnets) :] / self._per_kick, axis=0)
         self.kick_limits[:, self._real] = room.clip(-most, most)
 
     def at(self, modulation: Array | float, kicks: Array) -> Array:

@@ -162,6 +162,11 @@ def sweep_correctors(run: Run, options: Options) -> Plan[None]:
 
 
 def check_needs(machine: Machine, task: Task) -> None:
+    if machine.is_mover.any():
+        raise InputError(
+            f"ac steers with sine waves, and {machine.name} has movers, which cannot follow those. "
+            "Use the default method."
+        )
     if not task.fast_bpms:
         check_bpms_follow(machine, "ac")
 

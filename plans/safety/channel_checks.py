@@ -8,7 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices.supplies import Supplies
 from pbba_bluesky.exceptions import nearest
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES, RF, Channel
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES, MOVER_ROLES, RF, Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 from pbba_bluesky.machines.lattice import ORDERS
@@ -16,6 +16,7 @@ from pbba_bluesky.machines.lattice import ORDERS
 _FAR_FROM_LATTICE = {1: 0.3, 2: 0.8, 3: 0.8}
 _LARGEST_KICK, _SMALLEST_KICK_RANGE = 0.05, 10e-6
 _LARGEST_READING = 0.03
+_TRAVELS = (20e-6, 0.1)  # m, of a mover
 _FREQUENCIES = (1e5, 2e10)  # Hz
 Findings = Iterator[tuple[Channel, str]]
 
@@ -33,10 +34,14 @@ def wrong_scales(machine: Machine, setpoints: Mapping[str, float], orbit: Array)
             yield channel, f"{at}, a strength of {now:g}; the lattice has {design:g}"
     correctors = machine.with_role(*CORRECTOR_ROLES)
     hardware = [(setpoints[c.setpoint_pv], c.low, c.high) for c in correctors]
-    kicks, low, high = Conversion(correctors).to_si(np.transpose(hardware))
+    kicks, low, high = Conversion(correctors).to_si(np.reshape(hardware, (-1, 3)).T)
     for channel, kick, span in zip(correctors, kicks, np.abs(high - low)):
         if abs(kick) > _LARGEST_KICK or not _SMALLEST_KICK_RANGE < span < 20 * _LARGEST_KICK:
             yield channel, f"it would kick by {kick:g} rad now, in a range of {span:g} rad"
+    for channel in machine.with_role(*MOVER_ROLES):
+        travel = abs(channel.scale) * (channel.high - channel.low)
+        if not _TRAVELS[0] < travel < _TRAVELS[1]:
+            yield channel, f"it would have a travel of {travel:g} m"
     for channel in machine.with_role(RF):
         frequency = setpoints[channel.setpoint_pv] * channel.scale
         if frequency < _FREQUENCIES[0] or frequency > _FREQUENCIES[1]:

@@ -75,7 +75,7 @@ class CorrectorLimits:
     def ranges(self) -> Array:
         """The lowest and highest settings, for which the real kicks are within their limit too."""
         largest_gains = np.abs(self.gains) * (1 + _KICK_MARGIN)
-        most = self._fit.machine.limits.max_kick_change_mrad * 1e-3 / largest_gains
+        most = self._fit.machine.max_kicks / largest_gains
         return np.asarray(self._ranges.clip(-most, most))
 
     @property
