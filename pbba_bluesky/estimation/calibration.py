@@ -7,7 +7,6 @@ import numpy as np
 
 from pbba_bluesky.arrays import PLANES, Array, padded, rms
 from pbba_bluesky.exceptions import InputError, listing
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.response import corrector_response
 
@@ -85,7 +84,7 @@ def fit_gains(machine: Machine, measured: Array) -> Calibration:
     """Alternating least squares of measured ≈ BPM gain × model × corrector gain, per plane."""
     model = corrector_response(machine, machine.bpms)
     bpm_gains, corrector_gains, residuals, unexplained = [], [], [], []
-    for plane, role in enumerate(CORRECTOR_ROLES):
+    for plane, (first_knob, *_) in enumerate(machine.knob_channels):
         known = np.isfinite(measured[plane, :, plane])
         data, design = np.where(known, measured[plane, :, plane], 0), model[plane] * known
         rows, columns = design.any(axis=1), design.any(axis=0)
@@ -105,10 +104,10 @@ def fit_gains(machine: Machine, measured: Array) -> Calibration:
         )
         middle = np.median(bpms[rows])
         bpms, correctors = bpms / middle, correctors * middle
-        if not machine.with_role(role)[0].where:
+        if not (first_knob.where or machine.is_mover[plane, 0]):
             usual = abs(np.median(correctors[columns]))
             correctors /= usual
-            kick = usual * machine.with_role(role)[0].scale
+            kick = usual * first_knob.scale
             if kick < _SMALLEST_KICK:
                 raise InputError(
                     f"By the orbit response, a corrector kicks by {kick:.2g} rad per hardware "

@@ -10,6 +10,7 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import FIELDS
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.optics.maps import gradients_of, kicks_of
+from pbba_bluesky.optics.movers import carried_response
 from pbba_bluesky.optics.response import knob_sites
 from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import Design
@@ -152,13 +153,21 @@ class Model:
                 magnets.fields(u, focusing, centres, 0, gain)[0] - before
             )
             np.add.at(spread, (planes, self.correctors), kicks)
-            better = improved(optics.orbit(spread), kicks)
+            better = improved(optics.orbit(spread) + self._carried(kicks), kicks)
             np.add.at(spread, (planes, self.correctors), better - kicks)
-            return optics.orbit(spread), better
+            return optics.orbit(spread) + self._carried(better), better
 
         start = np.zeros(optics.floquet.shape), 0.0 * self.correctors
         orbit, kicks, is_settled = _fixed_point(advance, *start)
         return kicks, orbit, is_settled
+
+    def _carried(self, kicks: Array) -> Array | float:
+        """Return what the movers among these knobs add to the position in every element."""
+        return apply(self._carried_response, kicks) if self.machine.is_mover.any() else 0.0
+
+    @cached_property
+    def _carried_response(self) -> Array:
+        return carried_response(self.machine, np.arange(len(self.machine.lattice)))
 
 
 def _fixed_point(

@@ -17,6 +17,8 @@ from scipy.linalg import null_space
 from pbba_bluesky.arrays import Array, single
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.linear import optics_of
+from pbba_bluesky.optics.movers import carried_response
+from pbba_bluesky.optics.response import knob_sites
 
 # Positions between BPMs follow the readings, except for kicks that move a BPM by less than this.
 _READING_PER_KICK = 0.3  # m/rad
@@ -38,9 +40,10 @@ class Orbit:
     """
 
     def __init__(
-        self, machine: Machine, bpms: Array, sites: Array, planes: Array, kickers: Array
+        self, machine: Machine, bpms: Array, sites: Array, planes: Array, knobs: Array
     ) -> None:
-        """`sites` and `kickers` index the lattice; past its end, `sites` are slope moments."""
+        """`sites` index the lattice, or past its end slope moments. `knobs` go with `planes`."""
+        kickers = knob_sites(machine)[planes, knobs]
         optics, count = optics_of(machine), len(bpms)
         observers = np.concatenate([machine.lattice.sites(machine.bpms)[bpms], sites])
         self._whole_sites = int((sites < len(machine.lattice)).sum())
@@ -56,6 +59,8 @@ class Orbit:
             (optics.energy_per_kick[:, sites].T * [-1, 1]).ravel(),
         )
         steered = optics.coupled_response(observers, kickers)[..., planes, np.arange(len(planes))]
+        carried = carried_response(machine, observers)[planes, :, knobs]
+        steered[planes, :, np.arange(len(planes))] += carried
         self._steered = rows(steered, optics.energy_per_kick[planes, kickers])
         self._is_open = count < len(machine.bpms) and (machine.is_ring or bpms[0] > 0)
         waves = optics.rows[:, observers]

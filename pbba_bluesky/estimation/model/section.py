@@ -103,9 +103,7 @@ class Section:
         )
         planes, places = np.divmod(self.correctors, model.correctors.shape[1])
         sites = [model.sites[self.sites], len(machine.lattice) + member_sites[thick]]
-        self.orbit = Orbit(
-            machine, bpms, np.concatenate(sites), planes, model.correctors[planes, places]
-        )
+        self.orbit = Orbit(machine, bpms, np.concatenate(sites), planes, places)
 
     def with_channels(self, good: Array) -> "Section":
         """Return this section with a model that uses only its `good` channels."""
