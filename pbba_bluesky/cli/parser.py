@@ -225,7 +225,9 @@ def build_parser() -> Parser:
 
 
 def _machine(parser: Parser) -> None:
-    parser.add_argument("machine", metavar="MACHINE", help="spear3, lcls2-ltus, or a machine file")
+    parser.add_argument(
+        "machine", metavar="MACHINE", help="spear3, lcls2-ltus, undulator, or a machine file"
+    )
 
 
 def _catalog(parser: Parser) -> None:

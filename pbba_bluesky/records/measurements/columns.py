@@ -12,6 +12,7 @@ from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.machines.addresses import address_of
 from pbba_bluesky.machines.channels import (
     BPM_ROLES,
+    KNOB_ROLES,
     MAGNET_ROLES,
     PV_COLUMNS,
     Channel,
@@ -180,5 +181,5 @@ def in_series(machine: Machine, channel: Channel) -> list[Channel]:
 
 
 def knob_place(machine: Machine, channel: Channel) -> tuple[int, int]:
-    plane = int(channel.role == "vcorrector")
+    plane = int(channel.role in KNOB_ROLES[1])
     return plane, machine.knobs[plane].index(channel.element)

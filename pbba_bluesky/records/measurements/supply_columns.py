@@ -103,7 +103,8 @@ def add_supply_changes(
                 changes.modulation[moved, number] += (changed - at_rest) / (full[number] or np.inf)
             else:
                 kicks = np.log(changed / at_rest) if channel.role == RF else changed - at_rest
-                changes.kicks[moved, *knob_place(machine, channel)] = kicks
+                place = knob_place(machine, channel)
+                changes.kicks[moved, *place] = kicks * machine.kick_per_unit[place]
 
 
 def _resting_values(

@@ -7,7 +7,7 @@ import numpy as np
 from pbba_bluesky.arrays import PLANES, Array
 from pbba_bluesky.estimation.calibration import Calibration, check_calibration, fit_gains
 from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES
+from pbba_bluesky.machines.channels import STEERER_ROLES
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.readers.matlab import is_mat_file
 from pbba_bluesky.machines.tables import column_key, read_table, write_table
@@ -53,9 +53,15 @@ def _columns(machine: Machine) -> dict[str, tuple[int, int, float]]:
     """Plane, index and table units per m/rad, by column. NAME:x and NAME:y tell planes apart."""
     both = set(machine.correctors[0]) & set(machine.correctors[1])
     return {
-        c.element + f":{PLANES[plane]}" * (c.element in both): (plane, index, 1e3 * c.scale)
-        for plane, role in enumerate(CORRECTOR_ROLES)
-        for index, c in enumerate(machine.with_role(role))
+        c.element + f":{PLANES[plane]}" * (c.element in both): (
+            plane,
+            index,
+            1e3 * c.scale * factor,
+        )
+        for plane, roles in enumerate(STEERER_ROLES)
+        for index, (c, factor) in enumerate(
+            zip(machine.with_role(*roles), machine.kick_per_unit[plane].tolist())
+        )
     }
 
 
