@@ -106,6 +106,10 @@ class Judge:
             on = [self._simulation.settings[c.setpoint_pv] for c in machine.with_role("shunt")]
             self._note("number of shunts", np.sum(on) / most_on)
         self._note("modulation", np.abs(strengths / found[0] - 1) / limits)
+        if machine.is_mover.any():
+            gains = self._simulation.beam.imperfections.corrector_gains
+            travel = ((kicks - found[1]) * gains / machine.kick_per_unit)[machine.is_mover]
+            self._note("travel", np.abs(travel) * 1e3 / machine.limits.max_mover_travel_mm)
         kicks = np.abs(kicks - found[1]) * 1e3 / machine.limits.max_kick_change_mrad
         self._note("kick", kicks * np.abs(self._simulation.beam.imperfections.corrector_gains))
         for role in ("hcorrector", "vcorrector") if self._allowed else ():

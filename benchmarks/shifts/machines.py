@@ -5,7 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbba_bluesky.machines.channels import Channel, Select
+from pbba_bluesky.machines.channels import (
+    CORRECTOR_ROLES,
+    MOVER_ROLES,
+    Channel,
+    Select,
+    made_up_channel,
+)
 from pbba_bluesky.machines.description import Beam, Limits, Machine, Moves, Timing
 from pbba_bluesky.machines.lattice import Element, Lattice, numbered
 from pbba_bluesky.machines.roles import assign_channels
@@ -16,7 +22,7 @@ from pbba_bluesky.optics.maps import gradients_of
 # momentum compaction, and strong sextupoles.
 SHAPES = ("ring", "multi-bend ring", "line")
 HARDWARE = ("supplies", "trims", "shunts")
-LATER_HARDWARE = ("shared supplies",)  # drawn apart, so that other seeds keep their shifts
+LATER_HARDWARE = ("shared supplies", "movers")  # drawn apart, so that seeds keep their shifts
 CURRENT, INTERLOCK, TUNES = "BEAM:CURRENT", "BEAM:INJECTING", ("BEAM:TUNE:X", "BEAM:TUNE:Y")
 FEEDBACK = "BEAM:FEEDBACK"
 
@@ -30,6 +36,9 @@ def draw_machine(rng: np.random.Generator, shape: str, hardware: str) -> Machine
         channels += [_second_supply(channel, hardware) for channel in quadrupoles]
     if hardware == "shared supplies":
         channels += _shared_supplies(quadrupoles, int(rng.choice([1, 2, 3])))
+    if hardware == "movers":
+        channels = [c for c in channels if c.role not in CORRECTOR_ROLES]
+        channels += _movers(lattice, quadrupoles, carry_bpms=rng.random() < 0.7)
     return Machine(
         "shift",
         "ring" if is_ring else "line",
@@ -65,6 +74,18 @@ def _shared_supplies(quadrupoles: list[Channel], count: int) -> list[Channel]:
         select = Select(f"SHARED{supply}:SELECT", position + 1)
         trims.append(replace(_second_supply(main, "trims"), select=select, **names))
     return trims
+
+
+def _movers(lattice: Lattice, quadrupoles: list[Channel], carry_bpms: bool) -> list[Channel]:
+    return [
+        replace(
+            made_up_channel(lattice, magnet.element, role, number),
+            carries=(f"BPM_{number}",) if carry_bpms else (),
+            where=magnet.where,
+        )
+        for role in MOVER_ROLES
+        for number, magnet in enumerate(quadrupoles, 1)
+    ]
 
 
 def _lattice(rng: np.random.Generator, shape: str) -> Lattice:

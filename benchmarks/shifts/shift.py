@@ -53,6 +53,7 @@ LATER_JOBS = {
 _WITH_RF, _LATER_TROUBLE, _LATER_HARDWARE = 0.15, 0.25, 0.06
 JOBS |= {name: (0, *job[1:]) for name, job in LATER_JOBS.items()}
 _RINGS_ONLY = ("first-turn", "sextupoles", "feedback")
+_LATER_PAIRS = (("steer", "trims"), ("steer", "movers"))  # other later jobs get plain supplies
 _NO_OFFSETS = ("apply", "orbit response", "steer")
 
 
@@ -183,11 +184,15 @@ def _draw(
         choice |= NEEDS.get(kind, {})
     choice |= fixed
     kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
+    if choice["hardware"] == "movers":  # they are for lines, and follow no waves
+        choice["shape"] = "line"
+        choice["job"] = "pbba" if choice["job"] in (*_RINGS_ONLY, "ac") else choice["job"]
+        kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
     if choice["job"] in _RINGS_ONLY and choice["shape"] == "line":
         choice["shape"] = "ring"
     if choice["job"] == "steer":
         choice["shape"] = "line"
-    if choice["job"] in LATER_JOBS and (choice["job"], choice["hardware"]) != ("steer", "trims"):
+    if choice["job"] in LATER_JOBS and (choice["job"], choice["hardware"]) not in _LATER_PAIRS:
         choice["hardware"] = "supplies"  # shunts are too coarse, and trims need a run before
         kinds = [kind for kind in kinds if "hardware" not in NEEDS.get(kind, {})]
     has_rf &= choice["shape"] != "line"

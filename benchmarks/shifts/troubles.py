@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky import Fault
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, Channel
+from pbba_bluesky.machines.channels import BPM_ROLES, MOVER_ROLES, STEERER_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import Lattice
 from pbba_bluesky.optics.response import corrector_response
@@ -59,7 +59,7 @@ class Scene:
 
     @property
     def correctors(self) -> list[Channel]:
-        return list(self.real.with_role(*CORRECTOR_ROLES))
+        return list(self.real.with_role(*STEERER_ROLES[0], *STEERER_ROLES[1]))
 
     def supply(self) -> Channel:
         return self.one(self.one([self.quadrupoles, self.correctors]))
@@ -124,7 +124,7 @@ def trim_scale(scene: Scene) -> None:
 def corrector_scales(scene: Scene) -> None:
     """All correctors of a plane, or a few, have a wrong scale or sign."""
     plane, factor = (
-        scene.real.with_role(scene.one(CORRECTOR_ROLES)),
+        scene.real.with_role(*scene.one(STEERER_ROLES)),
         scene.one([-1, 0.1, 0.5, 2, 4]),
     )
     scene.retell(
@@ -156,6 +156,21 @@ def other_optics(scene: Scene) -> None:
     factor = 1 + scene.sign() * scene.rng.uniform(0.01, 0.03)
     lattice = Lattice(replace(e, k1=e.k1 * factor) for e in scene.told.lattice.elements)
     scene.told = replace(scene.told, lattice=lattice)
+
+
+@wrong_file
+def wrong_carries(scene: Scene) -> None:
+    """The table says that a BPM moves with its magnet and it does not, or the reverse."""
+    magnets = [channel.element for channel in scene.quadrupoles]
+    chosen = scene.some(magnets, scene.one([1, len(magnets)]))
+
+    def reversed_claim(mover: Channel) -> Channel:
+        bpm = scene.real.bpms[magnets.index(mover.element)]
+        return replace(mover, carries=() if mover.carries else (bpm,))
+
+    scene.retell(
+        [c for c in scene.real.with_role(*MOVER_ROLES) if c.element in chosen], reversed_claim
+    )
 
 
 def _with_bend(machine: Machine, name: str, angle: float) -> Machine:
@@ -249,9 +264,8 @@ def operator_trims_magnet(scene: Scene) -> None:
 
 @in_mid_run
 def operator_trims_corrector(scene: Scene) -> None:
-    scene.room.at(
-        scene.time, _trim(scene, scene.one(scene.correctors), scene.sign() * scene.size(0.02, 1))
-    )
+    channel, change = scene.one(scene.correctors), scene.sign() * scene.size(0.02, 1)
+    scene.room.at(scene.time, _trim(scene, channel, change * (channel.high - channel.low) / 200))
 
 
 @in_mid_run
@@ -314,8 +328,8 @@ def orbit_feedback(scene: Scene) -> None:
         scene.room.set(
             {
                 c.setpoint_pv: settings[c.setpoint_pv] + kick / c.scale
-                for role, plane in zip(CORRECTOR_ROLES, kicks.tolist())
-                for c, kick in zip(scene.real.with_role(role), plane)
+                for roles, plane in zip(STEERER_ROLES, (kicks / scene.real.kick_per_unit).tolist())
+                for c, kick in zip(scene.real.with_role(*roles), plane)
                 if abs(kick / c.scale) > 2 * c.tolerance
             }
         )
@@ -499,7 +513,7 @@ def slow_supply(scene: Scene) -> None:
 def setpoints_at_zero(scene: Scene) -> None:
     """A corrector's setpoint is truly 0, and its readback is a little off."""
     channel, simulation = scene.one(scene.correctors), scene.room.simulation
-    plane, site = CORRECTOR_ROLES.index(channel.role), scene.real.lattice.index[channel.element]
+    plane, site = int(channel.role in STEERER_ROLES[1]), scene.real.lattice.index[channel.element]
     gain = simulation.beam.imperfections.corrector_gains[
         plane, scene.real.correctors[plane].index(channel.element)
     ]
@@ -545,19 +559,32 @@ def operator_switches_relay(scene: Scene) -> None:
     scene.room.at(scene.time, switch)
 
 
+@in_mid_run
+def worn_movers(scene: Scene) -> None:
+    """From the start, a mover or all have more backlash than a run overshoots by."""
+    movers, backlash = scene.real.with_role(*MOVER_ROLES), scene.size(10e-6, 50e-6)
+    for mover in scene.some(movers, scene.one([1, len(movers)])):
+        scene.room.simulation.set_backlash(mover, backlash, scene.rng.random())
+
+
 def _interrupt(how: str, scene: Scene) -> None:
     scene.interruptions.append((scene.time, how))
 
 
 IN_MID_RUN |= {how: partial(_interrupt, how) for how in ("pause", "abort", "halt")}
 # The troubles that are drawn only with one of the later kinds of hardware.
-OF_HARDWARE = {"shared supplies": ("relay_fails", "operator_switches_relay")}
+OF_HARDWARE = {
+    "shared supplies": ("relay_fails", "operator_switches_relay"),
+    "movers": ("wrong_carries", "worn_movers"),
+}
 # What a trouble needs of the shift, where it cannot come on just any.
 NEEDS: dict[str, dict[str, str]] = {
     "trim_scale": {"hardware": "trims"},
     "shunt_sticks_on": {"hardware": "shunts"},
     "relay_fails": {"hardware": "shared supplies"},
     "operator_switches_relay": {"hardware": "shared supplies"},
+    "wrong_carries": {"hardware": "movers"},
+    "worn_movers": {"hardware": "movers"},
     "stored_beam": {"job": "first-turn"},
     "offset_gain": {"job": "apply"},
     "feedback_off": {"job": "feedback"},
