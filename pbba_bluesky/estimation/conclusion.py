@@ -14,6 +14,7 @@ from .passes import centres_by_pass
 from .readings import OFFSETS, ORBIT_RESPONSE, TRAJECTORY
 from .rows import Row
 from .status import Status
+from .straight_line.straightening import scan_rows
 from .trajectory import Trajectory
 
 
@@ -29,6 +30,8 @@ class Conclusion:
 def conclude(log: Log, latest: Fit | None = None) -> Conclusion:
     """Fit a whole run from the priors, and assess it. `latest` is the run's own last fit."""
     outcome = log.setup.outcome
+    if log.design.energies_gev:
+        return Conclusion(initial_fit(log, latest), None, scan_rows(log))
     if outcome == ORBIT_RESPONSE or not (log.points and log.good_channels.any()):
         fit, assessment = initial_fit(log, latest), None
     else:
@@ -41,6 +44,8 @@ def has_all_values(fit: Fit, rows: tuple[Row, ...]) -> bool:
     """Return whether a run has found all that it set out to."""
     if fit.setup.outcome == TRAJECTORY:  # without all magnets, the shift is no dispersion
         return bool(Trajectory.of(fit)) and not fit.log.magnets_out.any()
+    if fit.design.energies_gev:  # which gives a value to BPMs without a magnet too
+        return all(row.ok for row in rows)
     attempted = set(fit.design.magnets) - {omission.magnet for omission in fit.design.omissions}
     return all(row.ok or row.status == Status.LEFT_OUT for row in rows if row.magnet in attempted)
 

@@ -16,7 +16,7 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.design import Design
 
 from .model.machine import Model
-from .readings import FeedbackReadings, Point, Setup
+from .readings import FeedbackReadings, Point, ScanPoint, Setup
 from .screening import Screening
 from .status import Status
 
@@ -50,12 +50,15 @@ class Log:
         The machine, the design of the run, and what was known at its start.
     screening
         What the readings so far show of the BPMs' resolution.
+    scan
+        The trajectories of an energy scan, which are not among the `points`.
     """
 
     model: Model
     points: tuple[Point, ...]
     exclusions: tuple[Exclusion, ...]
     screening: Screening
+    scan: tuple[ScanPoint, ...] = ()
 
     @classmethod
     def empty(cls, model: Model) -> "Log":

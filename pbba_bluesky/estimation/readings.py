@@ -70,6 +70,14 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
+class ScanPoint:
+    """A trajectory of an energy scan. Only `straight_line` fits these."""
+
+    energy_gev: float
+    point: Point
+
+
+@dataclass(frozen=True, eq=False)
 class Setup:
     """What a run starts from, beside machine and design."""
 

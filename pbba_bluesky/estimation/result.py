@@ -21,6 +21,7 @@ from .next_pass import ENOUGH
 from .readings import IMPORTED, TRAJECTORY, Setup
 from .reference import ReferenceOrbit
 from .rows import Row
+from .straight_line.straightening import Straightening
 from .trajectory import Trajectory
 
 ANALYSE = "analyse"  # the plan name of a run that fits earlier readings
@@ -56,6 +57,9 @@ class Result:
         How many orbits were read.
     trajectory
         What dispersion-free steering found; None for other runs.
+    straightening
+        What an energy scan found: the distance from a straight line `before` and `after`, with its
+        `errors`, the knobs' `kicks` and the number of `rounds`. None for other runs.
     uid, design
         The run's uid, and its pairs and groups.
     """
@@ -91,13 +95,16 @@ class Result:
 
     @property
     def iterations(self) -> int:
+        if self.straightening:
+            return self.straightening.rounds
         labels = (point.label for point in self.log.points)
         return len({label.iteration for label in labels if label.purpose == "measure"})
 
     @property
     def readings(self) -> int:
         """Of the orbit. On the first turn, each is a shot."""
-        return sum(len(point.samples) for point in self.log.points)
+        points = (*self.log.points, *(each.point for each in self.log.scan))
+        return sum(len(point.samples) for point in points)
 
     @property
     def is_fitted(self) -> bool:
@@ -130,6 +137,11 @@ class Result:
     def trajectory(self) -> Trajectory | None:
         """What dispersion-free steering found; None for other runs."""
         return Trajectory.of(self.fit) if self.setup.outcome == TRAJECTORY else None
+
+    @cached_property
+    def straightening(self) -> Straightening | None:
+        """What an energy scan found; None for other runs."""
+        return Straightening.of(self.log)
 
     @property
     def has_bow_ties(self) -> bool:
@@ -218,6 +230,7 @@ class Result:
         if self.setup.outcome == TRAJECTORY:
             parts = [str(self.trajectory or "no shift was measured")]
         parts += [f"rms error {x:.1f} µm (x), {y:.1f} µm (y)"] if good else []
+        parts += [str(self.straightening)] if self.straightening else []
         parts += [f"{self.readings} shots"] * self.design.first_turn
         parts += [f"beam time {self.beam_time:.0f} s"] if np.isfinite(self.beam_time) else []
         if self.ending:
