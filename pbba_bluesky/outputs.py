@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import MICRO, Array
+from .arrays import MICRO, Array, rms
 from .estimation.calibration import fit_gains, measured_orbit_response
 from .estimation.readings import ORBIT_RESPONSE
 from .estimation.result import Result
@@ -22,6 +22,7 @@ from .records.storage.cache import keep_outcome, keep_outputs
 from .records.storage.catalog import Catalog, default_folder
 from .records.storage.outcomes import fitted_event
 from .records.tables.orbit_response import write_orbit_response
+from .records.tables.straightening_tables import straightening_tables
 from .records.tables.trajectory_table import Table, corrector_changes, trajectory_table
 from .records.whole_files import replacing
 from .simulation.truth import true_offsets, twin_of
@@ -73,8 +74,11 @@ def _write_tables(result: Result, folder: Path) -> list[Path]:
     if result.rows:
         tables[folder / "offsets.csv"] = list(result.columns), list(map(result.cells, result.rows))
     if found := result.trajectory:
-        tables[folder / "corrector_changes.csv"] = corrector_changes(result.fit, found)
+        tables[folder / "corrector_changes.csv"] = corrector_changes(result.fit, found.kicks)
         tables[folder / "trajectory.csv"] = trajectory_table(result.fit, found)
+    if result.straightening and result.straightening.rounds:
+        scanned = straightening_tables(result.fit, result.straightening)
+        tables |= {folder / name: table for name, table in scanned.items()}
     for path, (header, rows) in tables.items():
         with replacing(path) as draft:
             write_table(draft, header, rows)
@@ -125,6 +129,9 @@ def _summary(result: Result, moved: list[str]) -> dict[str, Any]:
     if found := result.trajectory:
         before, after = (found.rms_shifts[[0, -1]] / MICRO).tolist()
         summary |= {"shift_before_um": before, "shift_um": after}
+    if (line := result.straightening) and line.rounds:
+        before, after = (rms(np.array([line.before, line.after])) / MICRO).tolist()
+        summary |= {"off_line_before_um": before, "off_line_um": after}
     return summary
 
 

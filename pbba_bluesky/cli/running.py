@@ -152,7 +152,7 @@ def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bo
     show_verdict(result)
     report = session.report(out=arguments.out).resolve()
     show_report(result, report, arguments.catalog)
-    if result.ending and result.rows and result.simulated:
+    if result.ending and result.rows and result.simulated and not result.design.energies_gev:
         print(f"To go on from here, add: --resume {result.uid}")
     return finished and result.ok, report
 

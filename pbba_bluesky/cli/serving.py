@@ -37,6 +37,8 @@ def ioc(arguments: Namespace) -> bool:
     machine = replace(machine, channels=tuple(replace(c, assumed=()) for c in machine.channels))
     settle = machine.feedback.settle_s / arguments.speed
     machine = replace(machine, feedback=replace(machine.feedback, settle_s=settle))
+    scan = replace(machine.energy_scan, settle_s=machine.energy_scan.settle_s / arguments.speed)
+    machine = replace(machine, energy_scan=scan)
     accelerator = VirtualAccelerator(machine, **options.simulation(arguments, machine))
     accelerator.speed = arguments.speed
     if arguments.first_turn:

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate, chain, compress
 from typing import Any
 
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
 from pbba_bluesky.estimation.model.machine import Model
-from pbba_bluesky.estimation.readings import Point
+from pbba_bluesky.estimation.readings import Point, ScanPoint
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.estimation.sweeps import points_of
 
@@ -41,7 +42,7 @@ def log_of(streams: Streams) -> Log:
     log = Log.empty(model).with_exclusions(e for e in exclusions if e.reason is Status.LEFT_OUT)
     for point in chain.from_iterable(points_by_event):
         log = log.with_point(point)
-    return log.with_exclusions(exclusions)
+    return replace(log.with_exclusions(exclusions), scan=tuple(_scan_points(model, streams)))
 
 
 def streams_of(log: Log) -> Streams:
@@ -79,6 +80,14 @@ def _points_by_event(model: Model, streams: Streams) -> Iterator[Sequence[Point]
             yield points_of(point, sweep, model.machine.timing.orbit_read_s)
         else:
             yield [point]
+
+
+def _scan_points(model: Model, streams: Streams) -> Iterator[ScanPoint]:
+    readings = _by_point(streams.get("scan_readings", []))
+    for number, event in enumerate(streams.get("scan", []), 1):
+        yield ScanPoint(
+            event["energy_gev"], from_point_event(event, readings[number], model.design)
+        )
 
 
 def _by_point(events: Sequence[Event]) -> dict[int, list[Event]]:

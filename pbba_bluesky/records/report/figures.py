@@ -1,7 +1,7 @@
 """The figures of what a run measured."""
 
 from collections.abc import Iterator
-from itertools import cycle
+from itertools import compress, cycle
 
 import numpy as np
 
@@ -25,6 +25,7 @@ def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
     if not result.log.points:
         return []
     parts = (
+        _straightening(result),
         *(_offsets(result), _trajectory(result), _distances(result), _bow_ties(result)),
         *(_convergence(result), _search(result)),
         *(_shifts(result), _steering(result), fit_pictures(result), _orbit_response(result)),
@@ -52,8 +53,9 @@ def _offsets(result: Result) -> Iterator[Picture]:
     for panel in panels:
         panel.flags = list(zip(*_by_row(result, ok=False)[:2]))
     rows = [[strip] for panel in panels for strip in strips(panel)]
+    target = "the straight line" if result.design.energies_gev else "its magnet's centre"
     caption = (
-        "What each BPM reads with the beam on its magnet's centre. Error bars are often smaller "
+        f"What each BPM reads with the beam on {target}. Error bars are often smaller "
         "than the dot, and a red line marks a BPM that is not ok. Point at either for its name."
     )
     yield picture("Offsets", caption, rows, 230 if len(rows) == 2 else 150)
@@ -73,6 +75,32 @@ def _trajectory(result: Result) -> Iterator[Picture]:
             for panel, values in zip(panels, both / MICRO):
                 panel.add(places, values, colour, label, bpms, style="both")
         yield picture(title, caption, [[panel] for panel in panels])
+
+
+def _straightening(result: Result) -> Iterator[Picture]:
+    if (found := result.straightening) is None or not found.rounds:
+        return
+    machine, rows = result.fit.machine, []
+    places = machine.lattice.positions(machine.bpms)
+    for plane, before, after, errors in zip(
+        PLANES, *np.divide([found.before, found.after, found.errors], MICRO)
+    ):
+        both, enlarged = (Panel(ALONG, f"{plane} off the line (µm)").guide("y") for _ in range(2))
+        both.add(places, before, GREY, "before", machine.bpms, style="both")
+        both.add(places, after, BLUE, "after", machine.bpms, style="both")
+        rows.append([both, enlarged.add(places, after, BLUE, "", machine.bpms, errors)])
+    caption = (
+        "The beam's fitted distance from a straight line, at the line's own energy. On the right "
+        "is the last trajectory alone, with its error bars."
+    )
+    yield picture("Trajectory", caption, rows)
+    if machine.is_mover.any():
+        panel, travels = Panel(ALONG, "change (µm)").guide("y"), found.kicks / machine.kick_per_unit
+        for p, (plane, colour) in enumerate(zip(PLANES, COLOURS)):
+            names = list(compress(machine.knobs[p], machine.is_mover[p]))
+            moves = travels[p, machine.is_mover[p]] / MICRO
+            panel.add(machine.lattice.positions(names), moves, colour, plane, names, style="sticks")
+        yield picture("Movers", "The changes that make the trajectory straight.", [[panel]])
 
 
 def _distances(result: Result) -> Iterator[Picture]:
@@ -182,6 +210,8 @@ def _orbit_response(result: Result) -> Iterator[Picture]:
 
 def _singular_values(result: Result) -> Iterator[Picture]:
     if result.has_bow_ties or result.setup.outcome in (ORBIT_RESPONSE, TRAJECTORY):
+        return
+    if result.design.energies_gev:  # which modulates no magnet
         return
     machine, design = result.fit.machine, result.design
     unit = ("m/rad", "1/rad", "1/(m rad)")[design.order - 1]

@@ -70,7 +70,7 @@ def run_page(
             "angle that the scan gave the beam between magnet and BPM. Our offset is without that."
         )
     if result.trajectory:
-        header, rows = corrector_changes(result.fit, result.trajectory)
+        header, rows = corrector_changes(result.fit, result.trajectory.kicks)
         header, rows, about = header[:4], [row[:4] for row in rows], ""
     return page(
         f"{result.setup.title} of {result.design.machine}",

@@ -51,6 +51,15 @@ def restore_state(result: Result) -> str:
     others = ""
     if result.changed_by_others:
         others = f" Someone else has changed {listing(result.changed_by_others)}, which stays so."
+    machine = result.fit.machine
+    if (
+        result.ending
+        and result.design.energies_gev
+        and not (machine.energy_channel or result.simulated)
+    ):
+        others += (
+            f" The operator sets the energy: check that it is back at {machine.energy_gev:g} GeV."
+        )
     if result.kept_orbit:
         return f"The steered orbit was kept; the magnets that the run moved are back.{others}"
     if result.setup.under_feedback:
@@ -77,7 +86,7 @@ def needs_attention(result: Result, remarks: Sequence[str]) -> list[str]:
         # A message that says what to check knows more than the status does.
         said = (text for text, words in about.items() if words & names and "Check" in text)
         advice = (text for words, text in _ADVICE.items() if re.search(words, status))
-        if result.is_analysis:  # which cannot be resumed
+        if result.is_analysis or result.design.energies_gev:  # which cannot be resumed
             advice = (text for text in advice if text != _MEASURE_AGAIN)
         pairs = listing((f"{row.bpm} ({row.magnet})" for row in rows), _MOST_PAIRS)
         items.append(f"{pairs}: {status}. {next(chain(said, advice), '')}".rstrip())
@@ -124,7 +133,11 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         steps.append(Step(text, shlex.join(["pbba", "export", machine, table, "--format", "mat"])))
     if result.trajectory and result.ok and not result.kept_orbit:
         steps.append(Step("To keep such a trajectory, steer again with --keep-orbit."))
-    if result.rows and not (result.ok or result.simulated or result.is_analysis):
+    if result.straightening and result.ok and not result.kept_orbit:
+        text = "The offsets hold once the movers or correctors have the changes in the tables."
+        steps.insert(0, Step(f"{text} To keep such changes, align again with --keep-orbit."))
+    can_resume = result.rows and not result.design.energies_gev
+    if can_resume and not (result.ok or result.simulated or result.is_analysis):
         method = ["--method", result.setup.method] * result.setup.under_feedback
         text = "To measure the others once their causes are mended, run this before you apply:"
         steps.append(Step(text, command("align", *method, "--resume", result.uid)))

@@ -2,19 +2,17 @@
 
 from typing import Any
 
-from pbba_bluesky.arrays import MICRO, PLANES
+from pbba_bluesky.arrays import MICRO, PLANES, Array
 from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.trajectory import Trajectory
 
 Table = tuple[list[str], list[list[Any]]]  # a header and its rows
 
 
-def corrector_changes(fit: Fit, found: Trajectory) -> Table:
-    """A row for each corrector. Settings are in hardware units."""
+def corrector_changes(fit: Fit, changes: Array) -> Table:
+    """A row for each corrector, for these changes of kick. Settings are in hardware units."""
     machine, setup = fit.machine, fit.setup
-    old, new = (
-        machine.setpoints_for(setup.strengths, setup.kicks + n * found.kicks) for n in (0, 1)
-    )
+    old, new = (machine.setpoints_for(setup.strengths, setup.kicks + n * changes) for n in (0, 1))
 
     def settings(pv: str) -> list[float]:
         return [float(f"{value:.10g}") for value in (old[pv], new[pv] - old[pv], new[pv])]
@@ -22,7 +20,7 @@ def corrector_changes(fit: Fit, found: Trajectory) -> Table:
     header = ["corrector", "plane", "kick_change_urad", "setpoint_pv", "old", "change", "new"]
     return header, [
         [c.element, plane, round(kick / MICRO, 4), c.setpoint_pv, *settings(c.setpoint_pv)]
-        for plane, channels, kicks in zip(PLANES, machine.knob_channels, found.kicks.tolist())
+        for plane, channels, kicks in zip(PLANES, machine.knob_channels, changes.tolist())
         for c, kick in zip(channels, kicks)
     ]
 
