@@ -315,6 +315,8 @@ class Gate:
         """Wait until the readbacks have arrived, repeating writes that did not take."""
         control, supplies, state, goal = self._control, self.supplies, self.state, point.values
         timeout, were_ours = max(supplies.machine.timing.move_timeout_s, least), state.is_ours
+        if (watched & point.written & supplies.is_energy).any():  # it may take all that time
+            timeout = supplies.machine.timing.move_timeout_s + supplies.machine.energy_scan.settle_s
         began = rewritten = control.now()
         quick_tries = _QUICK_TRIES
         while True:

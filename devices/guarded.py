@@ -86,7 +86,8 @@ class GuardedSupplies:
         self.is_paused = True
         if self._is_open:
             supplies = self.gate.supplies
-            off = np.where(supplies.is_magnet | supplies.is_relay, self.gate.state.found, np.nan)
+            is_modulation = supplies.is_magnet | supplies.is_relay | supplies.is_energy
+            off = np.where(is_modulation, self.gate.state.found, np.nan)
             for complaint in self._move(Move(off, restoring=True), lambda: False).failed.values():
                 log.error("The magnets could not be put back for the pause. %s", complaint)
 

@@ -26,6 +26,7 @@ class Ramps:
         self._settle = (
             machine.timing.quadrupole_settle_s * supplies.is_magnet
             + machine.timing.corrector_settle_s * supplies.is_corrector
+            + machine.energy_scan.settle_s * supplies.is_energy
         )
         scales = np.abs([channel.scale or 1.0 for channel in supplies.channels])
         self._mover_overshoot = machine.moves.mover_overshoot_um * MICRO / scales
@@ -82,7 +83,8 @@ class Ramps:
             pauses = [max(pause, dwells[step > 1] * (increments > 1)) for step in range(1, steps)]
             # Only correctors need the increments, so magnets may settle in the meantime.
             own_steps = np.where(supplies.is_magnet, moves.ramp_steps, steps)
-            may_lag = supplies.is_magnet | (steps >= 2 * increments)
+            own_steps[supplies.is_energy] = 1  # the linac ramps it
+            may_lag = supplies.is_magnet | supplies.is_energy | (steps >= 2 * increments)
             for step, pause in enumerate(pauses, 1):
                 between = np.where(step < own_steps, start + (end - start) * step / own_steps, end)
                 lag = np.abs(end - start) / own_steps * may_lag

@@ -14,6 +14,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.channels import (
     BPM_ROLES,
     COARSEST_COUNT,
+    ENERGY,
     KNOB_ROLES,
     MAGNET_ROLES,
     MOVER_ROLES,
@@ -80,6 +81,7 @@ class Supplies:
             for roles in (MAGNET_ROLES, (*KNOB_ROLES[0], *KNOB_ROLES[1]), ("shunt",), (RELAY,))
         )
         self.is_mover = np.array([channel.role in MOVER_ROLES for channel in self.channels], bool)
+        self.is_energy = np.array([channel.role == ENERGY for channel in self.channels], bool)
         self.is_shared = np.array([bool(channel.select) for channel in self.channels], bool)
         # A readback that is the setpoint itself cannot show that a supply is stuck.
         self.has_readback = np.array([c.readback_pv != c.setpoint_pv for c in self.channels], bool)

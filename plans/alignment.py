@@ -45,6 +45,7 @@ def align(
         "pbba" steps each group and steers. "harmonic" makes all groups follow sine waves, and "ac"
         makes correctors do so. "model" is one pass without steering. "feedback" is for user
         operation, with the orbit feedback on. "first-turn" is for a ring without stored beam.
+        "energy" makes a line straight, from its trajectories at the energies of `[energy_scan]`.
         "bowtie", "nelder-mead", "rcds" and "mggpo" hand over to the plans `bowtie` and
         `optimise`, and take their options too.
     averages

@@ -138,7 +138,7 @@ def _start_document(run: Run, request: Request, md: Mapping[str, Any] | None) ->
 
 def _summary(run: Run, request: Request) -> str:
     machine, lines = run.rig.machine, [str(run.design)]
-    if not request.method.modulates:
+    if not (request.method.modulates or run.design.energies_gev):
         lines = [f"{machine.name}: every corrector will be moved to both sides, one at a time."]
     elif run.design.beam_time and not request.method.forecast:
         lines.append(f"That time is for the default method; {request.plan_name} takes longer.")

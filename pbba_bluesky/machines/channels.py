@@ -22,6 +22,7 @@ from .tables import Row, read_table
 
 CORRECTOR_ROLES = ("hcorrector", "vcorrector")
 RF = "rf"
+ENERGY = "energy"
 RELAY = "relay"  # no row has this role: it stands for the PV in the column `select`
 MOVER_ROLES = ("mover_x", "mover_y")
 STEERER_ROLES = tuple(zip(CORRECTOR_ROLES, MOVER_ROLES))  # those that kick, by plane
@@ -29,7 +30,7 @@ KNOB_ROLES = ((*STEERER_ROLES[0], RF), STEERER_ROLES[1])  # all that steer
 BPM_ROLES = ("bpm_x", "bpm_y")
 TRIM_ROLES = ("trim", "shunt")  # their strength adds to the main supply's
 MAGNET_ROLES = (*ORDERS, *TRIM_ROLES)
-ROLES = (*MAGNET_ROLES, *CORRECTOR_ROLES, *BPM_ROLES, RF, *MOVER_ROLES)
+ROLES = (*MAGNET_ROLES, *CORRECTOR_ROLES, *BPM_ROLES, RF, *MOVER_ROLES, ENERGY)
 COARSEST_COUNT = 2 * MICRO  # an offset PV with a larger unit is taken to hold no integers
 SAME_SETTING = 0.01 * MICRO  # more than a spreadsheet or a single-precision PV rounds away
 PV_COLUMNS = ("setpoint_pv", "readback_pv", "offset_pv")
@@ -40,6 +41,8 @@ HEADER = (
 OCCASIONAL_COLUMNS = ("select", "carries", "device", "assumed")  # written only where they are used
 _CORRECTION_COIL = 0.04  # the reach of a made-up one, as a share of a usual quadrupole
 _USUAL_TOLERANCE = 1e-4  # of a supply's range
+_ONLY_ONE = {RF: "a ring has one RF frequency", ENERGY: "a line has one energy"}
+_ENERGY_TOLERANCE = 2e-3  # of the highest; a linac's energy jitters by 0.1 %
 _RF_TOLERANCE = 1.0  # Hz; steering changes the frequency by some hundreds
 
 
@@ -125,8 +128,8 @@ def read_channels(path: Path, lattice: Lattice) -> list[Channel]:
         name, role = _element_and_role(row, lattice)
         if not any(row.text(column) for column in PV_COLUMNS):
             continue
-        if role == RF and (others := [c for c in channels.values() if c.role == RF]):
-            raise row.error(f"a ring has one RF frequency ({others[0].where}). Remove one.")
+        if role in _ONLY_ONE and (others := [c for c in channels.values() if c.role == role]):
+            raise row.error(f"{_ONLY_ONE[role]} ({others[0].where}). Remove one.")
         if (name, role) in channels:
             raise row.error(
                 f"{name} as {role} is a duplicate of {channels[name, role].where}. Remove one."
@@ -161,7 +164,7 @@ def _element_and_role(row: Row, lattice: Lattice) -> tuple[str, str]:
         raise row.error(
             f"role {role!r} is unknown.{nearest(role, ROLES)} Roles: {', '.join(ROLES)}."
         )
-    if role == RF:  # it belongs to the whole ring, and its name is only a label
+    if role in _ONLY_ONE:  # it belongs to the whole machine, and its name is only a label
         return name, role
     if name not in lattice.index:
         same = [known for known in lattice.index if known.casefold() == name.casefold()]
@@ -223,7 +226,7 @@ def _select(row: Row, channel: Channel) -> Select:
 
 
 def _curve(row: Row, name: str, role: str, curve_in: Callable[[str], Curve]) -> Curve:
-    if role in (*BPM_ROLES, *MOVER_ROLES, "shunt", RF):
+    if role in (*BPM_ROLES, *MOVER_ROLES, "shunt", RF, ENERGY):
         raise row.error(f"{name} as {role} takes a scale, and no curve. Empty that cell.")
     if row.text("scale"):
         raise row.error(f"{name} has both a scale and a curve. Empty one of them.")
@@ -262,6 +265,8 @@ def _supply(row: Row, channel: Channel) -> Channel:
     else:
         low, high = row.number("low"), row.number("high")
     setpoint, tolerance = row.text("setpoint_pv", required=True), abs(high - low) * _USUAL_TOLERANCE
+    if channel.role == ENERGY:
+        tolerance = _ENERGY_TOLERANCE * max(abs(low), abs(high))
     if channel.role == RF:
         tolerance = min(tolerance, _RF_TOLERANCE / abs(channel.scale))
         if min(low * channel.scale, high * channel.scale) < 0:

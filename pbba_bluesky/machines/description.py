@@ -16,6 +16,7 @@ from pbba_bluesky.exceptions import InputError
 from .addresses import rehearsal_name
 from .channels import (
     BPM_ROLES,
+    ENERGY,
     KNOB_ROLES,
     MAGNET_ROLES,
     MOVER_ROLES,
@@ -117,6 +118,17 @@ class Feedback:
     max_orbit_change_um: float = 100.0
 
 
+@dataclass(frozen=True)
+class EnergyScan:
+    """The energies at which a line's trajectory is measured, beside its own."""
+
+    energies_gev: tuple[float, ...] = ()
+    settle_s: float = 60.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "energies_gev", tuple(self.energies_gev))
+
+
 SECTIONS: dict[str, Any] = {
     "limits": Limits,
     "timing": Timing,
@@ -124,6 +136,7 @@ SECTIONS: dict[str, Any] = {
     "beam": Beam,
     "orbit_correction": OrbitCorrection,
     "feedback": Feedback,
+    "energy_scan": EnergyScan,
 }
 
 
@@ -144,6 +157,7 @@ class Machine:
     orbit_correction: OrbitCorrection = OrbitCorrection()
     feedback: Feedback = Feedback()
     file: str = ""  # what names it in a command: its file's path, or a built-in name
+    energy_scan: EnergyScan = EnergyScan()
 
     def __repr__(self) -> str:
         movers = " or movers" if self.is_mover.any() else ""
@@ -240,6 +254,11 @@ class Machine:
         return {name: mains.get(name) or skew.get(name, "quadrupole") for name in self.magnets}
 
     @cached_property
+    def energy_channel(self) -> Channel | None:
+        """The channel that sets a line's energy. Strengths and kicks are those at `energy_gev`."""
+        return next(iter(self.with_role(ENERGY)), None)
+
+    @cached_property
     def relays(self) -> tuple[Channel, ...]:
         """A channel for each PV in the column `select`."""
         return tuple(dict.fromkeys(relay_channel(c.select) for c in self.channels if c.select))
@@ -294,13 +313,17 @@ class Machine:
         """The inverse of `fields_at`, with trims at zero or as near as they go, and relays at 0."""
         supplies, conversion, _ = self._supplies
         wanted = {
-            (c.element, c.role): _middle(c) * math.exp(kick) if c.role == RF else kick / factor
+            (c.element, c.role): _middle(c) * math.exp(kick)
+            if c.role == RF
+            else kick / factor + 0.0
             for own, row, factors in zip(self.knob_channels, kicks, self.kick_per_unit)
             for c, kick, factor in zip(own, row, factors)
         }
         wanted |= {(n, kind): k for kind in ORDERS for n, k in zip(self.magnets, strengths)}
         values = conversion.to_hardware([wanted.get((c.element, c.role), 0) for c in supplies])
         setpoints = {relay.setpoint_pv: 0.0 for relay in self.relays}
+        if energy := self.energy_channel:
+            setpoints[energy.setpoint_pv] = self.energy_gev / energy.scale
         for c, value in zip(supplies, values.tolist()):
             value = min(max(value, c.low), c.high) if c.role in TRIM_ROLES else value
             setpoints.setdefault(c.setpoint_pv, 0.0 if c.select else value)

@@ -9,8 +9,8 @@ from pbba_bluesky.exceptions import InputError, listing, nearest
 
 from . import lcls2_ltus, spear3, undulator
 from .addresses import misspelling
-from .channels import BPM_ROLES, MOVER_ROLES, RF, STEERER_ROLES, Channel, read_channels
-from .description import SECTIONS, Machine
+from .channels import BPM_ROLES, ENERGY, MOVER_ROLES, RF, STEERER_ROLES, Channel, read_channels
+from .description import SECTIONS, EnergyScan, Machine
 from .lattice import ORDERS, Element, Lattice, with_skew_coils
 from .readers import read_lattice
 from .roles import assign_channels, planes_read
@@ -37,7 +37,8 @@ def read_machine(machine: str | Path, check: Callable[[Machine, str], None]) -> 
         channels = assign_channels(lattice, {}, listed)[0]
         if name == "spear3":
             channels = tuple(map(spear3.with_device, channels))
-        return Machine(name, geometry, energy, lattice, channels, file=name)
+        scan = EnergyScan(undulator.ENERGIES_GEV if name == "undulator" else ())
+        return Machine(name, geometry, energy, lattice, channels, file=name, energy_scan=scan)
     path = Path(machine)
     if not path.is_file():
         raise InputError(
@@ -64,7 +65,9 @@ def machine_name(machine: str | Path) -> str:
 def with_lattice(machine: Machine, path: Path) -> Machine:
     """Return the machine on the lattice of another file, which must have all its devices."""
     lattice = read_lattice(path, machine.energy_gev).lattice(machine.is_ring, machine.energy_gev)
-    used = list(dict.fromkeys(channel.element for channel in machine.channels))
+    used = list(
+        dict.fromkeys(channel.element for channel in machine.channels if channel.role != ENERGY)
+    )
     coils = {name.removeprefix("skew:") for name in used if name not in lattice.index}
     lattice = with_rf(with_skew_coils(lattice, coils), machine.channels)[0]
     if missing := [name for name in used if name not in lattice.index]:
@@ -190,6 +193,8 @@ def _from_file(settings: Settings) -> Machine:
         raise InputError(f"{channel.where}: a line is not steered by its RF. Remove that row.")
     for channel in machine.with_role(*MOVER_ROLES) if machine.is_ring else ():
         raise InputError(f"{channel.where}: movers steer a line, and not a ring. Remove that row.")
+    for channel in machine.with_role(ENERGY) if machine.is_ring else ():
+        raise InputError(f"{channel.where}: the energy is set only in a line. Remove that row.")
     if machine.moves.mover_overshoot_um >= machine.limits.max_mover_travel_mm * 1e3:
         raise settings.error(
             "mover_overshoot_um", "mover_overshoot_um uses up max_mover_travel_mm. Make it smaller."

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from .channels import (
     BPM_ROLES,
     CORRECTOR_ROLES,
+    ENERGY,
     MAGNET_ROLES,
     MOVER_ROLES,
     RF,
@@ -61,7 +62,7 @@ def assign_channels(
                     unavailable.setdefault(channel.element, "in series with a disabled magnet")
             elif disabled.isdisjoint({channel.element, channel.element.removeprefix("mover:")}):
                 channels.append(channel)
-    channels.sort(key=lambda channel: lattice.index[channel.element])
+    channels.sort(key=lambda c: len(lattice) if c.role == ENERGY else lattice.index[c.element])
     return tuple(channels), unavailable
 
 

@@ -126,6 +126,9 @@ class Settings:
             if not (isinstance(value, list) and len(value) == 2):
                 raise self.error(key, f"{key} is {value!r}. Give two counts, as in [40, 36].")
             value = tuple(self._number(key, count, int) for count in value)
+        elif key == "energies_gev":
+            items = value if isinstance(value, list) else [value]
+            value = tuple(self._number(key, energy, float) for energy in items)
         elif isinstance(example, tuple):
             items = value if isinstance(value, list) else [value]
             value = tuple(self._text(key, item) for item in items)

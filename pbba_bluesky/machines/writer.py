@@ -48,11 +48,18 @@ _COMMENTS = {
     "feedback.must_be": 'that the feedback is on, as in { "SR:FOFB:STATE" = 1 }',
     "feedback.max_modulation": "for --method feedback, in user operation",
     "feedback.max_tune_shift": "likewise",
+    "energies_gev": "for --method energy, on a line",
+    "energy_scan.settle_s": "after a write to the energy channel",
     "settle_s": "for the feedback to put the orbit back",
     "max_orbit_change_um": "the run stops if the orbit moves further",
 }
 # Of keys without defaults.
-_EXAMPLES = {"kick_penalty_m_per_rad": 1.0, "singular_values": [40, 40], "max_shunts_on": 4}
+_EXAMPLES = {
+    "kick_penalty_m_per_rad": 1.0,
+    "singular_values": [40, 40],
+    "max_shunts_on": 4,
+    "energies_gev": [4.5, 7.0, 9.25],
+}
 
 
 def machine_file_text(
@@ -86,7 +93,7 @@ def machine_file_text(
     lines += [
         line(key, given) for key, given in (patterns or {}).items() if key.endswith("monitors")
     ]
-    for section in SECTIONS:
+    for section in (name for name in SECTIONS if name != "energy_scan" or not machine.is_ring):
         lines += ["", f"[{section}]"]
         for key, value in asdict(getattr(machine, section)).items():
             if key in _EXAMPLES and value in (None, ()):

@@ -19,9 +19,11 @@ MOST_PAIRS = 0.8
 KNOWN_TO = 30 * MICRO  # how well a method without steering expects the offsets to be known
 # What an offset can mean. Only runs of releases 0.1 and 0.2 have the last.
 CORRECTED, PARALLEL, CENTRES = "corrected", "parallel", "centres"
+STRAIGHT = "straight"
 DEFINITIONS = {
     CORRECTED: "with the beam moved onto the centre, parallel to the corrected orbit",
     PARALLEL: "with the beam moved onto the centre, parallel to the starting orbit",
+    STRAIGHT: "with the beam on one straight line, and the movers where they make it straight",
     CENTRES: "on the orbit through all measured centres",
 }
 
@@ -94,6 +96,7 @@ class Design:
     seen_by_users: list[float] = field(default_factory=list)
     # Also under feedback: the groups of every second pass, each as a row of all members' shares.
     other_groups: list[list[float]] = field(default_factory=list)
+    energies_gev: list[float] = field(default_factory=list)  # of an energy scan, in their order
 
     @property
     def clock_time(self) -> float:
@@ -201,6 +204,13 @@ class Design:
         return f"{self.summary()}\n{self.details()}"
 
     def summary(self) -> str:
+        if self.energies_gev:
+            return (
+                f"{self.machine}: each round takes the beam to "
+                f"{', '.join(f'{energy:g}' for energy in self.energies_gev[1:])} and back to "
+                f"{self.energies_gev[0]:g} GeV, and then steers it onto a straight line.\n"
+                f"An offset is the BPM's reading {DEFINITIONS[self.definition]}."
+            )
         if not self.paired.any():
             return (
                 f"{self.machine}: {len(self.members)} quadrupoles are scaled alike by "

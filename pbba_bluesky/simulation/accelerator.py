@@ -13,6 +13,7 @@ from pbba_bluesky.exceptions import InputError, nearest
 from pbba_bluesky.machines.channels import (
     BPM_ROLES,
     CORRECTOR_ROLES,
+    ENERGY,
     MAGNET_ROLES,
     MOVER_ROLES,
     RELAY,
@@ -38,6 +39,7 @@ from .supplies import Supply
 # Operators would retune a ring that is further off than this; the simulation does not.
 _MAX_TUNE_ERROR = 0.05
 _MOST_MISSED_UPDATES = 40  # the feedback has long settled after so many
+_LEAST_ENERGY = 1e-3  # GeV: that of a linac which has tripped
 _FINEST_FLOAT = 1e-7  # metres: an offset PV with a smaller unit holds integers
 
 
@@ -161,6 +163,11 @@ class VirtualAccelerator:
         play = backlash / abs(mover.scale)
         self._circuits[mover.circuit].play = upwards * play, (1 - upwards) * play
 
+    def set_beam_energy(self, energy_gev: float) -> None:
+        """Do what an operator does for a line without an energy channel, which takes some time."""
+        self.beam.set_energy_ratio(self.machine.energy_gev / energy_gev)
+        self.sleep(self.machine.energy_scan.settle_s)
+
     def refill(self) -> None:
         """Inject a new beam."""
         self.lost = False
@@ -275,7 +282,14 @@ class VirtualAccelerator:
         """The settled mean orbit in every element, without its motion; None without beam."""
         self._grow_stray_fields()
         strengths, kicks = self.state()
-        causes = (strengths, kicks, self.beam.stray_kicks, self.beam.stray_gradients)
+        beam = self.beam
+        causes = (
+            strengths,
+            kicks,
+            beam.stray_kicks,
+            beam.stray_gradients,
+            np.array(beam.energy_ratio),
+        )
         key = b"".join(cause.tobytes() for cause in causes) + bytes(len(self._holding("obstacle")))
         if key != self._orbit[0]:
             self._orbit = key, self._orbit_at(strengths, kicks)
@@ -283,6 +297,12 @@ class VirtualAccelerator:
             return self._orbit[1]
         self.lost |= self._orbit[1] is None
         return None if self.lost else self._orbit[1]
+
+    def drift(self) -> Array | float:
+        """How far the beam has drifted from `orbit` by now, in every element."""
+        if (motion := self._motions.get(self._on_first_turn)) is None:
+            return 0.0
+        return motion.drifted(self.time * self.speed, self._optics[1], self.beam.energy_ratio)
 
     def tunes(self) -> Array:
         """The settled fractional tunes; NaN without beam."""
@@ -342,7 +362,9 @@ class VirtualAccelerator:
         channels = [c for c in (*machine.channels, *machine.relays) if c.setpoint_pv]
         self._channels = {channel.setpoint_pv: channel for channel in channels}
         self._currents = {pv: self.settings[pv] for pv in self._channels}
-        circuits = {channel.circuit: channel for channel in channels if channel.role != RELAY}
+        circuits = {
+            channel.circuit: channel for channel in channels if channel.role not in (RELAY, ENERGY)
+        }
         # Each supply's loop, step loss and lag, as multiples of the usual ones.
         own = np.maximum(rng.normal(1, errors.supply_spread, (len(circuits), 3)), 0)
         starts = machine.currents_at(self.settings)
@@ -399,6 +421,9 @@ class VirtualAccelerator:
             self._circuits[name].current = current
             if name not in unpowered:
                 self._circuits[name].drive_field(self.time * self.speed)
+        if (energy := self.machine.energy_channel) and energy.setpoint_pv not in unpowered:
+            energy_gev = self._currents[energy.setpoint_pv] * energy.scale
+            self.beam.set_energy_ratio(self.machine.energy_gev / max(energy_gev, _LEAST_ENERGY))
         self._readbacks.follow(self.time * self.speed, list(self._currents.values()))
 
     def readings_now(self) -> Array:
@@ -410,11 +435,12 @@ class VirtualAccelerator:
         if (orbit := self.orbit() if orbit is None or self.lost else orbit) is None:
             return np.full(self.machine.reads.shape, np.nan)
         if motion := self._motions.get(self._on_first_turn):
-            strengths = self.state()[0]
+            strengths, ratio = self.state()[0], self.beam.energy_ratio
             # The motion is small, so the optics need not follow every small step.
-            if not np.allclose(strengths, self._optics[0], rtol=2e-3, atol=0):
-                self._optics = strengths, self.beam.optics_around(strengths, np.nan_to_num(orbit))
-            orbit = orbit + motion.orbit(time, self._optics[1])
+            if not np.allclose(strengths * ratio, self._optics[0], rtol=2e-3, atol=0):
+                optics = self.beam.optics_around(strengths, np.nan_to_num(orbit))
+                self._optics = strengths * ratio, optics
+            orbit = orbit + motion.orbit(time, self._optics[1], ratio)
         return self.readings(orbit)
 
     def _orbit_at(self, strengths: Array, kicks: Array) -> Array | None:

@@ -8,6 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import FIELDS
+from pbba_bluesky.optics.energy import with_undulators_at
 from pbba_bluesky.optics.linear import FOCUS, Optics, UnstableOptics, compute_optics, optics_of
 from pbba_bluesky.optics.maps import gradients_of, kicks_of
 from pbba_bluesky.optics.movers import shifts_per_kick
@@ -24,7 +25,8 @@ class SimulatedBeam:
     def __init__(self, machine: Machine, imperfections: Imperfections, model: str) -> None:
         self.machine, self.imperfections = machine, imperfections
         self._model: Model = MODELS[model](machine, imperfections)
-        lattice = machine.lattice
+        self._model_name, self.energy_ratio = model, 1.0
+        lattice = self._lattice = machine.lattice
         self._design = np.array([lattice.column(name) for name in FIELDS.values()])
         self._magnets = (
             np.array([list(FIELDS).index(kind) for kind in machine.kinds.values()], int),
@@ -51,6 +53,13 @@ class SimulatedBeam:
     def energy(self) -> float:
         """The relative change of energy on the latest orbit."""
         return self._model.energy
+
+    def set_energy_ratio(self, ratio: float) -> None:
+        """Give a line's beam the design's energy over this ratio. The fields stay as they are."""
+        self.energy_ratio = ratio
+        if (lattice := with_undulators_at(self.machine.lattice, ratio)) is not self._lattice:
+            scaled, self._lattice = replace(self.machine, lattice=lattice), lattice
+            self._model = MODELS[self._model_name](scaled, self.imperfections)
 
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
         """The mean orbit in every element, or None if the beam is lost.
@@ -100,7 +109,7 @@ class SimulatedBeam:
 
     def optics_around(self, strengths: Array, orbit: Array) -> Optics:
         """The linear optics that small motions about an orbit see."""
-        lattice, errors = self.machine.lattice, self.imperfections
+        lattice, errors = self._lattice, self.imperfections
         k1, k2, _, k1s = self._fields(strengths, 0 * errors.corrector_gains)[0]
         turn, off_centre = np.exp(-1j * lattice.column("tilt")), [1, 1j] @ (orbit - errors.shifts)
         feed_down = k2 * turn**3 * off_centre * (not isinstance(self._model, LinearModel))
@@ -162,7 +171,7 @@ class SimulatedBeam:
             lattice = self.machine.lattice
             gradients = gradients_of(lattice, fields[0], fields[3]) * lattice.column("length")
             spread += kicks_of(-gradients * ([1, 1j] @ self.mover_shifts(kicks)))
-        return fields, spread
+        return fields * self.energy_ratio, spread * self.energy_ratio
 
 
 def _from_buttons(position: Array, radius: float) -> Array:

@@ -37,7 +37,7 @@ class BeamMotion:
             _read_series(Path(errors.series), machine, response) if errors.series else None
         )
 
-    def orbit(self, time: float, optics: Optics) -> Array:
+    def orbit(self, time: float, optics: Optics, energy_ratio: float = 1.0) -> Array:
         """The motion in every element, for one reading. Times must not go back."""
         errors = self._errors
         self._walk += math.sqrt(max(time - self._time, 0)) * self._draw()
@@ -52,7 +52,18 @@ class BeamMotion:
             + self._replayed(time)
         )
         launch = self._rng.standard_normal((2, 2)).view(complex) * self._launch_per_orbit
-        return optics.orbit(kicks) + errors.launch_jitter * (launch * optics.floquet).real
+        return (
+            optics.orbit(kicks * energy_ratio)
+            + errors.launch_jitter * (launch * optics.floquet).real
+        )
+
+    def drifted(self, time: float, optics: Optics, energy_ratio: float) -> Array:
+        """The part of the motion that stays: the drift, and the random walk so far."""
+        kicks, errors = np.zeros(optics.floquet.shape), self._errors
+        kicks[:, self._sources] = (
+            errors.random_walk * self._walk + errors.drift * time * self._drift
+        )
+        return optics.orbit(kicks * energy_ratio)
 
     def _draw(self) -> Array:
         return self._rng.standard_normal((2, len(self._sources))) * self._kick_per_orbit

@@ -8,18 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, apply
+from pbba_bluesky.arrays import MICRO, Array, apply
 from pbba_bluesky.estimation.result import Result
-from pbba_bluesky.machines.channels import Channel
-from pbba_bluesky.machines.description import OrbitCorrection
+from pbba_bluesky.machines.channels import MOVER_ROLES, Channel
+from pbba_bluesky.machines.description import Machine, OrbitCorrection
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.planning.correction import NO_PENALTY
-from pbba_bluesky.planning.design import PARALLEL, Design
+from pbba_bluesky.planning.design import PARALLEL, STRAIGHT, Design
 
 from .accelerator import VirtualAccelerator
 from .errors import Errors
 
 _NO_RESPONSE = 1e-3  # m/rad
+_LINE_ROUNDS = 4  # each leaves as much of the miss as the BPMs are rolled
 _MOST_STEPS, _DAMPING = 80, 0.7
 
 
@@ -67,6 +68,8 @@ def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
 
     The accelerator must be as it was when the run began.
     """
+    if result.definition == STRAIGHT:
+        return readings_on_line(accelerator, result, _shifts_after_scan(accelerator, result))
     pairs, orbit = {row.bpm: row.magnet for row in result.rows}, accelerator.orbit()
     if result.definition != PARALLEL:
         centred = {bpm: magnet for bpm, magnet in pairs.items() if magnet in result.centred}
@@ -76,6 +79,54 @@ def true_offsets(accelerator: VirtualAccelerator, result: Result) -> Array:
         return np.full((2, len(pairs)), np.nan)
     bpms = [accelerator.machine.bpms.index(bpm) for bpm in pairs]
     return _readings_on_centres(accelerator, pairs, orbit)[:, bpms]
+
+
+def distance_from_line(accelerator: VirtualAccelerator) -> Array:
+    """Return the beam's distance at each BPM from the straight line that fits it best."""
+    machine, orbit = accelerator.machine, accelerator.orbit()
+    if orbit is None:
+        return np.full(machine.reads.shape, np.nan)
+    positions = orbit + accelerator.drift() + accelerator.beam.mover_shifts(accelerator.state()[1])
+    at_bpms = positions[:, machine.lattice.sites(machine.bpms)]
+    return np.asarray(at_bpms - _best_line(machine, at_bpms))
+
+
+def _best_line(machine: Machine, positions: Array) -> Array:
+    """Return the straight line through each plane's positions at the BPMs, passing over NaN."""
+    places, lines = machine.lattice.positions(machine.bpms), np.zeros(positions.shape)
+    for line, values in zip(lines, positions):
+        if (known := np.isfinite(values)).sum() > 1:
+            line[:] = np.polyval(np.polyfit(places[known], values[known], 1), places)
+    return lines
+
+
+def _shifts_after_scan(accelerator: VirtualAccelerator, result: Result) -> Array:
+    """Return how far the last settings of an energy scan shift each element."""
+    machine, setup, found = result.fit.machine, result.setup, dict(accelerator.settings)
+    kicks = result.straightening.kicks if result.straightening else 0.0
+    settings = machine.setpoints_for(setup.strengths, setup.kicks + kicks)
+    movers = machine.with_role(*MOVER_ROLES)
+    for below in (machine.moves.mover_overshoot_um * MICRO, 0.0):  # as the movers last went
+        values = [settings[c.setpoint_pv] - below / abs(c.scale) for c in movers]
+        accelerator.write([channel.setpoint_pv for channel in movers], values)
+    shifts = accelerator.beam.mover_shifts(accelerator.state()[1])
+    accelerator.write(list(found), list(found.values()))
+    return shifts
+
+
+def readings_on_line(accelerator: VirtualAccelerator, result: Result, shifts: Array) -> Array:
+    """Return what the BPMs read on a straight line, with the elements so far shifted by movers.
+
+    Any line is as good as another, so it is the one nearest to the `ok` offsets.
+    """
+    machine, on_line = accelerator.machine, -shifts
+    offsets = np.transpose([row.offset if row.ok else (np.nan,) * 2 for row in result.rows])
+    for _ in range(_LINE_ROUNDS):
+        misses = (
+            offsets - accelerator.readings(on_line)
+        ) / accelerator.beam.imperfections.bpm_gains
+        on_line[:, machine.lattice.sites(machine.bpms)] += _best_line(machine, misses)
+    return accelerator.readings(on_line)
 
 
 def true_shift(

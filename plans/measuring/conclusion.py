@@ -45,6 +45,8 @@ class Ending:
         proven = run.modulation_limits.proven_gains
         gains = {rig.machine.magnets[name]: gain for name, gain in proven.items()}
         event = results_event(conclusion.rows, conclusion.assessment, gains)
+        if run.design.energies_gev:  # which has no assessment to say so
+            event["definition"] = run.design.definition
         yield from Stream("results").emit(**event)
 
     def _conclude(self) -> Conclusion:

@@ -49,7 +49,8 @@ def recover(run: Run, failed: Failures) -> Plan[None]:
     remaining = (yield from _go_back(run, baseline)) or gate.check()
     yield from leave_out_supplies(run, failed | remaining)
     stuck = [supply for supply in remaining if state.is_ours[supply]]
-    if stuck and not supplies.is_shared[stuck].any():  # its relay could not be switched again
+    # With a shared supply stuck its relay cannot switch again, and the model needs its energy.
+    if stuck and not (supplies.is_shared | supplies.is_energy)[stuck].any():
         remaining = yield from _accept_stuck_supplies(run, stuck)
         yield from leave_out_supplies(run, {i: remaining[i] for i in remaining if i not in stuck})
     yield from _accept_trims(run)
@@ -175,8 +176,9 @@ def _accept_trims(run: Run) -> Plan[None]:
     now, before = map(run.setpoints.strength_changes, (state.theirs, ours))
     largest = np.minimum(np.abs(now), np.abs(now - before)).max()
     # Whoever sets a relay or its supply means to use both, on a magnet that the run cannot know.
-    is_switched = run.gate.supplies.is_relay | run.gate.supplies.is_shared
-    if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM or is_switched[theirs].any():
+    supplies = run.gate.supplies
+    is_no_trim = supplies.is_relay | supplies.is_shared | supplies.is_energy
+    if len(theirs) > _MOST_TRIMMED or largest > _LARGEST_TRIM or is_no_trim[theirs].any():
         raise MachineError(
             f"{listing(dict.fromkeys(map(run.gate.supplies.label, theirs)))} changed in mid-run. "
             "An operator, an orbit feedback or another program is writing, or an IOC has "

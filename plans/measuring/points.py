@@ -50,6 +50,20 @@ def take_point(
 
     Return None if it was disturbed, so that the caller must begin again from a new baseline.
     """
+    if (point := (yield from read_point(run, label, kicks, count, modulation))) is None:
+        return None
+    run.append([point])
+    yield from run.recording.point(point, run.log, run.targets(point.modulation, point.kicks))
+    check_limits(run, point.orbit, np.array(point.tune_shift))
+    if label.side and np.isfinite(point.tune_shift).all():
+        yield from _compare_tunes_with_model(run, point)
+    return point
+
+
+def read_point(
+    run: Run, label: Label, kicks: Array, count: int, modulation: Array | None = None
+) -> Plan[Point | None]:
+    """Do what `take_point` does, but leave it to the caller to log and check the point."""
     rig = run.rig
     yield from bps.checkpoint()
     epoch = run.epoch
@@ -71,13 +85,7 @@ def take_point(
     if failed := run.gate.check():
         yield from recover(run, failed)
         return None
-    point = point_from(run, label, readings.samples, readings.feedback)
-    run.append([point])
-    yield from run.recording.point(point, run.log, run.targets(point.modulation, point.kicks))
-    check_limits(run, point.orbit, np.array(point.tune_shift))
-    if label.side and np.isfinite(point.tune_shift).all():
-        yield from _compare_tunes_with_model(run, point)
-    return point
+    return point_from(run, label, readings.samples, readings.feedback)
 
 
 def take_baseline(run: Run, kicks: Array, count: int, purpose: str = "steer") -> Plan[Point]:

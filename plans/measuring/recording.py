@@ -11,7 +11,7 @@ from bluesky.utils import Msg
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.estimation.log import Log
 from pbba_bluesky.estimation.model.machine import Model
-from pbba_bluesky.estimation.readings import Point
+from pbba_bluesky.estimation.readings import Point, ScanPoint
 from pbba_bluesky.raw_readings import Sweep
 from pbba_bluesky.records.event_data import device_names
 from pbba_bluesky.records.log_streams import exclusion_event
@@ -30,6 +30,7 @@ class Recording:
         self._primary, self._readings = Stream("primary", names), Stream("readings", names)
         self._exclusions, self._waves = Stream("exclusions"), _WavesStream(len(machine.bpms))
         self.iterations, self.notes = Stream("iterations"), Stream("notes")
+        self._scan, self._scan_readings = Stream("scan", names), Stream("scan_readings", names)
         self._point_count = self._exclusion_count = 0
         self._topics: set[tuple[str, str]] = set()  # of the notes so far, with their devices
         self._texts: set[str] = set()
@@ -42,6 +43,12 @@ class Recording:
         for event in reading_events(point):
             yield from self._readings.emit(point=self._point_count, **event)
         yield from self.exclusions(log)
+
+    def scan_point(self, scanned: ScanPoint, log: Log) -> Plan[None]:
+        """Record the trajectory that the log's energy scan has just got."""
+        for event in reading_events(scanned.point):
+            yield from self._scan_readings.emit(point=len(log.scan), **event)
+        yield from self._scan.emit(**point_event(scanned.point, log), energy_gev=scanned.energy_gev)
 
     def sweep(self, sweep: Sweep) -> Plan[None]:
         """Record the readings of a sweep, whether or not it will become the next point."""

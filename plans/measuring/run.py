@@ -13,7 +13,7 @@ from pbba_bluesky.devices.guarded import GuardedSupplies
 from pbba_bluesky.estimation.fit import Fit, initial_fit
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
 from pbba_bluesky.estimation.model.machine import Model
-from pbba_bluesky.estimation.readings import Label, Point
+from pbba_bluesky.estimation.readings import Label, Point, ScanPoint
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.planning.design import NO_GROUP
@@ -109,6 +109,12 @@ class Run:
             watch.noise = self.corrector_limits.noise
             watch.orbit_change = lambda: self.log.orbit_change(self.rig.bpms.glance())
 
+    def add_to_scan(self, *points: ScanPoint) -> Plan[None]:
+        """Add trajectories of an energy scan to the log, and record them."""
+        for point in points:
+            self._fit = self._fit.with_log(replace(self.log, scan=(*self.log.scan, point)))
+            yield from self.recording.scan_point(point, self.log)
+
     def exclude(self, kind: DeviceKind, names: Iterable[str], reason: Status) -> Plan[None]:
         """Stop using these devices, and record that."""
         exclusions = (Exclusion(kind, name, reason, len(self.log.points)) for name in names)
@@ -189,6 +195,10 @@ class Run:
         """Note the modulation that has been written, and the kicks that were seen to arrive."""
         self._settings = replace(self._settings, modulation=modulation, kicks=kicks)
 
+    def note_energy(self, energy_gev: float) -> None:
+        """Note the energy that all moves keep from now on; NaN for the one that was found."""
+        self._settings = replace(self._settings, energy_gev=energy_gev)
+
     def note_held(self, setpoints: Array) -> None:
         """Note that supplies stay at these values, stuck or set by others. NaN changes nothing."""
         self._settings = self.setpoints.holding(self._settings, setpoints)
@@ -200,8 +210,8 @@ class Run:
 
     def targets(self, modulation: Array | float, kicks: Array) -> Array:
         """Return the setpoint of every supply for a modulation and kicks."""
-        held = self._settings.held
-        return np.where(np.isnan(held), self.setpoints.at(modulation, kicks), held)
+        held, energy_gev = self._settings.held, self._settings.energy_gev
+        return np.where(np.isnan(held), self.setpoints.at(modulation, kicks, energy_gev), held)
 
     # What follows from all that.
 

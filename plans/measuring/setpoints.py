@@ -7,7 +7,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array, padded
 from pbba_bluesky.devices.supplies import Supplies
-from pbba_bluesky.exceptions import MachineError, listing
+from pbba_bluesky.exceptions import InputError, MachineError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 from pbba_bluesky.planning.design import Design
@@ -28,12 +28,15 @@ class Settings:
         all others.
     held_modulation
         What that adds to the members' strengths.
+    energy_gev
+        The beam's energy during an energy scan; NaN while it is as it was found.
     """
 
     modulation: Array
     kicks: Array
     held: Array
     held_modulation: Array
+    energy_gev: float = np.nan
 
     @classmethod
     def at_start(cls, design: Design, start: Start) -> "Settings":
@@ -54,6 +57,8 @@ class Setpoints:
         # Of each member; −1 where there is none.
         self.relay = np.array([supplies.index[c.select.pv] if c.select else -1 for c in magnets])
         self._relay_values = np.array([c.select.value if c.select else 0 for c in magnets])
+        energy = machine.energy_channel
+        self.energy_supply = supplies.index[energy.setpoint_pv] if energy else None
         # Of each knob; −1 where there is none.
         self.corrector_supply = padded(
             [[supplies.index[c.setpoint_pv] for c in plane] for plane in planes], -1
@@ -76,7 +81,7 @@ class Setpoints:
         room = np.sort((ends - self._found)[:, len(magnets) :] / self._per_kick, axis=0)
         self.kick_limits[:, self._real] = room.clip(-most, most)
 
-    def at(self, modulation: Array | float, kicks: Array) -> Array:
+    def at(self, modulation: Array | float, kicks: Array, energy_gev: float = np.nan) -> Array:
         """Return the setpoint of every supply. Those that are not in use get their exact start."""
         changes = np.concatenate([modulation * self._full, kicks[self._real] * self._per_kick])
         hardware = self._conversion.to_hardware(self._found + changes)
@@ -87,6 +92,8 @@ class Setpoints:
             names = listing(compress(self._design.magnets, selected))
             raise MachineError(f"Some of {names} share a supply, and cannot be on together.")
         targets[self.relay[selected]] = self._relay_values[selected]
+        if self.energy_supply is not None and abs(energy_gev - self._machine.energy_gev) > 0:
+            targets[self.energy_supply] = self._energy_setpoint(self.energy_supply, energy_gev)
         return supplies.representable(np.clip(targets, supplies.low, supplies.high))
 
     def holding(self, settings: Settings, setpoints: Array) -> Settings:
@@ -114,6 +121,7 @@ class Setpoints:
             for modulation in modulations
             for kicks in self.kick_limits
         ]
+        settings += [self.at(0, 0 * correctors, energy) for energy in self._design.energies_gev]
         return np.sort(settings, axis=0)[[0, -1]]
 
     def kicks_from(self, setpoints: Array) -> Array:
@@ -137,6 +145,16 @@ class Setpoints:
                     integrated / machine.lattice.host(name).length
                 )
         return result
+
+    def _energy_setpoint(self, supply: int, energy_gev: float) -> float:
+        supplies = self._supplies
+        channel, low, high = supplies.channels[supply], supplies.low[supply], supplies.high[supply]
+        if not low <= (setpoint := energy_gev / channel.scale) <= high:
+            raise InputError(
+                f"{energy_gev:g} GeV under [energy_scan] needs {channel.setpoint_pv} at "
+                f"{setpoint:g}, and that takes only {low:g} to {high:g}."
+            )
+        return setpoint
 
     def _fields_at(self, setpoints: Array) -> tuple[Array, Array]:
         values = np.where(np.isnan(setpoints), self._start.setpoints, setpoints)

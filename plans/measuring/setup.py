@@ -190,6 +190,8 @@ def _calibration(rig: Rig, start: Start, given: str | Path | Calibration) -> Cal
 def _resumable(rig: Rig, start: Start, uid: str) -> Result:
     result = _stored(rig, start, uid, OFFSETS, "the run to resume")
     fit, why = result.fit, ""
+    if result.design.energies_gev:
+        raise InputError(f"Run {uid} is an energy scan, which cannot be resumed. Start a new run.")
     if rig.simulation:
         then, now = (json.loads(text) for text in (result.start["simulation"], rig.simulation()))
         # A kind of error that an earlier release lacked had the size 0.

@@ -39,7 +39,8 @@ class Task(NamedTuple):
     fast_bpms: bool
 
 
-def _feedback_caution(machine: Machine) -> list[str]:
+def feedback_caution(machine: Machine) -> list[str]:
+    """Return a warning if nothing under [beam] shows that an orbit feedback is off."""
     if machine.beam.conditions:
         return []
     return ["Orbit feedback is NOT watched: [beam] has no must_be. Turn it off."]
@@ -97,7 +98,7 @@ class Method:
     modulates: bool = True
     steers: bool = True
     under_feedback: bool = False
-    cautions: Callable[[Machine], list[str]] = _feedback_caution
+    cautions: Callable[[Machine], list[str]] = feedback_caution
     guard: Callable[..., Plan[str]] | None = None
 
     def check(self, machine: Machine, task: Task) -> None:

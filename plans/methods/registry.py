@@ -7,7 +7,7 @@ from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.planning.design import Design
 from pbba_bluesky.records.progress import counted
 
-from . import ac, bowtie, feedback, first_turn, harmonic, model, optimisers, stepped
+from . import ac, bowtie, energy, feedback, first_turn, harmonic, model, optimisers, stepped
 from .record import Method
 
 DEFAULT = stepped.METHOD
@@ -20,6 +20,7 @@ METHODS = {
         model.METHOD,
         feedback.METHOD,
         first_turn.METHOD,
+        energy.METHOD,
         bowtie.METHOD,
         *optimisers.METHODS,
     )

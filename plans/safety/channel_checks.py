@@ -8,7 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices.supplies import Supplies
 from pbba_bluesky.exceptions import nearest
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES, MOVER_ROLES, RF, Channel
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES, ENERGY, MOVER_ROLES, RF, Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 from pbba_bluesky.machines.lattice import ORDERS
@@ -16,6 +16,7 @@ from pbba_bluesky.machines.lattice import ORDERS
 _FAR_FROM_LATTICE = {1: 0.3, 2: 0.8, 3: 0.8}
 _LARGEST_KICK, _SMALLEST_KICK_RANGE = 0.05, 10e-6
 _LARGEST_READING = 0.03
+_OFF_ENERGY = 0.05  # from that of the lattice
 _TRAVELS = (20e-6, 0.1)  # m, of a mover
 _FREQUENCIES = (1e5, 2e10)  # Hz
 Findings = Iterator[tuple[Channel, str]]
@@ -42,6 +43,14 @@ def wrong_scales(machine: Machine, setpoints: Mapping[str, float], orbit: Array)
         travel = abs(channel.scale) * (channel.high - channel.low)
         if not _TRAVELS[0] < travel < _TRAVELS[1]:
             yield channel, f"it would have a travel of {travel:g} m"
+    for channel in machine.with_role(ENERGY):
+        energy = setpoints[channel.setpoint_pv] * channel.scale
+        if abs(energy / machine.energy_gev - 1) > _OFF_ENERGY:
+            yield (
+                channel,
+                f"{channel.setpoint_pv} would mean {energy:g} GeV, "
+                f"and energy_gev is {machine.energy_gev:g}",
+            )
     for channel in machine.with_role(RF):
         frequency = setpoints[channel.setpoint_pv] * channel.scale
         if frequency < _FREQUENCIES[0] or frequency > _FREQUENCIES[1]:

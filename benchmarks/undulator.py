@@ -1,0 +1,56 @@
+"""The built-in undulator line: by the default method with its movers, and by the energy scan."""
+
+import argparse
+from functools import partial
+
+import numpy as np
+from common import dry, over_seeds, summarise
+
+from pbba_bluesky import Errors
+from pbba_bluesky.arrays import MICRO, rms
+from pbba_bluesky.plans import align
+from pbba_bluesky.simulation.truth import distance_from_line
+from pbba_bluesky.studies import score_last_run
+
+ERRORS = Errors(
+    magnet_shift=50e-6,
+    bpm_offset=100e-6,
+    bpm_gain=0.03,
+    bpm_noise=1e-6,
+    launch_jitter=5e-6,
+    mover_backlash=2e-6,
+)
+CASES = {"the stated errors": {"errors": ERRORS}, "rough": {"conditions": "rough"}}
+
+
+def by_modulation(seed: int) -> dict[str, float]:
+    session = dry("undulator", seed=seed)
+    session.RE(align(session.rig))
+    return score_last_run(session)
+
+
+def by_energy(case: str, seed: int) -> tuple[dict[str, float], list[float]]:
+    """Return the offsets' score, and the true distances from a line, with the rounds."""
+    session = dry("undulator", seed=seed, **CASES[case])
+    before = rms(distance_from_line(session.simulation)) / MICRO
+    session.RE(align(session.rig, method="energy", keep_orbit=True))
+    after = rms(distance_from_line(session.simulation)) / MICRO
+    return score_last_run(session), [*before, *after, session.result().iterations]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
+    summarise("The default method", over_seeds(by_modulation, seeds, arguments.workers))
+    for case in CASES:
+        scores, figures = zip(*over_seeds(partial(by_energy, case), seeds, arguments.workers))
+        summarise(f"The energy scan, {case}", scores)
+        sizes, worst = rms(np.array(figures), 0), np.max(figures, axis=0)
+        print(
+            "  off a straight line: from {:.0f} / {:.0f} to {:.2f} / {:.2f} µm".format(*sizes[:4]),
+            "[{:.2f} / {:.2f}], in at most {:.0f} rounds".format(*worst[2:]),
+        )

@@ -1,0 +1,205 @@
+"""The trajectories of a line in one plane, at any energy.
+
+    x = launch + r · G · (kick + drift · t + knobs)         r = E₀ / E
+    reading = gain · (x − the BPM's shift by its mover) + offset + roll · the other plane's reading
+
+G is the response to kicks at that energy, and x is taken from the lattice's axis. A quadrupole that
+is out of line has a `kick`, which also takes in any stray field beside it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array
+from pbba_bluesky.optics.energy import optics_at
+from pbba_bluesky.optics.linear import FOCUS, Optics
+from pbba_bluesky.optics.maps import gradients_of
+from pbba_bluesky.optics.movers import shifts_per_kick
+
+from ..log import Log
+from ..parameters import BLOCKS, GRADIENT, REPEATABILITY, named, parts_of
+
+# The widths of the priors that the fit of modulated magnets does not have.
+_MISALIGNMENT = 200 * MICRO  # of a quadrupole: twice what a survey leaves
+_DRIFT = 1e-9  # m/s, of a quadrupole: some µm in an hour
+_BPM_OFFSET = 500 * MICRO  # it matters only until a second energy has been measured
+_LAUNCH = (1e-3, 1e-4)  # m and rad: as good as free
+_ENERGY = 0.03  # relative; it also stands for an error that all gradients share
+_BACKLASH = 2 * MICRO  # which a mover may lose in its first move
+_MOVER_REPEATS_TO = 0.3 * MICRO
+
+
+class Event(NamedTuple):
+    """A change from one point on, of unknown size: a knob that slips, or a kick that appears."""
+
+    point: int
+    kicks: Array  # in each source, per unit
+    bpm_shifts: Array
+    width: float
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The state of the line for which a trajectory is wanted."""
+
+    point: int  # whose settings, time and events hold
+    energy_gev: float
+    visit: int | None  # whose error of the energy holds
+    launches: Array  # the weight of each point's launch
+
+
+class Prediction(NamedTuple):
+    """Positions at the `observers` and the BPMs' readings, each with its derivatives."""
+
+    positions: Array
+    by_positions: Array
+    readings: Array
+    by_readings: Array
+    positions_per_setting: Array  # of each knob
+
+
+class PlaneModel:
+    """One plane of a log's scan. One vector holds all parameters; `parts` names its slices.
+
+    Attributes
+    ----------
+    sources, observers
+        Indices in the lattice: of all that kicks; and of the BPMs, followed by the sources.
+    visits
+        For each point, the number of its stay at one energy.
+    events
+        The slip of each knob at each of its moves, followed by the `faults` that were given.
+    """
+
+    def __init__(self, log: Log, plane: int, faults: Sequence[Event] = ()) -> None:
+        machine, self.plane, self.scan = log.machine, plane, log.scan
+        self.machine, lattice, knob_count = machine, machine.lattice, len(machine.knobs[plane])
+        k1 = lattice.column("k1").copy()
+        is_quadrupole = np.array([kind == "quadrupole" for kind in machine.kinds.values()], bool)
+        k1[lattice.sites(machine.magnets)[is_quadrupole]] = log.setup.strengths[is_quadrupole]
+        self.gradients = gradients_of(lattice, k1)
+        knob_sites, bpm_sites = lattice.sites(machine.knobs[plane]), lattice.sites(machine.bpms)
+        self.sources = np.union1d(np.flatnonzero(k1), knob_sites)
+        self.observers = np.concatenate([bpm_sites, self.sources])
+        self._focusing = (FOCUS[plane] * self.gradients.real * lattice.column("length"))[
+            self.sources
+        ]
+
+        self._is_mover = machine.is_mover[plane, :knob_count]
+        shifts = shifts_per_kick(machine)[plane, :, :knob_count]
+        coils = (self.sources[:, None] == knob_sites) & ~self._is_mover
+        self.knob_kicks = coils + self._focusing[:, None] * shifts[self.sources]
+        self.knob_bpm_shifts = shifts[bpm_sites]
+        self._settings = np.array([each.point.kicks[plane, :knob_count] for each in self.scan])
+        self.faults, self.events = tuple(faults), [*self._slips(), *faults]
+        self.visits = (
+            np.cumsum(np.diff([each.energy_gev for each in self.scan], prepend=0) != 0) - 1
+        )
+
+        other_plane = np.nan_to_num([each.point.orbit[1 - plane] for each in self.scan])
+        self._other_plane = (other_plane - other_plane[-1]) * log.good_channels[1 - plane]
+        self._times = np.array([each.point.beam_time for each in self.scan])
+        self._times -= self._times[-1]
+        priors = self._priors(log, coils * log.setup.kicks[plane, :knob_count])
+        self.parts = parts_of({name: len(widths) for name, (_, widths) in priors.items()})
+        self.means = np.concatenate([np.broadcast_to(m, len(w)) for m, w in priors.values()])
+        self.widths = np.concatenate([widths for _, widths in priors.values()])
+
+    def at_point(self, number: int) -> Condition:
+        """Return the condition under which a point of the scan was taken."""
+        launches = np.eye(len(self.scan))[number]
+        return Condition(number, self.scan[number].energy_gev, int(self.visits[number]), launches)
+
+    def optics(self, values: Array, condition: Condition) -> tuple[float, Optics]:
+        """Return E₀ / E and the optics, which are the same for all points of a visit."""
+        p, gradients = named(values, self.parts), self.gradients.copy()
+        error = 0.0 if condition.visit is None else p["energy"][condition.visit]
+        ratio = self.machine.energy_gev / condition.energy_gev * float(np.exp(-error))
+        gradients[self.sources] *= 1 + p["gradient"]
+        return ratio, optics_at(self.machine.lattice, gradients, ratio)
+
+    def predict(
+        self, values: Array, condition: Condition, ratio: float, optics: Optics
+    ) -> Prediction:
+        """Return the trajectory under a condition, whose ratio and optics are given."""
+        p, parts, plane, bpms = (
+            named(values, self.parts),
+            self.parts,
+            self.plane,
+            len(self.machine.bpms),
+        )
+        green = ratio * optics.between(self.observers, self.sources, plane, plane)
+        by_launch = optics.rows[plane, self.observers, 2 * plane : 2 * plane + 2]
+        settings, time = self._settings[condition.point], self._times[condition.point]
+        is_active = np.array([event.point <= condition.point for event in self.events], bool)
+        event_kicks = (
+            np.reshape([e.kicks for e in self.events], (-1, len(self.sources))).T * is_active
+        )
+        event_shifts = np.reshape([e.bpm_shifts for e in self.events], (-1, bpms)).T * is_active
+
+        knobs = p["knob_gain"] * settings
+        kicks = p["kick"] + p["drift"] * time + self.knob_kicks @ knobs + event_kicks @ p["event"]
+        positions = by_launch @ (condition.launches @ p["launch"].reshape(-1, 2)) + green @ kicks
+        focusing = -self._focusing * positions[bpms:]
+        by_positions = np.zeros((len(positions), len(values)))
+        by_positions[:, parts["kick"]], by_positions[:, parts["drift"]] = green, green * time
+        by_positions[:, parts["gradient"]] = green * focusing
+        by_positions[:, parts["knob_gain"]] = green @ self.knob_kicks * settings
+        by_positions[:, parts["event"]] = green @ event_kicks
+        by_positions[:, parts["launch"]] = np.kron(condition.launches, by_launch)
+        if condition.visit is not None:
+            all_kicks = kicks + focusing * (1 + p["gradient"])
+            by_positions[:, parts["energy"].start + condition.visit] = -green @ all_kicks
+
+        gains, other_plane = p["bpm_gain"], self._other_plane[condition.point]
+        in_bpms = positions[:bpms] - self.knob_bpm_shifts @ knobs - event_shifts @ p["event"]
+        by_readings = by_positions[:bpms].copy()
+        by_readings[:, parts["knob_gain"]] -= self.knob_bpm_shifts * settings
+        by_readings[:, parts["event"]] -= event_shifts
+        by_readings *= gains[:, None]
+        by_readings[:, parts["offset"]] = np.eye(bpms)
+        by_readings[:, parts["bpm_gain"]] = np.diag(in_bpms)
+        by_readings[:, parts["bpm_roll"]] = np.diag(other_plane)
+        readings = gains * in_bpms + p["offset"] + p["bpm_roll"] * other_plane
+        per_setting = green @ self.knob_kicks * p["knob_gain"]
+        return Prediction(positions, by_positions, readings, by_readings, per_setting)
+
+    def _slips(self) -> list[Event]:
+        """Return an event for each move of each knob, since none does exactly as it is told."""
+        kick_per_metre = np.abs(self.machine.kick_per_unit[self.plane, : len(self._is_mover)])
+        steps, slips, has_moved = np.diff(self._settings, axis=0, prepend=0), [], set[int]()
+        for point, knob in np.argwhere(steps).tolist():
+            travel = _MOVER_REPEATS_TO if knob in has_moved else _BACKLASH
+            play = travel * kick_per_metre[knob] * self._is_mover[knob]
+            width = float(np.hypot(play, REPEATABILITY * steps[point, knob]))
+            slips.append(
+                Event(point, self.knob_kicks[:, knob], self.knob_bpm_shifts[:, knob], width)
+            )
+            has_moved.add(knob)
+        return slips
+
+    def _priors(self, log: Log, starting_kicks: Array) -> dict[str, tuple[Array | float, Array]]:
+        """Return each block's means and widths. `starting_kicks` are the correctors', by source."""
+        bpms, knobs = np.ones(len(self.machine.bpms)), np.ones(len(self._is_mover))
+        knob_gains = log.model.expected("corrector_gain")[self.plane, : len(knobs)]
+        known_kicks, gain_error = starting_kicks @ knob_gains, BLOCKS["corrector_gain"].width
+        kick_errors = np.hypot(_MISALIGNMENT * self._focusing, np.multiply(gain_error, known_kicks))
+        least = _MISALIGNMENT * np.abs(self._focusing).max() * REPEATABILITY
+        return {
+            "offset": (0.0, _BPM_OFFSET * bpms),
+            "bpm_gain": (
+                log.model.expected("bpm_gain")[self.plane],
+                BLOCKS["bpm_gain"].width * bpms,
+            ),
+            "bpm_roll": (0.0, BLOCKS["bpm_roll"].width * bpms),
+            "kick": (known_kicks, np.hypot(kick_errors, least)),
+            "drift": (0.0, np.full(len(self.sources), _DRIFT * np.abs(self._focusing).max())),
+            "gradient": (0.0, np.full(len(self.sources), GRADIENT)),
+            "knob_gain": (knob_gains, gain_error * knobs),
+            "energy": (0.0, np.full(self.visits[-1] + 1, _ENERGY)),
+            "launch": (0.0, np.tile(_LAUNCH, len(self.scan))),
+            "event": (0.0, np.array([event.width for event in self.events])),
+        }

@@ -1,0 +1,212 @@
+"""What an energy scan shows: the distance from a straight line, the next move, and the offsets.
+
+The line is the one that best fits the trajectory at the line's own energy, with its mean launch.
+Readings cannot tell where that line lies in the tunnel, and nothing here depends on it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array, largest, rms
+from pbba_bluesky.planning.design import in_microns
+
+from ..log import Log
+from ..parameters import LARGEST_ERROR
+from ..rows import Row
+from ..status import Status
+from .fit import PlaneFit, fit_plane
+from .model import Condition
+
+FEWEST_ROUNDS = 2  # the second confirms the first, on a trajectory where gains hardly matter
+_NEARLY_STRAIGHT = 3.0  # times the wanted precision or the errors, for a value to be ok
+_MOST_MISFIT = 10.0  # times the noise of a point's mean, which is far below the wanted precision
+_MOST_BPM_FAULTS = 0.25  # of the BPMs; beyond that, they stand in for some other fault
+# A distance of 1 µm from the line is as unwelcome as a mover's travel, or a kick, of this size.
+_TRAVEL, _KICK = 300 * MICRO, 100 * MICRO
+_SURE = 2.0  # standard deviations, for a trajectory that has not been measured yet
+
+
+def off_line(places: Array) -> Array:
+    """Return the matrix that takes positions at these places to their distance from a best line."""
+    line = np.column_stack([np.ones(len(places)), places - places.mean()])
+    return np.asarray(np.eye(len(places)) - line @ np.linalg.pinv(line))
+
+
+@dataclass(frozen=True, eq=False)
+class Straightening:
+    """The fit of a log's scan. Arrays are planes by BPMs, in metres.
+
+    Attributes
+    ----------
+    before, after
+        The beam's distance from a straight line, at the first and at the last measurement.
+    errors
+        The standard deviations of `after`.
+    kicks
+        The change of each knob's setting at the last measurement, in rad.
+    rounds
+        How often the energy was scanned.
+    """
+
+    log: Log
+    planes: tuple[PlaneFit, ...]
+
+    @classmethod
+    def of(cls, log: Log) -> "Straightening | None":
+        """Fit the scan. Return None if it has no points, or no BPMs in a plane."""
+        if not (log.scan and log.good_channels.any(axis=1).all()):
+            return None
+        return cls(log, tuple(fit_plane(log, plane) for plane in range(2)))
+
+    @property
+    def rounds(self) -> int:
+        own = self.log.machine.energy_gev
+        return len({each.point.label.iteration for each in self.log.scan if each.energy_gev != own})
+
+    @property
+    def kicks(self) -> Array:
+        return self.log.scan[self._at_own_energy[-1]].point.kicks
+
+    @cached_property
+    def before(self) -> Array:
+        return np.array([self._distances(fit, 0)[0] for fit in self.planes])
+
+    @cached_property
+    def after(self) -> Array:
+        return np.array([self._distances(fit, self._at_own_energy[-1])[0] for fit in self.planes])
+
+    @cached_property
+    def errors(self) -> Array:
+        last = self._at_own_energy[-1]
+        fitted = [fit.errors(self._distances(fit, last)[1]) for fit in self.planes]
+        return np.asarray(np.hypot(fitted, self._launch_errors))
+
+    @property
+    def expected_distance(self) -> float:
+        """The rms distance from the line that the beam may really have, in the worse plane."""
+        return largest(np.hypot(rms(self.after), rms(self.errors)))
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether the model, with the faults that were found, explains the readings."""
+        faulty = {bpm for fit in self.planes for bpm, _ in fit.bpm_faults}
+        has_few_faults = len(faulty) <= _MOST_BPM_FAULTS * len(self.log.machine.bpms)
+        return has_few_faults and all(
+            fit.is_explained and fit.misfit <= _MOST_MISFIT for fit in self.planes
+        )
+
+    def next_kicks(self, usable: Array) -> Array:
+        """Return the knobs' settings that make the trajectory straight, with the least moves."""
+        machine, kicks = self.log.machine, self.kicks.copy()
+        unwelcome = np.where(machine.is_mover, _TRAVEL * np.abs(machine.kick_per_unit), _KICK)
+        for plane, fit in enumerate(self.planes):
+            now = fit.predict(self._with_mean_launch(fit, self._at_own_energy[-1]))
+            knobs = np.flatnonzero(usable[plane, : now.positions_per_setting.shape[1]])
+            distance, penalty = self._off_line(fit) / MICRO, 1 / unwelcome[plane, knobs]
+            rows = np.vstack([distance @ now.positions_per_setting[:, knobs], np.diag(penalty)])
+            errors = np.concatenate([distance @ now.positions, penalty * kicks[plane, knobs]])
+            kicks[plane, knobs] -= np.linalg.lstsq(rows, errors)[0]
+        return kicks
+
+    def largest_reading_change(self, energy_gev: float) -> float:
+        """Return how far the readings may get from the first ones, at this energy and launch."""
+        changes = []
+        for plane, fit in enumerate(self.planes):
+            last = self._with_mean_launch(fit, self._at_own_energy[-1])
+            there = fit.predict(Condition(last.point, energy_gev, None, last.launches))
+            change = np.abs(there.readings - self.log.points[0].orbit[plane])
+            change += _SURE * fit.errors(there.by_readings)
+            changes.append(largest(change[fit.weights.any(axis=0)]))
+        return max(changes)
+
+    def rows(self) -> tuple[Row, ...]:
+        """Return a row for each BPM, with what it reads when the beam is on the line."""
+        offsets, errors = np.transpose([self._offsets(fit) for fit in self.planes], (1, 0, 2))
+        errors, log, rows = np.hypot(errors, self._launch_errors), self.log, []
+        faults = {log.machine.bpms[bpm]: why for fit in self.planes for bpm, why in fit.bpm_faults}
+        faults |= log.bpm_faults
+        for row, bpm in zip(rows_without_values(log), range(len(log.machine.bpms))):
+            has_value = log.machine.reads[:, bpm] & (row.bpm not in faults) & (self.rounds > 0)
+            (x, y), (x_error, y_error) = np.where(
+                has_value, [offsets[:, bpm], errors[:, bpm]], np.nan
+            ).tolist()
+            status = faults.get(row.bpm) or self._status(largest([x_error, y_error]))
+            rows.append(
+                Row(row.bpm, row.magnet, str(status), (x, y), (x_error, y_error), row.setting)
+            )
+        return tuple(rows)
+
+    def __str__(self) -> str:
+        if not self.rounds:
+            return "no second energy was measured"
+        before, after = (in_microns(rms(distances)) for distances in (self.before, self.after))
+        return f"the rms distance from a straight line went from {before} to {after}"
+
+    def _status(self, error: float) -> Status:
+        near = _NEARLY_STRAIGHT * max(self.log.design.precision, largest(rms(self.errors)))
+        if not self.rounds:
+            return Status.NOT_MEASURED
+        if not self.is_explained:
+            return Status.UNEXPLAINED
+        if self.rounds < FEWEST_ROUNDS or largest(rms(self.after)) > near:
+            return Status.NOT_CONVERGED
+        return Status.TOO_UNCERTAIN if error > LARGEST_ERROR else Status.OK
+
+    @cached_property
+    def _at_own_energy(self) -> list[int]:
+        """The numbers of the points at the line's own energy. The first point is one."""
+        own = self.log.machine.energy_gev
+        return [number for number, each in enumerate(self.log.scan) if each.energy_gev == own]
+
+    @cached_property
+    def _launch_errors(self) -> Array:
+        """What the launch's jitter leaves open of the mean trajectory."""
+        points = [self.log.scan[number].point for number in self._at_own_energy]
+        scatter = np.nan_to_num([point.scatter for point in points])
+        return np.asarray(np.median(scatter, axis=0) / np.sqrt(sum(p.count for p in points)))
+
+    def _with_mean_launch(self, fit: PlaneFit, point: int) -> Condition:
+        counts = np.zeros(len(self.log.scan))
+        counts[self._at_own_energy] = [self.log.scan[n].point.count for n in self._at_own_energy]
+        visit = int(fit.model.visits[point])
+        return Condition(point, self.log.machine.energy_gev, visit, counts / counts.sum())
+
+    def _off_line(self, fit: PlaneFit) -> Array:
+        lattice = self.log.machine.lattice
+        return off_line((lattice.ends - lattice.column("length") / 2)[fit.model.observers])
+
+    def _distances(self, fit: PlaneFit, point: int) -> tuple[Array, Array]:
+        """Return the beam's distance from the line at the BPMs, and its derivatives."""
+        there = fit.predict(self._with_mean_launch(fit, point))
+        at_bpms = self._off_line(fit)[: len(self.log.machine.bpms)]
+        return at_bpms @ there.positions, at_bpms @ there.by_positions
+
+    def _offsets(self, fit: PlaneFit) -> tuple[Array, Array]:
+        """Return each BPM's reading with the beam moved onto the line, and its error."""
+        last, gains = self._at_own_energy[-1], fit.values[fit.model.parts["bpm_gain"]]
+        there = fit.predict(self._with_mean_launch(fit, last))
+        distances, by_distances = self._distances(fit, last)
+        derivatives = there.by_readings - gains[:, None] * by_distances
+        derivatives[:, fit.model.parts["bpm_gain"]] -= np.diag(distances)
+        return there.readings - gains * distances, fit.errors(derivatives)
+
+
+def rows_without_values(log: Log) -> tuple[Row, ...]:
+    """Return a row for each BPM of a scan that has measured nothing."""
+    return tuple(
+        Row(
+            name,
+            log.design.magnet_of.get(name, ""),
+            str(log.bpm_faults.get(name, Status.NOT_MEASURED)),
+            setting=(x, y),
+        )
+        for name, (x, y) in zip(log.machine.bpms, log.setup.bpm_settings.T.tolist())
+    )
+
+
+def scan_rows(log: Log) -> tuple[Row, ...]:
+    """Fit a log's scan, and return a row for each BPM."""
+    found = Straightening.of(log)
+    return found.rows() if found else rows_without_values(log)
