@@ -41,6 +41,7 @@ class Judge:
         self.most: dict[str, float] = {}  # of each limit, the largest part that was used
         self._starts: dict[bool, dict[str, np.ndarray] | None] = {}
         self._before: tuple[np.ndarray, np.ndarray] | None = None
+        self._has_set_energy = False  # since the last look
         room.on_write, room.on_time = self._look_on, self._look_at_machine
 
     def begin(self) -> None:
@@ -78,6 +79,8 @@ class Judge:
             self.break_promise("no limit is passed", "a relay was switched under current")
         changed = {pv for pv in values if simulation.settings[pv] != settings[pv]}
         self.written |= changed
+        energy = simulation.machine.energy_channel
+        self._has_set_energy |= bool(energy and energy.setpoint_pv in changed)
         for pv in changed & theirs.keys():
             self.break_promise("nobody's setting is overwritten", f"{pv} was {theirs.pop(pv):g}")
 
@@ -86,7 +89,7 @@ class Judge:
         if self._before is not None:
             self._check_supplies()
             self._check_beam(self._before, self._starts[self._room.is_on_first_turn])
-        self._before = None
+        self._before, self._has_set_energy = None, False
 
     def _check_supplies(self) -> None:
         machine, room = self._simulation.machine, self._room
@@ -126,7 +129,8 @@ class Judge:
         now = self._loads(*simulation.state())
         if now is not None:
             loads = {name: np.nanmax(np.abs(now[name] - start[name])) for name in now}
-            if max(loads.values()) <= 1:
+            is_scanning = self._has_set_energy and simulation.beam.energy_ratio != 1
+            if max(loads.values()) <= 1 or is_scanning:
                 for name, load in loads.items():
                     self._note(name, load)
                 return

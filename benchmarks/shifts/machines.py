@@ -12,7 +12,7 @@ from pbba_bluesky.machines.channels import (
     Select,
     made_up_channel,
 )
-from pbba_bluesky.machines.description import Beam, Limits, Machine, Moves, Timing
+from pbba_bluesky.machines.description import Beam, EnergyScan, Limits, Machine, Moves, Timing
 from pbba_bluesky.machines.lattice import Element, Lattice, numbered
 from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.linear import FOCUS, UnstableOptics, compute_optics
@@ -56,6 +56,13 @@ def draw_machine(rng: np.random.Generator, shape: str, hardware: str) -> Machine
             tune_pvs=TUNES if is_ring and rng.random() < 0.25 else (),
         ),
     )
+
+
+def with_energy_scan(line: Machine) -> Machine:
+    """Give a line an energy channel in MeV, and energies at which its strong lattice is stable."""
+    energy = Channel("ENERGY", "energy", "E:SP", "E:RB", "", 1e-3, 500, 2000, 2, "the campaign")
+    scan = EnergyScan((0.85, 1.3, 1.8), settle_s=20.0)
+    return replace(line, channels=(*line.channels, energy), energy_scan=scan)
 
 
 def _second_supply(main: Channel, hardware: str) -> Channel:

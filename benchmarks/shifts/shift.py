@@ -25,12 +25,12 @@ from pbba_bluesky.simulation.errors import usual_errors
 
 from .control_room import ControlRoom
 from .judge import Judge
-from .machines import FEEDBACK, HARDWARE, LATER_HARDWARE, SHAPES, draw_machine
+from .machines import FEEDBACK, HARDWARE, LATER_HARDWARE, SHAPES, draw_machine, with_energy_scan
 from .troubles import IN_MID_RUN, NEEDS, OF_HARDWARE, WRONG_FILES, Scene
 from .values import wrong_values
 
 KINDS = (*WRONG_FILES, *IN_MID_RUN)
-_LATER_KINDS = {"feedback": "feedback_off", "rf": "rf_fails"}
+_LATER_KINDS = {"feedback": "feedback_off", "rf": "rf_fails", "energy": "energy_fails"}
 # By job: how often it is drawn, about how many seconds it takes, and its plan.
 JOBS: dict[str, tuple[float, float, Callable[..., Any], dict[str, Any]]] = {
     "pbba": (8, 130, plans.align, {}),
@@ -52,6 +52,7 @@ LATER_JOBS = {
 }
 _WITH_RF, _LATER_TROUBLE, _LATER_HARDWARE = 0.15, 0.25, 0.06
 JOBS |= {name: (0, *job[1:]) for name, job in LATER_JOBS.items()}
+JOBS["energy"], _ENERGY_SCAN = (0, 500, plans.align, {"method": "energy"}), 0.03  # drawn last
 _RINGS_ONLY = ("first-turn", "sextupoles", "feedback")
 _LATER_PAIRS = (("steer", "trims"), ("steer", "movers"))  # other later jobs get plain supplies
 _NO_OFFSETS = ("apply", "orbit response", "steer")
@@ -91,6 +92,7 @@ def run_shift(
     verdict = _draw(rng, seed, kinds, later, fixed)
     machine = draw_machine(rng, verdict.shape, verdict.hardware)
     machine = with_rf_channel(machine) if verdict.has_rf else machine
+    machine = with_energy_scan(machine) if verdict.job == "energy" else machine
     in_operation = verdict.job == "feedback"
     if in_operation:
         machine = replace(machine, feedback=Feedback(must_be=((FEEDBACK, 1.0),)))
@@ -132,6 +134,7 @@ def run_shift(
             plots=False,
         )
         session.RE.subscribe(lambda *_: judge.begin(), "start")
+        session.RE.subscribe(scene.note_event, "event")
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
@@ -179,6 +182,10 @@ def _draw(
             choice["hardware"] = name
             if drawn and apart.random() < _LATER_TROUBLE:
                 drawn[0] = str(apart.choice(OF_HARDWARE[name]))
+    if later and apart.random() < _ENERGY_SCAN:
+        choice |= {"job": "energy", "hardware": str(apart.choice(["movers", "supplies"]))}
+        if drawn and apart.random() < _LATER_TROUBLE:
+            drawn[0] = _LATER_KINDS["energy"]
     kinds = drawn if kinds is None else kinds
     for kind in kinds:
         choice |= NEEDS.get(kind, {})
@@ -190,7 +197,7 @@ def _draw(
         kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
     if choice["job"] in _RINGS_ONLY and choice["shape"] == "line":
         choice["shape"] = "ring"
-    if choice["job"] == "steer":
+    if choice["job"] in ("steer", "energy"):
         choice["shape"] = "line"
     if choice["job"] in LATER_JOBS and (choice["job"], choice["hardware"]) not in _LATER_PAIRS:
         choice["hardware"] = "supplies"  # shunts are too coarse, and trims need a run before

@@ -35,6 +35,13 @@ class Scene:
     miswired_bpms: set[str] = field(default_factory=set)
     # By BPM and role, the gain and the jump that its reading gets in mid-run.
     changed_bpms: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    # Of each element by its movers, when an energy scan last measured at the line's own energy.
+    mover_shifts: np.ndarray | None = None
+
+    def note_event(self, name: str, event: dict[str, Any]) -> None:
+        if event["data"].get("energy_gev") == self.real.energy_gev:
+            simulation = self.room.simulation
+            self.mover_shifts = simulation.beam.mover_shifts(simulation.state()[1])
 
     def some(self, options: Any, count: int = 1) -> list[Any]:
         options = list(options)
@@ -567,6 +574,13 @@ def worn_movers(scene: Scene) -> None:
         scene.room.simulation.set_backlash(mover, backlash, scene.rng.random())
 
 
+@in_mid_run
+def energy_fails(scene: Scene) -> None:
+    """The energy sticks, is not taken, or does not follow its readback."""
+    kind = scene.one(["stuck", "rejecting", "unpowered", "disconnected"])
+    scene.room.simulation.inject(Fault(kind, "ENERGY", scene.time, scene.end()))
+
+
 def _interrupt(how: str, scene: Scene) -> None:
     scene.interruptions.append((scene.time, how))
 
@@ -585,6 +599,7 @@ NEEDS: dict[str, dict[str, str]] = {
     "operator_switches_relay": {"hardware": "shared supplies"},
     "wrong_carries": {"hardware": "movers"},
     "worn_movers": {"hardware": "movers"},
+    "energy_fails": {"job": "energy"},
     "stored_beam": {"job": "first-turn"},
     "offset_gain": {"job": "apply"},
     "feedback_off": {"job": "feedback"},

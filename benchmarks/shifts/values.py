@@ -5,7 +5,7 @@ import numpy as np
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.machines.channels import BPM_ROLES
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
-from pbba_bluesky.simulation.truth import true_offsets
+from pbba_bluesky.simulation.truth import readings_on_line, true_offsets
 
 from .troubles import Scene
 
@@ -21,8 +21,10 @@ def wrong_values(result: Result, scene: Scene, twin: VirtualAccelerator) -> list
         twin.select_first_turn(True)
     told = {(c.element, c.role): c for c in scene.told.bpm_channels}
     real = {(c.element, c.role): c for c in scene.real.bpm_channels}
-    wrong = []
-    for row, truth in zip(result.rows, true_offsets(twin, result).T):
+    wrong, truths = [], true_offsets(twin, result)
+    if scene.mover_shifts is not None:  # a faulty mover is not where the twin's would be
+        truths = readings_on_line(twin, result, scene.mover_shifts)
+    for row, truth in zip(result.rows, truths.T):
         if row.ok and row.bpm in scene.miswired_bpms:
             wrong.append(f"{row.bpm} is miswired")
         for role, value, error, true in (
