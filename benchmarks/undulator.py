@@ -47,7 +47,8 @@ if __name__ == "__main__":
     seeds = range(arguments.first, arguments.first + arguments.seeds)
     summarise("The default method", over_seeds(by_modulation, seeds, arguments.workers))
     for case in CASES:
-        scores, figures = zip(*over_seeds(partial(by_energy, case), seeds, arguments.workers))
+        some = seeds[: 3 if case == "rough" else None]  # whose fits take several times as long
+        scores, figures = zip(*over_seeds(partial(by_energy, case), some, arguments.workers))
         summarise(f"The energy scan, {case}", scores)
         sizes, worst = rms(np.array(figures), 0), np.max(figures, axis=0)
         print(

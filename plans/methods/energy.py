@@ -28,6 +28,7 @@ from .record import Method, Options, feedback_caution
 _MOST_ROUNDS = 5
 _WORTHWHILE = 0.85  # a round that has not cut the distance to this part was the last
 _NOISE_PART = 0.1  # of the wanted precision: the noise to which a trajectory is averaged
+_JITTER_PART = 0.25  # likewise for the jitter of the launch
 _AVERAGES = (8, 200)  # the fewest and the most readings
 _PROBE, _PROBE_PART = 100 * MICRO, 0.1  # its oscillation, and its largest part of the orbit limit
 _ENERGY_TOLERANCE = 0.1  # relative; the fit finds the rest
@@ -39,14 +40,14 @@ def straighten(run: Run, options: Options) -> Plan[None]:
     """Scan the energy, fit, and move onto a straight line, until another round would not help."""
     own, *others = run.design.energies_gev
     try:
-        count = options.averages or (yield from _averages(run))
+        count, steering_count = yield from _averages(run, options.averages)
         yield from _try_probe(run)
         yield from _measure_at(run, own, count)
         distance = math.inf
         for number in range(1, (options.iterations or _MOST_ROUNDS) + 1):
             run.begin_pass()
             yield from _scan(run, others, count)
-            yield from _measure_at(run, own, count)
+            yield from _measure_at(run, own, steering_count)
             yield from _move_onto_line(run, count)
             before, distance = distance, (yield from _fit(run)).expected_distance
             is_done = distance <= run.design.precision or distance > _WORTHWHILE * before
@@ -61,11 +62,19 @@ def straighten(run: Run, options: Options) -> Plan[None]:
         )
 
 
-def _averages(run: Run) -> Plan[int]:
-    """Measure the BPMs' noise, and return the readings per trajectory that the precision needs."""
+def _averages(run: Run, given: int | None) -> Plan[tuple[int, int]]:
+    """Return the readings that a trajectory needs, and those of one that is steered by.
+
+    The fit takes the launch's jitter out of the first kind. For the second, the mean launch counts.
+    """
+    if given:
+        return given, given
     point = yield from take_baseline(run, run.kicks, _AVERAGES[0])
     noise = max(np.median(bpm_noise([point], plane)) for plane in range(2))
-    return int(np.clip(np.ceil((noise / (_NOISE_PART * run.design.precision)) ** 2), *_AVERAGES))
+    jitter = np.nanmedian(point.scatter, axis=1).max()
+    excess = np.array([noise / _NOISE_PART, jitter / _JITTER_PART]) / run.design.precision
+    counts = np.clip(np.ceil(excess**2), *_AVERAGES)
+    return int(counts[0]), int(counts.max())
 
 
 def _probe(run: Run) -> Array:

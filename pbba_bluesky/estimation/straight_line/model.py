@@ -25,6 +25,7 @@ from ..parameters import BLOCKS, GRADIENT, REPEATABILITY, named, parts_of
 # The widths of the priors that the fit of modulated magnets does not have.
 _MISALIGNMENT = 200 * MICRO  # of a quadrupole: twice what a survey leaves
 _DRIFT = 1e-9  # m/s, of a quadrupole: some µm in an hour
+_WALK = 0.02 * MICRO  # m/√s, of a quadrupole: the orbit then wanders by a µm in two minutes
 _BPM_OFFSET = 500 * MICRO  # it matters only until a second energy has been measured
 _LAUNCH = (1e-3, 1e-4)  # m and rad: as good as free
 _ENERGY = 0.03  # relative; it also stands for an error that all gradients share
@@ -71,7 +72,7 @@ class PlaneModel:
     visits
         For each point, the number of its stay at one energy.
     events
-        The slip of each knob at each of its moves, followed by the `faults` that were given.
+        The knobs' slips, the sources' random walk, and last the `faults` that were given.
     """
 
     def __init__(self, log: Log, plane: int, faults: Sequence[Event] = ()) -> None:
@@ -94,7 +95,6 @@ class PlaneModel:
         self.knob_kicks = coils + self._focusing[:, None] * shifts[self.sources]
         self.knob_bpm_shifts = shifts[bpm_sites]
         self._settings = np.array([each.point.kicks[plane, :knob_count] for each in self.scan])
-        self.faults, self.events = tuple(faults), [*self._slips(), *faults]
         self.visits = (
             np.cumsum(np.diff([each.energy_gev for each in self.scan], prepend=0) != 0) - 1
         )
@@ -103,6 +103,10 @@ class PlaneModel:
         self._other_plane = (other_plane - other_plane[-1]) * log.good_channels[1 - plane]
         self._times = np.array([each.point.beam_time for each in self.scan])
         self._times -= self._times[-1]
+        self.faults, self.events = tuple(faults), [*self._slips(), *self._walks(), *faults]
+        self._event_points = np.array([event.point for event in self.events])
+        self._event_kicks = np.reshape([e.kicks for e in self.events], (-1, len(self.sources))).T
+        self._event_shifts = np.reshape([e.bpm_shifts for e in self.events], (-1, len(bpm_sites))).T
         priors = self._priors(log, coils * log.setup.kicks[plane, :knob_count])
         self.parts = parts_of({name: len(widths) for name, (_, widths) in priors.items()})
         self.means = np.concatenate([np.broadcast_to(m, len(w)) for m, w in priors.values()])
@@ -134,11 +138,8 @@ class PlaneModel:
         green = ratio * optics.between(self.observers, self.sources, plane, plane)
         by_launch = optics.rows[plane, self.observers, 2 * plane : 2 * plane + 2]
         settings, time = self._settings[condition.point], self._times[condition.point]
-        is_active = np.array([event.point <= condition.point for event in self.events], bool)
-        event_kicks = (
-            np.reshape([e.kicks for e in self.events], (-1, len(self.sources))).T * is_active
-        )
-        event_shifts = np.reshape([e.bpm_shifts for e in self.events], (-1, bpms)).T * is_active
+        is_active = self._event_points <= condition.point
+        event_kicks, event_shifts = self._event_kicks * is_active, self._event_shifts * is_active
 
         knobs = p["knob_gain"] * settings
         kicks = p["kick"] + p["drift"] * time + self.knob_kicks @ knobs + event_kicks @ p["event"]
@@ -180,6 +181,17 @@ class PlaneModel:
             )
             has_moved.add(knob)
         return slips
+
+    def _walks(self) -> list[Event]:
+        """Return an event for each source at each change of energy, for its random motion since."""
+        starts = np.flatnonzero(np.diff(self.visits, prepend=-1))
+        widths = _WALK * np.abs(self._focusing).max() * np.sqrt(np.diff(self._times[starts]))
+        no_shifts = np.zeros(len(self.machine.bpms))
+        return [
+            Event(point, kicks, no_shifts, width)
+            for point, width in zip(starts[1:].tolist(), widths.tolist())
+            for kicks in np.eye(len(self.sources))
+        ]
 
     def _priors(self, log: Log, starting_kicks: Array) -> dict[str, tuple[Array | float, Array]]:
         """Return each block's means and widths. `starting_kicks` are the correctors', by source."""

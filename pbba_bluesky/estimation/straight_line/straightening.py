@@ -163,15 +163,21 @@ class Straightening:
     @cached_property
     def _launch_errors(self) -> Array:
         """What the launch's jitter leaves open of the mean trajectory."""
-        points = [self.log.scan[number].point for number in self._at_own_energy]
+        points = [self.log.scan[number].point for number in self._visit_of(self._at_own_energy[-1])]
         scatter = np.nan_to_num([point.scatter for point in points])
         return np.asarray(np.median(scatter, axis=0) / np.sqrt(sum(p.count for p in points)))
 
     def _with_mean_launch(self, fit: PlaneFit, point: int) -> Condition:
-        counts = np.zeros(len(self.log.scan))
-        counts[self._at_own_energy] = [self.log.scan[n].point.count for n in self._at_own_energy]
+        """Return a point's condition, with the mean launch of its visit to that energy."""
+        counts, numbers = np.zeros(len(self.log.scan)), self._visit_of(point)
+        counts[numbers] = [self.log.scan[number].point.count for number in numbers]
         visit = int(fit.model.visits[point])
         return Condition(point, self.log.machine.energy_gev, visit, counts / counts.sum())
+
+    def _visit_of(self, point: int) -> list[int]:
+        """Return the numbers of the points from the same stay at one energy."""
+        visits = self.planes[0].model.visits
+        return np.flatnonzero(visits == visits[point]).tolist()
 
     def _off_line(self, fit: PlaneFit) -> Array:
         lattice = self.log.machine.lattice
