@@ -35,6 +35,8 @@ def by_energy(case: str, seed: int) -> tuple[dict[str, float], list[float]]:
     before = rms(distance_from_line(session.simulation)) / MICRO
     session.RE(align(session.rig, method="energy", keep_orbit=True))
     after = rms(distance_from_line(session.simulation)) / MICRO
+    if not session.result().kept_orbit:  # as after the loss of a BPM
+        before = after = np.full(2, np.nan)
     return score_last_run(session), [*before, *after, session.result().iterations]
 
 
@@ -50,8 +52,10 @@ if __name__ == "__main__":
         some = seeds[: 3 if case == "rough" else None]  # whose fits take several times as long
         scores, figures = zip(*over_seeds(partial(by_energy, case), some, arguments.workers))
         summarise(f"The energy scan, {case}", scores)
-        sizes, worst = rms(np.array(figures), 0), np.max(figures, axis=0)
+        sizes, worst = rms(np.array(figures), 0), np.nanmax(figures, axis=0)
         print(
-            "  off a straight line: from {:.0f} / {:.0f} to {:.2f} / {:.2f} µm".format(*sizes[:4]),
+            "  off a straight line, where kept: from {:.0f} / {:.0f} to {:.2f} / {:.2f} µm".format(
+                *sizes[:4]
+            ),
             "[{:.2f} / {:.2f}], in at most {:.0f} rounds".format(*worst[2:]),
         )
