@@ -61,7 +61,7 @@ def test_line_without_correctors_is_aligned_within_the_travel_limit(tmp_path):
     assert_accurate(result, within_um=6)
     travels = np.abs(np.array(travels) / machine.kick_per_unit).max(axis=(1, 2))
     assert 100e-6 < travels.max() <= 600e-6
-    assert travels[travels > 0][0] < travels.max() / 2
+    assert travels[travels > 0][0] <= 60e-6 + 10e-6  # a tenth of the limit, and the overshoot
 
 
 def test_model_method_takes_a_line_without_correctors(tmp_path):

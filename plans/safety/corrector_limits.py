@@ -163,7 +163,8 @@ class CorrectorLimits:
         after = before + np.tensordot(each, self.gains)
         room = 1 - np.abs([before, after]).max()
         risk = np.minimum(np.where(earlier.has_steered, _RISK, _FIRST_RISK), max(room, _FIRST_RISK))
-        parts = risk / np.maximum(earlier.gain_risk(each), risk)
+        at_risk = np.concatenate([each, self._travel_loads(allowed * change)])
+        parts = risk / np.maximum(earlier.gain_risk(at_risk), risk)
         if each.any() and self.orbit_load > MOST_LOAD + _SWING:
             # Something else has moved the orbit, and it may be a corrector that has failed.
             parts = np.minimum(parts, max(room, 0) / 2 / np.abs(each * self.gains).max())
@@ -201,6 +202,14 @@ class CorrectorLimits:
     def _response(self) -> Array:
         """A new array of the loads per real kick, as large as they may be."""
         return limit_response(self._fit.machine) * bpm_scale_margin(self._fit)[:, None]
+
+    def _travel_loads(self, change: Array) -> Array:
+        """Return a row like those of `_response` for each mover: its step over its travel limit."""
+        machine = self._fit.machine
+        planes, knobs = np.nonzero(machine.is_mover)
+        loads = np.zeros((len(planes), *change.shape))
+        loads[np.arange(len(planes)), planes, knobs] = (change / machine.max_kicks)[planes, knobs]
+        return loads
 
     def _loads_of(self, kicks: Array) -> Array:
         """Return the loads that real kicks add."""
