@@ -71,7 +71,8 @@ def test_command_examples_run(page, pbba, tmp_path):
 
 @pytest.mark.parametrize("table", blocks("channels.md", "csv"))
 def test_worked_channel_tables_load(tmp_path, table):
-    path = with_channels(small_ring(tmp_path, multipoles=True), lambda _: table)
+    geometry = "line" if ",mover_" in table or ",energy," in table else "ring"
+    path = with_channels(small_ring(tmp_path, geometry=geometry, multipoles=True), lambda _: table)
     (tmp_path / "qf.csv").write_text("hardware,strength\n0,0\n100,1.6\n200,2.8\n")
     assert sum(bool(c.where) for c in load_machine(path).channels) == len(table.splitlines()) - 1
 
