@@ -70,7 +70,8 @@ if __name__ == "__main__":
         values, rows, seconds = zip(*over_seeds(partial(aligned, title), arguments.seeds))
         misses, errors, bounds = np.concatenate(values).transpose(1, 2, 0)
         print(
-            f"{title}: {misses.shape[1]} of {sum(rows)} ok; miss {by_plane(rms(misses) / MICRO)} µm; "
+            f"{title}: {misses.shape[1]} of {sum(rows)} ok; "
+            f"miss {by_plane(rms(misses) / MICRO)} µm; "
             f"pull {by_plane(rms(misses / errors))} [{np.abs(misses / errors).max():.1f}]; median "
             f"bound {np.median(bounds) / MICRO:.1f} µm ({by_plane(np.median(bounds, 1) / MICRO)}); "
             f"at most {np.abs(misses / bounds).max():.2f} of its bound; "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.machines.channels import MAGNET_ROLES
 
 from .supplies import Supplies
@@ -26,7 +26,10 @@ class Ramps:
         self._settle = (
             machine.timing.quadrupole_settle_s * supplies.is_magnet
             + machine.timing.corrector_settle_s * supplies.is_corrector
+            + machine.energy_scan.settle_s * supplies.is_energy
         )
+        scales = np.abs([channel.scale or 1.0 for channel in supplies.channels])
+        self._mover_overshoot = machine.moves.mover_overshoot_um * MICRO / scales
         # An overshoot is a part of the strength, which a trim's own setpoint does not tell.
         full = dict(zip(machine.magnets, zip(machine.full_strengths(), machine.at_rest)))
         self._full_strength = np.array(
@@ -39,11 +42,15 @@ class Ramps:
         )
 
     def overshoot(self, targets: Array) -> Array:
-        """Return by how much each magnet passes its target to approach it from the right side."""
+        """Return by how much each supply passes its target to approach it from the right side.
+
+        Movers always come from below, so that their backlash is the same after every move.
+        """
         supplies = self._supplies
         full = np.where(np.isnan(self._full_strength), targets, self._full_strength)
         passes = supplies.is_magnet & ~supplies.is_switch
-        return np.asarray(full * supplies.machine.moves.signed_overshoot * passes)
+        of_magnets = full * supplies.machine.moves.signed_overshoot * passes
+        return np.where(supplies.is_mover, -self._mover_overshoot, of_magnets)
 
     def path(
         self,
@@ -61,6 +68,9 @@ class Ramps:
         """
         supplies = self._supplies
         moves, timing = supplies.machine.moves, supplies.machine.timing
+        if moving.any() and supplies.is_relay[moving].all():  # a relay has no values in between
+            yield Waypoint(targets, moving, timing.relay_settle_s, np.zeros(len(targets)), True)
+            return
         beyond = targets + self.overshoot(targets)
         wrong_way = moving & ((targets - start) * (beyond - targets) > 0)
         legs = [(targets, moving)]
@@ -73,7 +83,8 @@ class Ramps:
             pauses = [max(pause, dwells[step > 1] * (increments > 1)) for step in range(1, steps)]
             # Only correctors need the increments, so magnets may settle in the meantime.
             own_steps = np.where(supplies.is_magnet, moves.ramp_steps, steps)
-            may_lag = supplies.is_magnet | (steps >= 2 * increments)
+            own_steps[supplies.is_energy] = 1  # the linac ramps it
+            may_lag = supplies.is_magnet | supplies.is_energy | (steps >= 2 * increments)
             for step, pause in enumerate(pauses, 1):
                 between = np.where(step < own_steps, start + (end - start) * step / own_steps, end)
                 lag = np.abs(end - start) / own_steps * may_lag

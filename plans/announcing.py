@@ -21,7 +21,7 @@ _MOST_NAMES = 6
 def expected_seconds(run: Run, request: Request) -> float:
     """Return how long a run should take on its machine's clock; 0 if that cannot be told."""
     design, machine = run.design, run.rig.machine
-    if request.is_users_plan:
+    if request.is_users_plan or design.energies_gev:
         return 0.0
     if request.method.forecast:
         return design.beam_time if run.rig.control.is_virtual else design.clock_time
@@ -44,8 +44,10 @@ def what_will_move(run: Run, request: Request) -> str:
     limits, items = run.rig.machine.limits, []
     if request.method.modulates:
         items.append(_magnets_in_words(run, request))
+    if run.design.energies_gev:
+        items.append(_energies_in_words(run))
     if run.setup.steers:
-        items.append(_correctors_in_words(run))
+        items += _knobs_in_words(run)
     beam = f"move the orbit by at most {limits.max_orbit_change_mm:g} mm"
     if run.rig.machine.is_ring:
         beam += f", and the tunes by at most {limits.max_tune_shift:g}"
@@ -100,21 +102,37 @@ def _steering_knobs(run: Run) -> Array:
     return np.asarray(~run.log.correctors_out & ~run.rig.machine.is_rf)
 
 
-def _correctors_in_words(run: Run) -> str:
-    machine, (horizontal, vertical) = run.rig.machine, _steering_knobs(run).sum(axis=1)
-    text = (
-        f"steer with {horizontal} horizontal and {number_of(vertical, 'vertical corrector')}, "
-        f"each by at most {machine.limits.max_kick_change_mrad:g} mrad"
-    )
-    if (machine.is_rf & ~run.log.correctors_out).any():
-        text += ", and with the RF frequency"
-    return text
+def _energies_in_words(run: Run) -> str:
+    energies = ", ".join(f"{energy:g}" for energy in run.design.energies_gev)
+    verb = "set" if run.rig.machine.energy_channel else "ask you to set"
+    return f"{verb} the beam's energy to each of {energies} GeV, in each round"
+
+
+def _knobs_in_words(run: Run) -> list[str]:
+    """Return an item on the correctors, and one on the movers, as far as the run has any."""
+    machine, knobs, items = run.rig.machine, _steering_knobs(run), []
+    horizontal, vertical = (knobs & ~machine.is_mover).sum(axis=1)
+    if horizontal or vertical:
+        items.append(
+            f"steer with {horizontal} horizontal and {number_of(vertical, 'vertical corrector')}, "
+            f"each by at most {machine.limits.max_kick_change_mrad:g} mrad"
+        )
+        if (machine.is_rf & ~run.log.correctors_out).any():
+            items[-1] += ", and with the RF frequency"
+    if movers := int((knobs & machine.is_mover).sum()):
+        travel = machine.limits.max_mover_travel_mm
+        items.append(f"drive {number_of(movers, 'mover')}, each by at most {travel:g} mm")
+    return items
 
 
 def _time_in_words(run: Run, request: Request) -> str:
     ending = "put everything back"
     if request.keep_orbit:
-        ending = "put the magnets back, and LEAVE the correctors steered"
+        knobs = "movers" if run.rig.machine.is_mover.any() else "correctors"
+        modulated = "energy" if run.design.energies_gev else "magnets"
+        ending = f"put the {modulated} back, and LEAVE the {knobs} steered"
+    if run.design.energies_gev:
+        return f"go on until the trajectory is straight, and then {ending}"
     if not (seconds := expected_seconds(run, request)):
         return f"go on until your plan ends, and then {ending}"
     caveat = ""

@@ -49,6 +49,7 @@ class Judge:
         self.most: dict[str, float] = {}  # of each limit, the largest part that was used
         self._starts: dict[bool, dict[str, np.ndarray] | None] = {}
         self._before: tuple[np.ndarray, np.ndarray] | None = None
+        self._has_set_energy = False  # since the last look
         room.on_write, room.on_time = self._look_on, self._look_at_machine
 
     def begin(self) -> None:
@@ -84,8 +85,12 @@ class Judge:
         for pv in values.keys() - self._may_write:
             self.break_promise("only what the job needs is written", f"{pv} was written")
         write()
+        if simulation.switched_under_current:
+            self.break_promise("no limit is passed", "a relay was switched under current")
         changed = {pv for pv in values if simulation.settings[pv] != settings[pv]}
         self.written |= changed
+        energy = simulation.machine.energy_channel
+        self._has_set_energy |= bool(energy and energy.setpoint_pv in changed)
         for pv in changed & theirs.keys():
             self.break_promise("nobody's setting is overwritten", f"{pv} was {theirs.pop(pv):g}")
 
@@ -94,7 +99,7 @@ class Judge:
         if self._before is not None:
             self._check_supplies()
             self._check_beam(self._before, self._starts[self._room.is_on_first_turn])
-        self._before = None
+        self._before, self._has_set_energy = None, False
 
     def _check_supplies(self) -> None:
         machine, room = self._simulation.machine, self._room
@@ -110,7 +115,14 @@ class Judge:
             np.inf if channel.role == "shunt" else most[machine.order(name)]
             for name, channel in machine.magnets.items()
         ]
+        if most_on := machine.limits.max_shunts_on:
+            on = [self._simulation.settings[c.setpoint_pv] for c in machine.with_role("shunt")]
+            self._note("number of shunts", np.sum(on) / most_on)
         self._note("modulation", np.abs(strengths / found[0] - 1) / limits)
+        if machine.is_mover.any():
+            gains = self._simulation.beam.imperfections.corrector_gains
+            travel = ((kicks - found[1]) * gains / machine.kick_per_unit)[machine.is_mover]
+            self._note("travel", np.abs(travel) * 1e3 / machine.limits.max_mover_travel_mm)
         kicks = np.abs(kicks - found[1]) * 1e3 / machine.limits.max_kick_change_mrad
         self._note("kick", kicks * np.abs(self._simulation.beam.imperfections.corrector_gains))
         for role in ("hcorrector", "vcorrector") if self._allowed else ():
@@ -127,7 +139,8 @@ class Judge:
         now = self._loads(*simulation.state())
         if now is not None:
             loads = {name: np.nanmax(np.abs(now[name] - start[name])) for name in now}
-            if max(loads.values()) <= 1:
+            is_scanning = self._has_set_energy and simulation.beam.energy_ratio != 1
+            if max(loads.values()) <= 1 or is_scanning:
                 for name, load in loads.items():
                     self._note(name, load)
                 return

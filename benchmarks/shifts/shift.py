@@ -27,12 +27,12 @@ from pbba_bluesky.simulation.errors import halved
 from . import systematics  # noqa: F401 (it adds its troubles to those below)
 from .control_room import ControlRoom
 from .judge import Judge
-from .machines import FEEDBACK, HARDWARE, SHAPES, draw_machine
-from .troubles import IN_MID_RUN, NEEDS, WRONG_FILES, Scene
+from .machines import FEEDBACK, HARDWARE, LATER_HARDWARE, SHAPES, draw_machine, with_energy_scan
+from .troubles import IN_MID_RUN, NEEDS, OF_HARDWARE, WRONG_FILES, Scene
 from .values import broken_by_values
 
 KINDS = (*WRONG_FILES, *IN_MID_RUN)
-_LATER_KINDS = {"feedback": "feedback_off", "rf": "rf_fails"}
+_LATER_KINDS = {"feedback": "feedback_off", "rf": "rf_fails", "energy": "energy_fails"}
 # By job: how often it is drawn, about how many seconds it takes, and its plan.
 JOBS: dict[str, tuple[float, float, Callable[..., Any], dict[str, Any]]] = {
     "pbba": (8, 130, plans.align, {}),
@@ -52,10 +52,12 @@ LATER_JOBS = {
     "feedback": (0.1, 500, plans.align, {"method": "feedback", "precision_um": 12}),
     "steer": (0.04, 150, plans.steer_dispersion_free, {}),
 }
-_WITH_RF, _LATER_TROUBLE = 0.15, 0.25
+_WITH_RF, _LATER_TROUBLE, _LATER_HARDWARE = 0.15, 0.25, 0.06
 JOBS |= {name: (0, *job[1:]) for name, job in LATER_JOBS.items()}
+JOBS["energy"], _ENERGY_SCAN = (0, 500, plans.align, {"method": "energy"}), 0.03  # drawn last
 _RINGS_ONLY = ("first-turn", "sextupoles", "feedback")
 _SHOT_NOISE = {"first_turn_noise": 20e-6}  # as the job "first-turn" is told
+_LATER_PAIRS = (("steer", "trims"), ("steer", "movers"))  # other later jobs get plain supplies
 _NO_OFFSETS = ("apply", "orbit response", "steer")
 
 
@@ -99,6 +101,7 @@ def run_shift(
     verdict = _draw(rng, seed, kinds, later, fixed)
     machine = draw_machine(rng, verdict.shape, verdict.hardware)
     machine = with_rf_channel(machine) if verdict.has_rf else machine
+    machine = with_energy_scan(machine) if verdict.job == "energy" else machine
     scene = scene_for(rng, machine, verdict.job)
     for kind in verdict.kinds:
         WRONG_FILES.get(kind, lambda scene: None)(scene)
@@ -152,6 +155,7 @@ def judged_shift(
             plots=False,
         )
         session.RE.subscribe(lambda *_: judge.begin(), "start")
+        session.RE.subscribe(scene.note_event, "event")
         applied = _offsets_table(scene) if verdict.job == "apply" else {}
         verdict.ended_well = _execute(session, plan(session.rig, **options), scene, judge)
         verdict.seconds = room.now()
@@ -195,9 +199,13 @@ def _needed_pvs(machine: Machine, job: str, options: dict[str, Any]) -> set[str]
     magnets = (
         [] if job == "orbit response" else machine.lattice.matching(options.get("magnets", "Q?"))
     )
-    channels = [machine.magnets[name] for name in magnets]
+    channels = [machine.magnets[name] for name in magnets if job != "energy"]
+    if any(channel.select for channel in channels):
+        channels += machine.relays
     if job not in ("model", "feedback"):
         channels += [channel for plane in machine.knob_channels for channel in plane]
+    if job == "energy":
+        channels += machine.with_role("energy")
     return {channel.setpoint_pv for channel in channels}
 
 
@@ -209,7 +217,8 @@ def _draw(
     fixed: dict[str, str],
 ) -> Verdict:
     """One shift in twenty has no trouble."""
-    first_kinds = [kind for kind in KINDS if kind not in _LATER_KINDS.values()]
+    later_kinds = [*_LATER_KINDS.values(), *sum(OF_HARDWARE.values(), ())]
+    first_kinds = [kind for kind in KINDS if kind not in later_kinds]
     drawn = rng.choice(first_kinds, rng.choice(3, p=[0.05, 0.55, 0.4]), replace=False).tolist()
     weights = np.array([job[0] for job in JOBS.values()])
     choice = {
@@ -224,22 +233,35 @@ def _draw(
     for needed in (choice["job"], "rf" * has_rf):
         if needed in _LATER_KINDS and drawn and apart.random() < _LATER_TROUBLE:
             drawn[0] = _LATER_KINDS[needed]
+    for name in LATER_HARDWARE if later else ():
+        if apart.random() < _LATER_HARDWARE:
+            choice["hardware"] = name
+            if drawn and apart.random() < _LATER_TROUBLE:
+                drawn[0] = str(apart.choice(OF_HARDWARE[name]))
+    if later and apart.random() < _ENERGY_SCAN:
+        choice |= {"job": "energy", "hardware": str(apart.choice(["movers", "supplies"]))}
+        if drawn and apart.random() < _LATER_TROUBLE:
+            drawn[0] = _LATER_KINDS["energy"]
     kinds = drawn if kinds is None else kinds
     for kind in kinds:
         choice |= NEEDS.get(kind, {})
     choice |= fixed
     kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
+    if choice["hardware"] == "movers":  # they are for lines, and follow no waves
+        choice["shape"] = "line"
+        choice["job"] = "pbba" if choice["job"] in (*_RINGS_ONLY, "ac") else choice["job"]
+        kinds = [kind for kind in kinds if NEEDS.get(kind, {}).items() <= choice.items()]
     if choice["job"] in _RINGS_ONLY and choice["shape"] == "line":
         choice["shape"] = "ring"
-    if choice["job"] == "steer":
+    if choice["job"] in ("steer", "energy"):
         choice["shape"] = "line"
-    if choice["job"] in LATER_JOBS and (choice["job"], choice["hardware"]) != ("steer", "trims"):
+    if choice["job"] in LATER_JOBS and (choice["job"], choice["hardware"]) not in _LATER_PAIRS:
         choice["hardware"] = "supplies"  # shunts are too coarse, and trims need a run before
         kinds = [kind for kind in kinds if "hardware" not in NEEDS.get(kind, {})]
     has_rf &= choice["shape"] != "line"
     kinds = [kind for kind in kinds if has_rf or kind != "rf_fails"]
-    # Shunts cannot follow a wave, and single shots on trims or shunts take hours of beam time.
-    if (choice["job"], choice["hardware"]) == ("harmonic", "shunts") or (
+    # Only supplies of their own follow a wave, and single shots on others take hours of beam time.
+    if (choice["job"] == "harmonic" and choice["hardware"] in ("shunts", "shared supplies")) or (
         choice["job"] == "first-turn"
         and choice["hardware"] != "supplies"
         and "stored_beam" not in kinds
@@ -332,10 +354,10 @@ def _judge_the_end(
 ) -> None:
     """What is left moved must have a cause, be named, and come back once that is mended."""
     room = scene.room
-    named = set(re.findall(r"\w+", said.getvalue().partition("NOT RESTORED")[2]))
+    named = set(re.findall(r"\w+(?::\w+)*", said.getvalue().partition("NOT RESTORED")[2]))
     names = {
-        room.aliases.get(pv, pv): channel.element
-        for channel in scene.told.channels
+        room.aliases.get(pv, pv): pv if channel.select else channel.element
+        for channel in (*scene.told.channels, *scene.told.relays)
         for pv in (channel.setpoint_pv, channel.offset_pv)
     }
     for pv in () if scene.was_halted else judge.left_moved(expected):

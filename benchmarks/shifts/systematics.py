@@ -105,7 +105,7 @@ def swapped_neighbours(scene: Scene) -> None:
 def strong_supply(scene: Scene) -> None:
     """A quadrupole's field changes by 30 % more than its supply says."""
     channel = scene.quadrupoles[scene.rng.integers(len(scene.quadrupoles))]
-    scene.room.simulation._supplies[channel.setpoint_pv].shortfall = -0.3
+    scene.room.simulation._circuits[channel.circuit].shortfall = -0.3
 
 
 @wrong_file
@@ -128,7 +128,7 @@ def nonlinear_bpms(scene: Scene) -> None:
 def backlash(scene: Scene) -> None:
     """The correctors lose 2 µrad whenever they turn round."""
     for channel in scene.correctors:
-        supply = scene.room.simulation._supplies[channel.setpoint_pv]
+        supply = scene.room.simulation._circuits[channel.circuit]
         supply.loop = 2e-6 / abs(channel.scale)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky import Fault
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, Channel
+from pbba_bluesky.machines.channels import BPM_ROLES, MOVER_ROLES, STEERER_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import Lattice
 from pbba_bluesky.optics.response import corrector_response
@@ -35,10 +35,15 @@ class Scene:
     miswired_bpms: set[str] = field(default_factory=set)
     # By BPM and role, the gain and the jump that its reading gets in mid-run.
     changed_bpms: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
-    errors: dict[str, float] = field(
-        default_factory=dict
-    )  # in place of the simulation's usual ones
+    errors: dict[str, float] = field(default_factory=dict)  # in place of the usual ones
     harmed: set[str] = field(default_factory=set)  # the devices that troubles have picked
+    # Of each element by its movers, when an energy scan last measured at the line's own energy.
+    mover_shifts: np.ndarray | None = None
+
+    def note_event(self, name: str, event: dict[str, Any]) -> None:
+        if event["data"].get("energy_gev") == self.real.energy_gev:
+            simulation = self.room.simulation
+            self.mover_shifts = simulation.beam.mover_shifts(simulation.state()[1])
 
     def some(self, options: Any, count: int = 1) -> list[Any]:
         """Pick at random. Devices count as harmed, unless a trouble is of all of their kind."""
@@ -68,14 +73,14 @@ class Scene:
 
     @property
     def correctors(self) -> list[Channel]:
-        return list(self.real.with_role(*CORRECTOR_ROLES))
+        return list(self.real.with_role(*STEERER_ROLES[0], *STEERER_ROLES[1]))
 
     def supply(self) -> Channel:
         return self.one(self.one([self.quadrupoles, self.correctors]))
 
     def retell(self, channels: list[Channel], change: Callable[[Channel], Channel]) -> None:
-        pvs = {channel.readback_pv for channel in channels}
-        told = (change(c) if c.readback_pv in pvs else c for c in self.told.channels)
+        rows = {(channel.element, channel.role) for channel in channels}
+        told = (change(c) if (c.element, c.role) in rows else c for c in self.told.channels)
         self.told = replace(self.told, channels=tuple(told))
 
     def during(self, spoil: Callable[..., Any], end: float) -> Callable[..., Any]:
@@ -133,7 +138,7 @@ def trim_scale(scene: Scene) -> None:
 def corrector_scales(scene: Scene) -> None:
     """All correctors of a plane, or a few, have a wrong scale or sign."""
     plane, factor = (
-        scene.real.with_role(scene.one(CORRECTOR_ROLES)),
+        scene.real.with_role(*scene.one(STEERER_ROLES)),
         scene.one([-1, 0.1, 0.5, 2, 4]),
     )
     scene.retell(
@@ -167,6 +172,21 @@ def other_optics(scene: Scene) -> None:
     scene.told = replace(scene.told, lattice=lattice)
 
 
+@wrong_file
+def wrong_carries(scene: Scene) -> None:
+    """The table says that a BPM moves with its magnet and it does not, or the reverse."""
+    magnets = [channel.element for channel in scene.quadrupoles]
+    chosen = scene.some(magnets, scene.one([1, len(magnets)]))
+
+    def reversed_claim(mover: Channel) -> Channel:
+        bpm = scene.real.bpms[magnets.index(mover.element)]
+        return replace(mover, carries=() if mover.carries else (bpm,))
+
+    scene.retell(
+        [c for c in scene.real.with_role(*MOVER_ROLES) if c.element in chosen], reversed_claim
+    )
+
+
 def _with_bend(machine: Machine, name: str, angle: float) -> Machine:
     elements = (replace(e, angle=angle) if e.name == name else e for e in machine.lattice.elements)
     return replace(machine, lattice=Lattice(elements))
@@ -189,6 +209,16 @@ def hidden_bend(scene: Scene) -> None:
 
 
 def swap(scene: Scene, one: Channel, other: Channel) -> None:
+    if one.select and other.select:  # the table has the two on each other's contacts
+        selects = {one.element: other, other.element: one}
+
+        def crossed(channel: Channel) -> Channel:
+            if not (channel.select and (partner := selects.get(channel.element))):
+                return channel
+            return replace(partner, element=channel.element, scale=channel.scale)
+
+        scene.told = replace(scene.told, channels=tuple(map(crossed, scene.told.channels)))
+        return
     for column in ("setpoint_pv", "readback_pv", "offset_pv"):
         if (first := getattr(one, column)) and (second := getattr(other, column)):
             scene.room.aliases |= {first: second, second: first}
@@ -248,9 +278,8 @@ def operator_trims_magnet(scene: Scene) -> None:
 
 @in_mid_run
 def operator_trims_corrector(scene: Scene) -> None:
-    scene.room.at(
-        scene.time, _trim(scene, scene.one(scene.correctors), scene.sign() * scene.size(0.02, 1))
-    )
+    channel, change = scene.one(scene.correctors), scene.sign() * scene.size(0.02, 1)
+    scene.room.at(scene.time, _trim(scene, channel, change * (channel.high - channel.low) / 200))
 
 
 @in_mid_run
@@ -313,8 +342,8 @@ def orbit_feedback(scene: Scene) -> None:
         scene.room.set(
             {
                 c.setpoint_pv: settings[c.setpoint_pv] + kick / c.scale
-                for role, plane in zip(CORRECTOR_ROLES, kicks.tolist())
-                for c, kick in zip(scene.real.with_role(role), plane)
+                for roles, plane in zip(STEERER_ROLES, (kicks / scene.real.kick_per_unit).tolist())
+                for c, kick in zip(scene.real.with_role(*roles), plane)
                 if abs(kick / c.scale) > 2 * c.tolerance
             }
         )
@@ -499,7 +528,7 @@ def slow_supply(scene: Scene) -> None:
 def setpoints_at_zero(scene: Scene) -> None:
     """A corrector's setpoint is truly 0, and its readback is a little off."""
     channel, simulation = scene.one(scene.correctors), scene.room.simulation
-    plane, site = CORRECTOR_ROLES.index(channel.role), scene.real.lattice.index[channel.element]
+    plane, site = int(channel.role in STEERER_ROLES[1]), scene.real.lattice.index[channel.element]
     gain = simulation.beam.imperfections.corrector_gains[
         plane, scene.real.correctors[plane].index(channel.element)
     ]
@@ -524,15 +553,61 @@ def rf_fails(scene: Scene) -> None:
     scene.room.simulation.inject(Fault(kind, scene.real.knobs[0][-1], scene.time, scene.end()))
 
 
+@in_mid_run
+def relay_fails(scene: Scene) -> None:
+    """A relay's PV takes no writes or does not answer, or its contacts stay where they are."""
+    kind, relay = scene.one(["stuck", "rejecting", "disconnected"]), scene.one(scene.real.relays)
+    scene.room.simulation.inject(Fault(kind, relay.element, scene.time, scene.end()))
+
+
+@in_mid_run
+def operator_switches_relay(scene: Scene) -> None:
+    """Someone selects another magnet, whatever the supply's current is."""
+    select = scene.one(scene.quadrupoles).select
+    switched = scene.room.simulation.switched_under_current
+
+    def switch() -> None:
+        count = len(switched)
+        scene.room.set({select.pv: select.value})
+        del switched[count:]  # that was not the run's doing
+
+    scene.room.at(scene.time, switch)
+
+
+@in_mid_run
+def worn_movers(scene: Scene) -> None:
+    """From the start, a mover or all have more backlash than a run overshoots by."""
+    movers, backlash = scene.real.with_role(*MOVER_ROLES), scene.size(10e-6, 50e-6)
+    for mover in scene.some(movers, scene.one([1, len(movers)])):
+        scene.room.simulation.set_backlash(mover, backlash, scene.rng.random())
+
+
+@in_mid_run
+def energy_fails(scene: Scene) -> None:
+    """The energy sticks, is not taken, or does not follow its readback."""
+    kind = scene.one(["stuck", "rejecting", "unpowered", "disconnected"])
+    scene.room.simulation.inject(Fault(kind, "ENERGY", scene.time, scene.end()))
+
+
 def _interrupt(how: str, scene: Scene) -> None:
     scene.interruptions.append((scene.time, how))
 
 
 IN_MID_RUN |= {how: partial(_interrupt, how) for how in ("pause", "abort", "halt")}
+# The troubles that are drawn only with one of the later kinds of hardware.
+OF_HARDWARE = {
+    "shared supplies": ("relay_fails", "operator_switches_relay"),
+    "movers": ("wrong_carries", "worn_movers"),
+}
 # What a trouble needs of the shift, where it cannot come on just any.
 NEEDS: dict[str, dict[str, str]] = {
     "trim_scale": {"hardware": "trims"},
     "shunt_sticks_on": {"hardware": "shunts"},
+    "relay_fails": {"hardware": "shared supplies"},
+    "operator_switches_relay": {"hardware": "shared supplies"},
+    "wrong_carries": {"hardware": "movers"},
+    "worn_movers": {"hardware": "movers"},
+    "energy_fails": {"job": "energy"},
     "stored_beam": {"job": "first-turn"},
     "offset_gain": {"job": "apply"},
     "feedback_off": {"job": "feedback"},

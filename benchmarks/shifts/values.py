@@ -10,7 +10,7 @@ from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.machines.channels import BPM_ROLES
 from pbba_bluesky.planning.design import PARALLEL
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
-from pbba_bluesky.simulation.truth import true_offsets
+from pbba_bluesky.simulation.truth import readings_on_line, true_offsets
 
 from .troubles import Scene
 
@@ -29,14 +29,21 @@ def broken_by_values(result: Result, scene: Scene, twin: VirtualAccelerator) -> 
     """
     if result.design.first_turn:
         twin.select_first_turn(True)
-    truths = true_offsets(twin, result).T
-    parallel_truths = true_offsets(twin, replace(result, definition=PARALLEL)).T
+    if scene.mover_shifts is None:
+        truths = true_offsets(twin, result).T
+    else:  # a faulty mover is not where the twin's would be
+        truths = readings_on_line(twin, result, scene.mover_shifts).T
+    has_parallel = not result.design.energies_gev
+    parallel_truths = truths
+    if has_parallel:
+        parallel_truths = true_offsets(twin, replace(result, definition=PARALLEL)).T
     complaints: dict[str, list[str]] = {}
     pulls = []
     for row, truth, parallel_truth in zip(result.rows, truths, parallel_truths):
         if row.ok:
             misses = _misses(scene, row.bpm, row.offset, truth)
             parallel_misses = _misses(scene, row.bpm, row.parallel, parallel_truth)
+            parallel_misses = parallel_misses if has_parallel else np.zeros(2)
             pulls += (misses / row.error).tolist()
             for promise, text in _complaints(scene, row, misses, parallel_misses):
                 complaints.setdefault(promise, []).append(f"{row.bpm} {text}")

@@ -137,7 +137,7 @@ def _run_and_show(session: Session, plan: Any, arguments: Namespace) -> tuple[bo
     if session.watch:
         session.watch.end_with(report.read_text("utf-8"))
     show_report(result, report, arguments.catalog)
-    if result.ending and result.rows and result.simulated:
+    if result.ending and result.rows and result.simulated and not result.design.energies_gev:
         print(f"To go on from here, add: --resume {result.uid}")
     return finished and result.ok, report
 

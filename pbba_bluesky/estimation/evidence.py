@@ -88,7 +88,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     strays = list(set().union(*stray_magnets(fit).values()))
     is_plausible = _has_plausible_gain(fit)
     follows = is_plausible & ~np.isin(design.magnets, strays)
-    supplies = np.array([fit.machine.magnets[name].setpoint_pv for name in design.magnets])
+    supplies = np.array([fit.machine.magnets[name].circuit for name in design.magnets])
     miswired = (passes > 0) & ~np.isin(supplies, supplies[is_plausible & ~dead])
     regrouped = excused | _was_measured_without(fit, miswired)
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)

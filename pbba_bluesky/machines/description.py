@@ -10,22 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, padded
+from pbba_bluesky.arrays import MICRO, Array, padded
 from pbba_bluesky.exceptions import InputError
 
 from .addresses import rehearsal_name
 from .channels import (
     BPM_ROLES,
-    CORRECTOR_ROLES,
+    ENERGY,
     KNOB_ROLES,
     MAGNET_ROLES,
+    MOVER_ROLES,
     PV_COLUMNS,
     RF,
+    STEERER_ROLES,
     TRIM_ROLES,
     Channel,
+    Select,
+    relay_channel,
 )
 from .excitation import Conversion
 from .lattice import ORDERS, Element, Lattice
+from .movers import kick_per_shift
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Limits:
     max_pair_distance_m: float = 0.5
     max_modulation_rate: float = 0.02
     max_energy_change: float = 0.003
+    max_shunts_on: int | None = None
+    max_mover_travel_mm: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Timing:
     corrector_settle_s: float = 4.0
     orbit_read_s: float = 1.0
     move_timeout_s: float = 30.0
+    relay_settle_s: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,7 @@ class Moves:
     precycles: int = 0
     approach: str = "any"
     overshoot: float = 0.005
+    mover_overshoot_um: float = 10.0
 
     @property
     def signed_overshoot(self) -> float:
@@ -109,6 +118,17 @@ class Feedback:
     max_orbit_change_um: float = 100.0
 
 
+@dataclass(frozen=True)
+class EnergyScan:
+    """The energies at which a line's trajectory is measured, beside its own."""
+
+    energies_gev: tuple[float, ...] = ()
+    settle_s: float = 60.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "energies_gev", tuple(self.energies_gev))
+
+
 SECTIONS: dict[str, Any] = {
     "limits": Limits,
     "timing": Timing,
@@ -116,6 +136,7 @@ SECTIONS: dict[str, Any] = {
     "beam": Beam,
     "orbit_correction": OrbitCorrection,
     "feedback": Feedback,
+    "energy_scan": EnergyScan,
 }
 
 
@@ -136,12 +157,14 @@ class Machine:
     orbit_correction: OrbitCorrection = OrbitCorrection()
     feedback: Feedback = Feedback()
     file: str = ""  # what names it in a command: its file's path, or a built-in name
+    energy_scan: EnergyScan = EnergyScan()
 
     def __repr__(self) -> str:
+        movers = " or movers" if self.is_mover.any() else ""
         return (
             f"<{self.name}: a {self.geometry} of {self.lattice.length:.1f} m "
             f"at {self.energy_gev:g} GeV, with {len(self.bpms)} BPMs, {len(self.magnets)} magnets "
-            f"and {sum(map(len, self.correctors))} correctors>"
+            f"and {sum(map(len, self.correctors))} correctors{movers}>"
         )
 
     @property
@@ -174,15 +197,16 @@ class Machine:
 
     @cached_property
     def correctors(self) -> tuple[tuple[str, ...], ...]:
-        """Horizontal, then vertical."""
-        return tuple(tuple(c.element for c in self.with_role(role)) for role in CORRECTOR_ROLES)
+        """Horizontal, then vertical. Movers count as correctors."""
+        return tuple(tuple(c.element for c in self.with_role(*roles)) for roles in STEERER_ROLES)
 
     @cached_property
     def knob_channels(self) -> tuple[tuple[Channel, ...], ...]:
-        """By plane, all that steers: the correctors, and in x then the RF.
+        """By plane, all that steers: the correctors and movers, and in x then the RF.
 
-        Every array of *kicks* runs over these. A corrector's entry is in radians, and the RF's is
-        the logarithm of its frequency, so that a change of it is a relative change.
+        Every array of *kicks* runs over these. A corrector's entry is in radians, and a mover's is
+        the kick that its quadrupole gives. The RF's is the logarithm of its frequency, so that a
+        change of it is a relative change.
         """
         return tuple(self.with_role(*roles) for roles in KNOB_ROLES)
 
@@ -194,6 +218,26 @@ class Machine:
     def is_rf(self) -> Array:
         """A mask of the knobs."""
         return padded([[c.role == RF for c in own] for own in self.knob_channels]) > 0
+
+    @cached_property
+    def is_mover(self) -> Array:
+        """A mask of the knobs."""
+        return padded([[c.role in MOVER_ROLES for c in own] for own in self.knob_channels]) > 0
+
+    @cached_property
+    def kick_per_unit(self) -> Array:
+        """Each knob's kick per SI unit of its channel: in rad/m for a mover, and else 1."""
+        factors = np.ones(self.is_mover.shape)
+        for plane, knob in np.argwhere(self.is_mover).tolist():
+            factors[plane, knob] = kick_per_shift(self.lattice.host(self.knobs[plane][knob]), plane)
+        return factors
+
+    @cached_property
+    def max_kicks(self) -> Array:
+        """The most by which a run may change each knob. A mover keeps room to overshoot."""
+        travel = self.limits.max_mover_travel_mm * 1e-3 - self.moves.mover_overshoot_um * MICRO
+        most = self.limits.max_kick_change_mrad * 1e-3
+        return np.minimum(np.where(self.is_mover, travel * np.abs(self.kick_per_unit), most), most)
 
     @cached_property
     def magnets(self) -> dict[str, Channel]:
@@ -210,9 +254,20 @@ class Machine:
         return {name: mains.get(name) or skew.get(name, "quadrupole") for name in self.magnets}
 
     @cached_property
+    def energy_channel(self) -> Channel | None:
+        """The channel that sets a line's energy. Strengths and kicks are those at `energy_gev`."""
+        return next(iter(self.with_role(ENERGY)), None)
+
+    @cached_property
+    def relays(self) -> tuple[Channel, ...]:
+        """A channel for each PV in the column `select`."""
+        return tuple(dict.fromkeys(relay_channel(c.select) for c in self.channels if c.select))
+
+    @cached_property
     def pvs(self) -> tuple[str, ...]:
         """Every name in the channel table and in the machine file, once."""
         names = [getattr(channel, column) for channel in self.channels for column in PV_COLUMNS]
+        names += [relay.setpoint_pv for relay in self.relays]
         names += [self.beam.current_pv, *(pv for pv, _ in self.beam.conditions)]
         names += [*self.beam.tune_pvs, *dict(self.feedback.must_be)]
         return tuple(filter(None, dict.fromkeys(names)))
@@ -227,9 +282,22 @@ class Machine:
 
     def fields_at(self, setpoints: Mapping[str, float]) -> tuple[Array, Array]:
         """The magnets' strengths and the correctors' kicks, from hardware values by PV."""
+        return self.fields_of(self.currents_at(setpoints))
+
+    def currents_at(self, setpoints: Mapping[str, float]) -> dict[str, float]:
+        """Return the hardware value in each circuit. It is 0 where a relay has cut that off."""
+        return {
+            c.circuit: 0.0
+            if c.select and setpoints[c.select.pv] != c.select.value
+            else setpoints[c.setpoint_pv]
+            for c in self._supplies[0]
+        }
+
+    def fields_of(self, currents: Mapping[str, float]) -> tuple[Array, Array]:
+        """Return the strengths and kicks for hardware values by circuit."""
         supplies, conversion, base = self._supplies
         strengths = dict(zip(self.magnets, base))
-        values = conversion.to_si([setpoints[channel.setpoint_pv] for channel in supplies])
+        values = conversion.to_si([currents[channel.circuit] for channel in supplies])
         kicks = {}
         for channel, value in zip(supplies, values.tolist()):
             if channel.role in MAGNET_ROLES:
@@ -239,28 +307,32 @@ class Machine:
             else:
                 kicks[channel.setpoint_pv] = value
         by_plane = [[kicks[channel.setpoint_pv] for channel in own] for own in self.knob_channels]
-        return np.array(list(strengths.values())), padded(by_plane)
+        return np.array(list(strengths.values())), padded(by_plane) * self.kick_per_unit
 
     def setpoints_for(self, strengths: Array, kicks: Array) -> dict[str, float]:
-        """Its inverse, with trims at zero or as near as they go."""
+        """The inverse of `fields_at`, with trims at zero or as near as they go, and relays at 0."""
         supplies, conversion, _ = self._supplies
         wanted = {
-            (c.element, c.role): _middle(c) * math.exp(kick) if c.role == RF else kick
-            for own, row in zip(self.knob_channels, kicks)
-            for c, kick in zip(own, row)
+            (c.element, c.role): _middle(c) * math.exp(kick)
+            if c.role == RF
+            else kick / factor + 0.0
+            for own, row, factors in zip(self.knob_channels, kicks, self.kick_per_unit)
+            for c, kick, factor in zip(own, row, factors)
         }
         wanted |= {(n, kind): k for kind in ORDERS for n, k in zip(self.magnets, strengths)}
         values = conversion.to_hardware([wanted.get((c.element, c.role), 0) for c in supplies])
-        setpoints: dict[str, float] = {}
+        setpoints = {relay.setpoint_pv: 0.0 for relay in self.relays}
+        if energy := self.energy_channel:
+            setpoints[energy.setpoint_pv] = self.energy_gev / energy.scale
         for c, value in zip(supplies, values.tolist()):
             value = min(max(value, c.low), c.high) if c.role in TRIM_ROLES else value
-            setpoints.setdefault(c.setpoint_pv, value)
+            setpoints.setdefault(c.setpoint_pv, 0.0 if c.select else value)
         return setpoints
 
     @cached_property
     def _supplies(self) -> tuple[tuple[Channel, ...], Conversion, list[float]]:
         """With each magnet's strength that no listed supply gives."""
-        supplies = self.with_role(*MAGNET_ROLES, *CORRECTOR_ROLES, RF)
+        supplies = self.with_role(*MAGNET_ROLES, *KNOB_ROLES[0], *KNOB_ROLES[1])
         mains = {channel.element for channel in self.with_role(*ORDERS)}
         base = [k * (name not in mains) for name, k in zip(self.magnets, self.strengths.tolist())]
         return supplies, Conversion(supplies), base
@@ -322,7 +394,9 @@ class Machine:
         """The part of the machine that has real channels."""
         real = tuple(channel for channel in self.channels if channel.where)
         roles = {channel.role for channel in real}
-        if missing := [role for role in (*BPM_ROLES, *CORRECTOR_ROLES) if role not in roles]:
+        missing = [role for role in BPM_ROLES if role not in roles]
+        missing += [either[0] for either in STEERER_ROLES if roles.isdisjoint(either)]
+        if missing:
             raise InputError(
                 f"{self.name} has no channels for {', '.join(missing)}, so it cannot run live. "
                 "Name a filled-in table under `channels` in the machine file; `pbba init` writes "
@@ -335,10 +409,15 @@ class Machine:
         def renamed(pv: str) -> str:
             return rehearsal_name(pv, prefix)
 
-        channels = tuple(
-            replace(c, **{column: renamed(getattr(c, column)) for column in PV_COLUMNS})  # type: ignore[arg-type]
-            for c in self.channels
-        )
+        def with_prefix(channel: Channel) -> Channel:
+            pvs: dict[str, Any] = {
+                column: renamed(getattr(channel, column)) for column in PV_COLUMNS
+            }
+            if channel.select:
+                pvs["select"] = channel.select._replace(pv=renamed(channel.select.pv))
+            return replace(channel, **pvs)
+
+        channels = tuple(map(with_prefix, self.channels))
         zeros = tuple(map(renamed, self.beam.must_be_zero_pvs))
         beam = replace(
             self.beam,
@@ -377,16 +456,21 @@ class Machine:
             Element(**element | {"matrix": tuple(element.get("matrix", ()))})
             for element in values["lattice"]
         )
-        values["channels"] = tuple(
-            Channel(**channel | {"curve": tuple(map(tuple, channel.get("curve", ())))})
-            for channel in values["channels"]
-        )
+        values["channels"] = tuple(map(_channel_from_json, values["channels"]))
         for key in ("must_be_zero_pvs", "tune_pvs"):
             values["beam"][key] = tuple(values["beam"].get(key, ()))
         for section in (values["beam"], values.get("feedback", {})):
             section["must_be"] = tuple(map(tuple, section.get("must_be", ())))
         sections = {name: kind(**values.get(name, {})) for name, kind in SECTIONS.items()}
         return cls(**values | sections)
+
+
+def _channel_from_json(values: dict[str, Any]) -> Channel:
+    curve, select = tuple(map(tuple, values.get("curve", ()))), values.get("select")
+    carries = tuple(values.get("carries", ()))
+    return replace(
+        Channel(**values), curve=curve, select=select and Select(*select), carries=carries
+    )
 
 
 def _middle(rf: Channel) -> float:

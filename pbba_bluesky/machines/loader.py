@@ -7,10 +7,10 @@ from pathlib import Path
 from pbba_bluesky.arrays import PLANES
 from pbba_bluesky.exceptions import InputError, listing, nearest
 
-from . import lcls2_ltus, spear3
+from . import lcls2_ltus, spear3, undulator
 from .addresses import misspelling
-from .channels import BPM_ROLES, RF, Channel, read_channels
-from .description import SECTIONS, Machine
+from .channels import BPM_ROLES, ENERGY, MOVER_ROLES, RF, STEERER_ROLES, Channel, read_channels
+from .description import SECTIONS, EnergyScan, Machine
 from .lattice import ORDERS, Element, Lattice, with_skew_coils
 from .readers import read_lattice
 from .readers.found import Found
@@ -25,6 +25,7 @@ _LATTICE_SUFFIXES = (
 BUILT_IN = {
     "spear3": ("ring", 3.0, spear3.lattice),
     "lcls2-ltus": ("line", 8.0, lcls2_ltus.lattice),
+    "undulator": ("line", undulator.ENERGY_GEV, undulator.lattice),
 }
 
 
@@ -33,10 +34,12 @@ def read_machine(machine: str | Path, check: Callable[[Machine, str], None]) -> 
     if (name := str(machine).lower()) in BUILT_IN:
         geometry, energy, build = BUILT_IN[name]
         lattice = build()
-        channels = assign_channels(lattice, {})[0]
+        listed = undulator.channels(lattice) if name == "undulator" else []
+        channels = assign_channels(lattice, {}, listed)[0]
         if name == "spear3":
             channels = tuple(map(spear3.with_device, channels))
-        return Machine(name, geometry, energy, lattice, channels, file=name)
+        scan = EnergyScan(undulator.ENERGIES_GEV if name == "undulator" else ())
+        return Machine(name, geometry, energy, lattice, channels, file=name, energy_scan=scan)
     path = Path(machine)
     if not path.is_file():
         raise InputError(
@@ -66,7 +69,9 @@ def machine_name(machine: str | Path) -> str:
 def with_lattice(machine: Machine, path: Path) -> Machine:
     """Return the machine on the lattice of another file, which must have all its devices."""
     lattice = read_lattice(path, machine.energy_gev).lattice(machine.is_ring, machine.energy_gev)
-    used = list(dict.fromkeys(channel.element for channel in machine.channels))
+    used = list(
+        dict.fromkeys(channel.element for channel in machine.channels if channel.role != ENERGY)
+    )
     coils = {name.removeprefix("skew:") for name in used if name not in lattice.index}
     lattice = with_rf(with_skew_coils(lattice, coils), machine.channels)[0]
     if missing := [name for name in used if name not in lattice.index]:
@@ -93,6 +98,27 @@ def separate_skew_coils(
         return lattice, list(listed)
     renamed = {c: replace(c, element=f"skew:{c.element}") for c in coils}
     return with_skew_coils(lattice, {c.element for c in coils}), [renamed.get(c, c) for c in listed]
+
+
+def separate_movers(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattice, list[Channel]]:
+    """Name a mover `mover:NAME` if its magnet is a corrector too, so that each knob has a name."""
+    rows = {(channel.element, channel.role) for channel in listed}
+    hosts = {
+        name for name, _ in rows for both in STEERER_ROLES if {(name, r) for r in both} <= rows
+    }
+    if not hosts:
+        return lattice, list(listed)
+    elements = []
+    for element in lattice.elements:
+        elements.append(element)
+        if element.name in hosts:
+            elements.append(Element(f"mover:{element.name}", "marker", inside=True))
+    return Lattice(elements), [
+        replace(c, element=f"mover:{c.element}")
+        if c.role in MOVER_ROLES and c.element in hosts
+        else c
+        for c in listed
+    ]
 
 
 def with_rf(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattice, list[Channel]]:
@@ -134,6 +160,8 @@ def shortcomings(machine: Machine) -> list[str]:
         if sextupoles
         else ""
     )
+    if not machine.is_ring:
+        hint += " Movers serve too: give them rows with the roles mover_x and mover_y."
     return [
         f"It has no {what}: name the elements that serve as such under [elements], "
         f'as in {key} = ["NAME*"].' + hint * (key == "vcorrectors")
@@ -146,7 +174,7 @@ def _from_file(settings: Settings, found: Found) -> Machine:
     top = settings.values[""]
     lattice = found.lattice(top["geometry"] == "ring", top["energy_gev"], top.get("format", 1))
     listed = read_channels(settings.file("channels"), lattice) if "channels" in top else []
-    lattice, listed = with_rf(*separate_skew_coils(lattice, listed))
+    lattice, listed = with_rf(*separate_movers(*separate_skew_coils(lattice, listed)))
     named = match_patterns(lattice, settings.values["elements"], settings.error)
     _check_planes(lattice, named, listed)
     channels, unavailable = assign_channels(lattice, named, listed, top.get("format", 1))
@@ -166,6 +194,14 @@ def _from_file(settings: Settings, found: Found) -> Machine:
         raise settings.error("lattice", f"the limit is {MAX_BPMS} BPMs, or correctors per plane.")
     for channel in () if machine.is_ring else machine.with_role(RF):
         raise InputError(f"{channel.where}: a line is not steered by its RF. Remove that row.")
+    for channel in machine.with_role(*MOVER_ROLES) if machine.is_ring else ():
+        raise InputError(f"{channel.where}: movers steer a line, and not a ring. Remove that row.")
+    for channel in machine.with_role(ENERGY) if machine.is_ring else ():
+        raise InputError(f"{channel.where}: the energy is set only in a line. Remove that row.")
+    if machine.moves.mover_overshoot_um >= machine.limits.max_mover_travel_mm * 1e3:
+        raise settings.error(
+            "mover_overshoot_um", "mover_overshoot_um uses up max_mover_travel_mm. Make it smaller."
+        )
     tune_pvs = machine.beam.tune_pvs
     if tune_pvs and not machine.is_ring:
         raise settings.error("tune_pvs", "a line has no tunes. Remove tune_pvs.")

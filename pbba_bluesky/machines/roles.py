@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from .channels import (
     BPM_ROLES,
     CORRECTOR_ROLES,
+    ENERGY,
     MAGNET_ROLES,
+    MOVER_ROLES,
     RF,
     ROLES,
     TRIM_ROLES,
@@ -45,6 +47,8 @@ def assign_channels(
     held = {c.setpoint_pv for c in listed if c.element in disabled and c.role in ORDERS}
     listed_magnets = {c.element for c in listed if c.role in MAGNET_ROLES}
     trimmed = {c.element for c in listed if c.role in TRIM_ROLES}
+    # On a line that is steered by movers, no corrector is made up that the live run would lack.
+    has_movers = any(channel.role in MOVER_ROLES for channel in listed)
     channels = []
     for role in ROLES:
         members = [n for n in _members(lattice, role, named, file_format) if n not in disabled]
@@ -54,15 +58,15 @@ def assign_channels(
             if own or (listed_magnets and ORDERS[role] == 1 and (trimmed or role != "quadrupole")):
                 unavailable |= dict.fromkeys(members, "no channel")
                 members = []
-        if not own and role != RF:
+        if not own and role != RF and not (has_movers and role in CORRECTOR_ROLES):
             own = [made_up_channel(lattice, name, role, n) for n, name in enumerate(members, 1)]
         for channel in own:
             if channel.setpoint_pv in held:
                 if channel.element not in trimmed:
                     unavailable.setdefault(channel.element, "in series with a disabled magnet")
-            elif channel.element not in disabled:
+            elif disabled.isdisjoint({channel.element, channel.element.removeprefix("mover:")}):
                 channels.append(channel)
-    channels.sort(key=lambda channel: lattice.index[channel.element])
+    channels.sort(key=lambda c: len(lattice) if c.role == ENERGY else lattice.index[c.element])
     return tuple(channels), unavailable
 
 

@@ -41,9 +41,11 @@ _CHOICES = {"geometry": ("ring", "line"), "approach": ("any", "below", "above")}
 _MAY_BE_ZERO = (
     "quadrupole_settle_s",
     "corrector_settle_s",
+    "relay_settle_s",
     "settle_s",
     "ramp_pause_s",
     "precycles",
+    "mover_overshoot_um",
     "min_current",
     "max_wait_s",
     "kick_penalty_m_per_rad",
@@ -126,13 +128,17 @@ class Settings:
             if not (isinstance(value, list) and len(value) == 2):
                 raise self.error(key, f"{key} is {value!r}. Give two counts, as in [40, 36].")
             value = tuple(self._number(key, count, int) for count in value)
+        elif key == "energies_gev":
+            items = value if isinstance(value, list) else [value]
+            value = tuple(self._number(key, energy, float) for energy in items)
         elif isinstance(example, tuple):
             items = value if isinstance(value, list) else [value]
             value = tuple(self._text(key, item) for item in items)
         elif isinstance(example, str):
             value = self._text(key, value)
         else:
-            value = self._number(key, value, int if isinstance(example, int) else float)
+            is_count = isinstance(example, int) or key == "max_shunts_on"
+            value = self._number(key, value, int if is_count else float)
         self.values[section][key] = value
 
     def _conditions(self, given: Any) -> tuple[tuple[str, float | str], ...]:

@@ -24,6 +24,10 @@ _COMMENTS = {
     "max_pair_distance_m": "from a magnet's end to its BPM",
     "max_modulation_rate": "relative change per second, for --method harmonic",
     "max_energy_change": "relative; from horizontal steering and the RF",
+    "max_shunts_on": "at one time; by default, as many as the tunes allow",
+    "max_mover_travel_mm": "of any mover, from its starting setpoint",
+    "mover_overshoot_um": "movers end each move upwards, from this far; more than their backlash",
+    "relay_settle_s": "after a relay has switched, the wait before its supply is used",
     "tune_pvs": "the measured x and y tunes, to check max_tune_shift on too",
     "must_be": 'likewise for other values, as in { "SR:FOFB:STATE" = "Off" }',
     "quadrupole_settle_s": "after a write, the least wait before the orbit counts",
@@ -44,10 +48,18 @@ _COMMENTS = {
     "feedback.must_be": 'that the feedback is on, as in { "SR:FOFB:STATE" = 1 }',
     "feedback.max_modulation": "for --method feedback, in user operation",
     "feedback.max_tune_shift": "likewise",
+    "energies_gev": "for --method energy, on a line",
+    "energy_scan.settle_s": "after a write to the energy channel",
     "settle_s": "for the feedback to put the orbit back",
     "max_orbit_change_um": "the run stops if the orbit moves further",
 }
-_EXAMPLES = {"kick_penalty_m_per_rad": 1.0, "singular_values": [40, 40]}  # of keys without defaults
+# Of keys without defaults.
+_EXAMPLES = {
+    "kick_penalty_m_per_rad": 1.0,
+    "singular_values": [40, 40],
+    "max_shunts_on": 4,
+    "energies_gev": [4.5, 7.0, 9.25],
+}
 
 
 def machine_file_text(
@@ -81,7 +93,7 @@ def machine_file_text(
     lines += [
         line(key, given) for key, given in (patterns or {}).items() if key.endswith("monitors")
     ]
-    for section in SECTIONS:
+    for section in (name for name in SECTIONS if name != "energy_scan" or not machine.is_ring):
         lines += ["", f"[{section}]"]
         for key, value in asdict(getattr(machine, section)).items():
             if key in _EXAMPLES and value in (None, ()):
@@ -112,6 +124,8 @@ def channel_rows(channels: Iterable[Channel]) -> tuple[list[dict[str, Any]], dic
     rows, curves = [], dict[Curve, str]()
     for channel in channels:
         cells = {column: getattr(channel, column) for column in (*HEADER, "device")}
+        cells["select"] = str(channel.select or "")
+        cells["carries"] = " ".join(channel.carries)
         cells["assumed"] = " ".join(channel.assumed)
         cells["tolerance"] = float(f"{channel.tolerance:.12g}")
         empty = ["offset_scale"] * (not channel.offset_scale)

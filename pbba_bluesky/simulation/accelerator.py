@@ -10,7 +10,16 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.exceptions import InputError, nearest
-from pbba_bluesky.machines.channels import BPM_ROLES, CORRECTOR_ROLES, MAGNET_ROLES, RF
+from pbba_bluesky.machines.channels import (
+    BPM_ROLES,
+    CORRECTOR_ROLES,
+    ENERGY,
+    MAGNET_ROLES,
+    MOVER_ROLES,
+    RELAY,
+    RF,
+    Channel,
+)
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import ORDERS
 from pbba_bluesky.optics.linear import Optics, optics_of
@@ -30,6 +39,7 @@ from .supplies import Supply
 # Operators would retune a ring that is further off than this; the simulation does not.
 _MAX_TUNE_ERROR = 0.05
 _MOST_MISSED_UPDATES = 40  # the feedback has long settled after so many
+_LEAST_ENERGY = 1e-3  # GeV: that of a linac which has tripped
 _FINEST_FLOAT = 1e-7  # metres: an offset PV with a smaller unit holds integers
 
 
@@ -41,7 +51,8 @@ class VirtualAccelerator:
     """A control system (see `devices.control`) whose machine is simulated.
 
     Without `errors` it takes the usual ones for the `conditions`, halved as often as the lattice
-    needs to store beam. A lost beam stays lost until `refill`.
+    needs to store beam. A lost beam stays lost until `refill`. `switched_under_current` lists the
+    time and the PV for each time that a relay has made or broken a current.
     """
 
     is_virtual, source = True, "SIM"
@@ -86,11 +97,13 @@ class VirtualAccelerator:
         self._bpm_pvs = {channel.readback_pv for channel in self._bpms}
         self._integers = {c.offset_pv for c in self._bpms if abs(c.offset_unit) < _FINEST_FLOAT}
         self._integers |= {channel.setpoint_pv for channel in machine.with_role("shunt")}
+        self._integers |= {relay.setpoint_pv for relay in machine.relays}
+        self.switched_under_current: list[tuple[float, str]] = []
         self._start_supplies(self._first_kicks, spreading)
         self._readbacks = Readbacks(list(self._channels.values()), self.errors, reading_back)
         self._owners = {
             pv: channel
-            for channel in machine.channels
+            for channel in (*machine.channels, *machine.relays)
             for pv in (channel.setpoint_pv, channel.readback_pv, channel.offset_pv)
             if pv
         }
@@ -128,10 +141,10 @@ class VirtualAccelerator:
         if fault.kind in (*BPM_FAULTS, "offset_gain"):
             roles = BPM_ROLES
         elif fault.kind == "gain":
-            roles = (*BPM_ROLES, *CORRECTOR_ROLES, RF)
+            roles = (*BPM_ROLES, *CORRECTOR_ROLES, *MOVER_ROLES, RF)
         names = {
             channel.element
-            for channel in self.machine.channels
+            for channel in (*self.machine.channels, *self.machine.relays)
             if (roles is None or channel.role in roles)
             and (channel.setpoint_pv or fault.kind not in SUPPLY_FAULTS)
         }
@@ -148,8 +161,19 @@ class VirtualAccelerator:
     def preset(self, settings: dict[str, float]) -> None:
         """Put PVs at these values as if they had always been there, whatever the faults."""
         self.settings |= settings
-        for pv in settings.keys() & self._supplies.keys():
-            self._supplies[pv] = replace(self._supplies[pv], start=settings[pv])
+        self._currents |= {pv: settings[pv] for pv in settings.keys() & self._currents.keys()}
+        for pv in settings.keys() & self._circuits.keys():
+            self._circuits[pv] = replace(self._circuits[pv], start=settings[pv])
+
+    def set_backlash(self, mover: Channel, backlash: float, upwards: float) -> None:
+        """Give a mover a backlash in metres, of which a first move up loses the part `upwards`."""
+        play = backlash / abs(mover.scale)
+        self._circuits[mover.circuit].play = upwards * play, (1 - upwards) * play
+
+    def set_beam_energy(self, energy_gev: float) -> None:
+        """Do what an operator does for a line without an energy channel, which takes some time."""
+        self.beam.set_energy_ratio(self.machine.energy_gev / energy_gev)
+        self.sleep(self.machine.energy_scan.settle_s)
 
     def refill(self) -> None:
         """Inject a new beam."""
@@ -255,17 +279,24 @@ class VirtualAccelerator:
         """Strengths and kick settings in SI units, with all faults; by default, settled."""
         gains = self.active("gain")
 
-        fields = {pv: supply.field_at(at * self.speed) for pv, supply in self._supplies.items()}
-        for pv in gains.keys() & fields.keys():
-            fields[pv] += (gains[pv].factor - 1) * (fields[pv] - self._supplies[pv].start)
-        strengths, kicks = self.machine.fields_at(fields)
+        fields = {name: supply.field_at(at * self.speed) for name, supply in self._circuits.items()}
+        for name in gains.keys() & fields.keys():
+            fields[name] += (gains[name].factor - 1) * (fields[name] - self._circuits[name].start)
+        strengths, kicks = self.machine.fields_of(fields)
         return strengths + self._mismatch, kicks
 
     def orbit(self) -> Array | None:
         """The settled mean orbit in every element, without its motion; None without beam."""
         self._grow_stray_fields()
         strengths, kicks = self.state()
-        causes = (strengths, kicks, self.beam.stray_kicks, self.beam.stray_gradients)
+        beam = self.beam
+        causes = (
+            strengths,
+            kicks,
+            beam.stray_kicks,
+            beam.stray_gradients,
+            np.array(beam.energy_ratio),
+        )
         key = b"".join(cause.tobytes() for cause in causes) + bytes(len(self._holding("obstacle")))
         if key != self._orbit[0]:
             self._orbit = key, self._orbit_at(strengths, kicks)
@@ -273,6 +304,12 @@ class VirtualAccelerator:
             return self._orbit[1]
         self.lost |= self._orbit[1] is None
         return None if self.lost else self._orbit[1]
+
+    def drift(self) -> Array | float:
+        """How far the beam has drifted from `orbit` by now, in every element."""
+        if (motion := self._motions.get(self._on_first_turn)) is None:
+            return 0.0
+        return motion.drifted(self.time * self.speed, self._optics[1], self.beam.energy_ratio)
 
     def tunes(self) -> Array:
         """The settled fractional tunes; NaN without beam."""
@@ -329,28 +366,37 @@ class VirtualAccelerator:
         # Magnets start at the lattice's strengths, even if the scales of those in series disagree.
         self._mismatch = machine.strengths - machine.fields_at(self.settings)[0]
         errors, looping = self.errors, {c.setpoint_pv for c in machine.with_role(*ORDERS)}
-        self._channels = {c.setpoint_pv: c for c in self.machine.channels if c.setpoint_pv}
+        channels = [c for c in (*machine.channels, *machine.relays) if c.setpoint_pv]
+        self._channels = {channel.setpoint_pv: channel for channel in channels}
+        self._currents = {pv: self.settings[pv] for pv in self._channels}
+        circuits = {
+            channel.circuit: channel for channel in channels if channel.role not in (RELAY, ENERGY)
+        }
         # Each supply's loop, step loss and lag, as multiples of the usual ones.
-        own = np.maximum(rng.normal(1, errors.supply_spread, (len(self._channels), 3)), 0)
-        self._supplies = {
-            pv: Supply(
-                self.settings[pv],
-                2 * loop * errors.hysteresis * abs(self.settings[pv]) * (pv in looping),
-                step_loss * errors.step_loss,
+        own = np.maximum(rng.normal(1, errors.supply_spread, (len(circuits), 3)), 0)
+        starts = machine.currents_at(self.settings)
+        self._circuits = {
+            name: Supply(
+                starts[name],
+                2 * loop * errors.hysteresis * abs(starts[name]) * (name in looping),
+                step_loss * errors.step_loss * (circuits[name].role not in MOVER_ROLES),
                 lag * errors.field_lag,
                 ramp_gap=1.0,
-                shortfall=errors.field_shortfall * (self._channels[pv].role in MAGNET_ROLES),
+                shortfall=errors.field_shortfall * (circuits[name].role in MAGNET_ROLES),
             )
-            for pv, (loop, step_loss, lag) in zip(self._channels, own.tolist())
+            for name, (loop, step_loss, lag) in zip(circuits, own.tolist())
         }
+        for channel in machine.with_role(*MOVER_ROLES):  # nobody knows which way each last went
+            self.set_backlash(channel, errors.mover_backlash, rng.random())
         self._followed: object = None
 
     def active(self, *kinds: str) -> dict[str, Fault]:
-        """The faults of these kinds that hold now, by each PV of their devices."""
+        """The faults of these kinds that hold now, by each PV and circuit of their devices."""
         found: dict[str, Fault] = {}
         for fault in self._holding(*kinds):
             owned = [pv for pv, owner in self._owners.items() if owner.element == fault.device]
-            supplies = {c.setpoint_pv for c in self.machine.channels if c.element == fault.device}
+            channels = [c for c in self.machine.channels if c.element == fault.device]
+            supplies = {name for c in channels for name in (c.setpoint_pv, c.circuit)}
             found |= (
                 dict.fromkeys([*owned, *supplies - {""}], fault) if fault.device else {"": fault}
             )
@@ -369,28 +415,39 @@ class VirtualAccelerator:
         if causes == self._followed:
             return
         self._followed = causes
-        for pv, supply in self._supplies.items():
+        before = dict(self._currents)
+        for pv in self._currents:
             if pv in tripped or pv not in stuck:
-                supply.current = 0.0 if pv in tripped else self.settings[pv]
-            if pv not in unpowered:
-                supply.drive_field(self.time * self.speed)
-        currents = [supply.current for supply in self._supplies.values()]
-        self._readbacks.follow(self.time * self.speed, currents)
+                self._currents[pv] = 0.0 if pv in tripped else self.settings[pv]
+        for pv, channel in self._channels.items():
+            select, current = channel.select, max(abs(before[pv]), abs(self._currents[pv]))
+            has_switched = select and self._currents[select.pv] != before[select.pv]
+            if select and has_switched and current > channel.tolerance:
+                self.switched_under_current.append((self.time, select.pv))
+        for name, current in self.machine.currents_at(self._currents).items():
+            self._circuits[name].current = current
+            if name not in unpowered:
+                self._circuits[name].drive_field(self.time * self.speed)
+        if (energy := self.machine.energy_channel) and energy.setpoint_pv not in unpowered:
+            energy_gev = self._currents[energy.setpoint_pv] * energy.scale
+            self.beam.set_energy_ratio(self.machine.energy_gev / max(energy_gev, _LEAST_ENERGY))
+        self._readbacks.follow(self.time * self.speed, list(self._currents.values()))
 
     def readings_now(self) -> Array:
         """Without noise, but with the fields' lag and the beam's motion; NaN without beam."""
         self._grow_stray_fields()
         time = self.time * self.speed
-        lagging = any(supply.field_at(time) != supply.field for supply in self._supplies.values())
+        lagging = any(supply.field_at(time) != supply.field for supply in self._circuits.values())
         orbit = self._orbit_at(*self.state(self.time)) if lagging else self.orbit()
         if (orbit := self.orbit() if orbit is None or self.lost else orbit) is None:
             return np.full(self.machine.reads.shape, np.nan)
         if motion := self._motions.get(self._on_first_turn):
-            strengths = self.state()[0]
+            strengths, ratio = self.state()[0], self.beam.energy_ratio
             # The motion is small, so the optics need not follow every small step.
-            if not np.allclose(strengths, self._optics[0], rtol=2e-3, atol=0):
-                self._optics = strengths, self.beam.optics_around(strengths, np.nan_to_num(orbit))
-            orbit = orbit + motion.orbit(time, self._optics[1])
+            if not np.allclose(strengths * ratio, self._optics[0], rtol=2e-3, atol=0):
+                optics = self.beam.optics_around(strengths, np.nan_to_num(orbit))
+                self._optics = strengths * ratio, optics
+            orbit = orbit + motion.orbit(time, self._optics[1], ratio)
         return self.readings(orbit)
 
     def _orbit_at(self, strengths: Array, kicks: Array) -> Array | None:

@@ -8,8 +8,10 @@ import numpy as np
 from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import FIELDS
+from pbba_bluesky.optics.energy import with_undulators_at
 from pbba_bluesky.optics.linear import FOCUS, Optics, UnstableOptics, compute_optics, optics_of
-from pbba_bluesky.optics.maps import gradients_of
+from pbba_bluesky.optics.maps import gradients_of, kicks_of
+from pbba_bluesky.optics.movers import shifts_per_kick
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.parallel import side_by_side
 
@@ -23,7 +25,8 @@ class SimulatedBeam:
     def __init__(self, machine: Machine, imperfections: Imperfections, model: str) -> None:
         self.machine, self.imperfections = machine, imperfections
         self._model: Model = MODELS[model](machine, imperfections)
-        lattice = machine.lattice
+        self._model_name, self.energy_ratio = model, 1.0
+        lattice = self._lattice = machine.lattice
         self._design = np.array([lattice.column(name) for name in FIELDS.values()])
         self._magnets = (
             np.array([list(FIELDS).index(kind) for kind in machine.kinds.values()], int),
@@ -51,16 +54,32 @@ class SimulatedBeam:
         """The relative change of energy on the latest orbit."""
         return self._model.energy
 
+    def set_energy_ratio(self, ratio: float) -> None:
+        """Give a line's beam the design's energy over this ratio. The fields stay as they are."""
+        self.energy_ratio = ratio
+        if (lattice := with_undulators_at(self.machine.lattice, ratio)) is not self._lattice:
+            scaled, self._lattice = replace(self.machine, lattice=lattice), lattice
+            self._model = MODELS[self._model_name](scaled, self.imperfections)
+
     def orbit(self, strengths: Array, kicks: Array) -> Array | None:
-        """The mean orbit in every element, or None if the beam is lost."""
-        orbit = self._model.orbit(*self._fields(strengths, kicks))
+        """The mean orbit in every element, or None if the beam is lost.
+
+        In an element on a mover, it is taken from where the mover has put that element.
+        """
+        orbit = self._orbit_in_elements(strengths, kicks)
         return orbit if orbit is not None and np.abs(orbit).max() <= APERTURE else None
 
     def trajectory(self, strengths: Array, kicks: Array) -> Array:
         """The same for a line, with NaN from where the beam is lost."""
-        orbit = self._model.orbit(*self._fields(strengths, kicks))
+        orbit = self._orbit_in_elements(strengths, kicks)
         orbit = np.full(self.imperfections.shifts.shape, np.nan) if orbit is None else orbit
         return np.where(np.cumsum(~(np.abs(orbit) <= APERTURE).all(axis=0)) > 0, np.nan, orbit)
+
+    def mover_shifts(self, kicks: Array) -> Array:
+        """Return how far the movers have really shifted every element, at these settings."""
+        if not self.machine.is_mover.any():
+            return np.zeros(self.imperfections.shifts.shape)
+        return apply(shifts_per_kick(self.machine), kicks * self.imperfections.corrector_gains)
 
     def first_turn(self, model: str, kicks: Array) -> "SimulatedBeam":
         """The same ring as a line, injected onto the closed orbit of these kicks."""
@@ -90,7 +109,7 @@ class SimulatedBeam:
 
     def optics_around(self, strengths: Array, orbit: Array) -> Optics:
         """The linear optics that small motions about an orbit see."""
-        lattice, errors = self.machine.lattice, self.imperfections
+        lattice, errors = self._lattice, self.imperfections
         k1, k2, _, k1s = self._fields(strengths, 0 * errors.corrector_gains)[0]
         turn, off_centre = np.exp(-1j * lattice.column("tilt")), [1, 1j] @ (orbit - errors.shifts)
         feed_down = k2 * turn**3 * off_centre * (not isinstance(self._model, LinearModel))
@@ -129,12 +148,17 @@ class SimulatedBeam:
                 kicks, previous = kicks + share * step, size
         return kicks if self.orbit(self.machine.strengths, kicks) is not None else None
 
+    def _orbit_in_elements(self, strengths: Array, kicks: Array) -> Array | None:
+        orbit = self._model.orbit(*self._fields(strengths, kicks))
+        return None if orbit is None else orbit - self.mover_shifts(kicks)
+
     def _fields(self, strengths: Array, kicks: Array) -> tuple[Array, Array]:
         fields = self._design.copy()
         fields[self._magnets] = strengths
         spread = self.stray_kicks.copy()
         for plane, sites in enumerate(self._correctors):
             actual = kicks[plane] * self.imperfections.corrector_gains[plane]
+            actual *= ~self.machine.is_mover[plane]
             np.add.at(spread[plane], sites, actual[: len(sites)])
         bent = self._bend_per_strength * (strengths - self._design[self._magnets])
         for own, kick in zip(spread, (bent.real, bent.imag)):
@@ -143,7 +167,11 @@ class SimulatedBeam:
         spread += FOCUS * change * self.imperfections.centre_motions
         fields *= self.imperfections.gradients
         fields[0] += self.stray_gradients
-        return fields, spread
+        if self.machine.is_mover.any():
+            lattice = self.machine.lattice
+            gradients = gradients_of(lattice, fields[0], fields[3]) * lattice.column("length")
+            spread += kicks_of(-gradients * ([1, 1j] @ self.mover_shifts(kicks)))
+        return fields * self.energy_ratio, spread * self.energy_ratio
 
 
 def _from_buttons(position: Array, radius: float) -> Array:
@@ -157,6 +185,7 @@ def _from_buttons(position: Array, radius: float) -> Array:
 def _response_and_inverse(machine: Machine) -> tuple[Array, Array]:
     """Return the BPMs' response to the correctors, and the inverse that an operator would use."""
     response = corrector_response(machine, machine.bpms) * machine.reads[..., None]
+    response *= ~machine.is_mover[:, None]  # nobody moves magnets onto BPMs that are not aligned
 
     def inverse(matrix: Array) -> Array:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)

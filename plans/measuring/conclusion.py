@@ -48,6 +48,8 @@ class Ending:
         proven = run.modulation_limits.proven_gains
         gains = {rig.machine.magnets[name]: gain for name, gain in proven.items()}
         event = results_event(conclusion.rows, conclusion.assessment, gains)
+        if run.design.energies_gev:  # which has no assessment to say so
+            event["definition"] = run.design.definition
         arrays, names = offset_arrays(conclusion.rows)
         yield from Stream("results", names).emit(**event, **arrays)
 

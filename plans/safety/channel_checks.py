@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import Array
+from pbba_bluesky.devices.supplies import Supplies
 from pbba_bluesky.exceptions import nearest
-from pbba_bluesky.machines.channels import CORRECTOR_ROLES, RF, Channel
+from pbba_bluesky.machines.channels import CORRECTOR_ROLES, ENERGY, MOVER_ROLES, RF, Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.excitation import Conversion
 from pbba_bluesky.machines.lattice import ORDERS
@@ -15,6 +16,8 @@ from pbba_bluesky.machines.lattice import ORDERS
 _FAR_FROM_LATTICE = {1: 0.3, 2: 0.8, 3: 0.8}
 _LARGEST_KICK, _SMALLEST_KICK_RANGE = 0.05, 10e-6
 _LARGEST_READING = 0.03
+_OFF_ENERGY = 0.05  # from that of the lattice
+_TRAVELS = (20e-6, 0.1)  # m, of a mover
 _FREQUENCIES = (1e5, 2e10)  # Hz
 Findings = Iterator[tuple[Channel, str]]
 
@@ -32,10 +35,22 @@ def wrong_scales(machine: Machine, setpoints: Mapping[str, float], orbit: Array)
             yield channel, f"{at}, a strength of {now:g}; the lattice has {design:g}"
     correctors = machine.with_role(*CORRECTOR_ROLES)
     hardware = [(setpoints[c.setpoint_pv], c.low, c.high) for c in correctors]
-    kicks, low, high = Conversion(correctors).to_si(np.transpose(hardware))
+    kicks, low, high = Conversion(correctors).to_si(np.reshape(hardware, (-1, 3)).T)
     for channel, kick, span in zip(correctors, kicks, np.abs(high - low)):
         if abs(kick) > _LARGEST_KICK or not _SMALLEST_KICK_RANGE < span < 20 * _LARGEST_KICK:
             yield channel, f"it would kick by {kick:g} rad now, in a range of {span:g} rad"
+    for channel in machine.with_role(*MOVER_ROLES):
+        travel = abs(channel.scale) * (channel.high - channel.low)
+        if not _TRAVELS[0] < travel < _TRAVELS[1]:
+            yield channel, f"it would have a travel of {travel:g} m"
+    for channel in machine.with_role(ENERGY):
+        energy = setpoints[channel.setpoint_pv] * channel.scale
+        if abs(energy / machine.energy_gev - 1) > _OFF_ENERGY:
+            yield (
+                channel,
+                f"{channel.setpoint_pv} would mean {energy:g} GeV, "
+                f"and energy_gev is {machine.energy_gev:g}",
+            )
     for channel in machine.with_role(RF):
         frequency = setpoints[channel.setpoint_pv] * channel.scale
         if frequency < _FREQUENCIES[0] or frequency > _FREQUENCIES[1]:
@@ -56,6 +71,22 @@ def past_limits(machine: Machine, setpoints: Mapping[str, float]) -> Findings:
                 f"{channel.setpoint_pv} ({channel.element}) is at {value:g}, "
                 f"outside its {limits} {channel.low:g} to {channel.high:g}",
             )
+
+
+def not_ready_to_switch(supplies: Supplies, setpoints: Mapping[str, float]) -> Findings:
+    """Find the shared supplies and shunts that a run could not switch safely."""
+    counts_shunts = supplies.machine.limits.max_shunts_on is not None
+    for channel, has_readback in zip(supplies.channels, supplies.has_readback):
+        pv, value = channel.setpoint_pv, setpoints[channel.setpoint_pv]
+        if channel.select and not has_readback:
+            yield (
+                channel,
+                f"{pv} needs a readback_pv, to show that it is at 0 before its relay switches",
+            )
+        elif channel.select and abs(value) > channel.tolerance:
+            yield channel, f"the shared supply {pv} is at {value:g}, and must start at 0"
+        elif channel.role == "shunt" and counts_shunts and value > 0:
+            yield channel, f"the shunt {pv} is on, and with max_shunts_on all must start off"
 
 
 def misnamed(machine: Machine, traits: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:

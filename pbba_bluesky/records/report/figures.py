@@ -1,6 +1,7 @@
 """The figures of what a run measured."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -27,7 +28,10 @@ def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
     if not result.log.points:
         return []
     parts = (
-        offsets_picture(result.fit.machine, result.rows),
+        _straightening(result),
+        offsets_picture(
+            result.fit.machine, result.rows, is_of_a_line=bool(result.design.energies_gev)
+        ),
         *(_trajectory(result), _distances(result), _bow_ties(result)),
         *(_convergence(result), _search(result)),
         *(_shifts(result), _steering(result), fit_pictures(result), _orbit_response(result)),
@@ -37,9 +41,12 @@ def run_pictures(result: Result, truth: Array | None) -> list[Picture]:
 
 
 def offsets_picture(
-    machine: Machine, rows: Sequence[Row], is_final: bool = True
+    machine: Machine, rows: Sequence[Row], is_final: bool = True, is_of_a_line: bool = False
 ) -> Iterator[Picture]:
-    """Give the figure of a run's offsets, if it has any. They may be those of a run in progress."""
+    """Give the figure of a run's offsets, if it has any. They may be those of a run in progress.
+
+    `is_of_a_line` says that they are from an energy scan's straight line, and not from centres.
+    """
     if not any(np.isfinite(row.offset).any() for row in rows):
         return
     panels = [Panel(ALONG, f"{plane} offset (µm)").guide("y") for plane in PLANES]
@@ -48,8 +55,9 @@ def offsets_picture(
         places, names, offsets, errors = _by_row(machine, rows, ok)
         for p, panel in enumerate(panels if np.isfinite(offsets).any() else ()):
             panel.add(places, offsets[p], colour, label, names, errors[p])
+    target = "the straight line" if is_of_a_line else "its magnet's centre"
     caption = (
-        "What each BPM reads with the beam on its magnet's centre. Error bars are often smaller "
+        f"What each BPM reads with the beam on {target}. Error bars are often smaller "
         "than the dot. Point at a dot for its name and value."
     )
     for panel in panels if is_final else ():
@@ -122,6 +130,32 @@ def _trajectory(result: Result) -> Iterator[Picture]:
             for panel, values in zip(panels, both / MICRO):
                 panel.add(places, values, colour, label, bpms, style="both")
         yield picture(title, caption, [[panel] for panel in panels])
+
+
+def _straightening(result: Result) -> Iterator[Picture]:
+    if (found := result.straightening) is None or not found.rounds:
+        return
+    machine, rows = result.fit.machine, []
+    places = machine.lattice.positions(machine.bpms)
+    for plane, before, after, errors in zip(
+        PLANES, *np.divide([found.before, found.after, found.errors], MICRO)
+    ):
+        both, enlarged = (Panel(ALONG, f"{plane} off the line (µm)").guide("y") for _ in range(2))
+        both.add(places, before, GREY, "before", machine.bpms, style="both")
+        both.add(places, after, BLUE, "after", machine.bpms, style="both")
+        rows.append([both, enlarged.add(places, after, BLUE, "", machine.bpms, errors)])
+    caption = (
+        "The beam's fitted distance from a straight line, at the line's own energy. On the right "
+        "is the last trajectory alone, with its error bars."
+    )
+    yield picture("Trajectory", caption, rows)
+    if machine.is_mover.any():
+        panel, travels = Panel(ALONG, "change (µm)").guide("y"), found.kicks / machine.kick_per_unit
+        for p, (plane, colour) in enumerate(zip(PLANES, COLOURS)):
+            names = list(compress(machine.knobs[p], machine.is_mover[p]))
+            moves = travels[p, machine.is_mover[p]] / MICRO
+            panel.add(machine.lattice.positions(names), moves, colour, plane, names, style="sticks")
+        yield picture("Movers", "The changes that make the trajectory straight.", [[panel]])
 
 
 def _distances(result: Result) -> Iterator[Picture]:
@@ -225,6 +259,8 @@ def _orbit_response(result: Result) -> Iterator[Picture]:
 
 def _singular_values(result: Result) -> Iterator[Picture]:
     if result.has_bow_ties or result.setup.outcome in (ORBIT_RESPONSE, TRAJECTORY):
+        return
+    if result.design.energies_gev:  # which modulates no magnet
         return
     machine, design = result.fit.machine, result.design
     unit = ("m/rad", "1/rad", "1/(m rad)")[design.order - 1]

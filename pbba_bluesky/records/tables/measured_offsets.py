@@ -32,7 +32,6 @@ def measured_offsets(source: str | Path | Result) -> list[Entry]:
             where,
             {key: cell for key, cell in zip(keys, result.cells(row)) if not _is_nan(cell)},
             decimal_marks=frozenset(),
-            certain_encoding=True,
             thousands_marks=frozenset(),
         )
         for row in result.rows
