@@ -16,7 +16,7 @@ from pbba_bluesky.planning.design import KNOWN_TO
 
 from .feedback_gains import feedback_gains
 from .fit import Fit
-from .model.events import Schedule
+from .model.schedule import Schedule
 
 _GAIN_ERROR = 0.25  # the part of the feedback's orbit by which its kicks may be off
 _TUNE_ERROR = 0.5  # the same for the whole orbit, whose two largest modes depend on the tune

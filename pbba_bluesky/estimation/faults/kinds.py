@@ -14,7 +14,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 
-from ..model.events import Schedule
+from ..model.schedule import Schedule
 from ..parameters import USUAL_MODULATION
 
 if TYPE_CHECKING:

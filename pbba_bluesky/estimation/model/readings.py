@@ -11,8 +11,8 @@ from ..log import Log
 from ..parameters import named
 from ..readings import Point
 from ..scans import disturbances_of_scans, noise_of_scans
-from .events import Schedule
 from .feedback import answer_in, kicks_read
+from .schedule import Schedule
 from .supplies import History
 
 
