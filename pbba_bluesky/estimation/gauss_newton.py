@@ -8,7 +8,6 @@ reading to a kick that appears and stays: see `faults/kinds.py`.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from pbba_bluesky.arrays import Array, rms
 
 from . import optional, solver
 from .covariance import Covariance
-from .faults import bpms as bpm_faults
+from .faults.bpms import BPM_GAINS, faulty_bpms
 from .faults.kinds import KINDS, THROUGHOUT, Outlier
 from .faults.search import is_still_needed
 from .faults.testing import misfit, quick_search, run_exact_test
@@ -39,9 +38,6 @@ _MANY_OUTLIERS = 40  # at one time
 # These are looked for in new points at once, before they can pass for noise or for outliers.
 _EARLY_EFFECTS = (UNLIKE_LAGS, PICKUP)
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
-_ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
-_BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
-_WILD_GAIN = 6.0  # widths of its prior
 _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit has not converged
 
 
@@ -251,7 +247,7 @@ def _line_search(
         return cost_at(step, fit.section.state(values, fit.outliers, readings, numbers))
 
     def bounded(step: Array) -> Array:
-        ratios = np.clip((fit.values + step)[gains] / expected_gains, *_BPM_GAINS)
+        ratios = np.clip((fit.values + step)[gains] / expected_gains, *BPM_GAINS)
         step[gains] = ratios * expected_gains - fit.values[gains]
         return step
 
@@ -372,34 +368,8 @@ def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, 
 
     Return them, and the fit without the outliers that stood for their faults.
     """
-    section, count, points = fit.section, len(fit.section.bpms), len(fit.state.numbers)
-    ratios = fit.parameters["bpm_gain"] / readings.expected_gains[section.channels]
-    is_at_bound = np.isclose(ratios[:, None], _BPM_GAINS).any(axis=1) & section.orbit.good
-    is_at_bound &= points >= _ENOUGH_POINTS
-    faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
-    jitter, is_first_pass = np.sqrt(fit.noise.jitter), not _gives_values(fit, readings)
-    faults |= bpm_faults.faulty_bpms(fit.outlier_sizes, jitter, points, is_first_pass)
-    modes = fit.noise.modes_across_a_gap()
-    model_error = partial(_error_of_change, fit, readings, modes)
-    faults |= bpm_faults.jumped_in_gaps(section, modes, fit.state, readings, model_error)
-    # A jump leaves the gain as it is.
-    is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
-    for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
-        faults[bpm] = Status.BPM_DISAGREES
+    section, count = fit.section, len(fit.section.bpms)
+    faults = faulty_bpms(fit, readings, is_first_pass=not _gives_values(fit, readings))
     others = [each for each in fit.found if not (each.is_of_a_bpm and each.place % count in faults)]
     by_number = {int(section.bpms[bpm]): reason for bpm, reason in faults.items()}
     return _with_outliers(fit, others, readings), by_number
-
-
-def _error_of_change(fit: SectionFit, readings: Readings, modes: Array, state: State) -> Array:
-    """Return a factor of the covariance of the fitted change between a state's two points."""
-    by_block, parts = (
-        fit.section.derivatives(fit.values, state, readings, modes)[0],
-        fit.section.parts,
-    )
-    return np.asarray(
-        sum(
-            np.diff(by_block[name], axis=1)[:, 0] @ fit.covariance.rows(parts[name])
-            for name in fit.blocks
-        )
-    )

@@ -1,17 +1,22 @@
-"""Deciding from a fit's outliers which BPMs are too faulty to keep."""
+"""Deciding from a fit which BPMs are too faulty to keep."""
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array
 
 from ..model.section import Readings, Section, State
-from ..parameters import LARGEST_ERROR
+from ..parameters import BLOCKS, LARGEST_ERROR
+from ..section_fit import SectionFit
 from ..status import Status
 from .kinds import KINDS, Outlier
 
+BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
+_ENOUGH_POINTS = 4  # to judge a gain by; one step cannot tell a BPM's from a corrector's
+_WILD_GAIN = 6.0  # widths of its prior
 _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _BEYOND_JITTER = 2.5  # times the beam's rms
 _MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
@@ -20,7 +25,27 @@ LEAST_MOTION = 10  # times the noise: readings that move less are like any other
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
-def faulty_bpms(
+def faulty_bpms(fit: SectionFit, readings: Readings, is_first_pass: bool) -> dict[int, Status]:
+    """Return the BPMs that a fit shows to be faulty, by their number in its section."""
+    section, count, points = fit.section, len(fit.section.bpms), len(fit.state.numbers)
+    ratios = fit.parameters["bpm_gain"] / readings.expected_gains[section.channels]
+    is_at_bound = np.isclose(ratios[:, None], BPM_GAINS).any(axis=1) & section.orbit.good
+    is_at_bound &= points >= _ENOUGH_POINTS
+    faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
+    faults |= _by_their_outliers(
+        fit.outlier_sizes, np.sqrt(fit.noise.jitter), points, is_first_pass
+    )
+    modes = fit.noise.modes_across_a_gap()
+    model_error = partial(_error_of_change, fit, readings, modes)
+    faults |= _jumped_in_gaps(section, modes, fit.state, readings, model_error)
+    # A jump leaves the gain as it is.
+    is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
+    for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
+        faults[bpm] = Status.BPM_DISAGREES
+    return faults
+
+
+def _by_their_outliers(
     sizes: dict[Outlier, float], jitter: Array, points: int, is_first_pass: bool
 ) -> dict[int, Status]:
     """Return those of a section's BPMs whose outliers are too many or too lasting, and why.
@@ -47,7 +72,7 @@ def faulty_bpms(
     return faulty
 
 
-def jumped_in_gaps(
+def _jumped_in_gaps(
     section: Section,
     modes: Array,
     state: State,
@@ -76,6 +101,20 @@ def jumped_in_gaps(
         if by_step[channel] > least and size > _LARGEST_STEP:
             faulty[channel % len(section.bpms)] = Status.BPM_JUMPED
     return faulty
+
+
+def _error_of_change(fit: SectionFit, readings: Readings, modes: Array, state: State) -> Array:
+    """Return a factor of the covariance of the fitted change between a state's two points."""
+    by_block, parts = (
+        fit.section.derivatives(fit.values, state, readings, modes)[0],
+        fit.section.parts,
+    )
+    return np.asarray(
+        sum(
+            np.diff(by_block[name], axis=1)[:, 0] @ fit.covariance.rows(parts[name])
+            for name in fit.blocks
+        )
+    )
 
 
 def reversed_planes(read: Array, beam: Array, noise: float) -> list[int]:
