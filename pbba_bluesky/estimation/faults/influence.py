@@ -75,8 +75,10 @@ def influence_of(candidates: Candidates, quantities: Quantities, problem: Proble
     on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
     if KINDS[candidates.kind].shifts_offset:
         on_offsets = on_offsets - _on_own_readings(candidates, problem)
-    sizes = np.maximum(THRESHOLD, candidates.scores + _MARGIN) / np.sqrt(candidates.information)
-    sizes = _within_reason(candidates, np.where(candidates.is_hidden, np.inf, sizes))
+    plausible = KINDS[candidates.kind].plausible
+    sizes = unnoticed_sizes(
+        candidates.scores, candidates.information, candidates.is_hidden, plausible
+    )
     influence = Influence.none(count // 2)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
     influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
@@ -86,6 +88,12 @@ def influence_of(candidates: Candidates, quantities: Quantities, problem: Proble
     )
     influence.of_rivals[:] = of_rivals.reshape(2, -1)
     return influence
+
+
+def unnoticed_sizes(scores: Array, information: Array, is_hidden: Array, plausible: float) -> Array:
+    """Return how large candidates may be, given their scores |z| and their information s²."""
+    sizes = np.maximum(THRESHOLD, scores + _MARGIN) / np.sqrt(information)
+    return _within_reason(np.where(is_hidden, np.inf, sizes), scores, is_hidden, plausible)
 
 
 def _on_own_readings(candidates: Candidates, problem: Problem) -> Array:
@@ -127,18 +135,18 @@ def lasting_changes(
     return changes
 
 
-def _within_reason(candidates: Candidates, sizes: Array) -> Array:
+def _within_reason(sizes: Array, scores: Array, is_hidden: Array, plausible: float) -> Array:
     """Limit sizes to what is plausible, except for faults that the readings do show."""
-    is_shown = (candidates.scores > THRESHOLD) & ~candidates.is_hidden
-    return np.where(is_shown, sizes, np.minimum(sizes, KINDS[candidates.kind].plausible)).astype(
-        np.float32
-    )
+    is_shown = (scores > THRESHOLD) & ~is_hidden
+    return np.where(is_shown, sizes, np.minimum(sizes, plausible)).astype(np.float32)
 
 
 def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
     """Return the largest change of each offset by a candidate near or past its threshold."""
     is_rival = candidates.threshold**2 - candidates.scores**2 < _ABOUT_EQUAL
-    sizes = _within_reason(candidates, np.abs(candidates.gradient) / candidates.information)
+    sizes = np.abs(candidates.gradient) / candidates.information
+    plausible = KINDS[candidates.kind].plausible
+    sizes = _within_reason(sizes, candidates.scores, candidates.is_hidden, plausible)
     return np.asarray((np.abs(on_offsets[is_rival]) * sizes[is_rival, None]).max(axis=0, initial=0))
 
 
