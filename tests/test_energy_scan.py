@@ -10,7 +10,7 @@ from support import TABLE_HEADER, assert_accurate, edited, run, simulated, with_
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, analyse, open_session
 from pbba_bluesky.arrays import MICRO, rms
-from pbba_bluesky.estimation.straight_line.straightening import Straightening
+from pbba_bluesky.estimation.straight_line.straightening import Straightening, off_line
 from pbba_bluesky.machines.lattice import Element, Lattice
 from pbba_bluesky.optics.energy import with_undulators_at
 from pbba_bluesky.plans import align, restore
@@ -118,6 +118,52 @@ def test_faulty_bpm_does_not_spoil_the_others(scanned, fault):
     assert [row.bpm for row in rows if not row.ok] == ([] if fault == "spike" else ["BPM5"])
     for row, clean in zip(rows, scanned[0].result().rows):
         assert not row.ok or row.offset == pytest.approx(clean.offset, abs=1.5 * MICRO)
+
+
+@pytest.mark.parametrize("fault", ["spike", "step", "kick"])
+def test_fault_of_any_size_stays_within_the_bounds(scanned, fault):
+    session = scanned[0]
+    clean, log = session.result().straightening, session.result().log
+    fit, before = clean.planes[0], np.array([row.offset[0] for row in session.result().rows])
+    first = int(np.searchsorted(fit.model.visits, fit.model.visits[-1] - 1))
+    patterns = np.zeros(fit.weights.shape)
+    patterns[first : first + 1 if fault == "spike" else None, 4] = 1
+    if fault == "kick":  # as from the fifth quadrupole, 1 m out of line
+        for number in range(first, len(log.scan)):
+            by_kicks = fit.predict(fit.model.at_point(number)).by_readings[
+                :, fit.model.parts["kick"]
+            ]
+            patterns[number] = 0.15 * by_kicks[:, 4]
+    places, largest_part = np.arange(10), 0
+    for size in MICRO * np.array([0.5, 1, 2, 4, 16]):
+        spoilt = [
+            replace(
+                each, point=replace(each.point, orbit=each.point.orbit + np.outer([size, 0], by))
+            )
+            for each, by in zip(log.scan, patterns)
+        ]
+        rows = Straightening.of(replace(log, scan=tuple(spoilt))).rows()
+        ok = np.array([row.ok for row in rows])
+        assert ok.sum() >= 9 and all(all(row.bound_fault) for row in rows if row.ok)
+        offsets, errors, bounds = np.array([[r.offset, r.error, r.bound] for r in rows])[ok, :, 0].T
+        biases = offsets - (before + (fault == "step") * size * patterns[-1])[ok]
+        if fault == "kick":  # it turns the line too
+            biases = off_line(places[ok]) @ biases
+        largest_part = max(largest_part, (np.abs(biases) / (bounds - 3 * errors)).max())
+    assert 0 < largest_part <= 1
+
+
+def test_value_whose_bound_is_of_no_use_is_not_ok(scanned):
+    result = scanned[0].result()
+    # This BPM is not read at the end, so it may have stepped by any amount.
+    spoilt = list(result.log.scan)
+    orbit = spoilt[-1].point.orbit.copy()
+    orbit[:, 4] = np.nan
+    spoilt[-1] = replace(spoilt[-1], point=replace(spoilt[-1].point, orbit=orbit))
+    rows = Straightening.of(replace(result.log, scan=tuple(spoilt))).rows()
+    assert {row.bpm: row.status for row in rows if not row.ok} == {"BPM5": "too uncertain"}
+    assert rows[4].bound_fault == ("a reading that steps",) * 2
+    assert max(rows[4].error) < 2 * MICRO < 200 * MICRO < min(rows[4].bound)
 
 
 def test_operator_is_asked_again_until_the_beam_shows_the_energy(tmp_path, monkeypatch):

@@ -1,8 +1,6 @@
-"""The least-squares fit of one plane of an energy scan, and Baarda's test of it for faults."""
+"""The least-squares fit of one plane of an energy scan, with the faults that it shows."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,10 +11,10 @@ from .. import solver
 from ..log import Log
 from ..readings import Point
 from ..status import Status
+from .candidates import PARAMETER_KINDS, Fault, likeliest_fault
 from .model import Condition, Event, PlaneModel, Prediction
 
 _MOST_STEPS, _CONVERGED = 20, 0.05  # Gauss–Newton steps, until none is over this part of an error
-_THRESHOLD = 5.0  # standard deviations; a scan has some thousand candidates
 _MOST_FAULTS = 20
 _FREE = 30.0  # times its prior's width, for a parameter that a fault has set free
 _APPEARED_KICK = 1e-4  # rad: as good as free
@@ -41,6 +39,8 @@ class PlaneFit:
         Whether the fit has converged, and the test for faults finds no more.
     bpm_faults
         By the BPM's number.
+    jacobian, residual
+        Of all readings, point after point, in units of their noise times the misfit.
     """
 
     model: PlaneModel
@@ -51,6 +51,8 @@ class PlaneFit:
     misfit: float = 1.0
     is_explained: bool = False
     bpm_faults: tuple[tuple[int, Status], ...] = ()
+    jacobian: Array = field(default_factory=lambda: np.zeros(0))
+    residual: Array = field(default_factory=lambda: np.zeros(0))
 
     def predict(self, condition: Condition) -> Prediction:
         return self.model.predict(
@@ -62,24 +64,16 @@ class PlaneFit:
         return np.asarray(np.linalg.norm(derivatives @ self.factor, axis=1))
 
 
-class _Fault(NamedTuple):
-    """A candidate. Its `place` is a BPM, a source or a parameter, as its kind needs."""
-
-    kind: Literal["spike", "BPM jump", "BPM gain", "knob", "kick"]
-    point: int
-    place: int
-
-
 def fit_plane(log: Log, plane: int) -> PlaneFit:
     """Fit a plane of the log's scan from the priors, and let the faults that it shows join in."""
     model = PlaneModel(log, plane)
     fit = PlaneFit(model, model.means, model.widths, _weights(log, plane), np.zeros(0))
     for _ in range(_MOST_FAULTS):
-        fit, jacobian, residual = _converged(fit)
-        if (fault := _likeliest_fault(fit, jacobian, residual)) is None:
+        fit = _converged(fit)
+        if (fault := likeliest_fault(fit)) is None:
             return fit
         fit = _with_fault(log, fit, fault)
-    return replace(_converged(fit)[0], is_explained=False)
+    return replace(_converged(fit), is_explained=False)
 
 
 def bpm_noise(points: list[Point], plane: int) -> Array:
@@ -124,8 +118,8 @@ def _linearised(fit: PlaneFit, values: Array) -> tuple[Array, Array]:
     ) * weights
 
 
-def _converged(fit: PlaneFit) -> tuple[PlaneFit, Array, Array]:
-    """Take Gauss–Newton steps, and learn the misfit. Return the fit, and its linearised problem."""
+def _converged(fit: PlaneFit) -> PlaneFit:
+    """Take Gauss–Newton steps, and learn the misfit."""
     model = fit.model
 
     def cost(step: Array) -> tuple[float, tuple[Array, Array, Array]]:
@@ -144,11 +138,12 @@ def _converged(fit: PlaneFit) -> tuple[PlaneFit, Array, Array]:
         is_small = (np.abs(step) <= _CONVERGED * np.linalg.norm(factor, axis=1)).all()
         residual = residual + jacobian @ step  # as it would be at the very optimum
         misfit = max(1.0, fit.misfit * _scale(jacobian, residual, factor))
+        fit = replace(fit, factor=factor, jacobian=jacobian, residual=residual)
         if is_small and abs(misfit / fit.misfit - 1) < _CONVERGED:
-            return replace(fit, factor=factor, is_explained=True), jacobian, residual
+            return replace(fit, is_explained=True)
         values = solver.line_search(cost, start, step, lambda step: step)[0][0]
-        fit = replace(fit, values=values, factor=factor, misfit=misfit, is_explained=False)
-    return fit, jacobian, residual
+        fit = replace(fit, values=values, misfit=misfit, is_explained=False)
+    return fit
 
 
 def _scale(jacobian: Array, residual: Array, factor: Array) -> float:
@@ -162,51 +157,10 @@ def _scale(jacobian: Array, residual: Array, factor: Array) -> float:
     )
 
 
-def _candidates(fit: PlaneFit, jacobian: Array) -> Iterator[tuple[list[_Fault], Array]]:
-    """Give the faults of each kind, with the whitened columns that they would add to the fit."""
-    parts, (points, bpms) = fit.model.parts, fit.weights.shape
-    weights, point_of_row = fit.weights.ravel() / fit.misfit, np.repeat(np.arange(points), bpms)
-    of_bpms = np.tile(np.eye(bpms), (points, 1)) * weights[:, None]
-    sources = range(len(fit.model.sources))
-    yield [_Fault("BPM gain", 0, bpm) for bpm in range(bpms)], jacobian[:, parts["bpm_gain"]]
-    for block in (parts["knob_gain"], parts["event"]):
-        yield (
-            [_Fault("knob", 0, place) for place in range(block.start, block.stop)],
-            jacobian[:, block],
-        )
-    for point in range(points):
-        now, since = (point_of_row == point)[:, None], (point_of_row >= point)[:, None]
-        yield [_Fault("spike", point, bpm) for bpm in range(bpms)], of_bpms * now
-        if point:
-            yield [_Fault("BPM jump", point, bpm) for bpm in range(bpms)], of_bpms * since
-            yield (
-                [_Fault("kick", point, place) for place in sources],
-                jacobian[:, parts["kick"]] * since,
-            )
-
-
-def _likeliest_fault(fit: PlaneFit, jacobian: Array, residual: Array) -> _Fault | None:
-    """Return the candidate with the largest test statistic, if that is over the threshold.
-
-    For a column c it is rᵀc / s, where s² = cᵀc − cᵀJCJᵀc is what the fit cannot absorb of it.
-    """
-    absorbing, best, largest = jacobian @ fit.factor, None, _THRESHOLD
-    for faults, columns in _candidates(fit, jacobian):
-        lengths = np.square(columns).sum(axis=0)
-        visible = lengths - np.square(absorbing.T @ columns).sum(axis=0)
-        statistics = np.abs(residual @ columns) / np.sqrt(
-            np.maximum(visible, 1e-6 * lengths) + 1e-300
-        )
-        # Of equals the later wins: a jump at the last point is a spike too, and is the worse fault.
-        if len(faults) and statistics.max() >= largest * (1 - 1e-9):
-            best, largest = faults[statistics.argmax()], statistics.max()
-    return best
-
-
-def _with_fault(log: Log, fit: PlaneFit, fault: _Fault) -> PlaneFit:
+def _with_fault(log: Log, fit: PlaneFit, fault: Fault) -> PlaneFit:
     """Return a starting point for the fit that allows for a fault."""
     model, weights, widths = fit.model, fit.weights.copy(), fit.widths.copy()
-    if fault.kind == "knob":
+    if fault.kind in PARAMETER_KINDS:
         widths[fault.place] *= _FREE
         return replace(fit, widths=widths)
     if fault.kind == "spike":
@@ -220,5 +174,5 @@ def _with_fault(log: Log, fit: PlaneFit, fault: _Fault) -> PlaneFit:
             fit, model=PlaneModel(log, model.plane, faults), values=values, widths=widths
         )
     weights[:, fault.place] = 0
-    status = Status.BPM_JUMPED if fault.kind == "BPM jump" else Status.BPM_DISAGREES
+    status = Status.BPM_JUMPED if fault.kind == "step" else Status.BPM_DISAGREES
     return replace(fit, weights=weights, bpm_faults=(*fit.bpm_faults, (fault.place, status)))

@@ -103,7 +103,8 @@ class PlaneModel:
         self._other_plane = (other_plane - other_plane[-1]) * log.good_channels[1 - plane]
         self._times = np.array([each.point.beam_time for each in self.scan])
         self._times -= self._times[-1]
-        self.faults, self.events = tuple(faults), [*self._slips(), *self._walks(), *faults]
+        slips, self.faults = self._slips(), tuple(faults)
+        self.slip_count, self.events = len(slips), [*slips, *self._walks(), *faults]
         self._event_points = np.array([event.point for event in self.events])
         self._event_kicks = np.reshape([e.kicks for e in self.events], (-1, len(self.sources))).T
         self._event_shifts = np.reshape([e.bpm_shifts for e in self.events], (-1, len(bpm_sites))).T

@@ -4,7 +4,7 @@ The line is the one that best fits the trajectory at the line's own energy, with
 Readings cannot tell where that line lies in the tunnel, and nothing here depends on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,13 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.planning.design import in_microns
 
+from ..doubts import BARS_IN_A_BOUND
+from ..evidence import _USEFUL
 from ..log import Log
 from ..parameters import LARGEST_ERROR
 from ..rows import Row
 from ..status import Status
+from .candidates import largest_biases
 from .fit import PlaneFit, fit_plane
 from .model import Condition
 
@@ -123,19 +126,26 @@ class Straightening:
 
     def rows(self) -> tuple[Row, ...]:
         """Return a row for each BPM, with what it reads when the beam is on the line."""
-        offsets, errors = np.transpose([self._offsets(fit) for fit in self.planes], (1, 0, 2))
-        errors, log, rows = np.hypot(errors, self._launch_errors), self.log, []
+        log, rows = self.log, []
+        last = self._with_mean_launch(self.planes[0], self._at_own_energy[-1])
+        offsets, derivatives = zip(*(self._offsets(fit) for fit in self.planes))
+        fitted = [fit.errors(each) for fit, each in zip(self.planes, derivatives)]
+        errors = np.hypot(fitted, self._launch_errors)
+        biases, texts = zip(
+            *(largest_biases(fit, each, last) for fit, each in zip(self.planes, derivatives))
+        )
+        values = np.array([offsets, errors, np.array(biases) + BARS_IN_A_BOUND * errors])
         faults = {log.machine.bpms[bpm]: why for fit in self.planes for bpm, why in fit.bpm_faults}
         faults |= log.bpm_faults
         for row, bpm in zip(rows_without_values(log), range(len(log.machine.bpms))):
             has_value = log.machine.reads[:, bpm] & (row.bpm not in faults) & (self.rounds > 0)
-            (x, y), (x_error, y_error) = np.where(
-                has_value, [offsets[:, bpm], errors[:, bpm]], np.nan
-            ).tolist()
-            status = faults.get(row.bpm) or self._status(largest([x_error, y_error]))
-            rows.append(
-                Row(row.bpm, row.magnet, str(status), (x, y), (x_error, y_error), row.setting)
+            offset, error, bound = map(
+                tuple, np.where(has_value, values[..., bpm], np.nan).tolist()
             )
+            x_fault, y_fault = np.where(has_value, np.array(texts)[:, bpm], "").tolist()
+            status = faults.get(row.bpm) or self._status(largest(error), largest(bound))
+            measured = replace(row, status=str(status), offset=offset, error=error)
+            rows.append(replace(measured, bound=bound, bound_fault=(x_fault, y_fault)))
         return tuple(rows)
 
     def __str__(self) -> str:
@@ -144,7 +154,7 @@ class Straightening:
         before, after = (in_microns(rms(distances)) for distances in (self.before, self.after))
         return f"the rms distance from a straight line went from {before} to {after}"
 
-    def _status(self, error: float) -> Status:
+    def _status(self, error: float, bound: float) -> Status:
         near = _NEARLY_STRAIGHT * max(self.log.design.precision, largest(rms(self.errors)))
         if not self.rounds:
             return Status.NOT_MEASURED
@@ -152,7 +162,8 @@ class Straightening:
             return Status.UNEXPLAINED
         if self.rounds < FEWEST_ROUNDS or largest(rms(self.after)) > near:
             return Status.NOT_CONVERGED
-        return Status.TOO_UNCERTAIN if error > LARGEST_ERROR else Status.OK
+        is_useful = error <= LARGEST_ERROR and bound <= _USEFUL * self.log.design.precision
+        return Status.OK if is_useful else Status.TOO_UNCERTAIN
 
     @cached_property
     def _at_own_energy(self) -> list[int]:
@@ -190,13 +201,13 @@ class Straightening:
         return at_bpms @ there.positions, at_bpms @ there.by_positions
 
     def _offsets(self, fit: PlaneFit) -> tuple[Array, Array]:
-        """Return each BPM's reading with the beam moved onto the line, and its error."""
+        """Return each BPM's reading with the beam moved onto the line, and its derivatives."""
         last, gains = self._at_own_energy[-1], fit.values[fit.model.parts["bpm_gain"]]
         there = fit.predict(self._with_mean_launch(fit, last))
         distances, by_distances = self._distances(fit, last)
         derivatives = there.by_readings - gains[:, None] * by_distances
         derivatives[:, fit.model.parts["bpm_gain"]] -= np.diag(distances)
-        return there.readings - gains * distances, fit.errors(derivatives)
+        return there.readings - gains * distances, derivatives
 
 
 def rows_without_values(log: Log) -> tuple[Row, ...]:
