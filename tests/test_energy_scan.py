@@ -26,12 +26,13 @@ ERRORS = Errors(
 )
 
 
-def short_line(folder, movers=True, channel=True, energies="[5, 10]", extra=""):
-    """Ten cells at 10 GeV, with movers or with correctors."""
+def short_line(folder, movers=True, channel=True, energies="[5, 10]", extra="", every=1):
+    """Ten cells at 10 GeV, with movers or with correctors in `every` so many cells."""
     lattice = [TABLE_HEADER]
     for cell in range(1, 11):
         lattice += ["D,drift,3.6,0", f"Q{cell},quadrupole,0.1,{1.5 * (-1) ** cell}"]
-        lattice += [f"C{cell},corrector,0,0", "D,drift,0.1,0", f"BPM{cell},bpm,0,0"]
+        lattice += [f"C{cell},corrector,0,0"] * ((cell - 1) % every == 0)
+        lattice += ["D,drift,0.1,0", f"BPM{cell},bpm,0,0"]
     (folder / "lattice.csv").write_text("\n".join(lattice))
     (path := folder / "line.toml").write_text(
         'name = "line"\ngeometry = "line"\nenergy_gev = 10\nlattice = "lattice.csv"\n'
@@ -164,6 +165,14 @@ def test_value_whose_bound_is_of_no_use_is_not_ok(scanned):
     assert {row.bpm: row.status for row in rows if not row.ok} == {"BPM5": "too uncertain"}
     assert rows[4].bound_fault == ("a reading that steps",) * 2
     assert max(rows[4].error) < 2 * MICRO < 200 * MICRO < min(rows[4].bound)
+
+
+def test_line_with_too_few_knobs_to_be_straight_still_gives_offsets(tmp_path):
+    path = short_line(tmp_path, movers=False, every=3)
+    session = simulated(path, errors=ERRORS)
+    session.RE(align(session.rig, method="energy", iterations=2, keep_orbit=True))
+    assert session.result().ok and distance_um(session.simulation) > 6
+    assert_accurate(session.result(), within_um=3)
 
 
 def test_operator_is_asked_again_until_the_beam_shows_the_energy(tmp_path, monkeypatch):

@@ -13,7 +13,6 @@ from pbba_bluesky.arrays import Array
 
 from ..faults.influence import unnoticed_sizes
 from ..faults.kinds import KINDS, THRESHOLD
-from .model import Condition
 
 if TYPE_CHECKING:
     from .fit import PlaneFit
@@ -26,6 +25,7 @@ _KINDS = {name: (KINDS[name].text, KINDS[name].plausible) for name in ("spike", 
     "slip": ("a mover or corrector that slips", KINDS["kick"].plausible),
     "walk": (KINDS["kick"].text, KINDS["kick"].plausible),
 }
+_OF_BPMS = ("spike", "step", "BPM gain")
 PARAMETER_KINDS = ("knob gain", "slip", "walk")  # the fit allows for these by a wider prior
 
 
@@ -76,19 +76,22 @@ def likeliest_fault(fit: "PlaneFit") -> Fault | None:
     return best
 
 
-def largest_biases(fit: "PlaneFit", derivatives: Array, when: Condition) -> tuple[Array, Array]:
+def largest_biases(
+    fit: "PlaneFit", derivatives: Array, point: int, without_line: Array
+) -> tuple[Array, Array]:
     """Return the most that one unnoticed fault can bias each offset, and that fault in words.
 
-    The offsets have these derivatives, and hold under this condition. A fault that has begun by
-    then may change the true offsets too, and only the rest of its effect is a bias.
+    The offsets have these derivatives, and hold at this point. A fault that has begun by then
+    may change the true offsets too, and only the rest of its effect is a bias. A kick at the start
+    passes for another launch, and so merely gives another line; `without_line` takes that out.
     """
     rows, biases, texts = derivatives @ fit.factor, [], []
     for candidates, (scores, information, is_hidden, absorbed) in _tested(fit):
         on_offsets = rows @ absorbed
-        if candidates.parameters and candidates.point <= when.point:
-            # A kick changes offsets only by turning the line, which is a mean over several points.
-            share = when.launches[candidates.point :].sum() if candidates.kind == "kick" else 1
-            on_offsets -= share * derivatives[:, candidates.parameters]
+        if candidates.parameters and candidates.point <= point:
+            on_offsets -= derivatives[:, candidates.parameters]
+        if candidates.kind not in _OF_BPMS:
+            on_offsets = without_line @ on_offsets
         text, plausible = _KINDS[candidates.kind]
         sizes = unnoticed_sizes(scores, information, is_hidden, plausible)
         biases.append((np.abs(on_offsets) * sizes).max(axis=1))

@@ -126,13 +126,15 @@ class Straightening:
 
     def rows(self) -> tuple[Row, ...]:
         """Return a row for each BPM, with what it reads when the beam is on the line."""
-        log, rows = self.log, []
-        last = self._with_mean_launch(self.planes[0], self._at_own_energy[-1])
+        log, last, rows = self.log, self._at_own_energy[-1], []
         offsets, derivatives = zip(*(self._offsets(fit) for fit in self.planes))
         fitted = [fit.errors(each) for fit, each in zip(self.planes, derivatives)]
         errors = np.hypot(fitted, self._launch_errors)
         biases, texts = zip(
-            *(largest_biases(fit, each, last) for fit, each in zip(self.planes, derivatives))
+            *(
+                largest_biases(fit, each, last, self._without_line(fit))
+                for fit, each in zip(self.planes, derivatives)
+            )
         )
         values = np.array([offsets, errors, np.array(biases) + BARS_IN_A_BOUND * errors])
         faults = {log.machine.bpms[bpm]: why for fit in self.planes for bpm, why in fit.bpm_faults}
@@ -160,10 +162,23 @@ class Straightening:
             return Status.NOT_MEASURED
         if not self.is_explained:
             return Status.UNEXPLAINED
-        if self.rounds < FEWEST_ROUNDS or largest(rms(self.after)) > near:
+        if self.rounds < FEWEST_ROUNDS or self._removable_distance > near:
             return Status.NOT_CONVERGED
         is_useful = error <= LARGEST_ERROR and bound <= _USEFUL * self.log.design.precision
         return Status.OK if is_useful else Status.TOO_UNCERTAIN
+
+    @cached_property
+    def _removable_distance(self) -> float:
+        """The rms distance from the line that the knobs could still take out, in the worse plane.
+
+        With fewer knobs than quadrupoles some distance always stays, and the errors allow for it.
+        """
+        steps, changes = self.next_kicks(np.ones(self.kicks.shape, bool)) - self.kicks, []
+        for fit, step in zip(self.planes, steps):
+            now = fit.predict(self._with_mean_launch(fit, self._at_own_energy[-1]))
+            moved = now.positions_per_setting @ step[: now.positions_per_setting.shape[1]]
+            changes.append((self._off_line(fit) @ moved)[: len(self.log.machine.bpms)])
+        return largest(rms(np.array(changes)))
 
     @cached_property
     def _at_own_energy(self) -> list[int]:
@@ -191,8 +206,18 @@ class Straightening:
         return np.flatnonzero(visits == visits[point]).tolist()
 
     def _off_line(self, fit: PlaneFit) -> Array:
+        return off_line(self._places(fit))
+
+    def _places(self, fit: PlaneFit) -> Array:
         lattice = self.log.machine.lattice
-        return off_line((lattice.ends - lattice.column("length") / 2)[fit.model.observers])
+        return np.asarray((lattice.ends - lattice.column("length") / 2)[fit.model.observers])
+
+    def _without_line(self, fit: PlaneFit) -> Array:
+        """Return the matrix that takes a straight line out of the readings of the working BPMs."""
+        used, matrix = np.flatnonzero(fit.weights.any(axis=0)), np.eye(len(self.log.machine.bpms))
+        gains = fit.values[fit.model.parts["bpm_gain"]][used]
+        matrix[np.ix_(used, used)] = gains[:, None] * off_line(self._places(fit)[used]) / gains
+        return matrix
 
     def _distances(self, fit: PlaneFit, point: int) -> tuple[Array, Array]:
         """Return the beam's distance from the line at the BPMs, and its derivatives."""
