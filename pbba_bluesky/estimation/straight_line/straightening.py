@@ -4,7 +4,7 @@ The line is the one that best fits the trajectory at the line's own energy, with
 Readings cannot tell where that line lies in the tunnel, and nothing here depends on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,13 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.planning.design import in_microns
 
+from ..doubts import BARS_IN_A_BOUND
+from ..evidence import _USEFUL
 from ..log import Log
 from ..parameters import LARGEST_ERROR
 from ..rows import Row
 from ..status import Status
+from .candidates import largest_biases
 from .fit import PlaneFit, fit_plane
 from .model import Condition
 
@@ -123,19 +126,28 @@ class Straightening:
 
     def rows(self) -> tuple[Row, ...]:
         """Return a row for each BPM, with what it reads when the beam is on the line."""
-        offsets, errors = np.transpose([self._offsets(fit) for fit in self.planes], (1, 0, 2))
-        errors, log, rows = np.hypot(errors, self._launch_errors), self.log, []
+        log, last, rows = self.log, self._at_own_energy[-1], []
+        offsets, derivatives = zip(*(self._offsets(fit) for fit in self.planes))
+        fitted = [fit.errors(each) for fit, each in zip(self.planes, derivatives)]
+        errors = np.hypot(fitted, self._launch_errors)
+        biases, texts = zip(
+            *(
+                largest_biases(fit, each, last, self._without_line(fit))
+                for fit, each in zip(self.planes, derivatives)
+            )
+        )
+        values = np.array([offsets, errors, np.array(biases) + BARS_IN_A_BOUND * errors])
         faults = {log.machine.bpms[bpm]: why for fit in self.planes for bpm, why in fit.bpm_faults}
         faults |= log.bpm_faults
         for row, bpm in zip(rows_without_values(log), range(len(log.machine.bpms))):
             has_value = log.machine.reads[:, bpm] & (row.bpm not in faults) & (self.rounds > 0)
-            (x, y), (x_error, y_error) = np.where(
-                has_value, [offsets[:, bpm], errors[:, bpm]], np.nan
-            ).tolist()
-            status = faults.get(row.bpm) or self._status(largest([x_error, y_error]))
-            rows.append(
-                Row(row.bpm, row.magnet, str(status), (x, y), (x_error, y_error), row.setting)
+            offset, error, bound = map(
+                tuple, np.where(has_value, values[..., bpm], np.nan).tolist()
             )
+            x_fault, y_fault = np.where(has_value, np.array(texts)[:, bpm], "").tolist()
+            status = faults.get(row.bpm) or self._status(largest(error), largest(bound))
+            measured = replace(row, status=str(status), offset=offset, error=error)
+            rows.append(replace(measured, bound=bound, bound_fault=(x_fault, y_fault)))
         return tuple(rows)
 
     def __str__(self) -> str:
@@ -144,15 +156,29 @@ class Straightening:
         before, after = (in_microns(rms(distances)) for distances in (self.before, self.after))
         return f"the rms distance from a straight line went from {before} to {after}"
 
-    def _status(self, error: float) -> Status:
+    def _status(self, error: float, bound: float) -> Status:
         near = _NEARLY_STRAIGHT * max(self.log.design.precision, largest(rms(self.errors)))
         if not self.rounds:
             return Status.NOT_MEASURED
         if not self.is_explained:
             return Status.UNEXPLAINED
-        if self.rounds < FEWEST_ROUNDS or largest(rms(self.after)) > near:
+        if self.rounds < FEWEST_ROUNDS or self._removable_distance > near:
             return Status.NOT_CONVERGED
-        return Status.TOO_UNCERTAIN if error > LARGEST_ERROR else Status.OK
+        is_useful = error <= LARGEST_ERROR and bound <= _USEFUL * self.log.design.precision
+        return Status.OK if is_useful else Status.TOO_UNCERTAIN
+
+    @cached_property
+    def _removable_distance(self) -> float:
+        """The rms distance from the line that the knobs could still take out, in the worse plane.
+
+        With fewer knobs than quadrupoles some distance always stays, and the errors allow for it.
+        """
+        steps, changes = self.next_kicks(np.ones(self.kicks.shape, bool)) - self.kicks, []
+        for fit, step in zip(self.planes, steps):
+            now = fit.predict(self._with_mean_launch(fit, self._at_own_energy[-1]))
+            moved = now.positions_per_setting @ step[: now.positions_per_setting.shape[1]]
+            changes.append((self._off_line(fit) @ moved)[: len(self.log.machine.bpms)])
+        return largest(rms(np.array(changes)))
 
     @cached_property
     def _at_own_energy(self) -> list[int]:
@@ -180,8 +206,18 @@ class Straightening:
         return np.flatnonzero(visits == visits[point]).tolist()
 
     def _off_line(self, fit: PlaneFit) -> Array:
+        return off_line(self._places(fit))
+
+    def _places(self, fit: PlaneFit) -> Array:
         lattice = self.log.machine.lattice
-        return off_line((lattice.ends - lattice.column("length") / 2)[fit.model.observers])
+        return np.asarray((lattice.ends - lattice.column("length") / 2)[fit.model.observers])
+
+    def _without_line(self, fit: PlaneFit) -> Array:
+        """Return the matrix that takes a straight line out of the readings of the working BPMs."""
+        used, matrix = np.flatnonzero(fit.weights.any(axis=0)), np.eye(len(self.log.machine.bpms))
+        gains = fit.values[fit.model.parts["bpm_gain"]][used]
+        matrix[np.ix_(used, used)] = gains[:, None] * off_line(self._places(fit)[used]) / gains
+        return matrix
 
     def _distances(self, fit: PlaneFit, point: int) -> tuple[Array, Array]:
         """Return the beam's distance from the line at the BPMs, and its derivatives."""
@@ -190,13 +226,13 @@ class Straightening:
         return at_bpms @ there.positions, at_bpms @ there.by_positions
 
     def _offsets(self, fit: PlaneFit) -> tuple[Array, Array]:
-        """Return each BPM's reading with the beam moved onto the line, and its error."""
+        """Return each BPM's reading with the beam moved onto the line, and its derivatives."""
         last, gains = self._at_own_energy[-1], fit.values[fit.model.parts["bpm_gain"]]
         there = fit.predict(self._with_mean_launch(fit, last))
         distances, by_distances = self._distances(fit, last)
         derivatives = there.by_readings - gains[:, None] * by_distances
         derivatives[:, fit.model.parts["bpm_gain"]] -= np.diag(distances)
-        return there.readings - gains * distances, fit.errors(derivatives)
+        return there.readings - gains * distances, derivatives
 
 
 def rows_without_values(log: Log) -> tuple[Row, ...]:
