@@ -57,7 +57,7 @@ def test_judge_sees_a_spoilt_table(healthy, column, spoil, promises):
 
 
 def test_judge_sees_that_no_value_is_ever_ok(monkeypatch):
-    monkeypatch.setattr(evidence, "_USEFUL", 0)
+    monkeypatch.setattr(evidence, "USEFUL_BOUND", 0)
     assert "a healthy machine gives values" in staged_shift(RING, "pbba", magnets="QF_3").broken
 
 

@@ -26,7 +26,7 @@ _CHANGES = 3.0  # and by which its shift must change with the beam's position
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
-_USEFUL = 100.0  # times the wanted precision, for a bound
+USEFUL_BOUND = 100.0  # times the wanted precision, for a bound
 _MOST_UNEXPLAINED = 0.25  # of a shift
 _WILD = 6.0  # widths of its prior, for a BPM's gain or roll
 
@@ -133,7 +133,7 @@ def _useful_bound(fit: Fit, distance: Array) -> Array:
     Without steering, a value from afar is of use if it surely brings the beam nearer to the centre.
     That takes a known gain. Nobody has asked another program's readings for a precision.
     """
-    wanted = LARGEST_ERROR if fit.setup.is_imported else _USEFUL * fit.design.precision
+    wanted = LARGEST_ERROR if fit.setup.is_imported else USEFUL_BOUND * fit.design.precision
     if fit.setup.steers:
         return np.full(distance.shape[1], wanted)
     useful = np.fmax(wanted, np.hypot(*(distance * fit.machine.reads[fit.model.steering.own])))

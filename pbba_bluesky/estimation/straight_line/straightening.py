@@ -13,7 +13,7 @@ from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.planning.design import in_microns
 
 from ..doubts import BARS_IN_A_BOUND
-from ..evidence import _USEFUL
+from ..evidence import USEFUL_BOUND
 from ..log import Log
 from ..parameters import LARGEST_ERROR
 from ..rows import Row
@@ -164,7 +164,7 @@ class Straightening:
             return Status.UNEXPLAINED
         if self.rounds < FEWEST_ROUNDS or self._removable_distance > near:
             return Status.NOT_CONVERGED
-        is_useful = error <= LARGEST_ERROR and bound <= _USEFUL * self.log.design.precision
+        is_useful = error <= LARGEST_ERROR and bound <= USEFUL_BOUND * self.log.design.precision
         return Status.OK if is_useful else Status.TOO_UNCERTAIN
 
     @cached_property
