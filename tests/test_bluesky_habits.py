@@ -25,8 +25,8 @@ def test_live_table_shows_microradians_and_microns(ring):
 
 
 def test_stored_arrays_carry_the_devices_names_in_runs_of_every_release(ring, tmp_path):
-    for folder in (ROOT / "tests/stored").iterdir():
-        shutil.copytree(folder / "journals", tmp_path / "catalog/journals", dirs_exist_ok=True)
+    for journals in (ROOT / "tests/stored").glob("*/journals"):
+        shutil.copytree(journals, tmp_path / "catalog/journals", dirs_exist_ok=True)
     session = simulated(ring, catalog=None, faults=[Fault("nan", "BPM3")])
     result = run(session, align, "QF[13]", method="harmonic")
     (counted,) = session.RE(bp.count([session.rig.bpms]))

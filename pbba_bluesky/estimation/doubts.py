@@ -56,7 +56,7 @@ class Doubts:
         )
 
 
-def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> Doubts:
+def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array, scale_doubts: Array) -> Doubts:
     """Collect what faults could do to each offset.
 
     Parameters
@@ -67,6 +67,8 @@ def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> 
         The bias of each member that may have stopped following its supply in mid-run.
     was_seen
         A mask of the members that have shifted the orbit.
+    scale_doubts
+        By plane, the part of a feedback's kicks that the BPMs leave open.
     """
     unnoticed, of_rivals = fit.by_member(_unnoticed), fit.by_member(_of_rivals)
     lasting = fit.by_member(
@@ -85,6 +87,7 @@ def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array) -> 
         # Two magnets with opposite shares may have each other's supply.
         on_trust["a wrong gain, which only steering can show"] = 2 * np.abs(np.nan_to_num(distance))
         on_trust[_STOPPED] = np.maximum(if_stopped, 3 * KNOWN_TO * ~was_seen)
+        tested["a wrong scale of the feedback's kicks"] = scale_doubts[:, None] * np.abs(np.nan_to_num(distance))
     has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
     likely = [of_rivals / _RIVAL_BARS, if_stopped * has_no_readback / THRESHOLD, *lasting]
     return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))

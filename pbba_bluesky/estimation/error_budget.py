@@ -108,7 +108,7 @@ def error_budget(fit: Fit, fitted: Array, evidence: Evidence, on_orbit: Correcte
             by_noise_source.update({_CAUSES[kind]: variance})
     distance = np.nan_to_num(evidence.distance * fit.value_of("bpm_gain")[own_bpms])
     gain_error = 0.0 if fit.setup.steers else _UNSTEERED_GAIN
-    gain_error = np.hypot(gain_error, _UNCONFIRMED_KICKS * evidence.kicks_are_in_doubt)
+    gain_error = np.hypot(gain_error, _UNCONFIRMED_KICKS * (evidence.scale_doubts[:, None] > 0))
     widening = np.maximum(fit.by_member(_misfit_nearby) / _USUAL_MISFIT, 1) ** 2
     return ErrorBudget(
         fitted=fitted,

@@ -52,7 +52,7 @@ class Evidence:
     doubts: Doubts
     useful_bound: Array  # the largest that the tested faults may leave
     has_useful_bound: Array
-    kicks_are_in_doubt: bool  # whether the BPMs leave the scale of a feedback's kicks open
+    scale_doubts: Array  # by plane: the part of a feedback's kicks that the BPMs leave open
     responded: Array
     # In its one pass so far. A centred beam in the next would then not prove a change.
     has_weak_response: Array
@@ -94,8 +94,8 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     near = (np.abs(distance) <= np.maximum(design.precision / REPEATABILITY, _NEAR * error)).all(0)
     last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
     has_converged = (last_step / np.maximum(error, design.precision)).max(axis=0) <= 1
-    agrees_with_feedback, kicks_are_in_doubt = _agreement_with_feedback(fit, distance)
-    doubts = doubts_of(fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried)
+    agrees_with_feedback, scale_doubts = _agreement_with_feedback(fit, distance)
+    doubts = doubts_of(fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried, scale_doubts)
     useful_bound = _useful_bound(fit, distance)
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
@@ -119,7 +119,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
         doubts=doubts,
         useful_bound=useful_bound,
         has_useful_bound=has_useful_bound,
-        kicks_are_in_doubt=kicks_are_in_doubt,
+        scale_doubts=scale_doubts,
         responded=responded,
         has_weak_response=has_weak_response & ~is_vouched_for,
         dead=dead,
@@ -156,14 +156,14 @@ def _is_explained(fit: Fit) -> Array:
     return np.asarray((fit.by_member(in_section) > 0) & (fit.log.bpms_out.mean() <= 0.5))
 
 
-def _agreement_with_feedback(fit: Fit, distance: Array) -> tuple[Array, bool]:
-    """Return the members whose BPMs agree with a feedback's kicks, and `kicks_are_in_doubt`."""
-    disagree, in_doubt = check_kicks(fit, distance)
+def _agreement_with_feedback(fit: Fit, distance: Array) -> tuple[Array, Array]:
+    """Return the members whose BPMs agree with a feedback's kicks, and `scale_doubts`."""
+    disagree, scale_doubts = check_kicks(fit, distance)
     wrong = np.flatnonzero(disagree)
     agrees = fit.by_member(
         lambda part: np.asarray((part.section.bpms_from_members(wrong) > 1).all(axis=1))
     )
-    return agrees > 0, in_doubt
+    return agrees > 0, scale_doubts
 
 
 def _response(fit: Fit, passes: Array, margin: float) -> tuple[Array, Array, Array]:

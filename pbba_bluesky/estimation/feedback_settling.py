@@ -37,18 +37,19 @@ class _Steps(NamedTuple):
     noise: Array  # a sample of that, with a row per step; its squares add up to the variance
 
 
-def check_kicks(fit: Fit, distance: Array) -> tuple[Array, bool]:
+def check_kicks(fit: Fit, distance: Array) -> tuple[Array, Array]:
     """Return a mask of the BPMs that disagree with the feedback's kicks; all, if a scale does.
 
-    Also return whether the beam's `distance` from the centres puts the scales in doubt.
+    Also return the part by which each plane's scale is in doubt, given the beam's `distance` from
+    the centres.
     """
     good = fit.log.good_channels
     if not (fit.setup.under_feedback and good.any(axis=1).all()):
-        return np.zeros(good.shape[1], bool), False
+        return np.zeros(good.shape[1], bool), np.zeros(2)
     found, machine = feedback_gains(fit), fit.machine
     wrong_knobs = np.isfinite(found.corrector_gains)
     if (steps := _pooled_steps(fit, wrong_knobs)) is None:
-        return np.ones(good.shape[1], bool), False
+        return np.ones(good.shape[1], bool), np.zeros(2)
     is_wrong = good & (_do_not_settle_alike(fit, steps) | found.unanswered)
     places = machine.lattice.positions(machine.bpms)
     for plane, knob in np.argwhere(wrong_knobs):
@@ -57,21 +58,22 @@ def check_kicks(fit: Fit, distance: Array) -> tuple[Array, bool]:
         is_wrong[plane].put(beside, True, mode="wrap" if machine.is_ring else "clip")
     is_common = (is_wrong.sum(axis=1) > _MOST_WRONG * good.sum(axis=1)).any()
     disagree = is_wrong.any(axis=0) | is_common | found.planes_disagree
-    return disagree, _scales_are_in_doubt(steps, distance)
+    return disagree, _scale_doubts(steps, distance)
 
 
-def _scales_are_in_doubt(steps: _Steps, distance: Array) -> bool:
-    """Whether a plane's offsets are far larger than expected, and the BPMs do not bear that out.
+def _scale_doubts(steps: _Steps, distance: Array) -> Array:
+    """Return the part of each plane's scale that the BPMs leave open, where that matters.
 
+    It is 0 if they bear the scale out, or if the offsets are no larger than expected.
     Kicks that are all read too large inflate every offset. The settling then looks like that of a
     quick feedback behind slow fields, and so it neither disagrees nor proves anything.
     """
     measured = np.abs(distance[:, np.isfinite(distance).all(axis=0)])
     if not measured.size:
-        return False
+        return np.zeros(2)
     ahead, shown, variance, _ = _timing(steps, steps.shift)
-    is_borne_out = np.abs(ahead) + np.sqrt(variance) < _BORNE_OUT * shown
-    return bool(((np.median(measured, axis=1) > KNOWN_TO) & ~is_borne_out).any())
+    doubts = (np.abs(ahead) + np.sqrt(variance)) / np.maximum(shown, np.sqrt(variance))
+    return np.asarray(doubts * (doubts >= _BORNE_OUT) * (np.median(measured, axis=1) > KNOWN_TO))
 
 
 def _timing(steps: _Steps, pattern: Array) -> tuple[Array, Array, Array, Array]:

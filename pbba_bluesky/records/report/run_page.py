@@ -68,8 +68,7 @@ def run_page(
     }
     header, rows = _settings_table(result)
     about = (
-        "Settings are in µm; new is old plus change. Only rows that are ok have a new setting. "
-        "The bound is how far the change can be off if one fault has gone unnoticed."
+        "In µm. Rows that are ok get old plus change. The bound allows for one unnoticed fault."
     )
     if result.setup.is_imported and result.bow_ties:
         header, rows = _crossings_table(result)
