@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 
 import pytest
 from support import ROOT
@@ -41,3 +42,14 @@ def test_only_a_run_itself_assigns_its_attributes():
         and re.match(r"run[.\[]", ast.unparse(node))
     ]
     assert not assignments
+
+
+def test_an_installed_copy_has_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    files = (
+        path for top in ("pbba_bluesky", "devices", "plans") for path in (ROOT / top).rglob("*.py")
+    )
+    folders = {".".join(path.parent.relative_to(ROOT).parts) for path in files}
+    assert folders == {
+        name if name in folders else name.removeprefix("pbba_bluesky.") for name in listed
+    }

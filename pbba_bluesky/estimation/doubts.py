@@ -56,7 +56,9 @@ class Doubts:
         )
 
 
-def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array, scale_doubts: Array) -> Doubts:
+def doubts_of(
+    fit: Fit, distance: Array, if_stopped: Array, was_seen: Array, scale_doubts: Array
+) -> Doubts:
     """Collect what faults could do to each offset.
 
     Parameters
@@ -87,7 +89,9 @@ def doubts_of(fit: Fit, distance: Array, if_stopped: Array, was_seen: Array, sca
         # Two magnets with opposite shares may have each other's supply.
         on_trust["a wrong gain, which only steering can show"] = 2 * np.abs(np.nan_to_num(distance))
         on_trust[_STOPPED] = np.maximum(if_stopped, 3 * KNOWN_TO * ~was_seen)
-        tested["a wrong scale of the feedback's kicks"] = scale_doubts[:, None] * np.abs(np.nan_to_num(distance))
+        tested["a wrong scale of the feedback's kicks"] = scale_doubts[:, None] * np.abs(
+            np.nan_to_num(distance)
+        )
     has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
     likely = [of_rivals / _RIVAL_BARS, if_stopped * has_no_readback / THRESHOLD, *lasting]
     return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))

@@ -95,7 +95,9 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
     has_converged = (last_step / np.maximum(error, design.precision)).max(axis=0) <= 1
     agrees_with_feedback, scale_doubts = _agreement_with_feedback(fit, distance)
-    doubts = doubts_of(fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried, scale_doubts)
+    doubts = doubts_of(
+        fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried, scale_doubts
+    )
     useful_bound = _useful_bound(fit, distance)
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)

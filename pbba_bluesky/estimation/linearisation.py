@@ -79,7 +79,7 @@ def _whitened(fit: SectionFit, state: State, stretch: Stretch, readings: Reading
         jacobian,
         residual=white_residual(state, modes, whitening, stretch),
         by_reading=np.concatenate(by_reading),
-        steers=_steering_steps(state, stretch.differences, readings),
+        steers=(stretch.differences @ readings.schedule.kicks[state.numbers]).any(axis=1),
         unused={name: np.concatenate([half[name] for half in unused]) for name in unused[0]},
     )
 
@@ -125,13 +125,3 @@ def centres_from(fit: SectionFit, readings: Readings, numbers: Array) -> tuple[A
     step, factor = solver.solve(problem, np.zeros(count), fit.priors.variances[:count])
     centres, errors = fit.values[:count] + step, np.linalg.norm(factor, axis=1)
     return centres.reshape(-1, 2).T, errors.reshape(-1, 2).T
-
-
-def _steering_steps(state: State, differences: Array, readings: Readings) -> Array:
-    """Return a mask of the differences between points in which the run moved correctors."""
-    kicks_change = (differences @ state.kicks != 0).any(axis=1)
-    # Under waves and under feedback, kicks that were not set are no steering.
-    were_set = (differences @ readings.schedule.kicks[state.numbers]).any(axis=1)
-    later = (readings.points[number] for number in state.numbers[differences.argmax(axis=1)])
-    is_stepped = np.array([not (point.swept or point.feedback) for point in later])
-    return np.asarray(kicks_change & (were_set | is_stepped))

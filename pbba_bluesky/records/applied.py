@@ -13,7 +13,7 @@ from pbba_bluesky.estimation.fit import Fit
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.exceptions import listing
-from pbba_bluesky.machines.channels import BPM_ROLES, COARSEST_COUNT, Channel
+from pbba_bluesky.machines.channels import BPM_ROLES, COARSEST_COUNT, SAME_SETTING, Channel
 
 from .analysis import split_streams
 from .comparison import changes_in_words, moved_bpms
@@ -64,9 +64,9 @@ class AppliedOffsets:
                 verdicts |= {key: verdict for key, verdict in checked if verdict in (0, 1)}
             if stop.get("exit_status") != "success" or stop.get("reason"):
                 continue
-            for key, offset in _offsets_in(names, event):
+            for (key, offset), before in zip(_offsets_in(names, event), event["old"]):
                 if start["plan_args"]["undo"]:
-                    _go_back(history[key], offset.setting)
+                    _go_back(history[key], before, offset.setting)
                 else:
                     history[key].append(offset)
         latest = {key: offsets[-1] for key, offsets in history.items() if offsets}
@@ -140,8 +140,13 @@ def _changed_settings(applied: AppliedOffsets, fit: Fit) -> Iterator[str]:
     return (f"{bpm} ({'; '.join(planes)})" for bpm, planes in by_bpm.items())
 
 
-def _go_back(history: list[AppliedOffset], setting: float) -> None:
-    """Drop the offsets that were applied after this setting, or all if it never was applied."""
+def _go_back(history: list[AppliedOffset], before: float, setting: float) -> None:
+    """Drop the offsets that were applied after this setting, or all if it never was applied.
+
+    An undo that changes the setting from `before` takes back the latest, however small that was.
+    """
+    if history and abs(before - setting) > SAME_SETTING:
+        history.pop()
     while history and abs(history[-1].setting - setting) > COARSEST_COUNT / 2:
         history.pop()
     if history:

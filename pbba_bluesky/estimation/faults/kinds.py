@@ -166,8 +166,9 @@ def _never(_: Span) -> Occasions:
     return []
 
 
-def _once(_: Span) -> Occasions:
-    return [(THROUGHOUT, _NO_SOURCE)]
+def _once(span: Span) -> Occasions:
+    """It looks much like a wrong gain, which the guards of the steering must learn first."""
+    return [(THROUGHOUT, _NO_SOURCE)] if span.is_settled else []
 
 
 # The companions.

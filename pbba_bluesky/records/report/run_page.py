@@ -66,12 +66,12 @@ def run_page(
         **simulation_facts(start["simulation"]),
         "Versions": ", ".join(f"{name} {version}" for name, version in start["versions"].items()),
     }
-    header, rows = _settings_table(result)
-    about = (
-        "In µm. Rows that are ok get old plus change. The bound allows for one unnoticed fault."
-    )
+    counts = Counter(fault for row in result.rows for fault in row.bound_fault if fault)
+    faults = [fault for fault, _ in counts.most_common()]
+    header, rows = _settings_table(result, faults)
+    about = "In µm. Rows that are ok get old plus change. The bound allows for one unnoticed fault."
     if result.setup.is_imported and result.bow_ties:
-        header, rows = _crossings_table(result)
+        header, rows = _crossings_table(result, faults)
         about = (
             "The crossing is what a plain bow-tie gives. The corrector's part of it is due to the "
             "angle that the scan gave the beam between magnet and BPM. Our offset is without that."
@@ -88,6 +88,7 @@ def run_page(
         rows,
         [not row.ok for row in result.rows] or [False] * len(rows),
         about_table=about,
+        bound_faults=faults,
         headline={name: text for name, text in headline.items() if text},
         attention={"Needs attention": needs_attention(result, remarks), **moved},
         dependences=list(map(dependence_in_words, dependent)),
@@ -100,34 +101,34 @@ def run_page(
     )
 
 
-def _settings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
+def _settings_table(result: Result, faults: list[str]) -> tuple[list[str], list[list[Any]]]:
     rows = []
     for row in result.rows:
         cells: list[Any] = [row.bpm, row.magnet]
         for old, change, error, bound in zip(row.setting, row.offset, row.error, row.bound):
             new = old + change if row.ok else math.nan
             cells += [value / MICRO for value in (old, change, error, bound, new)]
-        rows.append([*cells, row.status, _bound_faults(row)])
+        rows.append([*cells, row.status, _bound_faults(row, faults)])
     return _header(_SETTINGS), rows
 
 
-def _crossings_table(result: Result) -> tuple[list[str], list[list[Any]]]:
+def _crossings_table(result: Result, faults: list[str]) -> tuple[list[str], list[list[Any]]]:
     rows = []
     for row in result.rows:
         crossings = np.reshape(result.crossing(row), (2, 2))
         cells = np.transpose([row.offset, row.error, row.bound, *crossings]).ravel() / MICRO
-        rows.append([row.bpm, row.magnet, *cells.tolist(), row.status, _bound_faults(row)])
+        rows.append([row.bpm, row.magnet, *cells.tolist(), row.status, _bound_faults(row, faults)])
     return _header(("offset_um", "err_um", "bound_um", "crossing_um", "corrector_um")), rows
 
 
 def _header(names: tuple[str, ...]) -> list[str]:
     by_plane = (f"{plane}_{name}" for plane in PLANES for name in names)
-    return ["BPM", "magnet", *by_plane, "status", "bound set by"]
+    return ["BPM", "magnet", *by_plane, "status", "fault"]
 
 
-def _bound_faults(row: Row) -> str:
-    x, y = row.bound_fault
-    return f"x: {x}; y: {y}" if x and y and x != y else x or y
+def _bound_faults(row: Row, faults: list[str]) -> str:
+    """Return the numbers in `faults` of those that set a row's bounds in x and y."""
+    return "/".join(str(faults.index(fault) + 1) for fault in row.bound_fault if fault)
 
 
 def _local_time(unix_time: float) -> str:

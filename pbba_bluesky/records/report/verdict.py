@@ -161,11 +161,7 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
         if result.simulated:
             text = "To apply these to the simulated machine, so that its next run finds zero:"
         if dependences(result):
-            text = (
-                "For final values, align the neighbours too. Meanwhile, "
-                + text[0].lower()
-                + text[1:]
-            )
+            text = "Align the neighbours too, for final values. To use these as they are:"
         steps.append(Step(text, command("apply", table)))
     elif good and not result.simulated:
         text = "The channel table has no offset_pv. Export the offsets for the Middle Layer:"
