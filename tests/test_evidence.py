@@ -153,8 +153,8 @@ def test_a_wave_whose_period_is_known_only_roughly_still_counts_as_noise(healthy
     steps = stretch.differences @ np.sin(2 * np.pi * times / 45)
     variances = np.array([(kind == "wave") * 1e-9 for _, kind in SOURCES])
     sizes = []
-    for period in (0.0, 46.5):
-        whitening = noise.with_variances(variances, period).whitening(stretch)
+    for periods in ((), (46.5,)):
+        whitening = noise.with_variances(variances, periods).whitening(stretch)
         sizes.append(np.linalg.norm(whitening[-1] @ steps))
     assert sizes[1] < 0.03 * sizes[0]
 

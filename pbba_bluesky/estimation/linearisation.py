@@ -79,7 +79,8 @@ def _whitened(fit: SectionFit, state: State, stretch: Stretch, readings: Reading
         jacobian,
         residual=white_residual(state, modes, whitening, stretch),
         by_reading=np.concatenate(by_reading),
-        steers=(stretch.differences @ readings.schedule.kicks[state.numbers]).any(axis=1),
+        steers=np.count_nonzero(stretch.differences @ readings.schedule.kicks[state.numbers], 1)
+        > 0,
         unused={name: np.concatenate([half[name] for half in unused]) for name in unused[0]},
     )
 

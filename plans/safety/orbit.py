@@ -23,7 +23,8 @@ def bpm_scale_margin(fit: Fit) -> Array:
     """Return, for each plane, by what factor the real orbit may exceed what the BPMs show.
 
     If most correctors seem weak, it may as well be that the BPMs read too little. After the first
-    steps only a few gains are known, and those then stand for all.
+    steps only a few gains are known, and those then stand for all. The fit may take some steps to
+    learn that, so the size of the steered orbit counts as well.
     """
     expected = fit.model.expected("corrector_gain")
     ratios = np.abs(corrector_gains(fit) / expected)
@@ -34,7 +35,17 @@ def bpm_scale_margin(fit: Fit) -> Array:
         [np.median(in_plane[mask]) if mask.any() else 1.0 for in_plane, mask in zip(ratios, masks)]
         for masks in (used, known)
     ]
-    return np.asarray(np.maximum(1, _USUAL_GAIN / np.min(medians, axis=0)))
+    return np.asarray(np.maximum(1, _USUAL_GAIN / np.min([*medians, _part_shown(fit)], axis=0)))
+
+
+def _part_shown(fit: Fit) -> Array:
+    """Return, for each plane, the size of the steered orbit at the BPMs over the design's."""
+    log = fit.log
+    kicks = log.baseline.kicks * fit.model.expected("corrector_gain") * ~log.correctors_out
+    seen = log.orbit_change(log.baseline.orbit)
+    expected = np.linalg.norm(apply(fit.model.steering.at_bpms, kicks) * np.isfinite(seen), axis=1)
+    seen = np.linalg.norm(np.nan_to_num(seen), axis=1)
+    return np.maximum(np.divide(seen, expected, np.ones(2), where=expected > 0), WEAKEST_GAIN)
 
 
 def present_orbit(fit: Fit) -> Array:

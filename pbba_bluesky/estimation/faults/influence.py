@@ -18,6 +18,7 @@ from .kinds import KINDS, THRESHOLD, Outlier
 from .statistics import Candidates, Problem
 
 _ABOUT_EQUAL = 9.0  # in χ²: a rival that explains the readings this much worse is ruled out
+_SECOND_PLANE = 3.0  # in χ²: with this much more, two parameters are as rare by chance as one
 _MARGIN = 3.0  # standard deviations by which a fault may be larger than it seems
 
 
@@ -143,7 +144,11 @@ def _within_reason(sizes: Array, scores: Array, is_hidden: Array, plausible: flo
 
 def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
     """Return the largest change of each offset by a candidate near or past its threshold."""
-    is_rival = candidates.threshold**2 - candidates.scores**2 < _ABOUT_EQUAL
+    gains = candidates.scores**2  # in χ²
+    if KINDS[candidates.kind].acts_on == "kick":  # which seldom keeps to one plane
+        in_both_planes = gains.reshape(len(gains), -1, 2).sum(axis=2) - _SECOND_PLANE
+        gains = np.maximum(gains, in_both_planes.repeat(2, axis=1))
+    is_rival = candidates.threshold**2 - gains < _ABOUT_EQUAL
     sizes = np.abs(candidates.gradient) / candidates.information
     plausible = KINDS[candidates.kind].plausible
     sizes = _within_reason(sizes, candidates.scores, candidates.is_hidden, plausible)

@@ -144,9 +144,14 @@ def _every_point(span: Span) -> Occasions:
 
 
 def _points_for_a_kick(span: Span) -> Occasions:
-    """Only a later pass can tell a kick in a corrector step from that corrector's error."""
-    has_pass_after = span.numbers < span.schedule.began.max()
-    is_possible = ~span.were_steered_to | (span.is_settled & has_pass_after)
+    """Once the beam has been steered, a magnet with a wrong gain looks like kicks at its steps.
+
+    Only a later pass can tell a kick in a corrector step from that corrector's error.
+    """
+    if span.is_settled:
+        is_possible = ~span.were_steered_to | (span.numbers < span.schedule.began.max())
+    else:
+        is_possible = span.were_steered_to.cumsum() == 0
     return [(number, _NO_SOURCE) for number in span.numbers[is_possible].tolist() if number]
 
 

@@ -90,8 +90,9 @@ class Noise:
         Of the patterns in the readings that the fit looks at: plain, and making the noise white.
     variances
         Of the slow `SOURCES`.
-    period
-        Of the wave in the beam's motion; 0 if it has none.
+    periods
+        That of the wave in the beam's motion, if it has one. Evenly spaced points may leave a
+        second one nearly as likely.
     scan_factors
         By scan, a factor on the variance of each source of scatter. Each scan has a magnet and a
         corrector of its own, and either may be noisy.
@@ -105,7 +106,7 @@ class Noise:
     basis: Array
     modes: Array
     variances: Array
-    period: float = 0.0
+    periods: tuple[float, ...] = ()
     scan_factors: Mapping[int, Array] = field(default_factory=dict)
 
     @classmethod
@@ -159,9 +160,16 @@ class Noise:
         }
         return np.array([by_shape[shape] for shape, _ in SOURCES])
 
-    def with_variances(self, variances: Array, period: float | None = None) -> "Noise":
+    @property
+    def period(self) -> float:
+        """The likeliest period of the beam's wave; 0 if it has none."""
+        return self.periods[0] if self.periods else 0.0
+
+    def with_variances(self, variances: Array, periods: tuple[float, ...] | None = None) -> "Noise":
         """Return the same fast noise, with other slow sources."""
-        noise = replace(self, variances=variances, period=self.period if period is None else period)
+        noise = replace(
+            self, variances=variances, periods=self.periods if periods is None else periods
+        )
         vars(noise)["_shapes"] = self._shapes  # they follow from the modes alone
         return noise
 
@@ -241,7 +249,7 @@ class Noise:
         `free` is, for each mode, what the fit leaves of the covariance of white noise.
         """
         noise = self.with_variances(
-            self.variances, self._likeliest_period(stretches, residuals, free)
+            self.variances, self._likely_periods(stretches, residuals, free)
         )
         for _ in range(_ROUNDS):
             noise = noise._revised(stretches, residuals, free)
@@ -320,8 +328,8 @@ class Noise:
         """Each source's covariance between the differences, per its variance."""
         steps, spans = stretch.differences, stretch.spans
         middles = stretch.times - spans / 2 - stretch.times[0]
-        band = 1 / self.period + _WAVE_BAND / np.ptp(stretch.times) if self.period else np.zeros(1)
-        waves = self._waves(stretch, band)
+        bands = [1 / period + _WAVE_BAND / np.ptp(stretch.times) for period in self.periods]
+        waves = self._waves(stretch, np.ravel(bands or 0.0))
         kinds = {
             "walk": steps @ (np.minimum.outer(middles, middles) - np.diag(spans / 6)) @ steps.T,
             "drift": np.outer(steps @ middles, steps @ middles),
@@ -341,10 +349,13 @@ class Noise:
             kept * np.exp(2j * np.pi * frequencies[:, None] * middles) @ stretch.differences.T
         )
 
-    def _likeliest_period(
+    def _likely_periods(
         self, stretches: Sequence[Stretch], residuals: list[Array], free: list[Array]
-    ) -> float:
-        """Return the period of the wave that makes the residuals likeliest; 0 on a still beam."""
+    ) -> tuple[float, ...]:
+        """Return the period of the wave that makes the residuals likeliest, and a close rival's.
+
+        A still beam has none.
+        """
         longest = max(float(np.ptp(stretch.times)) for stretch in stretches)
         highest = 1 / (_SHORTEST_WAVE * max(self.interval, longest / _MOST_SAMPLES))
         frequencies = np.linspace(min(0.5 / longest, highest), highest, _PERIODS)
@@ -359,8 +370,12 @@ class Noise:
         )
         # On a beam that moves, the other sources may have taken a wave for their own.
         is_moving = (self.variances > _INITIAL_VARIANCES)[of_beam].any()
-        has_wave = gains.max() > _CLEAR_WAVE or is_moving
-        return float(1 / frequencies[gains.argmax()]) if has_wave else 0.0
+        if not (gains.max() > _CLEAR_WAVE or is_moving):
+            return ()
+        is_peak = (gains[1:-1] > gains[:-2]) & (gains[1:-1] > gains[2:])
+        peaks = 1 + np.flatnonzero(is_peak & (gains[1:-1] > max(_CLEAR_WAVE, gains.max() / 2)))
+        rivals = sorted(set(peaks) - {gains.argmax()}, key=lambda peak: -gains[peak])
+        return tuple((1 / frequencies[[gains.argmax(), *rivals[:1]]]).tolist())
 
     def _wave_gains(
         self, frequencies: Array, stretch: Stretch, residual: Array, free: Array
