@@ -35,17 +35,19 @@ def bpm_scale_margin(fit: Fit) -> Array:
         [np.median(in_plane[mask]) if mask.any() else 1.0 for in_plane, mask in zip(ratios, masks)]
         for masks in (used, known)
     ]
-    return np.asarray(np.maximum(1, _USUAL_GAIN / np.min([*medians, _part_shown(fit)], axis=0)))
+    return np.asarray(np.maximum(1, _USUAL_GAIN / (np.min(medians, axis=0) * _part_shown(fit))))
 
 
 def _part_shown(fit: Fit) -> Array:
-    """Return, for each plane, the size of the steered orbit at the BPMs over the design's."""
+    """Return, for each plane, how much the BPMs show of the orbit that the fitted gains give."""
     log = fit.log
-    kicks = log.baseline.kicks * fit.model.expected("corrector_gain") * ~log.correctors_out
+    kicks = log.baseline.kicks * fit.value_of("corrector_gain")
     seen = log.orbit_change(log.baseline.orbit)
     expected = np.linalg.norm(apply(fit.model.steering.at_bpms, kicks) * np.isfinite(seen), axis=1)
     seen = np.linalg.norm(np.nan_to_num(seen), axis=1)
-    return np.maximum(np.divide(seen, expected, np.ones(2), where=expected > 0), WEAKEST_GAIN)
+    return np.asarray(
+        np.divide(seen, expected, np.ones(2), where=expected > 0).clip(WEAKEST_GAIN, 1)
+    )
 
 
 def present_orbit(fit: Fit) -> Array:
