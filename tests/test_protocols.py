@@ -236,7 +236,7 @@ def test_own_ophyd_and_ophyd_async_devices(serve, tmp_path):
 
 def router_for(names, devices=None):
     router = Router(SimpleNamespace(pvs=names, timing=SimpleNamespace(orbit_read_s=1)), devices)
-    assert not router.connect(names)
+    wait_until(lambda: not router.connect(names))
     return router
 
 

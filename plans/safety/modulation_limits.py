@@ -17,7 +17,7 @@ from pbba_bluesky.planning.modulation import (
     tune_extremes,
 )
 
-from .orbit import bpm_scale_margin, corrector_gains, present_orbit
+from .orbit import corrector_gains, margin_since_the_fit, present_orbit
 from .tunes import TuneModel
 
 _WORST_SCALE = 10.0  # the gain to allow for where nothing vouches for a supply's scale
@@ -200,7 +200,7 @@ class ModulationLimits:
     def shift_load(self, shifts: Array) -> float:
         """Return the largest part of the orbit's room that these induced shifts would use."""
         fit = self._fit
-        limit = fit.machine.limits.max_orbit_change_mm * 1e-3 / bpm_scale_margin(fit)
+        limit = fit.machine.limits.max_orbit_change_mm * 1e-3 / margin_since_the_fit(fit)
         room = limit[:, None] - np.sign(shifts) * present_orbit(fit)
         # A feedback takes one shift away, and the step to the next then shows both.
         room = room / (1 + fit.setup.under_feedback)

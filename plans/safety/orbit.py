@@ -10,6 +10,7 @@ MOST_LOAD = 0.8  # what steering may use of the limits on orbit and energy
 WEAKEST_GAIN = 0.2  # a corrector below this is left out, and never pushed harder to make up
 _USUAL_GAIN = 0.97  # the least median gain of correctors that casts no doubt on the BPMs' scale
 _KNOWN_GAIN = 0.05  # the error within which a corrector's gain counts as known
+_ALIKE = 0.95  # the correlation from which two orbits differ only in their scale
 _LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
 
 
@@ -23,8 +24,7 @@ def bpm_scale_margin(fit: Fit) -> Array:
     """Return, for each plane, by what factor the real orbit may exceed what the BPMs show.
 
     If most correctors seem weak, it may as well be that the BPMs read too little. After the first
-    steps only a few gains are known, and those then stand for all. The fit may take some steps to
-    learn that, so the size of the steered orbit counts as well.
+    steps only a few gains are known, and those then stand for all.
     """
     expected = fit.model.expected("corrector_gain")
     ratios = np.abs(corrector_gains(fit) / expected)
@@ -35,19 +35,26 @@ def bpm_scale_margin(fit: Fit) -> Array:
         [np.median(in_plane[mask]) if mask.any() else 1.0 for in_plane, mask in zip(ratios, masks)]
         for masks in (used, known)
     ]
-    return np.asarray(np.maximum(1, _USUAL_GAIN / (np.min(medians, axis=0) * _part_shown(fit))))
+    return np.asarray(np.maximum(1, _USUAL_GAIN / np.min(medians, axis=0)))
 
 
-def _part_shown(fit: Fit) -> Array:
-    """Return, for each plane, how much the BPMs show of the orbit that the fitted gains give."""
-    log = fit.log
-    kicks = log.baseline.kicks * fit.value_of("corrector_gain")
+def margin_since_the_fit(fit: Fit) -> Array:
+    """Return the same factor, with a corrector step that the fit has not seen yet.
+
+    If the steered orbit has the expected pattern, its size shows the BPMs' scale directly.
+    """
+    log, margin = fit.log, bpm_scale_margin(fit)
+    if log.points.index(log.baseline) < fit.fitted.stop:
+        return margin
     seen = log.orbit_change(log.baseline.orbit)
-    expected = np.linalg.norm(apply(fit.model.steering.at_bpms, kicks) * np.isfinite(seen), axis=1)
-    seen = np.linalg.norm(np.nan_to_num(seen), axis=1)
-    return np.asarray(
-        np.divide(seen, expected, np.ones(2), where=expected > 0).clip(WEAKEST_GAIN, 1)
+    expected = apply(
+        fit.model.steering.at_bpms, log.baseline.kicks * fit.model.expected("corrector_gain")
     )
+    expected, seen = expected * np.isfinite(seen), np.nan_to_num(seen)
+    expected_size, seen_size = np.linalg.norm([expected, seen], axis=2)
+    is_alike = np.abs((expected * seen).sum(axis=1)) > _ALIKE * expected_size * seen_size
+    ratio = np.divide(_USUAL_GAIN * expected_size, seen_size, np.ones(2), where=is_alike)
+    return np.asarray(np.maximum(margin, np.minimum(ratio, 1 / WEAKEST_GAIN)))
 
 
 def present_orbit(fit: Fit) -> Array:
