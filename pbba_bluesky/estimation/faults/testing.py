@@ -82,7 +82,8 @@ def _quantities(fit: SectionFit) -> Quantities:
 def _is_hopeless(fit: SectionFit) -> bool:
     """Return whether another program's readings leave most magnets without a value.
 
-    No more readings will be taken, and outliers would only describe the noise.
+    A bound holds three error bars. No more readings will be taken, and outliers would only describe
+    the noise.
     """
     errors = fit.offset_errors if fit.section.model.setup.is_imported else None
-    return bool(errors is not None and errors.size and np.median(errors) > LARGEST_ERROR)
+    return bool(errors is not None and errors.size and np.median(errors) > LARGEST_ERROR / 3)
