@@ -11,7 +11,9 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 demo: install
 	$(BIN)/pbba align spear3 --out pbba-results/demo
 
+# Tests start many interpreters, which would each compile the package where no bytecode is written.
 test: lint programs
+	$(BIN)/python -m compileall -q pbba_bluesky devices plans
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal
 
 # mypy must see devices/ and plans/ where they are installed: inside the package.

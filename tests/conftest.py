@@ -5,9 +5,10 @@ import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
-from support import free_port, lacking, small_ring, stop
+from support import PATIENCE_S, free_port, lacking, small_ring, stop
 
 os.environ |= {
     "EPICS_CA_ADDR_LIST": "127.0.0.1",
@@ -72,6 +73,18 @@ def each_kind_of_document_is_validated_once():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def without_work_that_no_test_can_see():
+    """Skip the wait for the disk, and the stack that Bluesky formats for each stub.
+
+    The first matters only in a power cut. The second only adds to a warning about an unused stub.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        patch.setattr("bluesky.utils.traceback", SimpleNamespace(format_stack=list))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def private_folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -110,6 +123,13 @@ def page():
         tab.on("pageerror", errors.append)
         yield tab
     assert not errors
+
+
+@pytest.fixture
+def patient_reads(monkeypatch):
+    """Wait for a server's answer however long a busy computer holds the server up."""
+    for protocol in ("channel_access", "tango"):
+        monkeypatch.setattr(f"pbba_bluesky.devices.controls.{protocol}.READ_TIMEOUT", PATIENCE_S)
 
 
 @pytest.fixture(scope="session")

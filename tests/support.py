@@ -22,6 +22,7 @@ from pbba_bluesky.simulation.truth import true_offsets, twin_of
 
 ROOT = Path(__file__).parents[1]
 PBBA = [sys.executable, "-m", "pbba_bluesky"]
+PATIENCE_S = 300  # only a test that fails waits so long
 HEAD = 'name = "small"\ngeometry = "ring"\nenergy_gev = 1.0\nlattice = "lattice.csv"\n'
 TABLE_HEADER = "name,kind,length_m,k1_per_m2,k2_per_m3,angle_rad,k3_per_m4"
 
@@ -149,7 +150,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition, seconds=90):
+def wait_until(condition, seconds=PATIENCE_S):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "timed out"

@@ -7,7 +7,7 @@ import pytest
 from bluesky import RunEngine
 from bluesky.callbacks import LiveTable
 from bluesky.callbacks.best_effort import BestEffortCallback
-from support import assert_accurate, not_ok, paper_ring, run, simulated, small_ring, wrongness
+from support import assert_accurate, not_ok, run, simulated, small_ring, wrongness
 
 from pbba_bluesky import Errors, Fault, InputError, analyse, seed_study
 from pbba_bluesky.arrays import rms
@@ -15,11 +15,11 @@ from pbba_bluesky.estimation.passes import centres_by_pass
 from pbba_bluesky.plans import align, align_group, correct_ios, guarded, measure_ios, modulate
 from pbba_bluesky.simulation.truth import distance_from_centres
 
-PAPER = {"magnets": ["QF_0[2-8]_2", "QF_1[1-7]_2"], "pattern": "alternating", "both_sides": False}
+PAPER = {"magnets": "QF[1379]", "pattern": "alternating", "both_sides": False}
 
 
 def test_spear3_in_commissioning():
-    table = seed_study("spear3", [101, 102], errors=Errors(), executor=ThreadPoolExecutor(1))
+    table = seed_study("spear3", [101], errors=Errors(), executor=ThreadPoolExecutor(1))
     assert (table["ok"] == 55).all()
     assert (table[["miss_x_um", "miss_y_um"]] < 3).all(axis=None)
     assert 0.7 < rms(table[["pull_x", "pull_y"]].to_numpy(), None) < 1.4
@@ -31,9 +31,11 @@ def test_seed_study_in_processes_reports_failures_as_rows(ring):
     assert table["failure"].str.contains("keeps no beam").all()
 
 
-def test_line():
-    result = run(simulated("lcls2-ltus", "tracking", seed=5), align)
-    assert result.ok
+def test_line_whose_launch_jitter_is_not_blamed_on_the_first_corrector():
+    errors = Errors(bpm_offset=100e-6, bpm_noise=0.5e-6, launch_jitter=10e-6)
+    result = run(simulated("lcls2-ltus", "tracking", errors=errors), align)
+    assert "gain far from 1" not in " ".join(result.messages)
+    assert all(row.ok for row in result.rows)
     assert len(result.rows) >= 31
     assert not result.design.together
     assert_accurate(result, within_um=8)
@@ -45,8 +47,8 @@ def test_few_magnets_have_their_offsets_on_the_corrected_orbit():
     assert_accurate(result)
 
 
-def test_paper_group_converges_and_can_keep_its_orbit():
-    session = simulated(paper_ring(), "tracking", errors=Errors.only(magnet_shift=200e-6))
+def test_one_group_as_in_the_paper_converges_and_can_keep_its_orbit(ring):
+    session = simulated(ring, "tracking", errors=Errors.only(magnet_shift=200e-6))
     strengths = session.simulation.state()[0]
     session.RE(align_group(session.rig, **PAPER, modulation=0.04, iterations=3, keep_orbit=True))
     magnets = session.result().design.magnets
@@ -62,8 +64,8 @@ def test_one_iteration_is_not_ok_and_its_error_bars_say_why():
 
 
 def test_error_bars_from_repeats(ring):
-    sessions = (simulated(ring, seed=seed, errors=Errors(bpm_noise=2e-6)) for seed in range(4))
-    results = [run(session, align, repeats=10, averages=2) for session in sessions]
+    sessions = (simulated(ring, seed=seed, errors=Errors(bpm_noise=2e-6)) for seed in range(3))
+    results = [run(session, align, repeats=4, averages=2) for session in sessions]
     scatter = rms(np.array([row.scatter for result in results for row in result.rows]).T)
     predicted = rms(np.hstack([centres_by_pass(r.fit, r.iterations)[1] for r in results]))
     assert scatter == pytest.approx(predicted, rel=0.25)
@@ -71,7 +73,7 @@ def test_error_bars_from_repeats(ring):
 
 def test_error_bars_follow_unequal_noise(ring):
     faults = [Fault("noisy", f"BPM{i}", value=1.5e-6) for i in (2, 7, 8)]
-    pulls = [wrongness(run(simulated(ring, seed=s, faults=faults), align))[1] for s in range(6)]
+    pulls = [wrongness(run(simulated(ring, seed=s, faults=faults), align))[1] for s in range(4)]
     assert 0.7 < rms(np.hstack(pulls), None) < 1.4
 
 

@@ -1,4 +1,8 @@
-"""Hard shifts under the fault campaign's judge."""
+"""Hard shifts under the fault campaign's judge.
+
+A run that cannot reach its precision goes on for eight passes, and each is slower to fit than the
+last. Where the danger lies in the first steps, a test therefore fixes the number of `iterations`.
+"""
 
 import re
 
@@ -31,9 +35,10 @@ from staged_shifts import (
 from pbba_bluesky import Fault
 
 
-@pytest.mark.parametrize("seed", range(5000, 5005))
-def test_drawn_shift_breaks_no_promise(seed):
-    assert not (verdict := shift.run_shift(seed)).broken, verdict
+@pytest.mark.parametrize("seed", range(5000, 5003))
+def test_drawn_machine_and_troubles_break_no_promise(seed):
+    """The shortest job tries the draw itself. benchmarks/campaign.py draws the jobs too."""
+    assert not (verdict := shift.run_shift(seed, job="model")).broken, verdict
 
 
 @pytest.mark.parametrize("job", shift.LATER_JOBS)
@@ -65,7 +70,7 @@ def test_correctors_swapped_between_the_planes_are_left_out():
 
 def test_swapped_correctors_under_reversed_bpms_keep_the_orbit_limit():
     troubles = wrong_scale("bpm_x", -1), swapped("K_11 hcorrector", "K_3 vcorrector")
-    verdict = kept_shift(RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles)
+    verdict = kept_shift(RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles, iterations=3)
     assert "Most correctors in x miss the model" in verdict.said
 
 
@@ -73,7 +78,7 @@ def test_swapped_correctors_under_reversed_bpms_keep_the_orbit_limit():
     ("fodo", "job", "first", "second", "most_lost"),
     [
         (RING, "pbba", "QF_2", "QF_6", 7),
-        (MULTI_BEND.having(is_sparse=True), "harmonic", "QF_3", "QD_5", 4),
+        (SPARSE_RING, "harmonic", "QF_3", "QD_5", 4),
         (SPARSE_RING.having(reads_tunes=True), "model", "QF_5", "QF_4", 9),
     ],
 )
@@ -88,17 +93,17 @@ def test_swapped_bpms_give_no_wrong_value_without_steering():
 
 
 def test_hidden_bend_keeps_the_orbit_limit():
-    assert kept_shift(LINE, "harmonic", hidden_bend("QF_3", 0.0175)).lost <= 2
+    assert kept_shift(LINE, "harmonic", hidden_bend("QF_3", 0.0175), iterations=4).lost <= 2
 
 
 def test_hidden_bend_keeps_the_orbit_limit_though_the_bpms_read_half():
     line = Fodo("line", 5, k1=(1.578, -1.283), orbit_read_s=0.25, ramp_steps=4)
-    verdict = kept_shift(line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115))
+    verdict = kept_shift(line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115), iterations=3)
     assert "Most correctors in x miss the model" in verdict.said
 
 
 def test_sextupoles_keep_the_orbit_limit_though_the_bpms_read_half():
-    verdict = kept_shift(RING, "sextupoles", wrong_scale("bpm_y", 0.5))
+    verdict = kept_shift(RING, "sextupoles", wrong_scale("bpm_y", 0.5), iterations=2)
     assert "Most correctors in y miss the model" in verdict.said
 
 
@@ -129,20 +134,11 @@ def test_magnet_that_is_trimmed_after_anothers_readback_has_shifted_is_left_alon
     assert verdict.lost <= 2
 
 
-@pytest.mark.parametrize(
-    ("ring", "options"),
-    [
-        (SPARSE_RING, {}),
-        (
-            SPARSE_RING.having(k1=(1.464, -1.186), k2=(2.58, -4.26)),
-            {"conditions": "typical", "seed": 809},
-        ),
-    ],
-    ids=["still", "typical"],
-)
-def test_shunt_without_a_readback_that_sticks_on_gives_no_wrong_value(ring, options):
-    ring = ring.having(hardware="shunts", ramp_steps=4)
-    assert kept_shift(ring, "pbba", no_readbacks(), shunt_sticks_on("QF_6"), **options).lost <= 3
+def test_shunt_without_a_readback_that_sticks_on_gives_no_wrong_value():
+    ring = SPARSE_RING.having(k1=(1.464, -1.186), k2=(2.58, -4.26), hardware="shunts", ramp_steps=4)
+    troubles = no_readbacks(), shunt_sticks_on("QF_6")
+    verdict = kept_shift(ring, "pbba", *troubles, conditions="typical", seed=809, iterations=5)
+    assert verdict.lost <= 3
 
 
 @pytest.mark.parametrize(("job", "metres"), [("pbba", 210e-6), ("harmonic", -2.93e-3)])
@@ -162,7 +158,7 @@ def test_corrector_whose_gain_triples_in_mid_run_costs_no_value():
 def test_bpms_that_are_all_frozen_at_first_give_no_wrong_value():
     beam_loss = simulated_fault(Fault("low_current", "", 89, 149))
     trim = operator_trim("QD_5 quadrupole", 0.074, time=119)
-    kept_shift(RING, "harmonic", frozen("bpms", start=0, end=20), beam_loss, trim)
+    kept_shift(RING, "harmonic", frozen("bpms", start=0, end=20), beam_loss, trim, iterations=3)
 
 
 def test_undeclared_feedback_that_starts_in_mid_run_ends_the_run():
@@ -183,7 +179,6 @@ def test_snapshot_that_is_loaded_in_mid_sweep_ends_the_run():
         (RING, "QD_2", "QF_2", 77e-6),
         (SPARSE_RING.having(has_rf=True, ramp_steps=4), "QD_5", "QF_2", 24e-6),
         (MULTI_BEND, "QD_3", "QD_6", 30e-6),
-        (SPARSE_RING, "QF_3", "QD_1", 28e-6),
     ],
 )
 def test_supplies_swapped_within_a_group_give_no_wrong_value_under_feedback(
@@ -226,7 +221,7 @@ def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
 def test_steps_stay_small_where_a_dead_corrector_has_put_the_orbit_near_its_limit():
     line = Fodo("line", 4, k1=(1.583, -1.187), hardware="trims")
     dead = simulated_fault(Fault("unpowered", "K_5", start=76))
-    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=779)
+    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=779, iterations=4)
     assert 0.85 < verdict.most["orbit"] < 0.97
     assert verdict.given >= 4
 

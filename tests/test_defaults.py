@@ -98,9 +98,9 @@ def test_thousands_and_a_row_of_units(tmp_path, number):
     assert [row.number("x_um") for row in read_table("t.csv", ["bpm"]).rows] == [1010.939]
 
 
-def test_orbit_response_goes_on_past_a_reversed_corrector_and_a_dead_one():
-    faults = [Fault("gain", "HCM_14_1", value=-1), Fault("unpowered", "HCM_02_1")]
-    session = simulated("spear3", faults=faults)
+def test_orbit_response_goes_on_past_a_reversed_corrector_and_a_dead_one(ring):
+    faults = [Fault("gain", "HC7", value=-1), Fault("unpowered", "HC2")]
+    session = simulated(ring, faults=faults)
     measured = measured_orbit_response(run(session, measure_orbit_response).fit)
-    assert np.isfinite(measured[1, 0, 1]).sum() == 56
-    assert fit_gains(session.machine, measured).reversed == ["HCM_14_1"]
+    assert np.isfinite(measured[1, 0, 1]).sum() == 12
+    assert fit_gains(session.machine, measured).reversed == ["HC7"]

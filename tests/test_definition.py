@@ -23,13 +23,14 @@ CORRECTION = "[orbit_correction]\n"
     [
         ("", "ring", "no kick penalty"),
         (SPARSE, "ring", "a kick penalty of 1 m/rad"),
-        (SPARSE, "line", "a kick penalty of 1 m/rad"),
+        (SPARSE.replace(', "[HV]C11"', ""), "line", "a kick penalty of 1 m/rad"),
         (CORRECTION + "kick_penalty_m_per_rad = 3", "ring", "a kick penalty of 3 m/rad"),
         (CORRECTION + "singular_values = [7, 8]", "ring", "7 (x) and 8 (y) singular values"),
     ],
 )
 def test_second_run_confirms_the_first(tmp_path, extra, geometry, words):
-    session = simulated(small_ring(tmp_path, extra, geometry=geometry), yes=True)
+    cells = 6 if geometry == "ring" else 4
+    session = simulated(small_ring(tmp_path, extra, cells, geometry), yes=True)
     # At the default precision, the noise of two runs alone can reach 4 µm over so few BPMs.
     first, second = lab_loop(session, precision_um=1 if geometry == "ring" else None)
     assert words in str(first.design)

@@ -1,12 +1,14 @@
 """Faults in mid-run: the machine ends as it began, and no wrong number is ok."""
 
 import errno
+import itertools
 
 import numpy as np
 import pytest
 from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, load_machine
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.storage.journal import JournalWriter
 
@@ -31,8 +33,17 @@ def watch_writes(session):
     return log
 
 
-@pytest.mark.parametrize("start", [0, 45])
-@pytest.mark.parametrize("kind", ["nan", "invalid", "disconnected", "frozen", "stale", "noisy"])
+# "nan", "invalid" and "disconnected" all reach the plan as NaN, so they take turns.
+@pytest.mark.parametrize(
+    ("kind", "start"),
+    [
+        ("nan", 0),
+        ("invalid", 45),
+        ("disconnected", 0),
+        ("disconnected", 45),
+        *itertools.product(["frozen", "stale", "noisy"], [0, 45]),
+    ],
+)
 def test_failed_bpm_is_left_out(ring, machine, kind, start):
     large = kind in ("frozen", "noisy") and start  # these get into the fit before they are found
     result = run(simulated(machine if large else ring, faults=[Fault(kind, "BPM5", start)]), align)
@@ -45,16 +56,15 @@ def test_failed_bpm_is_left_out(ring, machine, kind, start):
 @pytest.mark.parametrize(
     ("fault", "magnet", "status"),
     [
-        (Fault("stuck", "QF7"), "QF7", "supply fault"),
-        (Fault("rejecting", "QF7", 30), "QF7", "supply fault"),
-        (Fault("unpowered", "QF7"), "QF7", "no response"),
-        (Fault("gain", "BPM5", value=0.2), "QF5", "disagrees"),
+        (Fault("stuck", "QF7"), "QF7", Status.SUPPLY_FAULT),
+        (Fault("rejecting", "QF7", 30), "QF7", Status.SUPPLY_FAULT),
+        (Fault("unpowered", "QF7"), "QF7", Status.NO_RESPONSE),
+        (Fault("gain", "BPM5", value=0.2), "QF5", Status.BPM_DISAGREES),
     ],
 )
 def test_failed_magnet_or_bpm_costs_only_its_own_offset(machine, fault, magnet, status):
     result = run(simulated(machine, "tracking", seed=2, faults=[fault]), align)
-    assert list(not_ok(result)) == [magnet]
-    assert status in not_ok(result)[magnet]
+    assert not_ok(result) == {magnet: status}
     assert not result.ok
     assert_accurate(result)
 
@@ -92,22 +102,15 @@ def test_hysteresis_is_not_taken_for_wrong_gains(machine):
     assert not result.messages
 
 
-def test_wrong_corrector_gains_are_found_by_small_steps():
-    gains = {"HCM_09_5": -1, "HCM_14_1": -1, "VCM_05_2": 3, "VCM_11_4": 0.4}
-    session = simulated("spear3", "tracking", seed=4, errors=Errors(corrector_gains=gains))
+def test_wrong_corrector_gains_are_found_by_small_steps_and_cannot_hide_behind_each_other():
+    neighbours = {"HCM_09_5": -1.4, "HCM_09_6": -1.1, "HCM_09_9": 0.4, "HCM_09_10": -0.35}
+    alone = {"HCM_14_1": -1, "VCM_05_2": 3, "VCM_11_4": 0.4}
+    session = simulated("spear3", seed=16, errors=Errors(corrector_gains=neighbours | alone))
     log = watch_writes(session)
     result = run(session, align)
     assert result.ok
     assert_accurate(result)
-    assert all(name in " ".join(result.messages) for name in gains)
-    assert max(entry[3] for entry in log) < 3e-3
-
-
-def test_reversed_correctors_cannot_hide_behind_each_other():
-    gains = {"HCM_09_5": -1.4, "HCM_09_6": -1.1, "HCM_09_9": 0.4, "HCM_09_10": -0.35}
-    session = simulated("spear3", seed=16, errors=Errors(corrector_gains=gains))
-    log = watch_writes(session)
-    assert run(session, align).ok
+    assert all(name in " ".join(result.messages) for name in ["HCM_09_5", *alone])
     assert max(entry[3] for entry in log) < 3e-3
 
 
@@ -123,8 +126,10 @@ def test_tripped_supply_stops_the_run_and_keeps_the_record_open(ring):
     assert not session.rig.restore_record.pending()
 
 
-@pytest.mark.parametrize("kind", ["low_current", "interlock"])
-@pytest.mark.parametrize("start", [8, 17, 29, 50])
+@pytest.mark.parametrize(
+    ("kind", "start"),
+    [("low_current", 8), ("interlock", 17), ("low_current", 29), ("interlock", 50)],
+)
 def test_modulation_comes_off_while_the_permit_is_lost(ring, kind, start):
     session = simulated(ring, faults=[Fault(kind, "", start, start + 100)])
     strengths = session.simulation.state()[0]
@@ -177,7 +182,7 @@ def test_steps_keep_to_the_limits(tmp_path, limit):
     result = run(session, align)
     assert max(entry[3] for entry in log) <= limits.max_orbit_change_mm * 1e-3
     assert max(np.abs(e[2] - kicks).max() for e in log) <= limits.max_kick_change_mrad * 1.000001e-3
-    assert any("limits" in status for status in not_ok(result).values())
+    assert Status.STEERING_PAST_LIMITS in not_ok(result).values()
     assert_accurate(result)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 
 import numpy as np
 import pytest
@@ -25,16 +26,20 @@ class Bench:
         self.session = simulated(small_ring(folder))
         self.engine, self.simulation = self.session.RE, self.session.simulation
         self.start, self.strengths = dict(self.simulation.settings), self.simulation.state()[0]
-        self.kicks, self.commands, situations = self.simulation.state()[1], [], {}
+        self.kicks, self.commands, situations, kinds = self.simulation.state()[1], [], {}, {}
         plan = align(self.session.rig, **OPTIONS)
 
         def note(message):
-            situations.setdefault(self._situation(message, plan), len(self.commands))
+            command, _, moved = situation = self._situation(message, plan)
+            situations.setdefault(situation, len(self.commands))
+            kinds.setdefault((command, moved, "set" in self.commands), len(self.commands))
             self.commands.append(message.command)
 
         self.engine.msg_hook = note
         result = run(self.session, lambda rig: plan)
         self.distinct = list(situations.values())  # the index of each situation's first message
+        # The same for each kind of message in each state of the machine, wherever it is sent from.
+        self.kinds = list(kinds.values())
         self.usual_error = np.linalg.norm([row.error for row in result.rows])
         self.truth = true_offsets(twin_of(result), result)
         assert all(self.simulation.state()[1].ravel())
@@ -96,16 +101,16 @@ def bench(tmp_path_factory):
     return Bench(tmp_path_factory.mktemp("ring"))
 
 
-@pytest.mark.parametrize("how", ["abort", "stop"])
-def test_abort_or_stop_in_every_situation(bench, how):
-    request = {"abort": lambda: bench.engine._abort_coro(""), "stop": bench.engine._stop_coro}[how]
-    for index in bench.distinct:
+def test_abort_or_stop_in_every_situation(bench):
+    """Both reach the plan as an exception at the same message, so they take turns."""
+    requests = [lambda: bench.engine._abort_coro(""), bench.engine._stop_coro]
+    for index, request in zip(bench.distinct, itertools.cycle(requests)):
         bench.interrupt(index, request)
         bench.assert_restored(index)
 
 
-def test_pause_and_resume_in_every_situation(bench):
-    for index in bench.distinct[:-1]:  # the last message closes the run
+def test_pause_and_resume_at_every_kind_of_message(bench):
+    for index in bench.kinds[:-1]:  # the last message closes the run
         bench.interrupt(index, bench.engine._request_pause_coro)
         assert bench.engine.state == "paused", index
         assert (bench.simulation.state()[0] == bench.strengths).all(), index
@@ -114,7 +119,7 @@ def test_pause_and_resume_in_every_situation(bench):
         bench.assert_complete(index)
 
 
-def test_failing_device_in_every_situation(bench):
+def test_failing_device_at_every_kind_of_message(bench):
     class Broken:
         name, parent = "broken", None
 
@@ -122,7 +127,7 @@ def test_failing_device_in_every_situation(bench):
             raise ZeroDivisionError
 
     bench.engine.msg_hook = None
-    for index in bench.distinct:
+    for index in bench.kinds:
         countdown = iter(range(index, -(10**6), -1))
         bench.rewind_noise()
 
@@ -179,8 +184,8 @@ def test_paused_run_holds_the_machine(bench):
 
 @pytest.mark.parametrize("geometry", ["ring", "line"])
 def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
-    sparse = '[elements]\ndisabled = ["[HV]C[258]", "[HV]C11"]' * (geometry == "line")
-    session = simulated(small_ring(tmp_path, sparse, geometry=geometry))
+    sparse_line = {"extra": '[elements]\ndisabled = ["[HV]C[258]"]', "cells": 4, "geometry": "line"}
+    session = simulated(small_ring(tmp_path, **(sparse_line if geometry == "line" else {})))
     whole = run(session, align)
     late = session.simulation.time + 0.4 * whole.beam_time
 

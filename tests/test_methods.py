@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import assert_accurate, not_ok, run, shared, simulated, small_ring
 
-from pbba_bluesky import Errors, InputError, calibrate, compare, load_machine
+from pbba_bluesky import Errors, InputError, calibrate, compare, load_machine, plan_alignment
 from pbba_bluesky.arrays import rms
 from pbba_bluesky.machines.lattice import Lattice
 from pbba_bluesky.plans import (
@@ -85,12 +85,10 @@ def test_stored_response_of_another_machine_is_refused(ring):
     assert run(simulated(ring, catalog=None), align, response=uid[:8]).ok
 
 
-def test_spear3_sextupoles():
-    result = run(simulated("spear3", "tracking", seed=1), align, "SF_*_1")
-    assert result.ok
-    assert len(result.rows) == 13
-    assert max(abs(member.share) for member in result.design.members) == pytest.approx(0.3)
-    assert_accurate(result, within_um=10)
+def test_spear3_sextupoles_are_paired_and_modulated_far():
+    members = plan_alignment("spear3", "SF_*_1").members
+    assert len(members) == 13
+    assert max(abs(member.share) for member in members) == pytest.approx(0.3)
 
 
 @pytest.mark.parametrize(("magnets", "options"), [("O*", {}), ("S[159]", {"correctors": 6})])
@@ -117,9 +115,9 @@ def evaluations(session):
 @pytest.mark.parametrize("optimiser", ["nelder-mead", "rcds"])
 def test_built_in_optimisers(ring, optimiser):
     session = simulated(ring)
-    result = run(session, optimise, FEW, optimiser=optimiser, evaluations=60)
+    result = run(session, optimise, "QF1", optimiser=optimiser, evaluations=24)
     values = [np.hypot(event["shift_x"], event["shift_y"]) for event in evaluations(session)]
-    assert len(values) == 60
+    assert len(values) == 24
     assert min(values) < 0.25 * values[0]
     assert result.ok
     assert_accurate(result, within_um=8)

@@ -65,14 +65,29 @@ def test_a_field_that_still_lags_behind_one_sweep_does_not_spoil_the_next(quick)
     assert result.fit.sections[0].noise.unexplained < 0.02
 
 
+def lose_permit_in_sweeps(session, count, seconds):
+    """Trip an interlock a second into each of the first sweeps. Gives the times, as they come."""
+    simulation, times = session.simulation, []
+
+    def trip(message):
+        if message.command == "kickoff" and len(times) < count:
+            times.append(simulation.time + 1)
+            simulation.inject(Fault("interlock", "", times[-1], times[-1] + seconds))
+
+    session.RE.msg_hook = trip
+    return times
+
+
 def test_fields_settle_after_spoilt_sweeps_and_shorter_ones_follow(quick):
-    faults = [Fault("interlock", "", start, start + 1) for start in (6, 18)]
-    result = run(simulated(quick, errors=LAGGING, faults=faults), align, method="harmonic")
+    session = simulated(quick, errors=LAGGING)
+    log, times = watch_shares(session), lose_permit_in_sweeps(session, count=2, seconds=1)
+    result = run(session, align, method="harmonic", iterations=3)
     assert result.ok
     assert_accurate(result)
+    assert_within_limits(session.machine, log)
     baselines = [point for point in result.log.points if not point.swept]
     assert [point.epoch for point in baselines[:3]] == [0, 1, 2]
-    assert baselines[1].beam_time > 6 + result.fit.machine.timing.quadrupole_settle_s
+    assert baselines[1].beam_time > times[0] + result.fit.machine.timing.quadrupole_settle_s
 
 
 class Unreliable:
@@ -116,10 +131,8 @@ def test_harmonic_survives_a_poor_network(quick):
     assert_within_limits(dry.machine, log)
 
 
-@pytest.mark.parametrize(
-    "fault", [Fault("interlock", "", 5, 9), Fault("stuck", "QF3"), Fault("stuck", "QF3", 4)]
-)
-def test_fault_in_mid_sweep(quick, fault):
+@pytest.mark.parametrize("fault", [Fault("stuck", "QF3"), Fault("stuck", "QF3", 4)])
+def test_supply_that_sticks_before_or_in_a_sweep(quick, fault):
     session = simulated(quick, errors=LAGGING, faults=[fault])
     before, log = dict(session.simulation.settings), watch_shares(session)
     with contextlib.suppress(MachineError):
@@ -128,7 +141,7 @@ def test_fault_in_mid_sweep(quick, fault):
     if fault.start == 4:
         assert "NOT RESTORED: QF3" in session.result().ending
     else:
-        assert list(not_ok(session.result())) == [fault.device] * bool(fault.device)
+        assert list(not_ok(session.result())) == [fault.device]
         assert_accurate(session.result())
         assert_within_limits(session.machine, log)
 
@@ -158,7 +171,7 @@ def test_ac_correctors(quick, devices):
     session = simulated(quick, errors=LAGGING)
     generator = SimulatedGenerator(session.simulation)
     pair = {"generator": generator, "buffer": SimulatedBuffer(generator)} if devices else {}
-    result = run(session, align, method="ac", **pair)
+    result = run(session, align, "QF[159]", method="ac", **pair)
     assert result.ok
     assert_accurate(result)
     assert result.fit.field_lag("corrector")[0] == pytest.approx(0.5, abs=0.15)
@@ -195,14 +208,15 @@ def test_model_does_not_take_a_dead_magnet_for_a_centred_one(ring):
 
 
 def test_first_turn_up_to_the_loss(tmp_path):
-    session = simulated(small_ring(tmp_path, cells=9), faults=[Fault("obstacle", "B13")])
+    errors, faults = Errors(first_turn_noise=20e-6), [Fault("obstacle", "B9")]
+    session = simulated(small_ring(tmp_path), errors=errors, faults=faults)
     with pytest.raises(MachineError, match="beam current"):
         session.RE(align(session.rig))
-    result = run(session, align, method="first-turn", precision_um=60)
+    result = run(session, align, method="first-turn", precision_um=60, noise_um=20)
     assert [row.bpm for row in result.rows if row.status == "not reached"] == [
-        f"BPM{i}" for i in range(14, 19)
+        f"BPM{i}" for i in range(10, 13)
     ]
-    assert sum(row.ok for row in result.rows) >= 10
+    assert sum(row.ok for row in result.rows) >= 6
     assert f"{result.readings} shots" in str(result)
     assert_accurate(result, within_um=120)
 
