@@ -8,9 +8,9 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
-from .doubts import BARS_IN_A_BOUND
 from .error_budget import error_budget, fitted_variances
 from .evidence import Evidence, weigh_evidence
+from .faults.kinds import BARS_IN_A_BOUND
 from .fit import Fit
 from .log import Log
 from .model.bpms import as_read
@@ -109,7 +109,7 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
         verdicts=_verdicts(fit, evidence, tested_bias + of_noise),
         evidence=evidence,
         magnification=magnification,
-        parallel=first[own_bpms] + fit.by_member(lambda part: part.parallel_offsets().value),
+        parallel=first[own_bpms] + fit.by_member(lambda part: part.parallel_offsets.value),
         distance=(orbit - first)[own_bpms] - changes,
         definition=definition,
         orbit=ReferenceOrbit.in_run(fit, orbit, fit.setup.kicks + on_orbit.kicks),

@@ -9,7 +9,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.planning.design import PARALLEL
 
 from .assessment import Assessment, assess, verdicts_without_a_fit
-from .doubts import BARS_IN_A_BOUND
+from .faults.kinds import BARS_IN_A_BOUND
 from .fit import Fit, fit_whole_run, initial_fit
 from .log import Log
 from .passes import centres_by_pass

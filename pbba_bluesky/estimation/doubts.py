@@ -8,14 +8,12 @@ from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.planning.design import KNOWN_TO
 
 from .faults.influence import lasting_changes
-from .faults.kinds import KINDS, THRESHOLD
+from .faults.kinds import BARS_IN_A_BOUND, KINDS, THRESHOLD
 from .fit import Fit
 from .section_fit import SectionFit
 
-BARS_IN_A_BOUND = 3.0
 _CENTRE_MOTION = 3 * MICRO  # with the current, or by a stray field that no reading tells from that
 _MAGNETS_APART = 300 * MICRO  # the most by which two neighbouring magnets are out of line
-_RIVAL_BARS = 3.0  # a value is at most this many error bars from what a rival fault makes of it
 _STOPPED = "a magnet that stops following its supply"
 
 
@@ -93,7 +91,7 @@ def doubts_of(
             np.nan_to_num(distance)
         )
     has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
-    likely = [of_rivals / _RIVAL_BARS, if_stopped * has_no_readback / THRESHOLD, *lasting]
+    likely = [of_rivals / BARS_IN_A_BOUND, if_stopped * has_no_readback / THRESHOLD, *lasting]
     return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))
 
 
@@ -113,8 +111,7 @@ def _of_a_second_magnet(fit: Fit) -> Array:
 
     Such a magnet shows only as a gain that is unlike the others.
     """
-    part = fit.model.parts["modulation_gain"]
-    gains = fit.values[part] / fit.model.means[part]
+    gains = fit.modulation_gains
     is_wild = fit.by_member(lambda section: section.pulls["modulation_gain"]) > THRESHOLD
     share_of_second = np.abs(1 - np.median(gains) / np.where(is_wild, gains, np.median(gains)))
     return np.tile(_MAGNETS_APART * share_of_second * (fit.model.gain_doubts == 0), (2, 1))

@@ -10,7 +10,8 @@ import numpy as np
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
-from .doubts import BARS_IN_A_BOUND, Doubts, doubts_of
+from .doubts import Doubts, doubts_of
+from .faults.kinds import BARS_IN_A_BOUND, EXPECTED_THRESHOLD, THRESHOLD
 from .feedback_settling import check_kicks
 from .fit import Fit
 from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
@@ -20,9 +21,7 @@ from .status import Status
 from .stopped import bias_if_stopped
 from .wiring import large_strays, stray_magnets
 
-RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
-_SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
-_CHANGES = 3.0  # and by which its shift must change with the beam's position
+_CHANGES = 3.0  # standard deviations by which a magnet's shift must change with the beam's position
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
@@ -175,19 +174,19 @@ def _response(fit: Fit, passes: Array, margin: float) -> tuple[Array, Array, Arr
     anything. So a shift must be there, and change with the beam's position.
     """
     gain, error = fit.by_member(lambda part: part.gains.at_fitted_centres)
-    dead = (np.abs(gain) <= RESPONDS * error) & (1 - gain > RESPONDS * error)
+    dead = (np.abs(gain) <= THRESHOLD * error) & (1 - gain > THRESHOLD * error)
     if not fit.setup.steers:
-        seen = np.abs(gain) > _SHOWS * error
+        seen = np.abs(gain) > EXPECTED_THRESHOLD * error
     else:
         free_gain, free_error = fit.by_member(lambda part: part.gains.measured)
-        seen = (np.abs(gain) > margin * RESPONDS * error) & (
+        seen = (np.abs(gain) > margin * THRESHOLD * error) & (
             (passes < 2) | (np.abs(free_gain) > margin * _CHANGES * free_error)
         )
         dead &= fit.model.gain_doubts == 0  # else the fit may have any centre, far or near
         dead |= (np.abs(free_gain) <= _CHANGES * free_error) & (
-            1 - free_gain > RESPONDS * free_error
+            1 - free_gain > THRESHOLD * free_error
         )
-    has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error)
+    has_weak_response = (passes == 1) & (np.abs(gain) < (THRESHOLD + _CHANGES) * error)
     return seen, has_weak_response, dead
 
 

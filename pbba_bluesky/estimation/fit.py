@@ -114,6 +114,12 @@ class Fit:
         widths = self.model.widths[self.model.parts[block]]
         return BLOCKS[block].in_rows(np.where(np.isnan(joined), widths, joined))
 
+    @property
+    def modulation_gains(self) -> Array:
+        """Each member's fitted gain, over the one that was expected before the run."""
+        part = self.model.parts["modulation_gain"]
+        return np.asarray(self.values[part] / self.model.means[part])
+
     def by_member(self, of_section: Callable[[SectionFit], Array]) -> Array:
         """Join what each section has for its members, which are along the last axis."""
         return self._joined("modulation_gain", of_section)

@@ -61,8 +61,7 @@ def fit_section(
         if has_time and (has_converged or step == _TRY_BLOCKS_AT):
             blocks = fit.blocks
             fit = replace(fit, blocks=blocks + _new_blocks(fit, solution))
-            if "bpm_pickup" in blocks:
-                fit = _without_needless_pickup(fit, readings)
+            fit = _without_needless_blocks(fit, blocks, readings)
             has_converged &= fit.blocks == blocks
         if has_time and has_converged:
             if gives_values:
@@ -74,10 +73,12 @@ def fit_section(
                 has_converged, rounds_left = False, rounds_left - 1
         if has_converged or not solution.step.any():  # or no step lowers the cost any more
             break
+        if fit.is_hopeless and step >= _ENOUGH_STEPS:
+            break
     if gives_values and fit.influence is None:
         fit = run_exact_test(fit, readings, optimum)[0]
     fit = _with_diagnostics(fit, solution)
-    can_judge_bpms = has_converged or step >= _ENOUGH_STEPS
+    can_judge_bpms = (has_converged or step >= _ENOUGH_STEPS) and not fit.is_hopeless
     return _find_faulty_bpms(fit, readings) if can_judge_bpms else (fit, {})
 
 
@@ -260,7 +261,7 @@ def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit,
     Return the fit with their errors, and by how many error bars the offsets or their errors have
     moved, in rms.
     """
-    rows = fit.parallel_offsets().rows
+    rows = fit.parallel_offsets.rows
     errors = np.linalg.norm(fit.offsets_factor(), axis=1)
     last_step = np.abs(rows @ whole_step[: rows.shape[2]])
     errors_before = 0.0 if fit.offset_errors is None else fit.offset_errors
@@ -308,19 +309,19 @@ def _new_blocks(fit: SectionFit, solution: Solution, only: Sequence[str] = ()) -
     return tuple(optional.called_for(solution.pieces, solution.covariance_factor, widths, only))
 
 
-def _without_needless_pickup(fit: SectionFit, readings: Readings) -> SectionFit:
-    """Stop fitting the BPMs' pickup if it only stood in for what the fit has explained since.
-
-    It is nearly the same as an offset, so it widens every error bar.
-    """
-    part = fit.section.parts["bpm_pickup"]
-    fitted = fit.values[part], fit.covariance.rows(part), fit.prior_variances[part]
-    if optional.is_still_called_for(*fitted):
-        return fit
-    values = fit.values.copy()
-    values[part] = 0
-    fit = replace(fit, values=values, blocks=tuple(b for b in fit.blocks if b != "bpm_pickup"))
-    return replace(fit, fitted_state=fit.state_at(readings, fit.state.numbers))
+def _without_needless_blocks(
+    fit: SectionFit, names: Sequence[str], readings: Readings
+) -> SectionFit:
+    """Stop fitting any of these blocks that stood in for what the fit has explained since."""
+    for name in (name for name in names if BLOCKS[name].resembles_offsets):
+        part = fit.section.parts[name]
+        fitted = fit.values[part], fit.covariance.rows(part), fit.prior_variances[part]
+        if not optional.is_still_called_for(*fitted):
+            values = fit.values.copy()
+            values[part] = fit.priors.means[part]
+            fit = replace(fit, values=values, blocks=tuple(b for b in fit.blocks if b != name))
+            fit = replace(fit, fitted_state=fit.state_at(readings, fit.state.numbers))
+    return fit
 
 
 def _with_outliers(fit: SectionFit, found: Sequence[Outlier], readings: Readings) -> SectionFit:

@@ -107,7 +107,7 @@ def earlier_offsets(fit: SectionFit, readings: Readings) -> tuple[Array, Array]:
     earlier, error = model.setup.earlier[..., members]
     if np.isnan(earlier).all():
         return np.zeros((0, len(fit.values))), np.zeros(0)
-    bpms, parallel = model.steering.bpm_of[:, members], fit.parallel_offsets()
+    bpms, parallel = model.steering.bpm_of[:, members], fit.parallel_offsets
     first_readings = np.take_along_axis(readings.points[0].orbit, bpms, 1)
     residual = (first_readings + parallel.value - earlier) / error
     # A run under feedback adds to what the earlier one found; others measure it afresh.

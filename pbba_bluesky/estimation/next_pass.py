@@ -21,7 +21,7 @@ from pbba_bluesky.planning.timing import (
 )
 
 from .assessment import Assessment
-from .evidence import RESPONDS
+from .faults.kinds import THRESHOLD
 from .fit import Fit
 from .noise.sources import Stretch
 from .parameters import BLOCKS, REPEATABILITY
@@ -188,7 +188,7 @@ def _nudges(
     a clear response, and `pass_errors` are those to expect of the next pass.
     """
     design, evidence = fit.design, assessment.evidence
-    size = (RESPONDS + _CLEARLY) * pass_errors
+    size = (THRESHOLD + _CLEARLY) * pass_errors
     # It must differ from the pass before by well over that pass's error, and still count as near.
     near = np.maximum(size, design.precision / REPEATABILITY / 4)
     size += np.fmin(_CLEARLY * assessment.error, near)

@@ -49,6 +49,9 @@ class Block:
     effect
         If given, the block stays at its mean until the readings call for some block of this effect.
         That saves time and precision on the many machines that do not have it.
+    resembles_offsets
+        Whether the readings hardly tell it from the offsets, so that it widens every error bar. The
+        fit then drops it again, once they no longer call for it.
     """
 
     unit: str
@@ -59,6 +62,7 @@ class Block:
     is_complex: bool = False
     prior: Literal["fixed", "heavy-tailed", "learned", "bounded"] = "learned"
     effect: str = ""
+    resembles_offsets: bool = False
 
     @property
     def size(self) -> int:
@@ -128,7 +132,7 @@ BLOCKS = {
     "bpm_pickup": Block(
         "m", "member", 0, MICRO,
         "Its BPM follows a magnet's current, by a ground loop or a chamber that the yoke pushes.",
-        is_complex=True, effect=PICKUP,
+        is_complex=True, effect=PICKUP, resembles_offsets=True,
     ),
     "modulation_gain": Block(
         "1", "member", 1, 0.03, "The slope of an excitation curve differs from its chord."

@@ -10,13 +10,13 @@ from pbba_bluesky.arrays import Array
 
 from .covariance import Covariance
 from .faults.influence import Influence
-from .faults.kinds import Outlier
+from .faults.kinds import BARS_IN_A_BOUND, Outlier
 from .gains import Gains
 from .model import bpms as bpm_model
 from .model.section import Readings, Section, State
 from .noise.priors import Priors
 from .noise.sources import Noise
-from .parameters import BLOCKS, Named, by_own_centres, named
+from .parameters import BLOCKS, LARGEST_ERROR, Named, by_own_centres, named
 
 
 @dataclass(frozen=True)
@@ -119,6 +119,17 @@ class SectionFit:
         assert self.fitted_state is not None, "no point has been fitted"
         return self.fitted_state
 
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether another program's readings leave most magnets without a useful bound.
+
+        No more readings will be taken, and a search for faults would only describe their noise.
+        """
+        errors = self.offset_errors if self.section.model.setup.is_imported else None
+        if errors is None or not errors.size:
+            return False
+        return bool(BARS_IN_A_BOUND * np.median(errors) > LARGEST_ERROR)
+
     def state_at(self, readings: Readings, numbers: Array) -> State:
         """Return the model with these values, at any points."""
         return self.section.state(self.values, self.outliers, readings, numbers)
@@ -160,8 +171,9 @@ class SectionFit:
         basis = self.section.orbit.basis
         return np.asarray(np.diff(self.state.residual, axis=0) @ basis @ basis.T)
 
+    @cached_property
     def parallel_offsets(self) -> ParallelOffsets:
-        """Return what each member's BPM would read with the beam moved onto the fitted centre."""
+        """What each member's BPM would read with the beam moved onto the fitted centre."""
         section = self.section
         in_machine = section.model.steering.bpm_of[:, section.members]
         bpms = (section.bpms == in_machine[..., None]).argmax(axis=2)
@@ -173,5 +185,5 @@ class SectionFit:
 
     def offsets_factor(self) -> Array:
         """Return a factor of the covariance of the parallel offsets, for x and then y."""
-        rows = self.parallel_offsets().rows
+        rows = self.parallel_offsets.rows
         return self.covariance.propagated(rows.reshape(-1, rows.shape[2]), np.arange(rows.shape[2]))

@@ -5,17 +5,15 @@ Its centre is then known only from the last pass in which it did shift the orbit
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from pbba_bluesky.arrays import Array
 
-from .faults.kinds import THRESHOLD
+from .faults.kinds import EXPECTED_THRESHOLD, THRESHOLD
 from .fit import Fit
 from .parameters import REPEATABILITY
 from .passes import centres_by_pass
 from .section_fit import SectionFit
-
-_MAD_TO_SIGMA = 1.48
-_SHOWS = 3.5  # standard deviations by which one pass must show a shift
 
 
 def bias_if_stopped(fit: Fit, distances: dict[int, Array]) -> Array:
@@ -36,7 +34,7 @@ def bias_if_stopped(fit: Fit, distances: dict[int, Array]) -> Array:
             continue
         found, error = centres_by_pass(fit, iteration)
         shift = np.hypot(*np.nan_to_num((distance + centres - found) / error))
-        members &= is_first | ((shift > _SHOWS) & ~may_be_cancelled)
+        members &= is_first | ((shift > EXPECTED_THRESHOLD) & ~may_be_cancelled)
         from_afar = np.where(is_first, _gain_doubts(fit), REPEATABILITY) * np.hypot(*distance)
         bias = np.abs(found - centres) + THRESHOLD * np.hypot(error, from_afar)
         biases = np.where(members & (so_far[number] < passes), bias, biases)
@@ -46,10 +44,9 @@ def bias_if_stopped(fit: Fit, distances: dict[int, Array]) -> Array:
 
 def _gain_doubts(fit: Fit) -> Array:
     """Return the relative error of each gain, if only the other magnets vouch for it."""
-    part = fit.model.parts["modulation_gain"]
-    gains = fit.values[part] / fit.model.means[part]
+    gains = fit.modulation_gains
     deviations = np.abs(gains - np.median(gains))
-    spread = max(_MAD_TO_SIGMA * np.median(deviations), REPEATABILITY)
+    spread = max(np.median(deviations) / ndtri(0.75), REPEATABILITY)  # as for a Gaussian
     return np.asarray(spread + deviations / THRESHOLD)
 
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ..model.section import Section
 
 THRESHOLD = 5.0  # standard deviations; about one healthy run in fifty passes it somewhere by chance
+EXPECTED_THRESHOLD = 3.5  # the same for one effect that is expected, and not sought among thousands
+BARS_IN_A_BOUND = 3.0
 THROUGHOUT = 0  # in place of a point, for a fault that is there from the start
 _NO_SOURCE = -1
 # A "position" is that of a BPM along the beam, by which it reads a part of the beam's slope.
@@ -91,6 +93,8 @@ class Kind:
         What else joins the fit with it.
     shifts_offset
         Whether it changes what its BPM reads on any orbit, and so that BPM's offset.
+    is_there_throughout
+        Whether it comes back in every pass, so that further passes cannot rule it out.
     widest
         The width of its prior once it is fitted, which is as good as free.
     """
@@ -104,12 +108,8 @@ class Kind:
     threshold_in_steering: float = 2 * THRESHOLD
     companions: Callable[[Outlier, Schedule, Container[int]], list[Outlier]] | None = None
     shifts_offset: bool = False
+    is_there_throughout: bool = False
     widest: float = 1e-2
-
-    @property
-    def is_there_throughout(self) -> bool:
-        """Whether it comes back in every pass, so that further passes cannot rule it out."""
-        return self.occasions in (_every_magnet, _every_corrector, _once)
 
 
 # The courses.
@@ -213,15 +213,15 @@ KINDS = {
     ),
     "pickup": Kind(
         "a reading that follows a magnet's supply", "reading", _with_a_magnet, _every_magnet,
-        plausible=3 * MICRO,
+        plausible=3 * MICRO, is_there_throughout=True,
     ),
     "corrector pickup": Kind(
         "a reading that follows a corrector's supply", "reading", _with_a_corrector,
-        _every_corrector, plausible=0.03, shifts_offset=True, widest=1,
+        _every_corrector, plausible=0.03, shifts_offset=True, is_there_throughout=True, widest=1,
     ),
     "misplaced": Kind(
         "a BPM that is not where the lattice has it", "position", _from_a_point_on, _once,
-        plausible=0.5, widest=1,
+        plausible=0.5, is_there_throughout=True, widest=1,
     ),
     "kick": Kind(
         "a kick that appears", "kick", _from_a_point_on, _points_for_a_kick,
@@ -231,6 +231,7 @@ KINDS = {
     "stray": Kind(
         "a kick that follows another magnet's supply", "kick", _with_a_magnet, _every_magnet,
         plausible=0.05 * MICRO, threshold_in_steering=THRESHOLD, companions=_of_a_stray_kick,
+        is_there_throughout=True,
     ),
     "stray gradient": Kind(
         "a gradient that follows another magnet's supply", "gradient", _with_a_magnet, _never, 0,
@@ -238,6 +239,6 @@ KINDS = {
     ),
     "crossed": Kind(
         "a corrector that follows another's supply", "corrector", _with_a_corrector,
-        _every_corrector, plausible=1, widest=1,
+        _every_corrector, plausible=1, is_there_throughout=True, widest=1,
     ),
 }  # fmt: skip

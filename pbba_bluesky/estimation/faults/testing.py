@@ -8,7 +8,6 @@ from pbba_bluesky.arrays import Array
 
 from ..linearisation import Solution
 from ..model.section import Readings
-from ..parameters import LARGEST_ERROR
 from ..section_fit import SectionFit
 from .influence import Influence, Quantities, influence_of, would_move_an_offset
 from .kinds import THRESHOLD, Outlier
@@ -20,7 +19,7 @@ def quick_search(
     fit: SectionFit, readings: Readings, solution: Solution, is_settled: bool = False
 ) -> tuple[Outlier, ...]:
     """Return the further faults that stand out in the residuals. This is quick."""
-    if not solution.pieces or _is_hopeless(fit):
+    if not solution.pieces or fit.is_hopeless:
         return ()
     problem = _problem(fit, readings, solution)
     statistics = quick_statistics(problem, is_settled)
@@ -38,7 +37,7 @@ def run_exact_test(
     """
     section = fit.section
     influence, suspects = Influence.none(len(section.members)), list[Suspect]()
-    if not solution.pieces or _is_hopeless(fit):
+    if not solution.pieces or fit.is_hopeless:
         return fit, ()
     problem, quantities = _problem(fit, readings, solution), _quantities(fit)
     for candidates in exact_statistics(problem, quantities.rows):
@@ -77,13 +76,3 @@ def _quantities(fit: SectionFit) -> Quantities:
     sizes, faults = fit.values[places], fit.covariance.rows(places)
     is_clear = np.abs(sizes) > THRESHOLD * np.linalg.norm(faults, axis=1)
     return Quantities(fit.offsets_factor(), faults[is_clear], sizes[is_clear])
-
-
-def _is_hopeless(fit: SectionFit) -> bool:
-    """Return whether another program's readings leave most magnets without a value.
-
-    A bound holds three error bars. No more readings will be taken, and outliers would only describe
-    the noise.
-    """
-    errors = fit.offset_errors if fit.section.model.setup.is_imported else None
-    return bool(errors is not None and errors.size and np.median(errors) > LARGEST_ERROR / 3)

@@ -12,8 +12,8 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.planning.design import in_microns
 
-from ..doubts import BARS_IN_A_BOUND
 from ..evidence import USEFUL_BOUND
+from ..faults.kinds import BARS_IN_A_BOUND
 from ..log import Log
 from ..parameters import LARGEST_ERROR
 from ..rows import Row
