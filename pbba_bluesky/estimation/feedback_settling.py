@@ -17,6 +17,7 @@ from pbba_bluesky.planning.design import KNOWN_TO
 from .feedback_gains import feedback_gains
 from .fit import Fit
 from .model.schedule import Schedule
+from .section_fit import SectionFit
 
 _GAIN_ERROR = 0.25  # the part of the feedback's orbit by which its kicks may be off
 _TUNE_ERROR = 0.5  # the same for the whole orbit, whose two largest modes depend on the tune
@@ -128,7 +129,7 @@ def _pooled_steps(fit: Fit, wrong_knobs: Array) -> _Steps | None:
     if len(steps) < levels.shape[1] + 3:
         return None
     sums, changes, weights = map(np.array, zip(*steps))
-    good = fit.log.good_channels
+    good = fit.log.good_channels & ~(fit.by_channel(_follow_a_supply) > 0)
     for plane in np.flatnonzero(wrong_knobs.any(axis=1)):
         own_orbits = fit.model.expected_response[plane][:, wrong_knobs[plane]]
         patterns = orth(own_orbits * good[plane, :, None])
@@ -139,12 +140,18 @@ def _pooled_steps(fit: Fit, wrong_knobs: Array) -> _Steps | None:
     fitted = np.column_stack([basis, drift])
     left = sums[:, 1] - np.tensordot(fitted @ fitted.T, sums[:, 1], 1)
     left /= np.sqrt(len(steps) - fitted.shape[1])
-    # Slow motion adds to the noise of a sum.
+    # Slow motion adds to the noise of a sum: that of the beam, and that of single BPMs.
     variances = fit.reading_variance
     ratios = np.square(left).sum(axis=0) / variances
-    more = [[np.median(row[own])] for row, own in zip(ratios, good)]
+    more = np.maximum(ratios, [[np.median(row[own])] for row, own in zip(ratios, good)])
     shift, open_loop, seen = np.where(good, pooled.swapaxes(0, 1), 0)
     variances = variances * np.maximum(more, 1)
     return (
         _Steps(shift, open_loop, seen, variances, np.where(good, left, 0)) if basis.size else None
     )
+
+
+def _follow_a_supply(part: SectionFit) -> Array:
+    """Return the channels in which the fit has found pickup, which is no shift of the beam."""
+    places = [outlier.place for outlier in part.found if outlier.kind == "pickup"]
+    return np.isin(np.arange(len(part.section.channels)), places)

@@ -259,7 +259,8 @@ def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:
     beam = fit.by_channel(lambda part: part.state.readings) * fit.machine.reads
     noise = np.sqrt(np.nanmedian(fit.by_channel(lambda part: part.noise.white)))
     for bpm in np.flatnonzero(bpms):
-        for plane in reversed_planes(read[..., bpm], beam[..., bpm], noise):
+        others = log.bpms_out & (np.arange(len(bpms)) != bpm)
+        for plane in reversed_planes(read[..., bpm], beam[..., bpm], beam[..., others], noise):
             name = log.machine.bpms[bpm]
             yield Exclusion(SIGN_KINDS[plane], name, Status.BPM_REVERSED, len(log.points))
 

@@ -117,14 +117,17 @@ def _error_of_change(fit: SectionFit, readings: Readings, modes: Array, state: S
     )
 
 
-def reversed_planes(read: Array, beam: Array, noise: float) -> list[int]:
+def reversed_planes(read: Array, beam: Array, elsewhere: Array, noise: float) -> list[int]:
     """Return the planes in which a BPM reads the beam reversed, if it has no other fault.
 
-    `read` and `beam` are points by planes. The other BPMs give the `beam`.
+    `read` and `beam` are points by planes. The other BPMs give the `beam`, and also the beam
+    `elsewhere`: at the other failed BPMs, along a last axis. It may have the cables of one of those.
     """
     sizes = np.linalg.norm(read, axis=0)
     correlations = (read * beam).sum(axis=0) / (sizes * np.linalg.norm(beam, axis=0) + 1e-300)
     has_moved = sizes > LEAST_MOTION * noise * np.sqrt(len(read))
-    if (has_moved & (np.abs(correlations) < _FOLLOWS)).any():
+    miss = np.linalg.norm(read - np.sign(correlations) * beam)
+    is_swapped = (np.linalg.norm(read[..., None] - elsewhere, axis=(0, 1)) < miss).any()
+    if is_swapped or (has_moved & (np.abs(correlations) < _FOLLOWS)).any():
         return []
     return list(np.flatnonzero(has_moved & (correlations < 0)).tolist())
