@@ -114,6 +114,12 @@ class Fit:
         widths = self.model.widths[self.model.parts[block]]
         return BLOCKS[block].in_rows(np.where(np.isnan(joined), widths, joined))
 
+    @property
+    def modulation_gains(self) -> Array:
+        """Each member's fitted gain, over the one that was expected before the run."""
+        part = self.model.parts["modulation_gain"]
+        return np.asarray(self.values[part] / self.model.means[part])
+
     def by_member(self, of_section: Callable[[SectionFit], Array]) -> Array:
         """Join what each section has for its members, which are along the last axis."""
         return self._joined("modulation_gain", of_section)
@@ -253,7 +259,8 @@ def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:
     beam = fit.by_channel(lambda part: part.state.readings) * fit.machine.reads
     noise = np.sqrt(np.nanmedian(fit.by_channel(lambda part: part.noise.white)))
     for bpm in np.flatnonzero(bpms):
-        for plane in reversed_planes(read[..., bpm], beam[..., bpm], noise):
+        others = log.bpms_out & (np.arange(len(bpms)) != bpm)
+        for plane in reversed_planes(read[..., bpm], beam[..., bpm], beam[..., others], noise):
             name = log.machine.bpms[bpm]
             yield Exclusion(SIGN_KINDS[plane], name, Status.BPM_REVERSED, len(log.points))
 
