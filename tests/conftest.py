@@ -1,14 +1,20 @@
 """Fixtures. The environment is set first, because EPICS reads it once, on import."""
 
+import copy
 import gc
 import os
+import pickle
 import shutil
 import subprocess
 import sys
+from functools import cache
+from importlib import metadata
 from types import SimpleNamespace
 
 import pytest
 from support import PATIENCE_S, free_port, lacking, small_ring, stop
+
+from pbba_bluesky import parallel
 
 os.environ |= {
     "EPICS_CA_ADDR_LIST": "127.0.0.1",
@@ -75,14 +81,48 @@ def each_kind_of_document_is_validated_once():
 
 @pytest.fixture(autouse=True, scope="session")
 def without_work_that_no_test_can_see():
-    """Skip the wait for the disk, and the stack that Bluesky formats for each stub.
+    """Skip the wait for the disk, the stack that Bluesky formats for each stub, and repeated look-ups.
 
     The first matters only in a power cut. The second only adds to a warning about an unused stub.
     """
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", lambda descriptor: None)
         patch.setattr("bluesky.utils.traceback", SimpleNamespace(format_stack=list))
+        patch.setattr(metadata, "version", cache(metadata.version))
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def each_design_is_made_once():
+    """Most runs are on the same few machines, and choosing their groups takes a tenth of a run."""
+    from pbba_bluesky.plans.methods.record import Method
+
+    design_for, designs = Method.design_for, {}
+
+    def design_once(method, machine, *arguments, **options):
+        key = method, machine.to_json(), pickle.dumps((arguments, options))
+        if key not in designs:
+            designs[key] = design_for(method, machine, *arguments, **options)
+        return copy.deepcopy(designs[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Method, "design_for", design_once)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def without_threads_side_by_side():
+    """Compute in one thread, since other tests use the other cores. Gives the check it replaces."""
+    is_in_a_worker = parallel._is_in_a_worker
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(parallel, "_is_in_a_worker", lambda: True)
+        yield is_in_a_worker
+
+
+@pytest.fixture
+def threads_side_by_side(without_threads_side_by_side, monkeypatch):
+    """Compute on all cores, as outside the tests."""
+    monkeypatch.setattr(parallel, "_is_in_a_worker", without_threads_side_by_side)
 
 
 @pytest.fixture(autouse=True)
@@ -116,10 +156,10 @@ def page():
 
     if not (chromium := shutil.which("chromium")):
         lacking("chromium is not installed")
-    expect.set_options(timeout=90_000)
+    expect.set_options(timeout=1000 * PATIENCE_S)
     with sync_playwright() as driver:
         tab, errors = driver.chromium.launch(executable_path=chromium).new_page(), []
-        tab.set_default_timeout(90_000)
+        tab.set_default_timeout(1000 * PATIENCE_S)
         tab.on("pageerror", errors.append)
         yield tab
     assert not errors
@@ -128,8 +168,12 @@ def page():
 @pytest.fixture
 def patient_reads(monkeypatch):
     """Wait for a server's answer however long a busy computer holds the server up."""
-    for protocol in ("channel_access", "tango"):
-        monkeypatch.setattr(f"pbba_bluesky.devices.controls.{protocol}.READ_TIMEOUT", PATIENCE_S)
+    from pbba_bluesky.devices.controls import channel_access, own_devices, pv_access, tango
+
+    for protocol in (channel_access, pv_access, tango):
+        monkeypatch.setattr(protocol, "READ_TIMEOUT", PATIENCE_S)
+    for ask in (pv_access.PvAccess._ask, own_devices.OwnDevices._each):
+        monkeypatch.setattr(ask, "__defaults__", (PATIENCE_S,))
 
 
 @pytest.fixture(scope="session")

@@ -11,15 +11,10 @@ from pbba_bluesky.plans import align, apply_offsets
 from pbba_bluesky.records.report.verdict import next_steps
 
 
-@pytest.fixture
-def measured(ring, tmp_path):
+def test_apply_measure_again_find_zero_and_undo(ring, capsys):
     session = simulated(ring, catalog=None, faults=[Fault("stuck", "QD4")])
-    result = run(session, align)
-    return session, result, str(session.report(out=tmp_path / "out").with_name("offsets.csv"))
-
-
-def test_apply_measure_again_find_zero_and_undo(measured, capsys):
-    session, first, table = measured
+    first = run(session, align)
+    table = str(session.report(out="out").with_name("offsets.csv"))
     before = dict(session.simulation.settings)
     session.RE(apply_offsets(session.rig, table))
     assert "change/µm" in capsys.readouterr().out
@@ -39,8 +34,8 @@ def test_apply_measure_again_find_zero_and_undo(measured, capsys):
     assert session.simulation.settings == before
 
 
-def test_offset_changed_in_between_is_refused(measured):
-    session, _, table = measured
+def test_offset_changed_in_between_is_refused(ring, tmp_path):
+    session, table = simulated(ring), shifts_table(tmp_path)
     pv = session.rig.bpms.channels[2].offset_pv
     session.simulation.write([pv], [0.05])
     before = dict(session.simulation.settings)
@@ -49,8 +44,8 @@ def test_offset_changed_in_between_is_refused(measured):
     assert session.simulation.settings == before
 
 
-def test_offset_that_does_not_take_rolls_all_back(measured):
-    session, _, table = measured
+def test_offset_that_does_not_take_rolls_all_back(ring, tmp_path):
+    session, table = simulated(ring), shifts_table(tmp_path)
     simulation, pv = session.simulation, session.rig.bpms.channels[2].offset_pv
     before, write = dict(simulation.settings), simulation.write
     simulation.write = lambda pvs, values: write(

@@ -14,7 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import PATIENCE_S, ROOT
 
 from pbba_bluesky.cli import main
 
@@ -108,7 +108,7 @@ def test_profile_in_a_real_ipython(ring, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     typed = "RE(align(rig))\nprint('rows', len(db[-1].table()), len(result().table()))\nreport()\n"
     command = [sys.executable, "-m", "IPython", "--profile-dir=profile", "--simple-prompt"]
-    done = subprocess.run(command, input=typed, capture_output=True, text=True, timeout=200)
+    done = subprocess.run(command, input=typed, capture_output=True, text=True, timeout=PATIENCE_S)
     assert "RE(align(rig))" in done.stdout
     assert re.search(r"rows \d\d 12", done.stdout), done.stdout + done.stderr
     assert list(tmp_path.glob("pbba-results/*/report.html"))

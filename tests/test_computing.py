@@ -9,7 +9,7 @@ import threading
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
-from support import simulated, small_ring, with_channels
+from support import PATIENCE_S, simulated, small_ring, with_channels
 
 from pbba_bluesky import Fault, MachineError, open_session
 from pbba_bluesky.plans import align
@@ -17,7 +17,6 @@ from pbba_bluesky.plans.measuring import fitting
 from pbba_bluesky.plans.safety.modulation_limits import ModulationLimits
 
 PERMIT_PV = "VETO"
-LONGEST_HOLD_S = 60  # only a test that fails waits so long
 
 
 class Hold:
@@ -37,7 +36,7 @@ class Hold:
         def held(*arguments):
             if not self._began.is_set() and when():
                 self._began.set()
-                self.has_timed_out = not self._released.wait(LONGEST_HOLD_S)
+                self.has_timed_out = not self._released.wait(PATIENCE_S)
             return function(*arguments)
 
         return held
@@ -124,7 +123,7 @@ class Bench:
 
 
 @pytest.fixture
-def bench(tmp_path):
+def bench(tmp_path, threads_side_by_side):
     bench = Bench(tmp_path)
     yield bench
     bench.hold.release()

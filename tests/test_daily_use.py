@@ -1,4 +1,4 @@
-"""The shell, pipes, notebooks, Dask, the question before a write, and the report in a browser."""
+"""The shell, pipes, Dask, the question before a write, and the report in a browser."""
 
 import json
 import shutil
@@ -8,7 +8,7 @@ import sys
 import pexpect
 import pytest
 from bluesky.simulators import check_limits, summarize_plan
-from support import PBBA, lacking, run, simulated, with_channels
+from support import PATIENCE_S, PBBA, lacking, run, simulated, with_channels
 
 from pbba_bluesky import Fault, InputError, open_session, seed_study
 from pbba_bluesky.plans import align
@@ -18,7 +18,7 @@ def test_shell_in_a_terminal(ring, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.setenv("PROMPT_TOOLKIT_NO_CPR", "1")
     shell = pexpect.spawn(
-        PBBA[0], [*PBBA[1:], "shell", str(ring), "--model", "linear"], timeout=60, encoding="utf-8"
+        PBBA[0], [*PBBA[1:], "shell", str(ring), "--model", "linear"], timeout=PATIENCE_S, encoding="utf-8"
     )
     try:
         shell.expect_exact("RE(align(rig))")
@@ -60,7 +60,7 @@ for _ in range(2):
         print(error, control.time)
 print(session.result())
 """
-    program = pexpect.spawn(sys.executable, ["-c", code], timeout=60, encoding="utf-8")
+    program = pexpect.spawn(sys.executable, ["-c", code], timeout=PATIENCE_S, encoding="utf-8")
     try:
         for answer, expected in (("", "Nothing was written. 0.0"), ("y", r"about \d+ s left")):
             program.expect_exact("[y/N]")
@@ -80,27 +80,6 @@ def test_preview_moves_nothing_even_on_a_run_engine(ring, capsys):
     with pytest.raises(InputError, match="RunEngine's replies"):
         session.RE(message for message in align(session.rig) if message.command != "read")
     assert session.simulation.settings == before
-
-
-def test_notebook(ring, tmp_path, monkeypatch):
-    from nbclient import NotebookClient
-    from nbformat.v4 import new_code_cell, new_notebook
-
-    for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / "jupyter"))
-    cells = [
-        f"from pbba_bluesky import open_session\ns = open_session({str(ring)!r}, model='linear')\n"
-        "from pbba_bluesky.plans import align\ns.rig",
-        "s.RE(align(s.rig));",
-        "s.result()",
-    ]
-    notebook = NotebookClient(
-        new_notebook(cells=list(map(new_code_cell, cells))), timeout=200
-    ).execute()
-    rig, plots, result = ([o.get("data", {}) for o in cell.outputs] for cell in notebook.cells)
-    assert "12 quadrupoles" in rig[-1]["text/plain"]
-    assert any("image/png" in output for output in plots)
-    assert "<td>BPM1</td>" in result[-1]["text/html"]
 
 
 def test_dask_cluster(ring):
@@ -145,6 +124,7 @@ def test_report_in_a_browser(ring):
     path, requests, errors = session.report(out="out").resolve(), [], []
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=chromium).new_page(offline=True)
+        page.set_default_timeout(1000 * PATIENCE_S)
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: errors.append(message.text))
         page.goto(path.as_uri())

@@ -10,7 +10,7 @@ import nbformat
 import pytest
 import write_reference
 from nbclient import NotebookClient
-from support import ROOT, small_ring, with_channels
+from support import PATIENCE_S, ROOT, small_ring, with_channels
 
 import pbba_bluesky
 from pbba_bluesky import devices, load_machine, plans
@@ -38,13 +38,17 @@ def test_python_examples_run(page):
     assert namespace["session"].result().ok
 
 
-def test_tutorial_runs_in_a_notebook():
+def test_tutorial_runs_in_a_notebook(tmp_path, monkeypatch):
+    for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / "jupyter"))
     assert {page for page in PAGES if blocks(page, "python")} == {"methods.md", "tutorial.md"}
-    cells = [nbformat.v4.new_code_cell(block) for block in blocks("tutorial.md", "python")]
-    NotebookClient(nbformat.v4.new_notebook(cells=cells), timeout=300).execute()
+    cells = list(map(nbformat.v4.new_code_cell, [*blocks("tutorial.md", "python"), "rig"]))
+    NotebookClient(nbformat.v4.new_notebook(cells=cells), timeout=PATIENCE_S).execute()
     shown = {cell.source.splitlines()[-1]: str(cell.outputs) for cell in cells}
     assert "55 of 55 BPMs ok" in shown['RE(align(rig), comment="my first run")']
-    assert "<table" in shown["result()"]
+    assert "image/png" in shown['RE(align(rig), comment="my first run")']
+    assert "<td>BPM_02_1</td>" in shown["result()"]
+    assert "97 quadrupoles" in shown["rig"]
 
 
 @pytest.mark.parametrize("page", PAGES)

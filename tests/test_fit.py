@@ -1,19 +1,16 @@
 """The fit on machines that move: true error bars, the noise found, and what it cannot explain."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import assert_accurate, log_with, not_ok, run, simulated, small_ring, wrongness
+from support import assert_accurate, not_ok, run, simulated, small_ring, wrongness
 
 from pbba_bluesky import Errors, load_machine
 from pbba_bluesky.arrays import rms
-from pbba_bluesky.estimation.conclusion import conclude
 from pbba_bluesky.estimation.noise.sources import SOURCES
 from pbba_bluesky.plans import align
 from pbba_bluesky.records.report.verdict import verdict
-from pbba_bluesky.simulation.truth import true_offsets, twin_of
 
 MOTIONS = {
     "jitter": {"jitter": 2e-6},
@@ -39,8 +36,8 @@ def test_error_bars_stay_true(machine, motion):
     assert np.abs(pulls).max() < 5
 
 
-def test_all_motions_at_once(machine):
-    result = run(simulated(machine, "tracking", conditions="rough"), align)
+def test_rough_spear3():
+    result = run(simulated("spear3", "tracking", seed=11, conditions="rough"), align)
     assert len(not_ok(result)) <= 2
     assert result.beam_time < 260
     assert_accurate(result)
@@ -66,37 +63,9 @@ def test_fitted_gains_and_rolls_are_the_machines(machine):
     assert np.corrcoef(gains.ravel(), truth.corrector_gains.ravel())[0, 1] > 0.8
 
 
-@pytest.fixture(scope="module")
-def healthy(machine):
-    return run(simulated(machine), align)
-
-
-@pytest.mark.parametrize("place", [0, 1, -1], ids=["first", "second", "last"])
+@pytest.mark.parametrize("when", [20, 41, 55, 62])
 @pytest.mark.parametrize("what", ["reading", "beam"])
-def test_a_jump_at_a_step_of_the_last_pass_gives_no_wrong_number(healthy, what, place):
-    twin, log = twin_of(healthy), healthy.log
-    jump = np.zeros_like(log.points[0].orbit)
-    if what == "reading":
-        jump[1, 4] = 60e-6
-    else:
-        before = twin.readings(twin.orbit())
-        twin.beam.stray_kicks[0, log.machine.lattice.index["QD6"]] = 3e-6
-        jump = twin.readings(twin.orbit()) - before
-    assert np.abs(jump).max() > 5e-6
-    first = log.passes[healthy.iterations][place]
-    moved = [replace(p, orbit=p.orbit + jump, samples=p.samples + jump) for p in log.points[first:]]
-    rows = conclude(log_with(log, [*log.points[:first], *moved])).rows
-    for row, true in zip(rows, true_offsets(twin_of(healthy), healthy).T):
-        if row.ok:
-            misses = np.abs(row.offset - true)
-            if row.magnet == "QF5" and what == "reading":  # its offset is another after the jump
-                misses = np.minimum(misses, np.abs(row.offset - true - jump[:, 4]))
-            assert (misses < 5 * np.array(row.error)).all(), row
-    assert sum(row.ok for row in rows) > len(rows) / 2
-
-
-@pytest.mark.parametrize(("what", "when"), [("reading", 41), ("beam", 20)])
-def test_a_run_goes_on_past_a_jump_and_gives_no_wrong_number(machine, what, when):
+def test_a_jump_in_mid_run_gives_no_wrong_number(machine, what, when):
     session = simulated(machine, seed=when)
     simulation, readings = session.simulation, session.simulation.beam.readings
     kicks, jump = np.zeros((2, len(machine.lattice))), np.zeros((2, len(machine.bpms)))
@@ -129,11 +98,9 @@ def test_centres_that_move_with_current_are_a_bias_that_the_report_states(machin
     assert "centre moves with its current" in session.report(out=tmp_path / "out").read_text()
 
 
-def test_large_ring_is_fitted_in_sections(tmp_path):
+def test_large_ring_is_fitted_in_sections(tmp_path, threads_side_by_side):
     path = small_ring(tmp_path, cells=43)
     result = run(simulated(path, conditions="typical"), align)
     assert len(result.fit.sections) == 2
     assert result.ok
     assert 0.7 < rms(wrongness(result)[1], None) < 1.3
-
-

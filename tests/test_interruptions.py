@@ -30,13 +30,14 @@ class Bench:
         plan = align(self.session.rig, **OPTIONS)
 
         def note(message):
-            command, _, moved = situation = self._situation(message, plan)
+            command, _, moved = situation = self.situation(message, plan)
             situations.setdefault(situation, len(self.commands))
             kinds.setdefault((command, moved, "set" in self.commands), len(self.commands))
             self.commands.append(message.command)
 
         self.engine.msg_hook = note
         result = run(self.session, lambda rig: plan)
+        self.situations = set(situations)
         self.distinct = list(situations.values())  # the index of each situation's first message
         # The same for each kind of message in each state of the machine, wherever it is sent from.
         self.kinds = list(kinds.values())
@@ -44,7 +45,7 @@ class Bench:
         self.truth = true_offsets(twin_of(result), result)
         assert all(self.simulation.state()[1].ravel())
 
-    def _situation(self, message, plan):
+    def situation(self, message, plan):
         """Return what a message does, where the plan sends it, and what is moved at that time."""
         places = []
         while plan := getattr(plan, "gi_yieldfrom", None):
@@ -119,7 +120,29 @@ def test_pause_and_resume_at_every_kind_of_message(bench):
         bench.assert_complete(index)
 
 
-def test_failing_device_at_every_kind_of_message(bench):
+def test_one_run_is_paused_and_resumed_in_each_situation_that_it_meets(bench):
+    plan, met = align(bench.session.rig, **OPTIONS), set()
+
+    def pause_if_new(message):
+        situation = bench.situation(message, plan)
+        if situation in bench.situations - met and message.command != "close_run":
+            met.add(situation)
+            bench.engine.loop.create_task(bench.engine._request_pause_coro())
+
+    bench.engine.msg_hook = pause_if_new
+    with pytest.raises(RunEngineInterrupted):
+        bench.engine(plan)
+    while bench.engine.state == "paused":
+        assert (bench.simulation.state()[0] == bench.strengths).all()
+        with contextlib.suppress(RunEngineInterrupted):
+            bench.engine.resume()
+    assert len(met) > 0.8 * len(bench.situations)  # a pause takes the plan past a few of them
+    bench.assert_restored("paused in every situation")
+    assert bench.session.result().ok
+    assert_accurate(bench.session.result())
+
+
+def test_failing_device_in_every_situation(bench):
     class Broken:
         name, parent = "broken", None
 
@@ -127,7 +150,7 @@ def test_failing_device_at_every_kind_of_message(bench):
             raise ZeroDivisionError
 
     bench.engine.msg_hook = None
-    for index in bench.kinds:
+    for index in bench.distinct:
         countdown = iter(range(index, -(10**6), -1))
         bench.rewind_noise()
 

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from support import PBBA, ROOT, run, simulated, small_ring, stop, wait_until
+from support import PATIENCE_S, PBBA, ROOT, run, simulated, small_ring, stop, wait_until
 
 from pbba_bluesky import (
     InputError,
@@ -20,16 +20,20 @@ from pbba_bluesky import (
     load_machine,
     open_session,
 )
+from pbba_bluesky.devices.controls.channel_access import ChannelAccess
 from pbba_bluesky.devices.controls.router import Router
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.storage.catalog import Catalog
 
+SPEED = 40
+
 
 class Ioc:
     program = PBBA
+    timing = f"[timing]\nmove_timeout_s = {SPEED * PATIENCE_S}"
 
     def __init__(self, folder, *options):
-        self.source, self.file = small_ring(folder), folder / "ioc/machine.toml"
+        self.source, self.file = small_ring(folder, self.timing), folder / "ioc/machine.toml"
         self.command = [
             *self.program,
             "ioc",
@@ -39,7 +43,7 @@ class Ioc:
             "--model",
             "linear",
         ]
-        self.command += ["--speed", "40", "--error", "bpm_noise=0.05e-6", *options]
+        self.command += ["--speed", str(SPEED), "--error", "bpm_noise=0.05e-6", *options]
         self.start()
         self.session = open_session(
             self.file, live=True, yes=True, progress=False, control=self.control()
@@ -75,7 +79,7 @@ class Ioc:
             "--live",
             "--yes",
             "--iterations",
-            "50",
+            "1000",
             "--out",
             "out",
             *options,
@@ -94,12 +98,14 @@ class SteppedControl(Router):
     def __init__(self, machine, process):
         super().__init__(machine)
         self._process, self._time = process, 0.0
+        self.rejecting_pvs = []  # whose writes are not waited for
         self.is_virtual, self.poll_interval = True, machine.timing.orbit_read_s
         self.now, self.sleep = lambda: self._time, self._advance
 
     def write(self, pvs, values):
         super().write(pvs, values)
-        wait_until(lambda: (self.read(pvs)[0] == values).all())
+        is_rejected = np.isin(pvs, self.rejecting_pvs)
+        wait_until(lambda: ((self.read(pvs)[0] == values) | is_rejected).all())
         self._advance(0)
 
     def _advance(self, seconds):
@@ -112,13 +118,14 @@ class SteppedIoc(Ioc):
     """An IOC that waits for its client, so that the computer's speed does not matter."""
 
     program = (sys.executable, ROOT / "tests/servers/stepped_ioc.py")
+    timing = ""
 
     def control(self):
         return SteppedControl(load_machine(self.file), self.process)
 
 
 @pytest.fixture
-def serve(tmp_path, repeater):
+def serve(tmp_path, repeater, patient_reads):
     started = []
 
     def start(*options, kind=Ioc):
@@ -169,7 +176,9 @@ def test_check_finds_the_period_of_served_bpms(serve):
 
 def test_faults_over_channel_access(serve):
     faults = ["rejecting:QF3", "invalid:BPM6", "stale:BPM9", "gain:HC2"]
-    ioc = serve(*(word for fault in faults for word in ("--fault", fault)))
+    options = (word for fault in faults for word in ("--fault", fault))
+    ioc = serve("--speed", "1", *options, kind=SteppedIoc)
+    ioc.session.rig.control.rejecting_pvs = [ioc.session.machine.magnets["QF3"].setpoint_pv]
     ioc.session.RE(align(ioc.session.rig))
     result = ioc.session.result()
     assert {row.magnet for row in result.rows if not row.ok} == {"QF3", "QD6", "QF9"}
@@ -178,8 +187,10 @@ def test_faults_over_channel_access(serve):
     assert ioc.is_restored()
 
 
-def test_missing_pvs_and_wrong_units_are_named(serve):
+def test_missing_pvs_and_wrong_units_are_named(serve, monkeypatch):
     ioc = serve()
+    # All PVs that exist are connected by now, so the others need not be waited for.
+    monkeypatch.setattr(ChannelAccess.connect, "__defaults__", (0.1,))
     table = ioc.file.with_name("channels.csv")
     clean = table.read_text()
     table.write_text(clean.replace("QF3:RB", "QF3:GONE").replace("VC1:SP", "VC1:LOST"))
@@ -203,7 +214,7 @@ def test_signal_restores_the_machine(serve, tmp_path, number, method):
     for _ in range(3):  # an impatient operator
         process.send_signal(number)
         time.sleep(0.05)
-    output = process.communicate(timeout=200)[0]
+    output = process.communicate(timeout=PATIENCE_S)[0]
     assert process.returncode == 1, output
     assert "Traceback" not in output
     assert ioc.is_restored()

@@ -90,8 +90,8 @@ def test_documents_give_the_log_that_the_plan_had(faulty_run):
         assert np.array_equal(*both, equal_nan=True), name
 
 
-def test_simulated_run_follows_from_its_seed(path, faulty_run):
-    first, again = faulty_run[0], run(simulated(path, seed=3, faults=FAULTS), align)
+def test_simulated_run_follows_from_its_seed(path, threads_side_by_side):
+    first, again = (run(simulated(path, seed=3, faults=FAULTS), align) for _ in range(2))
     assert again.table().drop(columns="uid").equals(first.table().drop(columns="uid"))
     assert np.array_equal(again.fit.values, first.fit.values)
     assert (again.beam_time, again.messages) == (first.beam_time, first.messages)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
 from support import (
+    PATIENCE_S,
     free_port,
     run,
     simulated,
@@ -22,17 +23,18 @@ from support import (
 )
 
 from pbba_bluesky import Errors, InputError, MachineError, check_machine, compare, open_session
+from pbba_bluesky.devices.controls import channel_access, own_devices, pv_access
 from pbba_bluesky.devices.controls.router import Router
 from pbba_bluesky.plans import align, apply_offsets
 
-QUICK = """
+QUICK = f"""
 [timing]
 quadrupole_settle_s = 0.08
 corrector_settle_s = 0.08
 orbit_read_s = 0.04
-move_timeout_s = 5
+move_timeout_s = {PATIENCE_S}
 [beam]
-current_pv = "{0}CURRENT{1}"
+current_pv = "{{0}}CURRENT{{1}}"
 """
 
 
@@ -50,7 +52,12 @@ def quirky(prefix):
 
 
 @pytest.fixture
-def serve(repeater):
+def serve(repeater, patient_reads, monkeypatch):
+    """Start servers. They have every PV that a test asks for, so clients wait for each."""
+    monkeypatch.setattr(channel_access.ChannelAccess.connect, "__defaults__", (PATIENCE_S,))
+    monkeypatch.setattr(channel_access, "_FIELD_TIMEOUT", PATIENCE_S)
+    for protocol in (own_devices, pv_access):
+        monkeypatch.setattr(protocol, "CONNECT_TIMEOUT", PATIENCE_S)
     started = []
 
     def start(script, *arguments):
@@ -297,14 +304,14 @@ def test_monitored_and_staged_signals_are_read_afresh(serve, tmp_path):
         "async signal": epics_signal_rw(float, f"pva://{readback}", f"pva://{setpoint}", name="a"),
         "async device": Supply(),
     }
-    names, channel_access = list(devices), router_for([setpoint, readback])
-    wait_until(lambda: channel_access.read([readback])[0] == 80)
+    names, direct = list(devices), router_for([setpoint, readback])
+    wait_until(lambda: direct.read([readback])[0] == 80)
     router = router_for(names, devices)
     for name in ("async signal", "async device"):
         asyncio.run_coroutine_threadsafe(stage(devices[name]), _own_loop()).result()
     wait_until(lambda: devices["signal"].get() == devices["positioner"].setpoint.get() == 80)
-    channel_access.write([setpoint], [81.0])
-    wait_until(lambda: channel_access.read([readback])[0] == 81)
+    direct.write([setpoint], [81.0])
+    wait_until(lambda: direct.read([readback])[0] == 81)
     assert devices["signal"].get() == 80
     assert router.read(names)[0].tolist() == router.read_setpoints(names).tolist() == [81] * 4
     for name in ("signal", "positioner"):

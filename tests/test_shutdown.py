@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from support import with_channels
+from support import PATIENCE_S, with_channels
 
 from pbba_bluesky import analyse
 from pbba_bluesky.records.storage.catalog import Catalog
@@ -71,7 +71,7 @@ time.sleep(600)
 )
 def test_session_restores_before_its_process_ends(ring, tmp_path, state, ending, status):
     command = [sys.executable, "-c", SCRIPT, with_channels(ring), state, ending]
-    process = subprocess.run(command, capture_output=True, text=True, timeout=500)
+    process = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S)
     assert process.returncode == status, process.stderr
     assert json.loads((tmp_path / "moved.json").read_text()) == []
     assert not list(tmp_path.glob("pbba-restore/*.json"))
