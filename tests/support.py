@@ -150,11 +150,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition, seconds=PATIENCE_S):
+def wait_until(condition, seconds=PATIENCE_S, period=0.02):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
+        time.sleep(period)
     return value
 
 

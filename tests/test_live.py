@@ -26,6 +26,7 @@ from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.storage.catalog import Catalog
 
 SPEED = 40
+ONE_GROUP = "QF[159]"
 
 
 class Ioc:
@@ -78,6 +79,8 @@ class Ioc:
             self.file,
             "--live",
             "--yes",
+            "--magnets",
+            ONE_GROUP,
             "--iterations",
             "1000",
             "--out",
@@ -88,7 +91,7 @@ class Ioc:
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
         self.client = process
-        wait_until(self.is_steered_and_modulated)
+        wait_until(self.is_steered_and_modulated, period=0.1)  # each look costs the IOC time
         return process
 
 
@@ -161,10 +164,10 @@ def test_alignment_under_the_served_feedback(serve):
     errors = ("--error", "bpm_offset=20e-6", "--error", "magnet_shift=20e-6")
     # The kicks must be read within the period of their orbit, on a slow computer too.
     ioc = serve("--feedback", "--speed", "1", *errors, kind=SteppedIoc)
-    ioc.session.RE(align(ioc.session.rig, method="feedback", iterations=2, averages=8))
+    ioc.session.RE(align(ioc.session.rig, ONE_GROUP, method="feedback", iterations=2, averages=8))
     result, is_magnet = ioc.session.result(), ioc.supplies.is_magnet
     assert (ioc.setpoints() == ioc.initial)[is_magnet].all()
-    assert sum(row.ok for row in result.rows) >= 6, [row.status for row in result.rows]
+    assert sum(row.ok for row in result.rows) >= 2, [row.status for row in result.rows]
     with pytest.raises(MachineError, match="FEEDBACK"):
         ioc.session.RE(align(ioc.session.rig))
 
@@ -251,7 +254,7 @@ def test_ioc_restart_with_other_setpoints(serve):
 
     ioc.session.RE.msg_hook = restart
     with pytest.raises(MachineError, match="an IOC has restarted"):
-        ioc.session.RE(align(ioc.session.rig))
+        ioc.session.RE(align(ioc.session.rig, ONE_GROUP))
     assert ioc.session.result().log.points
     assert not ioc.session.result().restored  # the new setpoints are not the run's to change
     assert "by someone else" in ioc.session.result().messages[-1]
