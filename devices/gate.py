@@ -144,9 +144,13 @@ class Gate:
             recovered += [relay for relay, shared in behind.items() if shared in recovered]
             failed = {supply: text for supply, text in failed.items() if supply not in recovered}
         stays = state.is_ours & (np.abs(goal - targets) > 0)
+        why = "to keep the orbit within its limit"
+        if taken_over := np.flatnonzero(state.is_theirs & state.moved).tolist():
+            names = listing(map(self.supplies.label, taken_over))
+            why += f" while {names} keeps someone else's setting (`--overwrite` undoes that too)"
         return {
             i: f"{self.supplies.label(i)} is left at {goal[i]:.6g}, and not at {targets[i]:.6g}, "
-            "to keep the orbit within its limit."
+            f"{why}."
             for i in np.flatnonzero(stays).tolist()
         } | {
             i: f"{text} Its starting value was {self.supplies.shown(i, targets[i])}."

@@ -13,7 +13,7 @@ from .estimation.fit import Fit
 from .estimation.model.machine import Model
 from .estimation.readings import IMPORTED, OFFSETS
 from .estimation.result import ANALYSE, Result
-from .estimation.status import Status
+from .estimation.status import Cause
 from .exceptions import InputError
 from .machines.description import Machine
 from .machines.loader import with_lattice
@@ -149,7 +149,7 @@ def analyse_again(
         other = _with_lattice(model.machine, lattice)
         model = Model(other, model.design, replace(model.setup, strengths=other.strengths))
         streams["exclusions"] = [
-            event for event in streams["exclusions"] if event["reason"] != Status.BPM_DISAGREES.name
+            event for event in streams["exclusions"] if event["reason"] != Cause.BPM_DISAGREES.name
         ]
     streams["setup"] = [setup_event(model)]
     return _fit_and_record(start, streams, catalog)
@@ -176,7 +176,7 @@ def _fit_and_record(
     streams["notes"] = _notes(conclusion.fit)
     arrays, row_names = offset_arrays(conclusion.rows)
     streams["results"] = [results_event(conclusion.rows, conclusion.assessment) | arrays]
-    left_out = {row.magnet for row in conclusion.rows if row.status == Status.LEFT_OUT}
+    left_out = {row.magnet for row in conclusion.rows if row.cause == Cause.LEFT_OUT}
     start = start | {"outcome": OFFSETS}
     start["magnets"] = [name for name in log.design.magnets if name not in left_out]
     names = dict.fromkeys(("primary", "readings"), device_names(log.model)) | {"results": row_names}
@@ -191,7 +191,7 @@ def _notes(fit: Fit) -> list[dict[str, Any]]:
     texts = [
         (bpm, f"{bpm} {reason.predicate}, and is left out.")
         for bpm, reason in fit.log.bpm_faults.items()
-        if reason is not Status.LEFT_OUT
+        if reason is not Cause.LEFT_OUT
     ]
     texts += [*reversed_bpms(fit.log), *(("", text) for text in faults_present_throughout(fit))]
     for _, text in texts:

@@ -171,5 +171,5 @@ def _preview(
     for change, old, new in zip(changes, present / MICRO, wanted / MICRO):
         name, role = change.channel.element, change.channel.role
         lines.append(f"{name:<16} {role} {old:z10.2f} {new - old:z10.2f} {new:z10.2f}")
-    lines += [f"{e.row.bpm} is left alone: {e.row.status}" for e in entries if not e.row.ok]
+    lines += [f"{e.row.bpm} is left alone: {e.row.verdict}" for e in entries if not e.row.ok]
     return "\n".join(lines)

@@ -125,7 +125,7 @@ def log_with(log, points):
 
 
 def not_ok(result):
-    return {row.magnet: row.status for row in result.rows if not row.ok}
+    return {row.magnet: row.cause for row in result.rows if not row.ok}
 
 
 def run_pbba_in_this_process(command, *, cwd=".", **_):

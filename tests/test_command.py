@@ -64,7 +64,8 @@ def test_partly_failed_run_has_status_1_and_empty_cells(pbba, ring, tmp_path):
     assert status == 1
     assert "BPM3 gives no valid reading" in output
     row = list(csv.DictReader((tmp_path / "a/offsets.csv").read_text().splitlines()))[2]
-    assert (row["x_um"], row["y_err_um"], row["status"]) == ("", "", "BPM gives no valid reading")
+    assert (row["x_um"], row["y_err_um"], row["status"]) == ("", "", "BPM fault")
+    assert row["cause"] == "BPM gives no valid reading"
 
 
 def test_names_stay_text(pbba, ring, tmp_path):

@@ -131,7 +131,7 @@ def test_one_corrector_with_a_wrong_scale_is_named_and_costs_only_its_neighbours
     result = session.result()
     (message,) = (text for text in result.messages if "as if its gain" in text)
     assert "VC5 as if its gain were about +2.0 in y" in message
-    disagree = {row.bpm for row in result.rows if "kicks disagree" in row.status}
+    disagree = {row.bpm for row in result.rows if "kicks disagree" in row.cause}
     good, neighbours = {row.bpm for row in result.rows if row.ok}, {"BPM3", "BPM4", "BPM5", "BPM6"}
     assert "BPM5" in disagree and disagree <= neighbours
     assert good and not good & neighbours
@@ -183,4 +183,4 @@ def test_jitter_in_the_shape_of_the_shift_is_not_taken_for_a_wrong_scale():
     errors = Errors.only(bpm_offset=15e-6, bpm_noise=0.2e-6, jitter=1.5e-6)
     session = simulated("spear3", errors=errors, seed=2)
     result = run(session, align, "QF_0[2-3]_2", method="feedback", iterations=4)
-    assert not any("disagree" in row.status for row in result.rows)
+    assert not any("disagree" in row.cause for row in result.rows)

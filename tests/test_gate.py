@@ -172,6 +172,24 @@ def test_corrector_that_stays_behind_does_not_throw_the_orbit(tmp_path, kind):
     assert simulation.settings == before
 
 
+def test_restore_names_the_trim_for_which_other_correctors_stay(tmp_path):
+    path = small_ring(tmp_path, "[limits]\nmax_orbit_change_mm = 2", corrector_gap=0.9)
+    trial = simulated(path, seed=1)
+    last = run(trial, align).log.points[-1]
+    corrector = trial.machine.knob_channels[1][np.abs(last.kicks[1]).argmax()]
+    session, pv = simulated(path, seed=1), corrector.setpoint_pv
+    simulation, before = session.simulation, dict(session.simulation.settings)
+    at_time(
+        session,
+        last.beam_time - 1,
+        lambda: simulation.write([pv], [1.02 * simulation.settings[pv]]),
+    )
+    with pytest.raises(MachineError, match=f"while {corrector.element} keeps .*--overwrite"):
+        session.RE(align(session.rig))
+    session.RE(restore(session.rig, overwrite=True))
+    assert simulation.settings == before
+
+
 def test_supply_near_zero_is_theirs_too_when_someone_sets_all_to_zero(ring):
     session = simulated(ring)
     (gate, found), supplies = open_gate(session, width=100.0), session.rig.supplies

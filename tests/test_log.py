@@ -12,7 +12,7 @@ from pbba_bluesky.estimation.assessment import assess
 from pbba_bluesky.estimation.conclusion import conclude
 from pbba_bluesky.estimation.fit import fit_pass, fit_steering, initial_fit
 from pbba_bluesky.estimation.log import Exclusion
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.plans import align
 from pbba_bluesky.records.analysis import split_streams
 from pbba_bluesky.records.log_streams import log_of
@@ -57,9 +57,9 @@ def test_log_does_not_change_when_it_is_added_to(faulty_run):
     log = log_with(whole, whole.points[:first_invalid])
     before = contents_of_log(log)
     longer = log.with_point(whole.points[first_invalid])
-    without_magnet = log.with_exclusions([Exclusion("magnet", "QF1", Status.SUPPLY_FAULT, 1)])
+    without_magnet = log.with_exclusions([Exclusion("magnet", "QF1", Cause.SUPPLY_FAULT, 1)])
     assert (len(longer.points), list(longer.bpm_faults)) == (first_invalid + 1, ["BPM5"])
-    assert without_magnet.magnet_faults == {"QF1": Status.SUPPLY_FAULT}
+    assert without_magnet.magnet_faults == {"QF1": Cause.SUPPLY_FAULT}
     assert contents_of_log(log) == before
     assert not (log.bpm_faults or log.magnet_faults)
     with pytest.raises(AttributeError):
@@ -106,13 +106,13 @@ def test_run_whose_bpms_all_fail_after_some_passes_can_be_analysed(faulty_run):
 
     # Their readings show it.
     invalid = replace(whole.points[end], orbit=np.full_like(whole.points[end].orbit, np.nan))
-    assert {row.status for row in conclude(early.with_point(invalid)).rows} == {Status.BPM_INVALID}
+    assert {row.cause for row in conclude(early.with_point(invalid)).rows} == {Cause.BPM_INVALID}
 
     # Only a later fit shows it, and that fit is left without any BPM.
     fit = fit_pass(initial_fit(early))
-    failed = (Exclusion("bpm", name, Status.BPM_DISAGREES, end) for name in whole.machine.bpms)
+    failed = (Exclusion("bpm", name, Cause.BPM_DISAGREES, end) for name in whole.machine.bpms)
     fit = fit_pass(fit.with_log(whole.with_exclusions(failed)))
-    assert {verdict.status for verdict in assess(fit).verdicts} == {
-        Status.BPM_DISAGREES,
-        Status.BPM_INVALID,
+    assert {verdict.cause for verdict in assess(fit).verdicts} == {
+        Cause.BPM_DISAGREES,
+        Cause.BPM_INVALID,
     }

@@ -6,7 +6,7 @@ import pytest
 from support import run, simulated
 
 from pbba_bluesky import Fault, MachineError
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.plans import align, guarded, modulate
 from pbba_bluesky.records.report.verdict import restore_state
 
@@ -95,7 +95,7 @@ def test_only_a_run_that_succeeded_keeps_its_orbit(ring, monkeypatch):
     assert restore_state(session.result()) == "Every setpoint is back where it started."
 
     def give_up(run, stage):
-        yield from run.exclude("magnet", run.design.magnets, Status.DIVERGED)
+        yield from run.exclude("magnet", run.design.magnets, Cause.DIVERGED)
         return True
 
     monkeypatch.setattr("pbba_bluesky.plans.measuring.iteration._give_up_diverging", give_up)

@@ -199,7 +199,7 @@ def test_first_turn_up_to_the_loss(tmp_path):
     with pytest.raises(MachineError, match="beam current"):
         session.RE(align(session.rig))
     result = run(session, align, method="first-turn", precision_um=60)
-    assert [row.bpm for row in result.rows if row.status == "not reached"] == [
+    assert [row.bpm for row in result.rows if row.cause == "not reached"] == [
         f"BPM{i}" for i in range(14, 19)
     ]
     assert sum(row.ok for row in result.rows) >= 10

@@ -75,7 +75,7 @@ class Verdict:
     given: int = 0
     healthy: int = 0  # wanted offsets whose BPM and magnet no trouble has picked
     healthy_given: int = 0
-    refusals: tuple[str, ...] = ()  # the statuses of the healthy values that were not given
+    refusals: tuple[str, ...] = ()  # why healthy values were not given
     ended_well: bool = False
     conditions: str = "still"
     seconds: float = 0.0
@@ -345,7 +345,7 @@ def _count_values(
     healthy = [row for row in result.rows if not harmed & {row.bpm, row.magnet}]
     verdict.given = sum(row.ok for row in result.rows)
     verdict.healthy, verdict.healthy_given = len(healthy), sum(row.ok for row in healthy)
-    verdict.refusals = tuple(row.status for row in healthy if not row.ok)
+    verdict.refusals = tuple(row.cause for row in healthy if not row.ok)
     return broken_by_values(result, scene, twin) if verdict.given else {}
 
 

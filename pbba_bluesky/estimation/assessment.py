@@ -15,7 +15,7 @@ from .fit import Fit
 from .log import Log
 from .model.bpms import as_read
 from .reference import Corrected, ReferenceOrbit, predict_corrected_orbit
-from .status import Status
+from .status import Cause
 from .wiring import driven_instead, swapped_bpms
 
 _MEMBERS_AT_A_TIME = 60
@@ -23,13 +23,13 @@ _MEMBERS_AT_A_TIME = 60
 
 @dataclass(frozen=True)
 class Verdict:
-    """A member's status, and the other device that the status names, if it names one."""
+    """Why a member's value is not ok, and the other device if the cause names one."""
 
-    status: Status
+    cause: Cause
     other_device: str = ""
 
     def __str__(self) -> str:
-        return self.status.format(self.other_device)
+        return self.cause.format(self.other_device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def verdicts_without_a_fit(log: Log) -> tuple[Verdict, ...]:
     """Return each member's status in a run that measured nothing."""
     verdicts = []
     for member, magnet in enumerate(log.design.magnets):
-        faults = [*_bpm_faults(log, member), log.magnet_faults.get(magnet, Status.NOT_MEASURED)]
+        faults = [*_bpm_faults(log, member), log.magnet_faults.get(magnet, Cause.NOT_MEASURED)]
         verdicts.append(Verdict(faults[0]))
     return tuple(verdicts)
 
@@ -157,16 +157,16 @@ def _verdicts(fit: Fit, evidence: Evidence, bounds: Array) -> tuple[Verdict, ...
     verdicts = []
     for member, magnet in enumerate(magnets):
         partners = (swapped[bpm] for bpm in _bpms_of(log, member) if bpm in swapped)
-        candidates = [Verdict(Status.BPM_SWAPPED, partner) for partner in partners]
+        candidates = [Verdict(Cause.BPM_SWAPPED, partner) for partner in partners]
         candidates += map(Verdict, _bpm_faults(log, member))
         if magnet in driven:
-            candidates.append(Verdict(Status.DRIVES_ANOTHER, driven[magnet]))
+            candidates.append(Verdict(Cause.DRIVES_ANOTHER, driven[magnet]))
         if magnet in log.magnet_faults:
             candidates.append(Verdict(log.magnet_faults[magnet]))
-        candidates += (Verdict(test.status) for test in evidence.tests if not test.passed[member])
+        candidates += (Verdict(test.cause) for test in evidence.tests if not test.passed[member])
         if not (bounds[is_read[:, member], member] <= evidence.useful_bound[member]).all():
-            candidates.append(Verdict(Status.TOO_UNCERTAIN))
-        verdicts.append(candidates[0] if candidates else Verdict(Status.OK))
+            candidates.append(Verdict(Cause.TOO_UNCERTAIN))
+        verdicts.append(candidates[0] if candidates else Verdict(Cause.NONE))
     return tuple(verdicts)
 
 
@@ -175,7 +175,7 @@ def _bpms_of(log: Log, member: int) -> list[str]:
     return [log.machine.bpms[bpm] for bpm in log.model.steering.bpm_of[:, member]]
 
 
-def _bpm_faults(log: Log, member: int) -> list[Status]:
+def _bpm_faults(log: Log, member: int) -> list[Cause]:
     return [log.bpm_faults[bpm] for bpm in _bpms_of(log, member) if bpm in log.bpm_faults]
 
 

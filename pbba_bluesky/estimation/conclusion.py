@@ -15,7 +15,7 @@ from .log import Log
 from .passes import centres_by_pass
 from .readings import OFFSETS, ORBIT_RESPONSE, TRAJECTORY
 from .rows import Row
-from .status import Status
+from .status import Cause, Status
 from .straight_line.straightening import scan_rows
 from .trajectory import Trajectory
 
@@ -49,13 +49,17 @@ def has_all_values(fit: Fit, rows: tuple[Row, ...]) -> bool:
     if fit.design.energies_gev:  # which gives a value to BPMs without a magnet too
         return all(row.ok for row in rows)
     attempted = set(fit.design.magnets) - {omission.magnet for omission in fit.design.omissions}
-    return all(row.ok or row.status == Status.LEFT_OUT for row in rows if row.magnet in attempted)
+    return all(row.ok or row.cause == Cause.LEFT_OUT for row in rows if row.magnet in attempted)
 
 
 def _rows(fit: Fit, assessment: Assessment | None) -> tuple[Row, ...]:
     """Return a row for each paired BPM, in the order of the lattice."""
     design, machine = fit.design, fit.machine
-    rows = [Row(o.bpm, o.magnet, o.reason) for o in design.omissions if o.bpm and o.magnet]
+    rows = [
+        Row(omission.bpm, omission.magnet, Status.NOT_MEASURED.value, cause=omission.reason)
+        for omission in design.omissions
+        if omission.bpm and omission.magnet
+    ]
     verdicts = assessment.verdicts if assessment else verdicts_without_a_fit(fit.log)
     columns = _columns(fit, assessment) if assessment else {}
     for number, (member, verdict) in enumerate(zip(design.members, verdicts)):
@@ -66,7 +70,8 @@ def _rows(fit: Fit, assessment: Assessment | None) -> tuple[Row, ...]:
                 for column, values in columns.items()
             }
             setting = _pair(fit.setup.bpm_settings[:, bpm])
-            row = Row(name, member.magnet, str(verdict), setting=setting, **cells)
+            status = verdict.cause.status.value
+            row = Row(name, member.magnet, status, setting=setting, cause=str(verdict), **cells)
             rows.append(_with_bound_faults(row, assessment, number) if assessment else row)
     return tuple(sorted(rows, key=lambda row: machine.lattice.index[row.bpm]))
 

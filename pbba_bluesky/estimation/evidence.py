@@ -17,7 +17,7 @@ from .fit import Fit
 from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
 from .passes import distances
 from .section_fit import SectionFit
-from .status import Status
+from .status import Cause
 from .stopped import bias_if_stopped
 from .wiring import large_strays, stray_magnets
 
@@ -32,9 +32,9 @@ _WILD = 6.0  # widths of its prior, for a BPM's gain or roll
 
 @dataclass(frozen=True)
 class Test:
-    """`passed` is by member, and `status` is what a member says if it fails."""
+    """`passed` is by member, and `cause` is what a member says if it fails."""
 
-    status: Status
+    cause: Cause
     passed: Array
     leaves_a_value: bool = True  # to be shown beside the status
     another_pass_can_help: bool = False
@@ -101,16 +101,16 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
     tests = (
-        Test(Status.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
-        Test(Status.NO_RESPONSE, responded, leaves_a_value=False),
-        Test(Status.WRONG_SUPPLY, follows, leaves_a_value=False),
-        Test(Status.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
-        Test(Status.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
-        Test(Status.NOT_CONVERGED, regrouped, another_pass_can_help=True),
-        Test(Status.NOT_CONVERGED, has_converged),
-        Test(Status.UNEXPLAINED, _is_explained(fit)),
-        Test(Status.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
-        Test(Status.TOO_UNCERTAIN, has_useful_bound),
+        Test(Cause.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
+        Test(Cause.NO_RESPONSE, responded, leaves_a_value=False),
+        Test(Cause.WRONG_SUPPLY, follows, leaves_a_value=False),
+        Test(Cause.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
+        Test(Cause.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
+        Test(Cause.NOT_CONVERGED, regrouped, another_pass_can_help=True),
+        Test(Cause.NOT_CONVERGED, has_converged),
+        Test(Cause.UNEXPLAINED, _is_explained(fit)),
+        Test(Cause.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
+        Test(Cause.TOO_UNCERTAIN, has_useful_bound),
     )
     return Evidence(
         tests=tests,

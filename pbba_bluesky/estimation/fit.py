@@ -25,13 +25,13 @@ from .noise.learning import with_fast_noise
 from .parameters import BLOCKS, HARDWARE, LAG_FILTERS
 from .readings import Point, Setup
 from .section_fit import SectionFit
-from .status import Status
+from .status import Cause
 
 # Of the number of points from one fit to the next, which bounds the time of them all.
 _GROWTH = 1.15
 
 Sections = tuple[SectionFit, ...]
-SectionSolver = Callable[..., tuple[SectionFit, dict[int, Status]]]
+SectionSolver = Callable[..., tuple[SectionFit, dict[int, Cause]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,7 +262,7 @@ def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:
         others = log.bpms_out & (np.arange(len(bpms)) != bpm)
         for plane in reversed_planes(read[..., bpm], beam[..., bpm], beam[..., others], noise):
             name = log.machine.bpms[bpm]
-            yield Exclusion(SIGN_KINDS[plane], name, Status.BPM_REVERSED, len(log.points))
+            yield Exclusion(SIGN_KINDS[plane], name, Cause.BPM_REVERSED, len(log.points))
 
 
 def _fitted_without_faulty_bpms(
@@ -280,7 +280,7 @@ def _fitted_without_faulty_bpms(
         while unfitted:
             readings = Readings.of(log, end)
             run = partial(solver, readings=readings, first=first)
-            faults: dict[int, Status] = {}
+            faults: dict[int, Cause] = {}
             results = side_by_side(run, (sections[number] for number in unfitted))
             for number, (section_fit, found) in zip(unfitted, results):
                 sections[number] = section_fit

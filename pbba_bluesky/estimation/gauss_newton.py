@@ -26,7 +26,7 @@ from .noise.learning import variance_by_source, with_fast_noise, with_slow_noise
 from .parameters import BLOCKS, HARDWARE, PICKUP, UNLIKE_LAGS, named
 from .section_fit import SectionFit
 from .shared_gains import with_shared_gains
-from .status import Status
+from .status import Cause
 
 _MOST_STEPS = 25
 _CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
@@ -43,7 +43,7 @@ _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit ha
 
 def fit_section(
     start: SectionFit, readings: Readings, first: int
-) -> tuple[SectionFit, dict[int, Status]]:
+) -> tuple[SectionFit, dict[int, Cause]]:
     """Fit the points from number `first` on. Return the fit, and the faults found, by BPM."""
     fit = _prepared(start, readings, first)
     if not fit.section.orbit.basis.size:  # all its BPMs have failed
@@ -84,7 +84,7 @@ def fit_section(
 
 def update_section(
     start: SectionFit, readings: Readings, first: int
-) -> tuple[SectionFit, dict[int, Status]]:
+) -> tuple[SectionFit, dict[int, Cause]]:
     """Update a fit as far as steering needs it, for the gains. Also return the faults by BPM.
 
     One step does that if the known noise and priors explain the points. Otherwise a second allows
@@ -364,7 +364,7 @@ def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:
     return is_still_needed(fit.values[places], fit.covariance.rows(places))
 
 
-def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, dict[int, Status]]:
+def _find_faulty_bpms(fit: SectionFit, readings: Readings) -> tuple[SectionFit, dict[int, Cause]]:
     """Find the BPMs that the fit shows to be faulty, by their number in the machine.
 
     Return them, and the fit without the outliers that stood for their faults.

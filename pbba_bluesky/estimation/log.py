@@ -18,7 +18,7 @@ from pbba_bluesky.planning.design import Design
 from .model.machine import Model
 from .readings import FeedbackReadings, Point, ScanPoint, Setup
 from .screening import Screening
-from .status import Status
+from .status import Cause
 
 DeviceKind = Literal["bpm", "magnet", "hcorrector", "vcorrector", "x sign", "y sign"]
 CORRECTOR_KINDS: tuple[DeviceKind, DeviceKind] = ("hcorrector", "vcorrector")  # by plane
@@ -36,7 +36,7 @@ class Exclusion:
 
     kind: DeviceKind
     device: str
-    reason: Status
+    reason: Cause
     from_point: int
 
 
@@ -114,12 +114,12 @@ class Log:
         return numbers
 
     @cached_property
-    def bpm_faults(self) -> dict[str, Status]:
+    def bpm_faults(self) -> dict[str, Cause]:
         """Why each excluded BPM is so, by name."""
         return {entry.device: entry.reason for entry in self.exclusions if entry.kind == "bpm"}
 
     @cached_property
-    def magnet_faults(self) -> dict[str, Status]:
+    def magnet_faults(self) -> dict[str, Cause]:
         """The latest fault that has cost each magnet its value, by name."""
         faults = (entry for entry in self.exclusions if entry.reason.is_shown_in_table)
         return {entry.device: entry.reason for entry in faults if entry.kind == "magnet"}
@@ -200,6 +200,6 @@ class Log:
         return np.array([first.get(name, np.inf) for name in names], float)
 
 
-def _identity(exclusion: Exclusion) -> tuple[str, str, Status | None]:
+def _identity(exclusion: Exclusion) -> tuple[str, str, Cause | None]:
     """Return what makes an exclusion a repeat of an earlier one."""
     return exclusion.kind, exclusion.device, None if exclusion.kind == "bpm" else exclusion.reason

@@ -212,7 +212,7 @@ class Result:
             ),
             *(self._offset_units.get((row.bpm, role), np.nan) for role in BPM_ROLES),
             *(*microns(row.parallel), self.definition, *microns(row.distance)),
-            *(*microns(row.bound), *row.bound_fault),
+            *(*microns(row.bound), *row.bound_fault, row.cause),
             *microns(self.crossing(row) * self.has_bow_ties),
         ]
 
@@ -222,7 +222,7 @@ class Result:
         return {(c.element, c.role): c.offset_unit for c in channels if c.offset_pv}
 
     def _repr_html_(self) -> str:
-        return html_summary(str(self), self.table().iloc[:, :7])
+        return html_summary(str(self), self.table()[[*COLUMNS[:7], "cause"]])
 
     def __repr__(self) -> str:
         good = sum(row.ok for row in self.rows)
@@ -245,7 +245,7 @@ COLUMNS = (
     *("x_setting_um", "y_setting_um", "x_scatter_um", "y_scatter_um", "machine", "source", "uid"),
     *("x_offset_scale", "y_offset_scale", "x_parallel_um", "y_parallel_um", "definition"),
     *("x_distance_um", "y_distance_um", "x_bound_um", "y_bound_um"),
-    *("x_bound_fault", "y_bound_fault"),
+    *("x_bound_fault", "y_bound_fault", "cause"),
 )
 _BOW_TIE_COLUMNS = ("x_crossing_um", "y_crossing_um", "x_corrector_um", "y_corrector_um")
 

@@ -18,7 +18,9 @@ class Row:
     bpm, magnet
         The names of the BPM, and of the magnet that it was aligned to.
     status, ok
-        "ok" or the reason why not, and the same as true or false.
+        "ok" or one of seven reasons why not, and the same as true or false.
+    cause
+        What went wrong, more exactly than the status says; empty if it is ok.
     offset, error
         What the BPM reads with the beam on the centre, and one standard deviation of that.
     bound, bound_fault
@@ -38,6 +40,12 @@ class Row:
     distance: tuple[float, float] = _UNKNOWN  # of the corrected orbit from the centre
     bound: tuple[float, float] = _UNKNOWN
     bound_fault: tuple[str, str] = ("", "")
+    cause: str = ""
+
+    @property
+    def verdict(self) -> str:
+        """The most exact words for the outcome. Rows of earlier releases have no `cause`."""
+        return self.cause or self.status
 
     @property
     def ok(self) -> bool:

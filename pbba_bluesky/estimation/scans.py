@@ -13,7 +13,7 @@ from pbba_bluesky.arrays import Array
 from .log import Exclusion, Log
 from .readings import Point
 from .screening import too_noisy
-from .status import Status
+from .status import Cause
 
 _DOMINATES = 3.0  # times the next pattern, in rms
 _FEWEST_ROWS = 10  # among fewer, one may dominate by chance
@@ -105,5 +105,5 @@ def without_noisy_bpms(log: Log) -> Log:
     scatter = np.sqrt(np.square(changes).mean(axis=0) / 2).reshape(2, -1)
     is_noisy = np.asarray(too_noisy(scatter, log.good_channels).any(axis=0))
     return log.with_exclusions(
-        Exclusion("bpm", bpm, Status.BPM_NOISY, 0) for bpm in compress(log.machine.bpms, is_noisy)
+        Exclusion("bpm", bpm, Cause.BPM_NOISY, 0) for bpm in compress(log.machine.bpms, is_noisy)
     )

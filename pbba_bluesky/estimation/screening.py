@@ -9,7 +9,7 @@ from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.machines.description import Machine
 
 from .readings import Point
-from .status import Status
+from .status import Cause
 
 _TOO_NOISY = 20  # times the median BPM
 _ROUNDING = 1e-10
@@ -61,7 +61,7 @@ class Screening:
         deadband = np.quantile(self.least_changes, _LOW) if self.least_changes else 0.0
         return np.maximum(self.rounding_step, 2 * min(deadband, _WIDEST_DEADBAND) * self.holding)
 
-    def after(self, points: Sequence[Point], good: Array) -> tuple["Screening", dict[int, Status]]:
+    def after(self, points: Sequence[Point], good: Array) -> tuple["Screening", dict[int, Cause]]:
         """Look at the last of these points. Return the new screening, and the faults by BPM.
 
         `good` masks the channels that were in use until now.
@@ -82,13 +82,13 @@ class Screening:
         # Once, in a few readings, may be a spike, which the fit deals with.
         stays_noisy = is_noisy & (self.was_noisy | (point.count > _FEW))
         is_frozen = screening._frozen(changes, good & ~(is_invalid | stays_noisy).any(axis=0))
-        faults: dict[int, Status] = {}
-        for channels, status in (
-            (is_invalid, Status.BPM_INVALID),
-            (stays_noisy, Status.BPM_NOISY),
-            (is_frozen, Status.BPM_FROZEN),
+        faults: dict[int, Cause] = {}
+        for channels, cause in (
+            (is_invalid, Cause.BPM_INVALID),
+            (stays_noisy, Cause.BPM_NOISY),
+            (is_frozen, Cause.BPM_FROZEN),
         ):
-            faults = dict.fromkeys(np.flatnonzero(channels.any(axis=0)).tolist(), status) | faults
+            faults = dict.fromkeys(np.flatnonzero(channels.any(axis=0)).tolist(), cause) | faults
         return screening, faults
 
     def _frozen(self, changes: Array, good: Array) -> Array:

@@ -1,12 +1,28 @@
-"""The statuses that a BPM's value can have, which are also the reasons to exclude a device."""
+"""The statuses that a BPM's value can have, and their causes, which also exclude devices."""
 
 from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Each value is the text that users see. `{}` stands for the name of another device."""
+    """Whether a value can be used, and if not, where to look. Each is the text that users see."""
 
     OK = "ok"
+    BPM_FAULT = "BPM fault"
+    SUPPLY_FAULT = "supply fault"
+    NOT_MEASURED = "not measured"
+    NO_RESPONSE = "no response to modulation was seen"
+    NOT_CONVERGED = "not converged"
+    UNEXPLAINED = "the model does not explain the readings"
+    TOO_UNCERTAIN = "too uncertain"
+
+
+class Cause(StrEnum):
+    """Why a value is not ok, or a device is out, in users' words. `{}` stands for another device.
+
+    Runs record their exclusions by these names.
+    """
+
+    NONE = ""
     LEFT_OUT = "left out on request"  # a BPM or a magnet, in a later analysis
 
     # Faults of the BPM itself.
@@ -43,11 +59,34 @@ class Status(StrEnum):
     TOO_UNCERTAIN = "too uncertain"
 
     @property
+    def status(self) -> Status:
+        """The status of a value that has this cause."""
+        found = (status for status, causes in _CAUSES.items() if self in causes)
+        return next(found, Status.NOT_MEASURED)
+
+    @property
     def is_shown_in_table(self) -> bool:
-        """Whether an exclusion for this reason becomes the status of the magnet's value."""
-        return self not in (Status.NO_BPM_LEFT, Status.MAY_BE_MISWIRED, Status.NOT_RECORDED)
+        """Whether an exclusion for this reason becomes the cause in the magnet's row."""
+        return self not in (Cause.NO_BPM_LEFT, Cause.MAY_BE_MISWIRED, Cause.NOT_RECORDED)
 
     @property
     def predicate(self) -> str:
         """The text as it follows a device's name in a sentence."""
         return self.value.removeprefix("BPM ")
+
+
+# Any other cause has kept the run from measuring the value.
+_CAUSES = {
+    Status.OK: (Cause.NONE,),
+    Status.BPM_FAULT: tuple(cause for cause in Cause if cause.startswith("BPM ")),
+    Status.SUPPLY_FAULT: (
+        Cause.SUPPLY_FAULT,
+        Cause.SET_BY_OTHERS,
+        Cause.DRIVES_ANOTHER,
+        Cause.WRONG_SUPPLY,
+    ),
+    Status.NO_RESPONSE: (Cause.NO_RESPONSE,),
+    Status.NOT_CONVERGED: (Cause.NOT_CONVERGED, Cause.DIVERGED),
+    Status.UNEXPLAINED: (Cause.UNEXPLAINED, Cause.FEEDBACK_DISAGREES),
+    Status.TOO_UNCERTAIN: (Cause.TOO_UNCERTAIN,),
+}

@@ -175,7 +175,7 @@ def _with_parallel(recorded: Row, fitted: Row | None) -> Row:
 
 def _same_table(first: Sequence[Row], second: Sequence[Row]) -> bool:
     """Return whether two tables have the same statuses, and offsets and errors equal to 1 nm."""
-    if [(row.bpm, row.status) for row in first] != [(row.bpm, row.status) for row in second]:
+    if [(row.bpm, row.verdict) for row in first] != [(row.bpm, row.verdict) for row in second]:
         return False
     values = [[(row.offset, row.error) for row in rows] for rows in (first, second)]
     return bool(np.allclose(values[0], values[1], rtol=0, atol=1e-9, equal_nan=True))

@@ -11,7 +11,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion
 from pbba_bluesky.estimation.model.machine import Model
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.exceptions import InputError, listing, nearest
 
 from .log_streams import Streams, exclusion_event, recorded_exclusions
@@ -49,7 +49,7 @@ def without(model: Model, streams: Streams, names: Sequence[str]) -> Streams:
     ]
     for device in devices:
         kind: DeviceKind = "bpm" if device in model.machine.bpms else "magnet"
-        exclusions.append(Exclusion(kind, device, Status.LEFT_OUT, kept_before[-1]))
+        exclusions.append(Exclusion(kind, device, Cause.LEFT_OUT, kept_before[-1]))
     result["exclusions"] = [exclusion_event(each, each.from_point) for each in exclusions]
     return result
 

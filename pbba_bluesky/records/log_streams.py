@@ -9,7 +9,7 @@ from typing import Any
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
 from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.readings import Point, ScanPoint
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.estimation.sweeps import points_of
 
 from .event_data import event_data
@@ -26,7 +26,7 @@ from .streams import (
 
 Streams = dict[str, list[dict[str, Any]]]  # each stream's event data, in order
 # As in an `Exclusion`, but the last counts the events of the primary stream before it.
-_Recorded = tuple[DeviceKind, str, Status, int]
+_Recorded = tuple[DeviceKind, str, Cause, int]
 
 
 def log_of(streams: Streams) -> Log:
@@ -39,7 +39,7 @@ def log_of(streams: Streams) -> Log:
         for kind, device, reason, events in recorded_exclusions(model, streams)
     ]
     # The user's wish goes before any fault that the readings show.
-    log = Log.empty(model).with_exclusions(e for e in exclusions if e.reason is Status.LEFT_OUT)
+    log = Log.empty(model).with_exclusions(e for e in exclusions if e.reason is Cause.LEFT_OUT)
     for point in chain.from_iterable(points_by_event):
         log = log.with_point(point)
     return replace(log.with_exclusions(exclusions), scan=tuple(_scan_points(model, streams)))
@@ -99,7 +99,7 @@ def _by_point(events: Sequence[Event]) -> dict[int, list[Event]]:
 
 def _exclusions(streams: Streams) -> Iterator[_Recorded]:
     for event in streams["exclusions"]:
-        yield event["kind"], event["device"], Status[event["reason"]], int(event["after_point"])
+        yield event["kind"], event["device"], Cause[event["reason"]], int(event["after_point"])
 
 
 def _earlier_exclusions(model: Model, streams: Streams) -> Iterator[_Recorded]:
@@ -110,16 +110,16 @@ def _earlier_exclusions(model: Model, streams: Streams) -> Iterator[_Recorded]:
     machine, events = model.machine, streams["primary"]
     for number, event in enumerate(events):
         for name in compress(model.design.magnets, array_in(event, "magnets_out")):
-            yield "magnet", name, Status.NOT_RECORDED, number
+            yield "magnet", name, Cause.NOT_RECORDED, number
         given_up = (array_in(event, "correctors_out") > 0) & model.steering.usable
         for name in compress(machine.knobs[0], given_up[0]):
-            yield "hcorrector", name, Status.NOT_RECORDED, number
+            yield "hcorrector", name, Cause.NOT_RECORDED, number
         for name in compress(machine.knobs[1], given_up[1]):
-            yield "vcorrector", name, Status.NOT_RECORDED, number
-    by_text = {status.predicate: status for status in Status}
+            yield "vcorrector", name, Cause.NOT_RECORDED, number
+    by_text = {cause.predicate: cause for cause in Cause}
     for note in (note for note in streams["notes"] if note["status"]):
         if note["device"] in machine.bpms:
-            yield "bpm", note["device"], by_text.get(note["status"], Status.BPM_DISAGREES), 0
+            yield "bpm", note["device"], by_text.get(note["status"], Cause.BPM_DISAGREES), 0
         else:
-            reason = by_text.get(note["status"], Status.SUPPLY_FAULT)
+            reason = by_text.get(note["status"], Cause.SUPPLY_FAULT)
             yield "magnet", note["device"], reason, len(events)

@@ -191,4 +191,8 @@ def _wiring(channel: Channel) -> tuple[str, str, float]:
 
 
 def from_results_event(data: Event) -> list[Row]:
-    return [Row(*cells[:3], *map(tuple, cells[3:])) for cells in json.loads(data["offset_rows"])]
+    """Return the rows that a results event holds. JSON has made lists of their pairs."""
+    return [
+        Row(*(tuple(cell) if isinstance(cell, list) else cell for cell in cells))  # type: ignore[arg-type]
+        for cells in json.loads(data["offset_rows"])
+    ]

@@ -10,6 +10,7 @@ from pbba_bluesky.arrays import MICRO, PLANES
 from pbba_bluesky.estimation.assessment import Assessment
 from pbba_bluesky.estimation.parameters import LARGEST_ERROR
 from pbba_bluesky.estimation.rows import Row
+from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.plans.measuring.run import Run
 from pbba_bluesky.records.report.charts import Picture
 from pbba_bluesky.records.report.figures import (
@@ -61,7 +62,7 @@ def rows_so_far(run: Run, assessments: Mapping[tuple[int, ...], Assessment]) -> 
             error = np.hypot(found.error, found.systematic_error)[:, number]
             is_shown = machine.reads[:, machine.bpms.index(bpm)] & (error <= LARGEST_ERROR)
             offset, error = np.where(is_shown, [found.offset[:, number], error], np.nan)
-            status = str(found.verdicts[number])
+            status = str(found.verdicts[number]) or Status.OK.value
             yield Row(bpm, member.magnet, status, tuple(offset), tuple(error))
 
 

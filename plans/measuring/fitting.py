@@ -10,7 +10,7 @@ from pbba_bluesky.estimation.fit import Fit, fit_pass, fit_steering
 from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.shifts import induced_shifts
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 
 from ..recording import Plan
 from ..safety.earlier_steps import EarlierSteps
@@ -98,7 +98,7 @@ def _review(run: Run, has_shown_the_optics: bool) -> Plan[None]:
     yield from review_bpms(run)
     noise = run.corrector_limits.noise
     for plane, knob in (yield from compute(run, lambda: EarlierSteps(run.fit, noise).swapped())):
-        yield from leave_out_corrector(run, plane, knob, Status.CORRECTOR_SWAPPED)
+        yield from leave_out_corrector(run, plane, knob, Cause.CORRECTOR_SWAPPED)
     gains, errors, is_far = _relative_corrector_gains(run.fit)
     for plane, names in enumerate(run.rig.machine.knobs):
         if is_far[plane].sum() > max(4, len(names) / 2):

@@ -12,7 +12,7 @@ from pbba_bluesky.estimation.assessment import Assessment
 from pbba_bluesky.estimation.next_pass import Decision, Sizes, first_pass, next_pass
 from pbba_bluesky.estimation.parameters import REPEATABILITY
 from pbba_bluesky.estimation.passes import distances
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.planning.timing import Pass
 
 from ..recording import Plan
@@ -55,7 +55,7 @@ def align_stages(run: Run, options: IterationOptions, keep_orbit: bool) -> Plan[
         guess = earlier_centres(run)
         yield from begin_stage(run, stage, guess)
         yield from converge(run, stage, guess, options)
-        if keep_orbit and Status.DIVERGED not in run.log.magnet_faults.values():
+        if keep_orbit and Cause.DIVERGED not in run.log.magnet_faults.values():
             yield from steer(run, stage, partial(centres, run, stage, guess), 0.0, is_final=True)
 
 
@@ -139,7 +139,7 @@ def _decide(
     # Exclude miswired magnets, so that the next pass measures their groups without them.
     evidence = assessment.evidence
     yield from exclude_magnets(
-        run, evidence.miswired & (evidence.passes > 1), Status.MAY_BE_MISWIRED
+        run, evidence.miswired & (evidence.passes > 1), Cause.MAY_BE_MISWIRED
     )
     sizes = Sizes(run.modulation_limits.real_sizes, run.modulation_limits.unproven)
     arguments = assessment, before, stage, options.averages, must_go_on, sizes
@@ -168,11 +168,11 @@ def _give_up_diverging(run: Run, stage: list[int]) -> Plan[bool]:
     far = run.design.precision / REPEATABILITY
     if not (len(sizes) == 3 and 1.4 * sizes[0] < 1.2 * sizes[1] < sizes[2] > far):
         return False
-    yield from exclude_magnets(run, members, Status.DIVERGED)
+    yield from exclude_magnets(run, members, Cause.DIVERGED)
     text = (
         f"Iteration {run.iteration} diverges. Check the optics and that no orbit feedback is on, "
         "or use a measured response."
     )
     for name in compress(run.design.magnets, members):
-        yield from run.recording.note(text, name, Status.DIVERGED.value)
+        yield from run.recording.note(text, name, Cause.DIVERGED.value)
     return True

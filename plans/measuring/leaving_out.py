@@ -8,7 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import PLANES, Array
 from pbba_bluesky.estimation.faults.naming import reversed_bpms
 from pbba_bluesky.estimation.log import CORRECTOR_KINDS
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.planning.grouping import prune
 from pbba_bluesky.planning.steering import MAX_KICK_PER_METRE
@@ -23,7 +23,7 @@ def leave_out_supplies(run: Run, failed: Mapping[int, str]) -> Plan[None]:
     """Stop using the magnets and correctors on these supplies. The texts say what is wrong."""
     supplies, setpoints = run.rig.supplies, run.setpoints
     for supply, complaint in failed.items():
-        reason = Status.SET_BY_OTHERS if run.gate.state.is_theirs[supply] else Status.SUPPLY_FAULT
+        reason = Cause.SET_BY_OTHERS if run.gate.state.is_theirs[supply] else Cause.SUPPLY_FAULT
         members = (setpoints.magnet_supply == supply) | (setpoints.relay == supply)
         yield from exclude_magnets(run, members, reason)
         for kind, names, places in zip(
@@ -38,7 +38,7 @@ def leave_out_supplies(run: Run, failed: Mapping[int, str]) -> Plan[None]:
 
 
 def leave_out_corrector(
-    run: Run, plane: int, knob: int, reason: Status = Status.NO_KICK
+    run: Run, plane: int, knob: int, reason: Cause = Cause.NO_KICK
 ) -> Plan[None]:
     """Stop using a corrector that the beam has shown to be faulty, and say so."""
     name = run.rig.machine.knobs[plane][knob]
@@ -48,7 +48,7 @@ def leave_out_corrector(
     yield from _leave_out_unsteerable(run)
 
 
-def leave_out_magnets(run: Run, members: Array | int, reason: Status) -> Plan[None]:
+def leave_out_magnets(run: Run, members: Array | int, reason: Cause) -> Plan[None]:
     """Stop modulating these members and those in series with them, and say so."""
     on_supply = np.isin(run.setpoints.circuit, run.setpoints.circuit[members])
     yield from exclude_magnets(run, on_supply, reason)
@@ -56,7 +56,7 @@ def leave_out_magnets(run: Run, members: Array | int, reason: Status) -> Plan[No
         yield from run.recording.note(f"{name} {reason}, and is left out.", name, reason.value)
 
 
-def exclude_magnets(run: Run, members: Array, reason: Status) -> Plan[None]:
+def exclude_magnets(run: Run, members: Array, reason: Cause) -> Plan[None]:
     """Stop modulating the masked members, without a word to the user."""
     yield from run.exclude("magnet", compress(run.design.magnets, members), reason)
 
@@ -79,7 +79,7 @@ def review_bpms(run: Run) -> Plan[None]:
     if run.design.paired.any():
         circuits = run.setpoints.circuit
         is_useless = ~np.isin(circuits, circuits[log.measurable]) & ~log.magnets_out
-        yield from exclude_magnets(run, is_useless, Status.NO_BPM_LEFT)
+        yield from exclude_magnets(run, is_useless, Cause.NO_BPM_LEFT)
 
 
 def _leave_out_unsteerable(run: Run) -> Plan[None]:
@@ -93,4 +93,4 @@ def _leave_out_unsteerable(run: Run) -> Plan[None]:
             usual = prune(rows, MAX_KICK_PER_METRE, removable)[1]
             rows = rows * ~run.log.correctors_out[..., None] * usual[:, None]
             lost = members[list(prune(rows, _MORE_KICK, removable)[0])]
-            yield from leave_out_magnets(run, lost, Status.NEEDS_FAILED_CORRECTOR)
+            yield from leave_out_magnets(run, lost, Cause.NEEDS_FAILED_CORRECTOR)

@@ -8,7 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices.guarded import OrbitReadings
 from pbba_bluesky.estimation.readings import Label, mean_and_scatter
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.planning.bumps import BUMPS, displacement
 from pbba_bluesky.planning.timing import Pass
 
@@ -155,7 +155,7 @@ def safe_size(run: Run, group: int) -> Plan[float]:
         ):
             return size
         worst = yield from compute(run, lambda: _member_with_largest_tune_shift(run, group))
-        yield from leave_out_magnets(run, worst, Status.MODULATION_PAST_LIMITS)
+        yield from leave_out_magnets(run, worst, Cause.MODULATION_PAST_LIMITS)
     return 0.0
 
 

@@ -14,7 +14,7 @@ from pbba_bluesky.estimation.fit import Fit, initial_fit
 from pbba_bluesky.estimation.log import DeviceKind, Exclusion, Log
 from pbba_bluesky.estimation.model.machine import Model
 from pbba_bluesky.estimation.readings import Label, Point, ScanPoint
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.planning.design import NO_GROUP
 
@@ -115,7 +115,7 @@ class Run:
             self._fit = self._fit.with_log(replace(self.log, scan=(*self.log.scan, point)))
             yield from self.recording.scan_point(point, self.log)
 
-    def exclude(self, kind: DeviceKind, names: Iterable[str], reason: Status) -> Plan[None]:
+    def exclude(self, kind: DeviceKind, names: Iterable[str], reason: Cause) -> Plan[None]:
         """Stop using these devices, and record that."""
         exclusions = (Exclusion(kind, name, reason, len(self.log.points)) for name in names)
         self._fit = self._fit.with_log(self.log.with_exclusions(exclusions))

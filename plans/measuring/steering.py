@@ -10,7 +10,7 @@ from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.devices.orbit_watch import ALARM, TAKEN_BACK
 from pbba_bluesky.estimation.parameters import REPEATABILITY
 from pbba_bluesky.estimation.readings import Label
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.exceptions import MachineError
 
 from ..recording import Plan, T
@@ -131,7 +131,7 @@ def leave_out_unreachable(run: Run, stage: list[int], targets: Array) -> Plan[No
         beyond = (np.abs(beyond) - 2 * run.fit.error_of("centre")).max(axis=0)
         if beyond.max() <= _near_enough(run):
             return
-        yield from leave_out_magnets(run, int(beyond.argmax()), Status.STEERING_PAST_LIMITS)
+        yield from leave_out_magnets(run, int(beyond.argmax()), Cause.STEERING_PAST_LIMITS)
 
 
 def _from_baseline(run: Run, size_step: Callable[[], T]) -> Plan[T]:

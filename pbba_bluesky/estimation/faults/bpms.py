@@ -11,7 +11,7 @@ from pbba_bluesky.arrays import MICRO, Array
 from ..model.section import Readings, Section, State
 from ..parameters import BLOCKS, LARGEST_ERROR
 from ..section_fit import SectionFit
-from ..status import Status
+from ..status import Cause
 from .kinds import KINDS, Outlier
 
 BPM_GAINS = (0.4, 2.5)  # of the expected one; a BPM beyond is wrong, not uncalibrated
@@ -25,13 +25,13 @@ LEAST_MOTION = 10  # times the noise: readings that move less are like any other
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
-def faulty_bpms(fit: SectionFit, readings: Readings, is_first_pass: bool) -> dict[int, Status]:
+def faulty_bpms(fit: SectionFit, readings: Readings, is_first_pass: bool) -> dict[int, Cause]:
     """Return the BPMs that a fit shows to be faulty, by their number in its section."""
     section, count, points = fit.section, len(fit.section.bpms), len(fit.state.numbers)
     ratios = fit.parameters["bpm_gain"] / readings.expected_gains[section.channels]
     is_at_bound = np.isclose(ratios[:, None], BPM_GAINS).any(axis=1) & section.orbit.good
     is_at_bound &= points >= _ENOUGH_POINTS
-    faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Status.BPM_DISAGREES)
+    faults = dict.fromkeys((np.flatnonzero(is_at_bound) % count).tolist(), Cause.BPM_DISAGREES)
     faults |= _by_their_outliers(
         fit.outlier_sizes, np.sqrt(fit.noise.jitter), points, is_first_pass
     )
@@ -41,13 +41,13 @@ def faulty_bpms(fit: SectionFit, readings: Readings, is_first_pass: bool) -> dic
     # A jump leaves the gain as it is.
     is_off = np.abs(ratios - 1) > _WILD_GAIN * np.array(BLOCKS["bpm_gain"].width)
     for bpm in faults.keys() & set((np.flatnonzero(is_off) % count).tolist()):
-        faults[bpm] = Status.BPM_DISAGREES
+        faults[bpm] = Cause.BPM_DISAGREES
     return faults
 
 
 def _by_their_outliers(
     sizes: dict[Outlier, float], jitter: Array, points: int, is_first_pass: bool
-) -> dict[int, Status]:
+) -> dict[int, Cause]:
     """Return those of a section's BPMs whose outliers are too many or too lasting, and why.
 
     `jitter` is the beam's rms in each channel. A spike within that may be the beam's own, as at a
@@ -66,9 +66,9 @@ def _by_their_outliers(
     faulty = {}
     for outlier in of_bpms:
         if wild[outlier.place % bpms] >= max(_MOST_WILD, _WILD_PART * points):
-            faulty[outlier.place % bpms] = Status.BPM_DISAGREES
+            faulty[outlier.place % bpms] = Cause.BPM_DISAGREES
         elif outlier.kind == "step" and abs(sizes[outlier]) > largest_step:
-            faulty[outlier.place % bpms] = Status.BPM_JUMPED
+            faulty[outlier.place % bpms] = Cause.BPM_JUMPED
     return faulty
 
 
@@ -78,7 +78,7 @@ def _jumped_in_gaps(
     state: State,
     data: Readings,
     model_error: Callable[[State], Array],
-) -> dict[int, Status]:
+) -> dict[int, Cause]:
     """Return the BPMs that stepped between two points that the fit does not compare.
 
     The settings may have changed in such a gap too. `model_error` gives a factor of the covariance,
@@ -99,7 +99,7 @@ def _jumped_in_gaps(
         size = by_step[channel] / (np.abs(change @ steps[:, channel]) + 1e-300)
         least = max(KINDS["step"].threshold ** 2, by_kick.max(), _MOST_OF_A_GAP * change @ change)
         if by_step[channel] > least and size > _LARGEST_STEP:
-            faulty[channel % len(section.bpms)] = Status.BPM_JUMPED
+            faulty[channel % len(section.bpms)] = Cause.BPM_JUMPED
     return faulty
 
 
@@ -121,7 +121,7 @@ def reversed_planes(read: Array, beam: Array, elsewhere: Array, noise: float) ->
     """Return the planes in which a BPM reads the beam reversed, if it has no other fault.
 
     `read` and `beam` are points by planes. The other BPMs give the `beam`, and also the beam
-    `elsewhere`: at the other failed BPMs, along a last axis. It may have the cables of one of those.
+    `elsewhere`: at the other failed BPMs, along a last axis. It may have such a BPM's cables.
     """
     sizes = np.linalg.norm(read, axis=0)
     correlations = (read * beam).sum(axis=0) / (sizes * np.linalg.norm(beam, axis=0) + 1e-300)

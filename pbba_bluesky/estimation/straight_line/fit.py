@@ -10,7 +10,7 @@ from pbba_bluesky.optics.linear import UnstableOptics
 from .. import solver
 from ..log import Log
 from ..readings import Point
-from ..status import Status
+from ..status import Cause
 from .candidates import PARAMETER_KINDS, Fault, likeliest_fault
 from .model import Condition, Event, PlaneModel, Prediction
 
@@ -50,7 +50,7 @@ class PlaneFit:
     factor: Array
     misfit: float = 1.0
     is_explained: bool = False
-    bpm_faults: tuple[tuple[int, Status], ...] = ()
+    bpm_faults: tuple[tuple[int, Cause], ...] = ()
     jacobian: Array = field(default_factory=lambda: np.zeros(0))
     residual: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -174,5 +174,5 @@ def _with_fault(log: Log, fit: PlaneFit, fault: Fault) -> PlaneFit:
             fit, model=PlaneModel(log, model.plane, faults), values=values, widths=widths
         )
     weights[:, fault.place] = 0
-    status = Status.BPM_JUMPED if fault.kind == "step" else Status.BPM_DISAGREES
+    status = Cause.BPM_JUMPED if fault.kind == "step" else Cause.BPM_DISAGREES
     return replace(fit, weights=weights, bpm_faults=(*fit.bpm_faults, (fault.place, status)))

@@ -17,7 +17,7 @@ from ..faults.kinds import BARS_IN_A_BOUND
 from ..log import Log
 from ..parameters import LARGEST_ERROR
 from ..rows import Row
-from ..status import Status
+from ..status import Cause
 from .candidates import largest_biases
 from .fit import PlaneFit, fit_plane
 from .model import Condition
@@ -145,8 +145,8 @@ class Straightening:
                 tuple, np.where(has_value, values[..., bpm], np.nan).tolist()
             )
             x_fault, y_fault = np.where(has_value, np.array(texts)[:, bpm], "").tolist()
-            status = faults.get(row.bpm) or self._status(largest(error), largest(bound))
-            measured = replace(row, status=str(status), offset=offset, error=error)
+            cause = faults.get(row.bpm) or self._cause(largest(error), largest(bound))
+            measured = replace(_with_cause(row, cause), offset=offset, error=error)
             rows.append(replace(measured, bound=bound, bound_fault=(x_fault, y_fault)))
         return tuple(rows)
 
@@ -156,16 +156,16 @@ class Straightening:
         before, after = (in_microns(rms(distances)) for distances in (self.before, self.after))
         return f"the rms distance from a straight line went from {before} to {after}"
 
-    def _status(self, error: float, bound: float) -> Status:
+    def _cause(self, error: float, bound: float) -> Cause:
         near = _NEARLY_STRAIGHT * max(self.log.design.precision, largest(rms(self.errors)))
         if not self.rounds:
-            return Status.NOT_MEASURED
+            return Cause.NOT_MEASURED
         if not self.is_explained:
-            return Status.UNEXPLAINED
+            return Cause.UNEXPLAINED
         if self.rounds < FEWEST_ROUNDS or self._removable_distance > near:
-            return Status.NOT_CONVERGED
+            return Cause.NOT_CONVERGED
         is_useful = error <= LARGEST_ERROR and bound <= USEFUL_BOUND * self.log.design.precision
-        return Status.OK if is_useful else Status.TOO_UNCERTAIN
+        return Cause.NONE if is_useful else Cause.TOO_UNCERTAIN
 
     @cached_property
     def _removable_distance(self) -> float:
@@ -235,14 +235,16 @@ class Straightening:
         return there.readings - gains * distances, derivatives
 
 
+def _with_cause(row: Row, cause: Cause) -> Row:
+    return replace(row, status=cause.status.value, cause=cause.value)
+
+
 def rows_without_values(log: Log) -> tuple[Row, ...]:
     """Return a row for each BPM of a scan that has measured nothing."""
     return tuple(
-        Row(
-            name,
-            log.design.magnet_of.get(name, ""),
-            str(log.bpm_faults.get(name, Status.NOT_MEASURED)),
-            setting=(x, y),
+        _with_cause(
+            Row(name, log.design.magnet_of.get(name, ""), "", setting=(x, y)),
+            log.bpm_faults.get(name, Cause.NOT_MEASURED),
         )
         for name, (x, y) in zip(log.machine.bpms, log.setup.bpm_settings.T.tolist())
     )

@@ -103,7 +103,7 @@ def _by_row(
 ) -> tuple[Array, list[str], Array, Array]:
     """Return places, names, offsets and errors in µm, of the rows that are ok or of the others."""
     rows = [row for row in rows if row.ok == ok]
-    names = [f"{row.bpm} ({row.magnet}{'' if ok else ', ' + row.status})" for row in rows]
+    names = [f"{row.bpm} ({row.magnet}{'' if ok else ', ' + row.verdict})" for row in rows]
     places = machine.lattice.positions(row.bpm for row in rows)
     return places, names, both_planes(rows, "offset") / MICRO, both_planes(rows, "error") / MICRO
 

@@ -108,7 +108,7 @@ def _settings_table(result: Result, faults: list[str]) -> tuple[list[str], list[
         for old, change, error, bound in zip(row.setting, row.offset, row.error, row.bound):
             new = old + change if row.ok else math.nan
             cells += [value / MICRO for value in (old, change, error, bound, new)]
-        rows.append([*cells, row.status, _bound_faults(row, faults)])
+        rows.append([*cells, row.verdict, _bound_faults(row, faults)])
     return _header(_SETTINGS), rows
 
 
@@ -117,7 +117,7 @@ def _crossings_table(result: Result, faults: list[str]) -> tuple[list[str], list
     for row in result.rows:
         crossings = np.reshape(result.crossing(row), (2, 2))
         cells = np.transpose([row.offset, row.error, row.bound, *crossings]).ravel() / MICRO
-        rows.append([row.bpm, row.magnet, *cells.tolist(), row.status, _bound_faults(row, faults)])
+        rows.append([row.bpm, row.magnet, *cells.tolist(), row.verdict, _bound_faults(row, faults)])
     return _header(("offset_um", "err_um", "bound_um", "crossing_um", "corrector_um")), rows
 
 

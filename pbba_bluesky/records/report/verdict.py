@@ -18,7 +18,7 @@ from pbba_bluesky.exceptions import listing
 from ..comparison import DISAGREES
 
 _MEASURE_AGAIN = "Measure these again with --resume."
-# What to do about a status, by the words that it holds. The first entry that fits counts.
+# What to do about a cause, by the words that it holds. The first entry that fits counts.
 _ADVICE = {
     "swapped|supply drives": "Check the cables, and the PVs in the channel table.",
     "^BPM ": "Check the BPM, or list it under [elements] disabled.",
@@ -74,8 +74,8 @@ def restore_state(result: Result) -> str:
 def verdict(result: Result) -> list[str]:
     """Return the lines that end a run in a terminal."""
     lines = [str(result), restore_state(result)]
-    for status, rows in _by_status(result).items():
-        lines.append(f"Not ok, {status}: {listing((row.bpm for row in rows), _MOST_NAMES)}.")
+    for cause, rows in _by_cause(result).items():
+        lines.append(f"Not ok, {cause}: {listing((row.bpm for row in rows), _MOST_NAMES)}.")
     return lines + result.limits + _neighbours_in_short(dependences(result))
 
 
@@ -113,15 +113,15 @@ def needs_attention(result: Result, remarks: Sequence[str]) -> list[str]:
     """Return each problem once: the BPMs that are not ok by reason, and then the other messages."""
     about = {text: set(re.split(r"[\s,;()]+|[.:]\s|\.$", text)) for text in result.messages}
     items, failed = [], set[str]()
-    for status, rows in _by_status(result).items():
+    for cause, rows in _by_cause(result).items():
         failed |= (names := {name for row in rows for name in (row.bpm, row.magnet)})
-        # A message that says what to check knows more than the status does.
+        # A message that says what to check knows more than the cause does.
         said = (text for text, words in about.items() if words & names and "Check" in text)
-        advice = (text for words, text in _ADVICE.items() if re.search(words, status))
+        advice = (text for words, text in _ADVICE.items() if re.search(words, cause))
         if result.is_analysis or result.design.energies_gev:  # which cannot be resumed
             advice = (text for text in advice if text != _MEASURE_AGAIN)
         pairs = listing((f"{row.bpm} ({row.magnet})" for row in rows), _MOST_PAIRS)
-        items.append(f"{pairs}: {status}. {next(chain(said, advice), '')}".rstrip())
+        items.append(f"{pairs}: {cause}. {next(chain(said, advice), '')}".rstrip())
     others = (t for t, words in about.items() if not words & failed and t not in result.ending)
     return [*items, *result.limits, *remarks, *without_repeats(others)]
 
@@ -179,8 +179,8 @@ def next_steps(result: Result, table: str, catalog: str) -> list[Step]:
     return steps
 
 
-def _by_status(result: Result) -> dict[str, list[Row]]:
+def _by_cause(result: Result) -> dict[str, list[Row]]:
     rows = defaultdict(list)
     for row in (row for row in result.rows if not row.ok):
-        rows[row.status].append(row)
+        rows[row.verdict].append(row)
     return rows

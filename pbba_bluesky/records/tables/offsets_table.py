@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pbba_bluesky.arrays import MICRO, PLANES
@@ -64,7 +64,7 @@ def entries_in(table: tables.Table, path: str | Path) -> list[Entry]:
             raise source.error(f"the offset of {bpm} is over 20 mm. Check its unit ({unit}).")
         status = Status.OK.value if ok else status
         row = Row(bpm, source.text("magnet"), status, offset, error, setting, parallel=parallel)  # type: ignore[arg-type]
-        entries[bpm] = Entry(row, source)
+        entries[bpm] = Entry(replace(row, cause=source.text("cause")), source)
     if not entries:
         raise InputError(f"{path} has a header but no rows.")
     return list(entries.values())
