@@ -48,6 +48,18 @@ def test_response_matrix_is_that_of_tracking(name):
         np.testing.assert_allclose(tracked, expected, atol=2e-3 * np.abs(expected).max())
 
 
+def test_zigzag_changes_the_energy_as_in_tracking():
+    """A vertical zigzag has no effect in x to first order, and none without sextupoles but this."""
+    machine = load_machine("spear3")
+    beam = VirtualAccelerator(machine, errors=Errors.only()).beam
+    strengths = machine.strengths * [machine.order(name) == 1 for name in machine.magnets]
+    kicks = np.zeros(machine.is_rf.shape)
+    kicks[1, :50] = np.random.default_rng(0).normal(0, 1e-4, 50)
+    x, y = beam.orbit(strengths, kicks)
+    on_straightening = optics_of(machine).orbit_from_straightening(np.array([0 * y, -y]))[0]
+    assert on_straightening @ -x / (x @ x) == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("name", MACHINES)
 def test_models_agree_for_small_errors(name):
     errors = Errors.only(magnet_shift=1e-6, bpm_offset=1e-6, corrector_gain=0.05)

@@ -162,7 +162,8 @@ def _settled(
         errors, total = errors_on(orbit) * bpm_signs, first_kicks + kicks / sizes
         return kicks + correction.step(errors[..., None], total[..., None])[..., 0]
 
-    kicks, orbit, is_settled = model.settle(values, np.zeros(len(model.sites), complex), improved)
+    start = np.zeros(len(model.sites), complex)
+    kicks, orbit, is_settled = model.settle(values, start, improved, straightens=True)
     return kicks, orbit, errors_on(orbit), is_settled
 
 

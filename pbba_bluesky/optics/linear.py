@@ -26,6 +26,7 @@ from .maps import Maps, element_maps, gradients_of
 
 FOCUS = np.array([[1.0], [-1.0]])  # a gradient that focuses in x defocuses in y
 _FEW = 0.1  # of all elements; the columns of so few are worked out alone
+_NO_LENGTH = 1e-6  # m
 _SYMPLECTIC = np.kron(np.eye(2), [[0.0, -1.0], [1.0, 0.0]])
 
 
@@ -126,6 +127,17 @@ class Optics:
         energy = (self.energy_per_kick[:, :count] * kicks).sum()
         orbit = np.einsum("pnk,nk->pn", self.rows[:, :count], state) + kicks * self.own[:count]
         return np.asarray(orbit + self.dispersion[:, :count] * energy)
+
+    def orbit_from_straightening(self, change: Array) -> Array:
+        """Return the dispersive orbit that comes with a `change` which takes out a zigzag.
+
+        The path gets shorter by ½∮(x′² + y′²) ds, for the slopes of that change. At a fixed RF
+        frequency the energy then rises: by 0.002 when 0.6 mm rms are taken out of ESRF-EBS.
+        """
+        apart = np.diff(self.lattice.ends - self.lattice.column("length") / 2)
+        shortening = (np.diff(change) ** 2 / np.where(apart > _NO_LENGTH, apart, np.inf)).sum() / 2
+        dispersion = self.dispersion[:, : len(self.lattice)]
+        return np.asarray(dispersion * shortening / self.compaction_length)
 
     def _columns_of(self, elements: Array) -> Array:
         """Within a magnet the motion is Hamiltonian: where it senses the beam, it also kicks it."""

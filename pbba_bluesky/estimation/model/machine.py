@@ -132,17 +132,24 @@ class Model:
         return self.settle(values, now, improved)[:2]
 
     def settle(
-        self, values: Array, now: Array, improved: Callable[[Array, Array], Array]
+        self,
+        values: Array,
+        now: Array,
+        improved: Callable[[Array, Array], Array],
+        straightens: bool = False,
     ) -> tuple[Array, Array, bool]:
         """Return the kicks that are not `improved` any more, their orbit, and whether they exist.
 
         `improved` takes an orbit in all elements and its kicks, both as changes from `now`.
+        If it `straightens` the orbit onto the magnets' centres, the path gets shorter.
         """
         optics, magnets, p = optics_of(self.machine), self.magnets, named(values, self.parts)
         gradients, centres = p["gradient"].view(complex), p["centre"].view(complex)
         gain = p["multipole_gain"].item()
         before = magnets.fields(now, gradients, centres, 0.0, gain)[0]
         planes = np.arange(2)[:, None]
+        # Like all terms of second order, this one is absent from a machine that proves linear.
+        straightening = np.clip(gain, 0, 1) if straightens else 0.0
 
         def advance(orbit: Array, kicks: Array) -> tuple[Array, Array]:
             u = now + [1, 1j] @ orbit[:, self.sites]
@@ -153,9 +160,10 @@ class Model:
                 magnets.fields(u, focusing, centres, 0, gain)[0] - before
             )
             np.add.at(spread, (planes, self.correctors), kicks)
-            better = improved(optics.orbit(spread) + self._carried(kicks), kicks)
+            dispersive = optics.orbit_from_straightening(orbit) * straightening
+            better = improved(optics.orbit(spread) + dispersive + self._carried(kicks), kicks)
             np.add.at(spread, (planes, self.correctors), better - kicks)
-            return optics.orbit(spread) + self._carried(better), better
+            return optics.orbit(spread) + dispersive + self._carried(better), better
 
         start = np.zeros(optics.floquet.shape), 0.0 * self.correctors
         orbit, kicks, is_settled = _fixed_point(advance, *start)
