@@ -29,7 +29,7 @@ class Verdict:
     other_device: str = ""
 
     def __str__(self) -> str:
-        return self.cause.format(self.other_device)
+        return self.cause.value.format(self.other_device)
 
 
 @dataclass(frozen=True, eq=False)
