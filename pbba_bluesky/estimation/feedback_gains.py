@@ -24,7 +24,7 @@ _LEAST_SCALE = 0.5  # if both planes show less, the feedback is too quick to tel
 
 
 class _Plane(NamedTuple):
-    """One plane's good BPMs and moving knobs. Lists have an array for each point, in time order."""
+    """One plane's good BPMs and moving knobs. Lists have an array for each stretch of readings."""
 
     bpms: Array
     knobs: Array
@@ -41,10 +41,6 @@ class _Plane(NamedTuple):
             changes.append(change - change.mean(axis=0))
             errors.append(error - error.mean(axis=0))
         change, error = np.concatenate(changes), np.concatenate(errors)
-        # A BPM's spike must not outweigh all the other readings.
-        for sizes in (np.abs(change).max(axis=1), np.abs(error).max(axis=(1, 2))):
-            is_wild = sizes > _WILD * np.median(sizes)
-            change[is_wild] = error[is_wild] = 0
         moved = (change @ self.response.T).ravel()
         return change, error @ np.linalg.lstsq(error.reshape(-1, _MOST_DELAY), moved)[0]
 
@@ -89,15 +85,33 @@ def _planes(fit: Fit) -> dict[int, _Plane]:
     planes = {}
     for number, good in enumerate(fit.log.good_channels if kicks else ()):
         knobs = np.any([np.ptp(own[:, number], axis=0) > 0 for own in kicks], axis=0)
-        if good.any() and knobs.any():
+        if not (good.any() and knobs.any()):
+            continue
+        readings = [np.nan_to_num(p.samples - p.orbit)[:, number, good] for p in points]
+        if stretches := _between_spikes(readings):
             planes[number] = _Plane(
                 good,
                 knobs,
                 fit.model.expected_response[number][np.ix_(good, knobs)],
-                [np.nan_to_num(p.samples - p.orbit)[:, number, good] for p in points],
-                [own[:, number, knobs] for own in kicks],
+                [readings[point][times] for point, times in stretches],
+                [kicks[point][times, number][:, knobs] for point, times in stretches],
             )
     return planes
+
+
+def _between_spikes(readings: list[Array]) -> list[tuple[int, Array]]:
+    """Return the long stretches without a wild reading, each as its point and its readings' numbers.
+
+    One spike, with the feedback's answer to it, would outweigh all the other readings.
+    """
+    sizes = [np.abs(of_point).max(axis=1) for of_point in readings]
+    most, stretches = _WILD * np.median(np.concatenate(sizes)), []
+    for point, of_point in enumerate(sizes):
+        first, *later = np.split(np.arange(len(of_point)), np.flatnonzero(of_point > most))
+        for times in (first, *(after_spike[_MOST_DELAY:] for after_spike in later)):
+            if len(times) > 2 * _MOST_DELAY:
+                stretches.append((point, times))
+    return stretches
 
 
 def _wrong_gains(response: Array, change: Array, aim: Array) -> Array:

@@ -45,7 +45,7 @@ from .record import Method, Options, Task
 _PRECISION_UM = 4.0
 _AIM = 0.97  # of the wanted precision
 _FEWEST_PASSES, _MOST_PASSES = 2, 20
-_STALLED = 0.975  # a pass that has not cut the error to this part is the last
+_STALLED = 0.92  # the run ends if twice as many passes have not cut the error to this part
 _READING_PER_MOVING = 2.5  # times; longer points would gain little, and suffer more from drift
 _TUNE_PART = 0.75  # of the limit, for each group alone, which leaves room for a stuck supply
 _SETBACKS = 1.3  # on the error: some steps shrink to keep the tunes, and drift must be fitted
@@ -54,7 +54,7 @@ _PEAK = 3.5  # the largest orbit at any BPM in a whole run, over its rms
 
 def measure_under_feedback(run: Run, options: Options) -> Plan[None]:
     """Step all groups at once, pass after pass, until the offsets are precise enough."""
-    groups, before = list(run.design.groups), math.inf
+    groups, errors = list(run.design.groups), []
     for number in range(1, (options.iterations or _MOST_PASSES) + 1):
         run.begin_pass()
         count = options.averages or _averages(run.rig.machine)
@@ -65,11 +65,20 @@ def measure_under_feedback(run: Run, options: Options) -> Plan[None]:
         yield from _name_wrong_scales(run)
         assessment = yield from assess_pass(run, groups)
         members = run.log.measurable & ~assessment.evidence.dead
-        error = largest(rms(assessment.error[:, members]))
-        is_done = error <= _AIM * run.design.precision or error > _STALLED * before
+        errors.append(largest(rms(assessment.error[:, members])))
+        is_done = errors[-1] <= _AIM * run.design.precision or _has_stalled(errors)
         if not members.any() or (number >= _FEWEST_PASSES and is_done and not options.iterations):
             return
-        before = error
+
+
+def _has_stalled(errors: list[float]) -> bool:
+    """Return whether the error, given after each pass, has stopped falling.
+
+    One pass gains less than the error bars scatter, as the noise is learned. So the later half of
+    the passes is held against the earlier, once that has enough of them to show the noise.
+    """
+    half = len(errors) // 2
+    return half >= _FEWEST_PASSES and errors[-1] > _STALLED * errors[half - 1]
 
 
 def _modulations(design: Design, iteration: int) -> Array:
