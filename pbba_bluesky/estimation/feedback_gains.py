@@ -100,7 +100,7 @@ def _planes(fit: Fit) -> dict[int, _Plane]:
 
 
 def _between_spikes(readings: list[Array]) -> list[tuple[int, Array]]:
-    """Return the long stretches without a wild reading, each as its point and its readings' numbers.
+    """Return the long stretches without a wild reading, as numbers of a point and readings.
 
     One spike, with the feedback's answer to it, would outweigh all the other readings.
     """
