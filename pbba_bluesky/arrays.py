@@ -1,5 +1,6 @@
 """Array conventions. Where an array covers both planes, the plane is its first axis."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ def rms(values: Array, axis: int | None = -1) -> Array:
     count = known.sum(axis)
     total = np.square(np.where(known, values, 0.0)).sum(axis)
     return np.sqrt(total / np.where(count > 0, count, np.nan))
+
+
+def robust_sigma(deviations: Array) -> float:
+    """Return the standard deviation of Gaussian deviations from zero, ignoring a few wild ones."""
+    return float(np.median(np.abs(deviations)) / NormalDist().inv_cdf(0.75))
 
 
 def largest(values: Any) -> float:

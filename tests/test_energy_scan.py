@@ -10,9 +10,10 @@ from support import TABLE_HEADER, assert_accurate, edited, run, simulated, with_
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, analyse, open_session
 from pbba_bluesky.arrays import MICRO, rms
-from pbba_bluesky.estimation.straight_line.straightening import Straightening, off_line
+from pbba_bluesky.estimation.straight_line.straightening import Straightening
 from pbba_bluesky.machines.lattice import Element, Lattice
 from pbba_bluesky.optics.energy import with_undulators_at
+from pbba_bluesky.planning.energy_scan import off_line
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.simulation.truth import distance_from_line
 

@@ -9,7 +9,7 @@ from support import log_with, run, simulated
 
 from pbba_bluesky.estimation.conclusion import conclude
 from pbba_bluesky.estimation.faults.kinds import KINDS
-from pbba_bluesky.estimation.faults.statistics import Problem, exact_statistics
+from pbba_bluesky.estimation.faults.section_problem import Problem
 from pbba_bluesky.estimation.linearisation import solve
 from pbba_bluesky.estimation.noise import stretches
 from pbba_bluesky.estimation.parameters import USUAL_MODULATION
@@ -64,7 +64,7 @@ def test_statistics_are_those_of_each_candidates_own_column(healthy, monkeypatch
     problem = Problem(fit.section, readings, modes, solution.pieces, factor)
     jacobian, residual = map(np.concatenate, zip(*(piece.flat for piece in solution.pieces)))
     kinds = set()
-    for candidates in exact_statistics(problem, factor[:3]):
+    for candidates in problem.statistics(factor[:3]):
         kinds.add(candidates.kind)
         place = tuple(rng.integers(candidates.gradient.shape).tolist())
         outliers = [candidates.outlier(*place)]

@@ -7,7 +7,7 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.planning.design import KNOWN_TO
 
-from .faults.influence import lasting_changes
+from .faults.influence import RIVAL, lasting_changes
 from .faults.kinds import BARS_IN_A_BOUND, KINDS, THRESHOLD
 from .fit import Fit
 from .section_fit import SectionFit
@@ -74,7 +74,7 @@ def doubts_of(
     lasting = fit.by_member(
         lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
     )
-    tested = {"a fault that explains the readings about as well as the fit": of_rivals}
+    tested = {RIVAL: of_rivals}
     on_trust = {
         "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
         _STOPPED: if_stopped,

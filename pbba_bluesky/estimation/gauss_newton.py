@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, rms
+from pbba_bluesky.arrays import Array
 
 from . import optional, solver
 from .covariance import Covariance
@@ -28,8 +28,6 @@ from .section_fit import SectionFit
 from .shared_gains import with_shared_gains
 from .status import Status
 
-_MOST_STEPS = 25
-_CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
 _ROUGH_BLOCKS = ("centre", "magnet_filters")
 _MOST_MISS = 1.5  # the mean square of the whitened residuals between two points that noise explains
 _OUTLIER_ROUNDS = 3  # in one step
@@ -39,6 +37,7 @@ _MANY_OUTLIERS = 40  # at one time
 _EARLY_EFFECTS = (UNLIKE_LAGS, PICKUP)
 _ENOUGH_STEPS = 6  # to judge BPMs by, even if the fit has not converged
 _TRY_BLOCKS_AT = 4  # the step at which optional blocks are tried, if the fit has not converged
+_Solutions = tuple[Solution, Solution]  # of a step: at the linear optimum, and as it was taken
 
 
 def fit_section(
@@ -50,31 +49,30 @@ def fit_section(
         return fit, {}
     fit = _with_rough_centres(fit, start, readings)
     gives_values = _gives_values(fit, readings)  # until then, the full test can wait
-    rounds_left = _SETTLED_ROUNDS
-    for step in range(_MOST_STEPS):
+
+    def take_step(fit: SectionFit, step: int) -> solver.Step[SectionFit, _Solutions]:
         fit = with_fast_noise(replace(fit, influence=None), fit.state, readings)
         has_new_points = not step and start.offset_errors is not None
         fit, optimum, solution, has_converged = _step(fit, readings, has_new_points)
         fit = with_slow_noise(fit, solution)
         has_converged &= step > 0
-        has_time = step + 2 < _MOST_STEPS
-        if has_time and (has_converged or step == _TRY_BLOCKS_AT):
+        if solver.has_steps_to_spare(step) and (has_converged or step == _TRY_BLOCKS_AT):
             blocks = fit.blocks
             fit = replace(fit, blocks=blocks + _new_blocks(fit, solution))
             fit = _without_needless_blocks(fit, blocks, readings)
             has_converged &= fit.blocks == blocks
-        if has_time and has_converged:
-            if gives_values:
-                fit, new = run_exact_test(fit, readings, optimum)
-            else:
-                new = quick_search(fit, readings, optimum, is_settled=True)
-            if new and rounds_left:
-                fit = _with_outliers(fit, fit.found + new, readings)
-                has_converged, rounds_left = False, rounds_left - 1
-        if has_converged or not solution.step.any():  # or no step lowers the cost any more
-            break
-        if fit.is_hopeless and step >= _ENOUGH_STEPS:
-            break
+        is_futile = not solution.step.any() or (fit.is_hopeless and step >= _ENOUGH_STEPS)
+        return solver.Step(fit, (optimum, solution), has_converged, is_futile)
+
+    def look_for_faults(fit: SectionFit, both: _Solutions) -> tuple[SectionFit, SectionFit | None]:
+        if gives_values:
+            fit, new = run_exact_test(fit, readings, both[0])
+        else:
+            new = quick_search(fit, readings, both[0], is_settled=True)
+        return fit, _with_outliers(fit, fit.found + new, readings) if new else None
+
+    last, step = solver.iterate(fit, take_step, look_for_faults, _SETTLED_ROUNDS)
+    fit, (optimum, solution), has_converged, _ = last
     if gives_values and fit.influence is None:
         fit = run_exact_test(fit, readings, optimum)[0]
     fit = _with_diagnostics(fit, solution)
@@ -165,7 +163,7 @@ def _with_rough_centres(fit: SectionFit, start: SectionFit, readings: Readings) 
 
 
 def _step(
-    fit: SectionFit, readings: Readings, has_new_points: bool, tolerance: float = _CONVERGED
+    fit: SectionFit, readings: Readings, has_new_points: bool, tolerance: float = solver.CONVERGED
 ) -> tuple[SectionFit, Solution, Solution, bool]:
     """Take one Gauss–Newton step, and revise the priors' widths and the list of outliers.
 
@@ -264,9 +262,8 @@ def _with_offset_errors(fit: SectionFit, whole_step: Array) -> tuple[SectionFit,
     rows = fit.parallel_offsets.rows
     errors = np.linalg.norm(fit.offsets_factor(), axis=1)
     last_step = np.abs(rows @ whole_step[: rows.shape[2]])
-    errors_before = 0.0 if fit.offset_errors is None else fit.offset_errors
-    moved = np.maximum(last_step.ravel(), np.abs(errors - errors_before)) / errors
-    return replace(fit, offset_errors=errors, last_step=last_step), float(rms(moved))
+    moved = solver.change_in_error_bars(last_step.ravel(), errors, fit.offset_errors)
+    return replace(fit, offset_errors=errors, last_step=last_step), moved
 
 
 def _with_diagnostics(fit: SectionFit, solution: Solution) -> SectionFit:

@@ -1,23 +1,78 @@
-"""The parts of a Gauss–Newton step for least squares with Gaussian priors. None knows any physics.
+"""Gauss–Newton iteration for least squares with Gaussian priors. Nothing here knows any physics.
 
 A problem is a list of whitened (jacobian, residual) pairs, and its cost is their sum of squares.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, single
+from pbba_bluesky.arrays import Array, rms, single
 from pbba_bluesky.parallel import halves, side_by_side
 
 T = TypeVar("T")
+Linearised = TypeVar("Linearised")
 Problem = Sequence[tuple[Array, Array]]
+CONVERGED = 0.12  # error bars by which the last step may move the offsets, in rms
+_MOST_STEPS = 25
 _SMALL_TRIANGLE = 64  # rows; a larger one is inverted in two halves
 _BLOCKS_OF_COLUMNS = 5  # of a triangle, so that a product with it passes over most of its zeros
 _HALVINGS = 8
 _COST_SLACK = 1.05  # the derivatives are not quite exact, so a good step may cost a little more
+
+
+class Step(NamedTuple, Generic[T, Linearised]):
+    """A fit after one Gauss–Newton step, with the linearised problem that the step has solved.
+
+    `is_futile` says that further steps would not help, whether it has converged or not.
+    """
+
+    fit: T
+    problem: Linearised
+    has_converged: bool
+    is_futile: bool
+
+
+def iterate(
+    fit: T,
+    take_step: Callable[[T, int], Step[T, Linearised]],
+    look_for_faults: Callable[[T, Linearised], tuple[T, T | None]],
+    fault_rounds: int,
+) -> tuple[Step[T, Linearised], int]:
+    """Step until a fit has converged without new faults. Return the last step and its number.
+
+    Parameters
+    ----------
+    take_step
+        Takes the step with some number from a fit.
+    look_for_faults
+        Tests a converged fit. Returns it as tested, and then with the new faults in it, if any.
+    fault_rounds
+        How often new faults may join.
+    """
+    for number in range(_MOST_STEPS):
+        step = take_step(fit, number)
+        fit, has_converged = step.fit, step.has_converged
+        if has_converged and has_steps_to_spare(number):
+            fit, with_faults = look_for_faults(fit, step.problem)
+            if with_faults is not None and fault_rounds:
+                fit, has_converged, fault_rounds = with_faults, False, fault_rounds - 1
+        if has_converged or step.is_futile:
+            break
+    return step._replace(fit=fit, has_converged=has_converged), number
+
+
+def has_steps_to_spare(number: int) -> bool:
+    """Return whether a fit that gets more parameters after this step can still converge."""
+    return number + 2 < _MOST_STEPS
+
+
+def change_in_error_bars(moves: Array, errors: Array, errors_before: Array | None) -> float:
+    """Return by how many error bars a step has changed some values or their errors, in rms."""
+    growth = errors if errors_before is None else errors - errors_before
+    return float(rms(np.maximum(np.abs(moves), np.abs(growth)) / errors))
 
 
 def solve(problem: Problem, from_means: Array, variances: Array) -> tuple[Array, Array]:

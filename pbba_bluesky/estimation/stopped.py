@@ -5,9 +5,8 @@ Its centre is then known only from the last pass in which it did shift the orbit
 """
 
 import numpy as np
-from scipy.special import ndtri
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, robust_sigma
 
 from .faults.kinds import EXPECTED_THRESHOLD, THRESHOLD
 from .fit import Fit
@@ -46,7 +45,7 @@ def _gain_doubts(fit: Fit) -> Array:
     """Return the relative error of each gain, if only the other magnets vouch for it."""
     gains = fit.modulation_gains
     deviations = np.abs(gains - np.median(gains))
-    spread = max(np.median(deviations) / ndtri(0.75), REPEATABILITY)  # as for a Gaussian
+    spread = max(robust_sigma(deviations), REPEATABILITY)
     return np.asarray(spread + deviations / THRESHOLD)
 
 

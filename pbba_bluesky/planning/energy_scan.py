@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pbba_bluesky.arrays import MICRO
+import numpy as np
+
+from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.energy import does_not_scale, optics_at
@@ -57,6 +59,12 @@ def scan_of_energies(
         definition=STRAIGHT,
         energies_gev=_energies(machine),
     )
+
+
+def off_line(places: Array) -> Array:
+    """Return the matrix that takes positions at these places to their distance from a best line."""
+    line = np.column_stack([np.ones(len(places)), places - places.mean()])
+    return np.asarray(np.eye(len(places)) - line @ np.linalg.pinv(line))
 
 
 def _check_line(machine: Machine) -> None:

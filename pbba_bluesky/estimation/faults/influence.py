@@ -1,4 +1,4 @@
-"""What faults could do to a section's offsets: those that go unnoticed, and those taken for others.
+"""What faults could do to a fit's offsets: those that go unnoticed, and those taken for others.
 
 For the row a that gives an offset, a candidate's column c, and the threshold T,
 
@@ -14,9 +14,10 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 
 from ..model.section import Readings, Section, State
-from .kinds import KINDS, THRESHOLD, Outlier
-from .statistics import Candidates, Problem
+from .kinds import KINDS, THRESHOLD, Kind, Outlier
+from .statistics import Candidates, Testable
 
+RIVAL = "a fault that explains the readings about as well as the fit"
 _ABOUT_EQUAL = 9.0  # in χ²: a rival that explains the readings this much worse is ruled out
 _SECOND_PLANE = 3.0  # in χ²: with this much more, two parameters are as rare by chance as one
 _MARGIN = 3.0  # standard deviations by which a fault may be larger than it seems
@@ -24,12 +25,12 @@ _MARGIN = 3.0  # standard deviations by which a fault may be larger than it seem
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """Arrays are planes by members, in metres.
+    """Arrays are planes by offsets, in metres.
 
     Attributes
     ----------
     unnoticed
-        For each of the `KINDS`, along a first axis: the largest bias of any of its candidates.
+        For each of the fit's kinds, along a first axis: the largest bias of any of its candidates.
     of_rivals
         How far the offset would move with other faults in the fit, which explain about as much.
     """
@@ -38,8 +39,9 @@ class Influence:
     of_rivals: Array
 
     @classmethod
-    def none(cls, members: int) -> "Influence":
-        return cls(np.zeros((len(KINDS), 2, members)), np.zeros((2, members)))
+    def none(cls, problem: Testable, quantities: "Quantities") -> "Influence":
+        shape = problem.planes, len(quantities.offsets) // problem.planes
+        return cls(np.zeros((len(problem.kinds), *shape)), np.zeros(shape))
 
     def joined(self, other: "Influence") -> "Influence":
         """Return the larger of each."""
@@ -50,7 +52,7 @@ class Influence:
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """What the candidates' leverages are for: the offsets in x and y, and then the found faults.
+    """What the candidates' leverages are for: the offsets of each plane, and then the found faults.
 
     Attributes
     ----------
@@ -64,50 +66,34 @@ class Quantities:
     faults: Array
     sizes: Array
 
+    @classmethod
+    def of(cls, offsets: Array, faults: Array, sizes: Array) -> "Quantities":
+        """Return the offsets, and those of the found faults that are significant on their own."""
+        is_clear = np.abs(sizes) > THRESHOLD * np.linalg.norm(faults, axis=1)
+        return cls(offsets, faults[is_clear], sizes[is_clear])
+
     @property
     def rows(self) -> Array:
         return np.vstack([self.offsets, self.faults])
 
 
-def influence_of(candidates: Candidates, quantities: Quantities, problem: Problem) -> Influence:
+def influence_of(candidates: Candidates, quantities: Quantities, problem: Testable) -> Influence:
     """Return what these candidates could do to the offsets."""
     assert candidates.leverage is not None
-    count = len(quantities.offsets)
-    on_offsets, on_faults = np.split(candidates.leverage, [count], axis=2)
-    if KINDS[candidates.kind].shifts_offset:
-        on_offsets = on_offsets - _on_own_readings(candidates, problem)
-    plausible = KINDS[candidates.kind].plausible
-    sizes = unnoticed_sizes(
-        candidates.scores, candidates.information, candidates.is_hidden, plausible
-    )
-    influence = Influence.none(count // 2)
+    kind, influence = problem.kinds[candidates.kind], Influence.none(problem, quantities)
+    on_offsets, on_faults = np.split(candidates.leverage, [len(quantities.offsets)], axis=2)
+    on_offsets = problem.biases(candidates, on_offsets)
+    sizes = np.maximum(THRESHOLD, candidates.scores + _MARGIN) / np.sqrt(candidates.information)
+    sizes = _within_reason(np.where(candidates.is_hidden, np.inf, sizes), candidates, kind)
     biases = (np.abs(on_offsets) * sizes[..., None]).max(axis=(0, 1))
-    influence.unnoticed[list(KINDS).index(candidates.kind)] = biases.reshape(2, -1)
+    row = list(problem.kinds).index(candidates.kind)
+    influence.unnoticed[row] = biases.reshape(problem.planes, -1)
     of_rivals = np.maximum(
-        _if_added(candidates, on_offsets),
+        _if_added(candidates, kind, problem.planes, on_offsets),
         _if_exchanged(candidates, quantities, on_offsets, on_faults),
     )
-    influence.of_rivals[:] = of_rivals.reshape(2, -1)
+    influence.of_rivals[:] = of_rivals.reshape(problem.planes, -1)
     return influence
-
-
-def unnoticed_sizes(scores: Array, information: Array, is_hidden: Array, plausible: float) -> Array:
-    """Return how large candidates may be, given their scores |z| and their information s²."""
-    sizes = np.maximum(THRESHOLD, scores + _MARGIN) / np.sqrt(information)
-    return _within_reason(np.where(is_hidden, np.inf, sizes), scores, is_hidden, plausible)
-
-
-def _on_own_readings(candidates: Candidates, problem: Problem) -> Array:
-    """Return what faults that last add to the offsets themselves: occasions by channels by offsets.
-
-    An offset is what its BPM reads at the time of its magnet's last measurement.
-    """
-    section, points, sources = problem.section, candidates.points, candidates.sources
-    course, numbers = KINDS[candidates.kind].course, np.tile(problem.last_modulated, 2)
-    amounts = course(problem.readings.schedule, points[:, None], sources[:, None], numbers)
-    channels = section.own_channels.ravel()
-    is_own = np.arange(len(section.channels))[:, None] == channels
-    return np.asarray(amounts[:, None].astype(np.float32) * is_own)
 
 
 def would_move_an_offset(candidates: Candidates, quantities: Quantities) -> Array:
@@ -136,22 +122,20 @@ def lasting_changes(
     return changes
 
 
-def _within_reason(sizes: Array, scores: Array, is_hidden: Array, plausible: float) -> Array:
+def _within_reason(sizes: Array, candidates: Candidates, kind: Kind) -> Array:
     """Limit sizes to what is plausible, except for faults that the readings do show."""
-    is_shown = (scores > THRESHOLD) & ~is_hidden
-    return np.where(is_shown, sizes, np.minimum(sizes, plausible)).astype(np.float32)
+    is_shown = (candidates.scores > THRESHOLD) & ~candidates.is_hidden
+    return np.where(is_shown, sizes, np.minimum(sizes, kind.plausible)).astype(np.float32)
 
 
-def _if_added(candidates: Candidates, on_offsets: Array) -> Array:
+def _if_added(candidates: Candidates, kind: Kind, planes: int, on_offsets: Array) -> Array:
     """Return the largest change of each offset by a candidate near or past its threshold."""
     gains = candidates.scores**2  # in χ²
-    if KINDS[candidates.kind].acts_on == "kick":  # which seldom keeps to one plane
+    if kind.acts_on == "kick" and planes == 2:  # a kick seldom keeps to one plane
         in_both_planes = gains.reshape(len(gains), -1, 2).sum(axis=2) - _SECOND_PLANE
         gains = np.maximum(gains, in_both_planes.repeat(2, axis=1))
     is_rival = candidates.threshold**2 - gains < _ABOUT_EQUAL
-    sizes = np.abs(candidates.gradient) / candidates.information
-    plausible = KINDS[candidates.kind].plausible
-    sizes = _within_reason(sizes, candidates.scores, candidates.is_hidden, plausible)
+    sizes = _within_reason(np.abs(candidates.gradient) / candidates.information, candidates, kind)
     return np.asarray((np.abs(on_offsets[is_rival]) * sizes[is_rival, None]).max(axis=0, initial=0))
 
 

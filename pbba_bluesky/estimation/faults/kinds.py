@@ -8,7 +8,7 @@ or magnet at which it acts. A kind that acts on many devices at once is an optio
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,13 @@ from pbba_bluesky.arrays import MICRO, Array
 from ..model.schedule import Schedule
 from ..parameters import USUAL_MODULATION
 
-if TYPE_CHECKING:
-    from ..model.section import Section
-
 THRESHOLD = 5.0  # standard deviations; about one healthy run in fifty passes it somewhere by chance
 EXPECTED_THRESHOLD = 3.5  # the same for one effect that is expected, and not sought among thousands
 BARS_IN_A_BOUND = 3.0
 THROUGHOUT = 0  # in place of a point, for a fault that is there from the start
-_NO_SOURCE = -1
+NO_SOURCE = -1
 # A "position" is that of a BPM along the beam, by which it reads a part of the beam's slope.
-Target = Literal["reading", "position", "kick", "gradient", "corrector"]
+Target = Literal["reading", "position", "kick", "gradient", "corrector", "bpm_gain", "knob_gain"]
 OF_BPMS = ("reading", "position")
 
 
@@ -36,7 +33,7 @@ class Outlier(NamedTuple):
     kind: str
     point: int  # at which it begins, or `THROUGHOUT`
     place: int  # the section's channel, BPM or corrector, or twice the site plus the plane
-    source: int = _NO_SOURCE  # the machine's member or corrector whose supply it follows
+    source: int = NO_SOURCE  # the machine's member or corrector whose supply it follows
 
     @property
     def acts_on(self) -> Target:
@@ -63,7 +60,7 @@ class Span:
         Whether the fit has converged. Until then, a fault that looks like a wrong gain must wait.
     """
 
-    section: "Section"
+    correctors: Array
     schedule: Schedule
     numbers: Array
     were_steered_to: Array
@@ -140,7 +137,7 @@ def _with_a_magnet(
 
 def _every_point(span: Span) -> Occasions:
     """The run's first point is left out: all readings are taken as changes from it."""
-    return [(number, _NO_SOURCE) for number in span.numbers.tolist() if number]
+    return [(number, NO_SOURCE) for number in span.numbers.tolist() if number]
 
 
 def _points_for_a_kick(span: Span) -> Occasions:
@@ -152,14 +149,14 @@ def _points_for_a_kick(span: Span) -> Occasions:
         is_possible = ~span.were_steered_to | (span.numbers < span.schedule.began.max())
     else:
         is_possible = span.were_steered_to.cumsum() == 0
-    return [(number, _NO_SOURCE) for number in span.numbers[is_possible].tolist() if number]
+    return [(number, NO_SOURCE) for number in span.numbers[is_possible].tolist() if number]
 
 
 def _every_corrector(span: Span) -> Occasions:
     """In fewer than three steps, a gain can explain the same."""
     if span.were_steered_to.sum() + span.is_settled < 3:
         return []
-    return [(THROUGHOUT, corrector) for corrector in span.section.correctors.tolist()]
+    return [(THROUGHOUT, corrector) for corrector in span.correctors.tolist()]
 
 
 def _every_magnet(span: Span) -> Occasions:
@@ -173,7 +170,7 @@ def _never(_: Span) -> Occasions:
 
 def _once(span: Span) -> Occasions:
     """It looks much like a wrong gain, which the guards of the steering must learn first."""
-    return [(THROUGHOUT, _NO_SOURCE)] if span.is_settled else []
+    return [(THROUGHOUT, NO_SOURCE)] if span.is_settled else []
 
 
 # The companions.

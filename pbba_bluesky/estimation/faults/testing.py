@@ -9,10 +9,10 @@ from pbba_bluesky.arrays import Array
 from ..linearisation import Solution
 from ..model.section import Readings
 from ..section_fit import SectionFit
-from .influence import Influence, Quantities, influence_of, would_move_an_offset
-from .kinds import THRESHOLD, Outlier
-from .search import Suspect, significant, suspects_among
-from .statistics import Problem, exact_statistics, quick_statistics
+from .influence import Quantities
+from .kinds import Outlier
+from .search import exact_test, significant, suspects_among
+from .section_problem import Problem
 
 
 def quick_search(
@@ -22,7 +22,7 @@ def quick_search(
     if not solution.pieces or fit.is_hopeless:
         return ()
     problem = _problem(fit, readings, solution)
-    statistics = quick_statistics(problem, is_settled)
+    statistics = problem.quick_statistics(is_settled)
     suspects = (each for some in statistics for each in suspects_among(problem, some))
     return tuple(significant(problem, suspects, fit.outliers))
 
@@ -30,21 +30,11 @@ def quick_search(
 def run_exact_test(
     fit: SectionFit, readings: Readings, solution: Solution
 ) -> tuple[SectionFit, tuple[Outlier, ...]]:
-    """Test every candidate in full. Return the fit with their influence, and the further faults.
-
-    This also finds the faults that the fit has mostly taken up in other parameters. A real
-    machine has countless small ones, so only those count that would change an offset.
-    """
-    section = fit.section
-    influence, suspects = Influence.none(len(section.members)), list[Suspect]()
+    """Return the fit with the influence of all candidates, and the further faults."""
     if not solution.pieces or fit.is_hopeless:
         return fit, ()
-    problem, quantities = _problem(fit, readings, solution), _quantities(fit)
-    for candidates in exact_statistics(problem, quantities.rows):
-        matters = would_move_an_offset(candidates, quantities)
-        suspects += suspects_among(problem, candidates, matters)
-        influence = influence.joined(influence_of(candidates, quantities, problem))
-    return replace(fit, influence=influence), tuple(significant(problem, suspects, fit.outliers))
+    influence, new = exact_test(_problem(fit, readings, solution), _quantities(fit), fit.outliers)
+    return replace(fit, influence=influence), new
 
 
 def misfit(fit: SectionFit, solution: Solution) -> Array:
@@ -73,6 +63,4 @@ def _quantities(fit: SectionFit) -> Quantities:
     """Return the offsets, and those found faults that are individually significant."""
     first = len(fit.section.index)
     places = [first + fit.outliers.index(each) for each in fit.found if each in fit.outliers]
-    sizes, faults = fit.values[places], fit.covariance.rows(places)
-    is_clear = np.abs(sizes) > THRESHOLD * np.linalg.norm(faults, axis=1)
-    return Quantities(fit.offsets_factor(), faults[is_clear], sizes[is_clear])
+    return Quantities.of(fit.offsets_factor(), fit.covariance.rows(places), fit.values[places])

@@ -1,5 +1,6 @@
 """The priors of one section's parameters, and how the readings revise their widths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,6 +59,18 @@ class Priors:
         spread = Variances(classes, np.ones(number + 2), tails=_TAILS, inertia=_TAILS)
         means, widths = model.means[section.index], model.widths[section.index]
         return cls(means, widths, spread, scale_range, can_be_wild)
+
+    @classmethod
+    def with_learned(
+        cls, means: Array, widths: Array, parts: Sequence[slice], scale_range: tuple[float, float]
+    ) -> "Priors":
+        """Return priors that keep their widths, but for these parts, each with a learned scale."""
+        classes = np.full(len(means), _FIXED)
+        for number, part in enumerate(parts, _HEAVY_TAILED + 1):
+            classes[part] = number
+        scales = np.ones(_HEAVY_TAILED + 1 + len(parts))
+        spread = Variances(classes, scales, tails=_TAILS, inertia=_TAILS)
+        return cls(means, widths, spread, scale_range, np.zeros(len(means), bool))
 
     @property
     def variances(self) -> Array:

@@ -1,79 +1,44 @@
-"""The least-squares fit of one plane of an energy scan, with the faults that it shows."""
+"""The fit of one plane of an energy scan, by the shared iteration and test for faults."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, robust_sigma
 from pbba_bluesky.optics.linear import UnstableOptics
 
 from .. import solver
+from ..faults.kinds import Outlier
+from ..faults.search import is_still_needed
 from ..log import Log
+from ..noise.priors import Priors
 from ..readings import Point
-from ..status import Status
-from .candidates import PARAMETER_KINDS, Fault, likeliest_fault
-from .model import Condition, Event, PlaneModel, Prediction
+from .kinds import BPM_FAULTS, OF_A_BPM, SCAN_KINDS
+from .model import LEARNED, PlaneModel
+from .plane_fit import PlaneFit
+from .testing import with_influence
 
-_MOST_STEPS, _CONVERGED = 20, 0.05  # Gauss–Newton steps, until none is over this part of an error
-_MOST_FAULTS = 20
-_FREE = 30.0  # times its prior's width, for a parameter that a fault has set free
-_APPEARED_KICK = 1e-4  # rad: as good as free
+_FAULT_ROUNDS = 5  # with no quick search beforehand, a gross fault may hide smaller ones
 _LEAST_NOISE = 1e-7  # m: no BPM repeats better over minutes, however long it is read
+_SCALES = (0.1, 30.0)  # how far the readings may narrow and widen the priors of motion and slips
 _LAUNCH_MODES = 2
-_GAUSSIAN_MEDIAN = 0.6745  # of the size of a unit Gaussian
-
-
-@dataclass(frozen=True, eq=False)
-class PlaneFit:
-    """The fitted parameters of a plane. Arrays of readings are points by BPMs.
-
-    Attributes
-    ----------
-    widths, factor
-        Of the priors; and R, for the covariance R·Rᵀ.
-    weights
-        One over each reading's noise, and 0 for those that are left out.
-    misfit
-        The residuals over that noise, which the covariance allows for. It is at least 1.
-    is_explained
-        Whether the fit has converged, and the test for faults finds no more.
-    bpm_faults
-        By the BPM's number.
-    jacobian, residual
-        Of all readings, point after point, in units of their noise times the misfit.
-    """
-
-    model: PlaneModel
-    values: Array
-    widths: Array
-    weights: Array
-    factor: Array
-    misfit: float = 1.0
-    is_explained: bool = False
-    bpm_faults: tuple[tuple[int, Status], ...] = ()
-    jacobian: Array = field(default_factory=lambda: np.zeros(0))
-    residual: Array = field(default_factory=lambda: np.zeros(0))
-
-    def predict(self, condition: Condition) -> Prediction:
-        return self.model.predict(
-            self.values, condition, *self.model.optics(self.values, condition)
-        )
-
-    def errors(self, derivatives: Array) -> Array:
-        """Return the standard deviations of the values that have these derivatives."""
-        return np.asarray(np.linalg.norm(derivatives @ self.factor, axis=1))
+_LEAST_REDUNDANCY = 0.1  # a reading that the fit follows more closely says nothing of the noise
 
 
 def fit_plane(log: Log, plane: int) -> PlaneFit:
     """Fit a plane of the log's scan from the priors, and let the faults that it shows join in."""
+
+    def look_for_faults(fit: PlaneFit, solved: PlaneFit) -> tuple[PlaneFit, PlaneFit | None]:
+        tested, new = with_influence(solved)
+        return tested, _with_faults(log, fit, [*fit.model.faults, *new]) if new else None
+
     model = PlaneModel(log, plane)
-    fit = PlaneFit(model, model.means, model.widths, _weights(log, plane), np.zeros(0))
-    for _ in range(_MOST_FAULTS):
-        fit = _converged(fit)
-        if (fault := likeliest_fault(fit)) is None:
-            return fit
-        fit = _with_fault(log, fit, fault)
-    return replace(_converged(fit), is_explained=False)
+    start = PlaneFit(model, model.means, _priors(model), _weights(log, plane))
+    last, _ = solver.iterate(start, partial(_step, log), look_for_faults, _FAULT_ROUNDS)
+    fit = last.fit if last.fit.influence else with_influence(last.problem)[0]
+    return replace(fit, has_converged=last.has_converged)
 
 
 def bpm_noise(points: list[Point], plane: int) -> Array:
@@ -101,6 +66,51 @@ def _weights(log: Log, plane: int) -> Array:
     return np.asarray(is_read / noise)
 
 
+def _priors(model: PlaneModel) -> Priors:
+    learned = [model.parts[name] for name in LEARNED]
+    return Priors.with_learned(model.means, model.widths, learned, _SCALES)
+
+
+def _step(log: Log, fit: PlaneFit, number: int) -> solver.Step[PlaneFit, PlaneFit]:
+    """Take one Gauss–Newton step, and revise the noise, the priors' widths and the faults.
+
+    The step's problem is the fit at the linear optimum, with the priors that it was solved with.
+    """
+    means, variances = fit.priors.means, fit.priors.variances
+
+    def cost_of(values: Array, residual: Array) -> float:
+        return float(residual @ residual + (np.square(values - means) / variances).sum())
+
+    def cost(step: Array) -> tuple[float, Array]:
+        try:
+            return cost_of(fit.values + step, _linearised(fit, fit.values + step)[1]), step
+        except UnstableOptics:
+            return np.inf, step
+
+    jacobian, residual = _linearised(fit, fit.values)
+    step, factor = solver.solve([(jacobian, residual)], fit.values - means, variances)
+    unmoved = cost_of(fit.values, residual), 0 * step
+    taken, _ = solver.line_search(cost, unmoved, step, lambda step: step)
+    solved = replace(
+        fit,
+        values=fit.values + taken,
+        factor=factor,
+        jacobian=jacobian,
+        residual=residual + jacobian @ step,
+    )
+
+    errors = solved.offset_errors
+    moved = solver.change_in_error_bars(solved.offsets[1] @ step, errors, fit.errors_before)
+    priors, has_widened = fit.priors.revised(solved.values, np.square(factor).sum(axis=1))
+    misfit = max(1.0, fit.misfit * _residual_scale(solved))
+    revised = replace(solved, priors=priors, misfit=misfit, errors_before=errors)
+    needed = _needed_faults(solved)
+    if has_fewer_faults := len(needed) < len(fit.model.faults):
+        revised = _with_faults(log, revised, needed)
+    has_converged = moved <= solver.CONVERGED and not (has_widened or has_fewer_faults)
+    return solver.Step(revised, solved, has_converged, is_futile=not taken.any())
+
+
 def _linearised(fit: PlaneFit, values: Array) -> tuple[Array, Array]:
     """Return the whitened derivatives and residuals of all readings, point after point."""
     model, predictions = fit.model, []
@@ -112,67 +122,43 @@ def _linearised(fit: PlaneFit, values: Array) -> tuple[Array, Array]:
         predictions.append(model.predict(values, condition, *optics[condition.visit]))
     measured = np.nan_to_num([each.point.orbit[model.plane] for each in model.scan])
     weights = fit.weights.ravel() / fit.misfit
-    jacobian = np.vstack([prediction.by_readings for prediction in predictions]) * weights[:, None]
-    return jacobian, (
-        np.ravel([each.readings for each in predictions]) - measured.ravel()
-    ) * weights
+    jacobian = np.vstack([prediction.by_readings for prediction in predictions])
+    residual = np.ravel([prediction.readings for prediction in predictions] - measured)
+    return jacobian * weights[:, None], residual * weights
 
 
-def _converged(fit: PlaneFit) -> PlaneFit:
-    """Take Gauss–Newton steps, and learn the misfit."""
-    model = fit.model
-
-    def cost(step: Array) -> tuple[float, tuple[Array, Array, Array]]:
-        values = fit.values + step
-        try:
-            jacobian, residual = _linearised(fit, values)
-        except UnstableOptics:
-            return np.inf, (values, values, values)
-        pulls = (values - model.means) / fit.widths
-        return float(residual @ residual + pulls @ pulls), (values, jacobian, residual)
-
-    for _ in range(_MOST_STEPS):
-        start = cost(0 * fit.values)
-        _, jacobian, residual = start[1]
-        step, factor = solver.solve([(jacobian, residual)], fit.values - model.means, fit.widths**2)
-        is_small = (np.abs(step) <= _CONVERGED * np.linalg.norm(factor, axis=1)).all()
-        residual = residual + jacobian @ step  # as it would be at the very optimum
-        misfit = max(1.0, fit.misfit * _scale(jacobian, residual, factor))
-        fit = replace(fit, factor=factor, jacobian=jacobian, residual=residual)
-        if is_small and abs(misfit / fit.misfit - 1) < _CONVERGED:
-            return replace(fit, is_explained=True)
-        values = solver.line_search(cost, start, step, lambda step: step)[0][0]
-        fit = replace(fit, values=values, misfit=misfit, is_explained=False)
-    return fit
-
-
-def _scale(jacobian: Array, residual: Array, factor: Array) -> float:
+def _residual_scale(fit: PlaneFit) -> float:
     """Return the residuals' size over what the noise would leave, untouched by a few wild ones."""
-    redundancy = 1 - np.square(jacobian @ factor).sum(axis=1)
-    counts = (redundancy > 0.1) & jacobian.any(axis=1)
+    redundancy = 1 - np.square(fit.absorbing).sum(axis=1)
+    counts = (redundancy > _LEAST_REDUNDANCY) & (fit.weights.ravel() > 0)
     if not counts.any():
         return 0.0
-    return float(
-        np.median(np.abs(residual[counts]) / np.sqrt(redundancy[counts])) / _GAUSSIAN_MEDIAN
+    return robust_sigma(fit.residual[counts] / np.sqrt(redundancy[counts]))
+
+
+def _needed_faults(fit: PlaneFit) -> list[Outlier]:
+    """Return the fitted faults that are still significant."""
+    return [
+        fault
+        for place, fault in enumerate(fit.model.faults, fit.model.parts["fault"].start)
+        if is_still_needed(fit.values[[place]], fit.factor[[place]])
+    ]
+
+
+def _with_faults(log: Log, fit: PlaneFit, faults: Sequence[Outlier]) -> PlaneFit:
+    """Return a starting point with these faults. A BPM that has a lasting one is left out."""
+    lost = {fault.place: BPM_FAULTS[fault.kind] for fault in faults if fault.kind in BPM_FAULTS}
+    fitted = [
+        fault
+        for fault in faults
+        if not (fault.place in lost and SCAN_KINDS[fault.kind].acts_on in OF_A_BPM)
+    ]
+    weights = fit.weights.copy()
+    weights[:, list(lost)] = 0
+    model, first = PlaneModel(log, fit.model.plane, fitted), fit.model.parts["fault"].start
+    sizes = dict(zip(fit.model.faults, fit.values[first:]))
+    values = np.append(fit.values[:first], [sizes.get(fault, 0.0) for fault in fitted])
+    # The widths and the noise that were learned may have stood in for the new faults.
+    return PlaneFit(
+        model, values, _priors(model), weights, bpm_faults=(*fit.bpm_faults, *lost.items())
     )
-
-
-def _with_fault(log: Log, fit: PlaneFit, fault: Fault) -> PlaneFit:
-    """Return a starting point for the fit that allows for a fault."""
-    model, weights, widths = fit.model, fit.weights.copy(), fit.widths.copy()
-    if fault.kind in PARAMETER_KINDS:
-        widths[fault.place] *= _FREE
-        return replace(fit, widths=widths)
-    if fault.kind == "spike":
-        weights[fault.point, fault.place] = 0
-        return replace(fit, weights=weights)
-    if fault.kind == "kick":
-        kicks, no_shifts = np.eye(len(model.sources))[fault.place], np.zeros(weights.shape[1])
-        faults = [*model.faults, Event(fault.point, kicks, no_shifts, _APPEARED_KICK)]
-        values, widths = np.append(fit.values, 0.0), np.append(widths, _APPEARED_KICK)
-        return replace(
-            fit, model=PlaneModel(log, model.plane, faults), values=values, widths=widths
-        )
-    weights[:, fault.place] = 0
-    status = Status.BPM_JUMPED if fault.kind == "step" else Status.BPM_DISAGREES
-    return replace(fit, weights=weights, bpm_faults=(*fit.bpm_faults, (fault.place, status)))

@@ -1,11 +1,8 @@
-"""What an energy scan shows: the distance from a straight line, the next move, and the offsets.
-
-The line is the one that best fits the trajectory at the line's own energy, with its mean launch.
-Readings cannot tell where that line lies in the tunnel, and nothing here depends on it.
-"""
+"""What an energy scan shows: the distance from a straight line, the next move, and the offsets."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -18,23 +15,18 @@ from ..log import Log
 from ..parameters import LARGEST_ERROR
 from ..rows import Row
 from ..status import Status
-from .candidates import largest_biases
-from .fit import PlaneFit, fit_plane
+from .fit import fit_plane
 from .model import Condition
+from .plane_fit import PlaneFit
 
 FEWEST_ROUNDS = 2  # the second confirms the first, on a trajectory where gains hardly matter
 _NEARLY_STRAIGHT = 3.0  # times the wanted precision or the errors, for a value to be ok
 _MOST_MISFIT = 10.0  # times the noise of a point's mean, which is far below the wanted precision
+_MOST_FAULTS = 20  # in a plane; more of them stand in for something that the model lacks
 _MOST_BPM_FAULTS = 0.25  # of the BPMs; beyond that, they stand in for some other fault
 # A distance of 1 µm from the line is as unwelcome as a mover's travel, or a kick, of this size.
 _TRAVEL, _KICK = 300 * MICRO, 100 * MICRO
 _SURE = 2.0  # standard deviations, for a trajectory that has not been measured yet
-
-
-def off_line(places: Array) -> Array:
-    """Return the matrix that takes positions at these places to their distance from a best line."""
-    line = np.column_stack([np.ones(len(places)), places - places.mean()])
-    return np.asarray(np.eye(len(places)) - line @ np.linalg.pinv(line))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,21 +62,25 @@ class Straightening:
 
     @property
     def kicks(self) -> Array:
-        return self.log.scan[self._at_own_energy[-1]].point.kicks
+        return self.log.scan[self.planes[0].model.last_at_own_energy].point.kicks
 
     @cached_property
     def before(self) -> Array:
-        return np.array([self._distances(fit, 0)[0] for fit in self.planes])
+        return np.array([fit.distances(0)[0] for fit in self.planes])
 
     @cached_property
     def after(self) -> Array:
-        return np.array([self._distances(fit, self._at_own_energy[-1])[0] for fit in self.planes])
+        return np.array([fit.last_distances[0] for fit in self.planes])
 
     @cached_property
     def errors(self) -> Array:
-        last = self._at_own_energy[-1]
-        fitted = [fit.errors(self._distances(fit, last)[1]) for fit in self.planes]
-        return np.asarray(np.hypot(fitted, self._launch_errors))
+        fitted = [fit.errors(fit.last_distances[1]) for fit in self.planes]
+        # The jitter of the launch leaves the mean trajectory open by this much.
+        model = self.planes[0].model
+        stay = model.with_mean_launch(model.last_at_own_energy).launches > 0
+        points = [each.point for each in compress(self.log.scan, stay)]
+        scatter = np.median(np.nan_to_num([point.scatter for point in points]), axis=0)
+        return np.asarray(np.hypot(fitted, scatter / np.sqrt(sum(p.count for p in points))))
 
     @property
     def expected_distance(self) -> float:
@@ -97,7 +93,10 @@ class Straightening:
         faulty = {bpm for fit in self.planes for bpm, _ in fit.bpm_faults}
         has_few_faults = len(faulty) <= _MOST_BPM_FAULTS * len(self.log.machine.bpms)
         return has_few_faults and all(
-            fit.is_explained and fit.misfit <= _MOST_MISFIT for fit in self.planes
+            fit.has_converged
+            and fit.misfit <= _MOST_MISFIT
+            and len(fit.model.faults) <= _MOST_FAULTS
+            for fit in self.planes
         )
 
     def next_kicks(self, usable: Array) -> Array:
@@ -105,9 +104,9 @@ class Straightening:
         machine, kicks = self.log.machine, self.kicks.copy()
         unwelcome = np.where(machine.is_mover, _TRAVEL * np.abs(machine.kick_per_unit), _KICK)
         for plane, fit in enumerate(self.planes):
-            now = fit.predict(self._with_mean_launch(fit, self._at_own_energy[-1]))
+            now = fit.last_trajectory
             knobs = np.flatnonzero(usable[plane, : now.positions_per_setting.shape[1]])
-            distance, penalty = self._off_line(fit) / MICRO, 1 / unwelcome[plane, knobs]
+            distance, penalty = fit.off_line / MICRO, 1 / unwelcome[plane, knobs]
             rows = np.vstack([distance @ now.positions_per_setting[:, knobs], np.diag(penalty)])
             errors = np.concatenate([distance @ now.positions, penalty * kicks[plane, knobs]])
             kicks[plane, knobs] -= np.linalg.lstsq(rows, errors)[0]
@@ -117,7 +116,7 @@ class Straightening:
         """Return how far the readings may get from the first ones, at this energy and launch."""
         changes = []
         for plane, fit in enumerate(self.planes):
-            last = self._with_mean_launch(fit, self._at_own_energy[-1])
+            last = fit.model.with_mean_launch(fit.model.last_at_own_energy)
             there = fit.predict(Condition(last.point, energy_gev, None, last.launches))
             change = np.abs(there.readings - self.log.points[0].orbit[plane])
             change += _SURE * fit.errors(there.by_readings)
@@ -126,17 +125,12 @@ class Straightening:
 
     def rows(self) -> tuple[Row, ...]:
         """Return a row for each BPM, with what it reads when the beam is on the line."""
-        log, last, rows = self.log, self._at_own_energy[-1], []
-        offsets, derivatives = zip(*(self._offsets(fit) for fit in self.planes))
-        fitted = [fit.errors(each) for fit, each in zip(self.planes, derivatives)]
-        errors = np.hypot(fitted, self._launch_errors)
-        biases, texts = zip(
-            *(
-                largest_biases(fit, each, last, self._without_line(fit))
-                for fit, each in zip(self.planes, derivatives)
-            )
-        )
-        values = np.array([offsets, errors, np.array(biases) + BARS_IN_A_BOUND * errors])
+        log, rows, doubts = self.log, [], [fit.doubts for fit in self.planes]
+        offsets = [fit.offsets[0] for fit in self.planes]
+        fitted = [fit.offset_errors for fit in self.planes]
+        errors = np.hypot(fitted, [each.likely for each in doubts])
+        bounds = np.array([each.largest for each in doubts]) + BARS_IN_A_BOUND * errors
+        values, texts = np.array([offsets, errors, bounds]), [each.largest_fault for each in doubts]
         faults = {log.machine.bpms[bpm]: why for fit in self.planes for bpm, why in fit.bpm_faults}
         faults |= log.bpm_faults
         for row, bpm in zip(rows_without_values(log), range(len(log.machine.bpms))):
@@ -175,64 +169,10 @@ class Straightening:
         """
         steps, changes = self.next_kicks(np.ones(self.kicks.shape, bool)) - self.kicks, []
         for fit, step in zip(self.planes, steps):
-            now = fit.predict(self._with_mean_launch(fit, self._at_own_energy[-1]))
+            now = fit.last_trajectory
             moved = now.positions_per_setting @ step[: now.positions_per_setting.shape[1]]
-            changes.append((self._off_line(fit) @ moved)[: len(self.log.machine.bpms)])
+            changes.append((fit.off_line @ moved)[: len(self.log.machine.bpms)])
         return largest(rms(np.array(changes)))
-
-    @cached_property
-    def _at_own_energy(self) -> list[int]:
-        """The numbers of the points at the line's own energy. The first point is one."""
-        own = self.log.machine.energy_gev
-        return [number for number, each in enumerate(self.log.scan) if each.energy_gev == own]
-
-    @cached_property
-    def _launch_errors(self) -> Array:
-        """What the launch's jitter leaves open of the mean trajectory."""
-        points = [self.log.scan[number].point for number in self._visit_of(self._at_own_energy[-1])]
-        scatter = np.nan_to_num([point.scatter for point in points])
-        return np.asarray(np.median(scatter, axis=0) / np.sqrt(sum(p.count for p in points)))
-
-    def _with_mean_launch(self, fit: PlaneFit, point: int) -> Condition:
-        """Return a point's condition, with the mean launch of its visit to that energy."""
-        counts, numbers = np.zeros(len(self.log.scan)), self._visit_of(point)
-        counts[numbers] = [self.log.scan[number].point.count for number in numbers]
-        visit = int(fit.model.visits[point])
-        return Condition(point, self.log.machine.energy_gev, visit, counts / counts.sum())
-
-    def _visit_of(self, point: int) -> list[int]:
-        """Return the numbers of the points from the same stay at one energy."""
-        visits = self.planes[0].model.visits
-        return np.flatnonzero(visits == visits[point]).tolist()
-
-    def _off_line(self, fit: PlaneFit) -> Array:
-        return off_line(self._places(fit))
-
-    def _places(self, fit: PlaneFit) -> Array:
-        lattice = self.log.machine.lattice
-        return np.asarray((lattice.ends - lattice.column("length") / 2)[fit.model.observers])
-
-    def _without_line(self, fit: PlaneFit) -> Array:
-        """Return the matrix that takes a straight line out of the readings of the working BPMs."""
-        used, matrix = np.flatnonzero(fit.weights.any(axis=0)), np.eye(len(self.log.machine.bpms))
-        gains = fit.values[fit.model.parts["bpm_gain"]][used]
-        matrix[np.ix_(used, used)] = gains[:, None] * off_line(self._places(fit)[used]) / gains
-        return matrix
-
-    def _distances(self, fit: PlaneFit, point: int) -> tuple[Array, Array]:
-        """Return the beam's distance from the line at the BPMs, and its derivatives."""
-        there = fit.predict(self._with_mean_launch(fit, point))
-        at_bpms = self._off_line(fit)[: len(self.log.machine.bpms)]
-        return at_bpms @ there.positions, at_bpms @ there.by_positions
-
-    def _offsets(self, fit: PlaneFit) -> tuple[Array, Array]:
-        """Return each BPM's reading with the beam moved onto the line, and its derivatives."""
-        last, gains = self._at_own_energy[-1], fit.values[fit.model.parts["bpm_gain"]]
-        there = fit.predict(self._with_mean_launch(fit, last))
-        distances, by_distances = self._distances(fit, last)
-        derivatives = there.by_readings - gains[:, None] * by_distances
-        derivatives[:, fit.model.parts["bpm_gain"]] -= np.diag(distances)
-        return there.readings - gains * distances, derivatives
 
 
 def rows_without_values(log: Log) -> tuple[Row, ...]:
