@@ -8,7 +8,7 @@ the true offsets.
 from dataclasses import replace
 
 from ..faults.kinds import KINDS, NO_SOURCE, THROUGHOUT, Kind, Occasions, Span
-from ..status import Status
+from ..status import Cause
 
 
 def _every_trajectory(span: Span) -> Occasions:
@@ -48,5 +48,5 @@ BLOCK_OF = {
     "knob_gain": "knob_gain",
 }
 OF_A_BPM = ("reading", "bpm_gain")
-# The kinds that cost a BPM its value, with the status that it then gets.
-BPM_FAULTS = {"step": Status.BPM_JUMPED, "BPM gain": Status.BPM_DISAGREES}
+# The kinds that cost a BPM its value, with the cause that its row then names.
+BPM_FAULTS = {"step": Cause.BPM_JUMPED, "BPM gain": Cause.BPM_DISAGREES}

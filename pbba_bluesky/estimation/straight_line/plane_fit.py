@@ -16,7 +16,7 @@ from ..doubts import Doubts
 from ..faults.influence import RIVAL, Influence
 from ..faults.kinds import BARS_IN_A_BOUND
 from ..noise.priors import Priors
-from ..status import Status
+from ..status import Cause
 from .kinds import SCAN_KINDS
 from .model import Condition, PlaneModel, Prediction
 
@@ -48,7 +48,7 @@ class PlaneFit:
     priors: Priors
     weights: Array
     misfit: float = 1.0
-    bpm_faults: tuple[tuple[int, Status], ...] = ()
+    bpm_faults: tuple[tuple[int, Cause], ...] = ()
     factor: Array = field(default_factory=partial(np.zeros, 0))
     jacobian: Array = field(default_factory=partial(np.zeros, 0))
     residual: Array = field(default_factory=partial(np.zeros, 0))
