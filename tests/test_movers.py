@@ -64,6 +64,17 @@ def test_line_without_correctors_is_aligned_within_the_travel_limit(tmp_path):
     assert travels[travels > 0][0] <= 60e-6 + 10e-6  # a tenth of the limit, and the overshoot
 
 
+def test_offsets_hold_where_movers_that_carry_no_bpm_started(tmp_path):
+    bare = {f"Q{'DF'[number % 2]}{number}": {"carries": ""} for number in range(1, 11)}
+    session = simulated(line_on_movers(tmp_path, **bare))
+    session.rig.movers_x["QF3"].set(50e-6).wait()
+    result = run(session, align, precision_um=4)
+    assert result.ok
+    assert_accurate(result, within_um=6)
+    for row in result.rows:
+        assert row.offset == pytest.approx(row.parallel, abs=1e-7)
+
+
 def test_model_method_takes_a_line_without_correctors(tmp_path):
     errors = Errors(bpm_offset=20e-6, magnet_shift=10e-6)
     assert_accurate(run(simulated(line_on_movers(tmp_path), errors=errors), align, method="model"))

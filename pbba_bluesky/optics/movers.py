@@ -35,6 +35,15 @@ def shifts_per_kick(machine: Machine) -> Array:
     return shifts
 
 
+def carry_no_bpm(machine: Machine) -> Array:
+    """Return a mask of the knobs that are movers and leave every BPM where it is.
+
+    Each move of such a mover changes an offset, so no orbit correction onto the offsets can use it.
+    """
+    at_bpms = shifts_per_kick(machine)[:, machine.lattice.sites(machine.bpms)]
+    return np.asarray(machine.is_mover & ~at_bpms.any(axis=1))
+
+
 def carried_response(machine: Machine, observers: Array) -> Array:
     """Return what the movers add to their response as correctors: (2, observers, knobs).
 

@@ -14,6 +14,7 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array, rms
 from pbba_bluesky.machines.description import Machine, OrbitCorrection
 from pbba_bluesky.optics.linear import FOCUS, optics_of
+from pbba_bluesky.optics.movers import carry_no_bpm
 from pbba_bluesky.optics.response import allowed_correctors, corrector_response
 from pbba_bluesky.parallel import product, side_by_side
 
@@ -54,7 +55,7 @@ class Correction:
         self.watched = [centred.get(bpm, bpm) for bpm in machine.bpms]  # where its errors are
         self._at_watched = corrector_response(machine, self.watched)
         self._machine, self._penalty = machine, (setting.kick_penalty_m_per_rad or 0) ** 2
-        usable = allowed_correctors(machine, correctors)
+        usable = _usable(machine, correctors)
         gains, responses = gains * np.ones(usable.shape), _responses(machine, bpms, correctors)
 
         def with_penalty(plane: int) -> Array:
@@ -129,7 +130,8 @@ def setting_for(machine: Machine, pairs: Mapping[str, str]) -> OrbitCorrection:
     if machine.orbit_correction != OrbitCorrection():
         return machine.orbit_correction
     magnets = tuple(name for name in machine.magnets if name in pairs.values())
-    return NO_PENALTY if steerable_together(machine, magnets, ()) else _USUAL_PENALTY
+    reaches_all = not carry_no_bpm(machine).any() and steerable_together(machine, magnets, ())
+    return NO_PENALTY if reaches_all else _USUAL_PENALTY
 
 
 def changes_with_others(
@@ -191,11 +193,16 @@ def _outlook(machine: Machine, pairs: frozenset[tuple[str, str]]) -> Outlook:
     )
 
 
+def _usable(machine: Machine, correctors: tuple[str, ...]) -> Array:
+    """Return a mask of the knobs that a correction uses."""
+    return np.asarray(allowed_correctors(machine, correctors) & ~carry_no_bpm(machine))
+
+
 def _responses(machine: Machine, bpms: frozenset[str], correctors: tuple[str, ...]) -> Array:
     """Return the design's response of these BPMs to these correctors, with zeros for all others."""
     used = machine.reads & np.isin(machine.bpms, list(bpms))
     responses = corrector_response(machine, machine.bpms) * used[..., None]
-    responses *= allowed_correctors(machine, correctors)[:, None]
+    responses *= _usable(machine, correctors)[:, None]
     return responses
 
 

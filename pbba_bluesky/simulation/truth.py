@@ -12,6 +12,7 @@ from pbba_bluesky.arrays import MICRO, Array, apply
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.machines.channels import MOVER_ROLES, Channel
 from pbba_bluesky.machines.description import Machine, OrbitCorrection
+from pbba_bluesky.optics.movers import carry_no_bpm
 from pbba_bluesky.optics.response import corrector_response
 from pbba_bluesky.planning.correction import NO_PENALTY
 from pbba_bluesky.planning.design import PARALLEL, STRAIGHT, Design
@@ -209,14 +210,15 @@ def corrected_state(
     for bpm, target in (targets or {}).items():
         wanted[:, machine.bpms.index(bpm)] = target
     used = machine.reads & np.isin(machine.bpms, [*centred, *held])
-    response = corrector_response(machine, machine.bpms) * used[..., None]
+    knobs = ~carry_no_bpm(machine)[:, None]
+    response = corrector_response(machine, machine.bpms) * used[..., None] * knobs
     left, values, right = np.linalg.svd(response, full_matrices=False)
     counts = np.reshape(setting.singular_values or (math.inf,) * 2, (2, 1))
     kept = (values > _NO_RESPONSE) & (np.arange(values.shape[1]) < counts)
     penalty = (setting.kick_penalty_m_per_rad or 0) ** 2
     weights = kept * values / np.where(kept, values**2 + penalty, 1)
     inverse = right.swapaxes(1, 2) * weights[:, None] @ left.swapaxes(1, 2)
-    leak = (np.eye(kicks.shape[1]) - inverse @ response) * bool(penalty)
+    leak = (np.eye(kicks.shape[1]) * knobs - inverse @ response) * bool(penalty)
     at_targets = corrector_response(machine, [centred.get(bpm, bpm) for bpm in machine.bpms])
     # Without a penalty, the kicks never leave the span of the singular vectors that are kept.
     newton = np.linalg.pinv(inverse @ at_targets @ (inverse @ response + leak) + leak, 1e-6)
