@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import argparse
 import logging
 import os
 import platform
@@ -69,6 +70,16 @@ def known_offsets(errors: Errors, seed: int) -> Errors:
     return replace(
         errors, bpm_offsets=dict(zip(first.machine.bpms, map(tuple, offsets.T.tolist())))
     )
+
+
+def seeds_and_workers(description: str | None, count: int) -> tuple[range, int | None]:
+    """Read from the command line which seeds to run, and in how many processes."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=count)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
+    return range(arguments.first, arguments.first + arguments.seeds), arguments.workers
 
 
 def over_seeds(

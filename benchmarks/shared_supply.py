@@ -1,12 +1,11 @@
 """SPEAR3 with one trim supply for all its quadrupoles, behind a relay."""
 
-import argparse
 import contextlib
 from dataclasses import replace
 
 import numpy as np
 from bluesky.utils import RunEngineInterrupted
-from common import dry, over_seeds, summarise
+from common import dry, over_seeds, seeds_and_workers, summarise
 
 from pbba_bluesky import load_machine
 from pbba_bluesky.machines.channels import Channel, Select
@@ -60,16 +59,11 @@ def interrupted_runs(seed: int) -> tuple[int, int]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first, arguments.first + arguments.seeds)
-    first, second = zip(*over_seeds(two_runs, seeds, arguments.workers))
+    seeds, workers = seeds_and_workers(__doc__, 2)
+    first, second = zip(*over_seeds(two_runs, seeds, workers))
     summarise("A first run", first)
     summarise("A later run", second)
-    switched, left = np.sum(over_seeds(interrupted_runs, seeds, arguments.workers), axis=0)
+    switched, left = np.sum(over_seeds(interrupted_runs, seeds, workers), axis=0)
     print(
         f"In {INTERRUPTIONS * len(seeds)} interrupted runs the relay switched under current "
         f"{switched} times, and {left} runs left a setpoint moved."

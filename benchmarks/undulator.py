@@ -1,10 +1,9 @@
 """The built-in undulator line: by the default method with its movers, and by the energy scan."""
 
-import argparse
 from functools import partial
 
 import numpy as np
-from common import dry, over_seeds, summarise
+from common import dry, over_seeds, seeds_and_workers, summarise
 
 from pbba_bluesky import Errors
 from pbba_bluesky.arrays import MICRO, rms
@@ -41,16 +40,11 @@ def by_energy(case: str, seed: int) -> tuple[dict[str, float], list[float]]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=6)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    seeds = range(arguments.first, arguments.first + arguments.seeds)
-    summarise("The default method", over_seeds(by_modulation, seeds, arguments.workers))
+    seeds, workers = seeds_and_workers(__doc__, 6)
+    summarise("The default method", over_seeds(by_modulation, seeds, workers))
     for case in CASES:
         some = seeds[: 3 if case == "rough" else None]  # whose fits take several times as long
-        scores, figures = zip(*over_seeds(partial(by_energy, case), some, arguments.workers))
+        scores, figures = zip(*over_seeds(partial(by_energy, case), some, workers))
         summarise(f"The energy scan, {case}", scores)
         sizes, worst = rms(np.array(figures), 0), np.nanmax(figures, axis=0)
         print(

@@ -21,7 +21,7 @@ _MOST_NAMES = 6
 def expected_seconds(run: Run, request: Request) -> float:
     """Return how long a run should take on its machine's clock; 0 if that cannot be told."""
     design, machine = run.design, run.rig.machine
-    if request.is_users_plan or design.energies_gev:
+    if request.is_users_plan:
         return 0.0
     if request.method.forecast:
         return design.beam_time if run.rig.control.is_virtual else design.clock_time
@@ -131,8 +131,6 @@ def _time_in_words(run: Run, request: Request) -> str:
         knobs = "movers" if run.rig.machine.is_mover.any() else "correctors"
         modulated = "energy" if run.design.energies_gev else "magnets"
         ending = f"put the {modulated} back, and LEAVE the {knobs} steered"
-    if run.design.energies_gev:
-        return f"go on until the trajectory is straight, and then {ending}"
     if not (seconds := expected_seconds(run, request)):
         return f"go on until your plan ends, and then {ending}"
     caveat = ""

@@ -62,7 +62,11 @@ def distance_um(simulation):
 
 @pytest.fixture(scope="module")
 def scanned(tmp_path_factory):
-    session = simulated(short_line(tmp_path_factory.mktemp("line")), "tracking", errors=ERRORS)
+    session = simulated(
+        short_line(tmp_path_factory.mktemp("line")),
+        "tracking",
+        errors=replace(ERRORS, launch_jitter=10e-6),
+    )
     before = rms(distance_from_line(session.simulation))
     session.RE(align(session.rig, method="energy", keep_orbit=True))
     return session, before
@@ -77,6 +81,22 @@ def test_movers_make_the_line_straight_and_the_energy_is_put_back(scanned):
     assert session.simulation.settings["E:SP"] == 10000
     assert result.definition == "straight"
     assert_accurate(result, within_um=2)
+
+
+def test_plan_forecasts_the_time_and_the_error(scanned, pbba, tmp_path):
+    result = scanned[0].result()
+    assert result.design.beam_time == pytest.approx(result.beam_time, rel=0.1)
+    errors = rms(np.array([row.error for row in result.rows]), 0)
+    assert result.design.expected_error == pytest.approx(errors, rel=0.3)
+    status, output = pbba("plan", short_line(tmp_path), "--method", "energy")
+    assert status == 0 and f"{result.design.beam_time:.0f} s for two rounds" in output
+    assert "Choose --method energy" not in output
+
+
+def test_error_bars_allow_for_drift_only_as_far_as_the_readings_show_it(scanned):
+    for fit in scanned[0].result().straightening.planes:
+        walks = fit.model.parts["walk"]
+        assert (fit.priors.variances[walks] < 0.5 * fit.model.widths[walks] ** 2).all()
 
 
 def test_outputs_have_the_movers_changes_and_the_record_gives_the_same_fit(scanned, tmp_path):

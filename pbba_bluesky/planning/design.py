@@ -209,6 +209,8 @@ class Design:
                 f"{self.machine}: each round takes the beam to "
                 f"{', '.join(f'{energy:g}' for energy in self.energies_gev[1:])} and back to "
                 f"{self.energies_gev[0]:g} GeV, and then steers it onto a straight line.\n"
+                f"{self._expected_error_in_words()} Expected beam time: {self.beam_time:.0f} s "
+                "for two rounds. A line that drifts may need more.\n"
                 f"An offset is the BPM's reading {DEFINITIONS[self.definition]}."
             )
         if not self.paired.any():
@@ -224,8 +226,7 @@ class Design:
             f"{self.machine}: {number_of(len(self.magnet_of), 'BPM')} paired; "
             f"{number_of(len(self.groups), 'group')}, "
             f"modulated to {sides}{f', steered {steering}' * (not self.seen_by_users)}.",
-            f"Expected error: {in_microns(self.expected_error)}, if a reading's noise is "
-            f"{self.expected_noise / MICRO:g} µm and the jitter is typical. "
+            f"{self._expected_error_in_words()} "
             f"Expected beam time: {self.clock_time:.0f} s on the clock, of which about "
             f"{self.computing_time:.0f} s are computing on 2 cores.",
             f"An offset is the BPM's reading {DEFINITIONS[self.definition]}.",
@@ -243,6 +244,12 @@ class Design:
                 sensitivity_in_words(outlook.changes),
             ]
         return "\n".join(lines)
+
+    def _expected_error_in_words(self) -> str:
+        return (
+            f"Expected error: {in_microns(self.expected_error)}, if a reading's noise is "
+            f"{self.expected_noise / MICRO:g} µm and the jitter is typical."
+        )
 
     def details(self) -> str:
         def distance(member: Member) -> str:

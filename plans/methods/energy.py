@@ -8,11 +8,18 @@ import numpy as np
 from pbba_bluesky.arrays import MICRO, Array
 from pbba_bluesky.estimation.readings import Label, Point, ScanPoint
 from pbba_bluesky.estimation.straight_line.fit import bpm_noise
-from pbba_bluesky.estimation.straight_line.straightening import FEWEST_ROUNDS, Straightening
+from pbba_bluesky.estimation.straight_line.straightening import Straightening
 from pbba_bluesky.estimation.straight_line.wavelength import energy_shown
 from pbba_bluesky.exceptions import MachineError
 from pbba_bluesky.machines.description import Machine
-from pbba_bluesky.planning.energy_scan import scan_of_energies
+from pbba_bluesky.planning.energy_scan import (
+    FEWEST_READINGS,
+    FEWEST_ROUNDS,
+    forecast,
+    probe_readings,
+    readings_needed,
+    scan_of_energies,
+)
 
 from ..guard import run_guarded
 from ..measuring.computing import compute
@@ -27,9 +34,6 @@ from .record import Method, Options, feedback_caution
 
 _MOST_ROUNDS = 5
 _WORTHWHILE = 0.85  # a round that has not cut the distance to this part was the last
-_NOISE_PART = 0.1  # of the wanted precision: the noise to which a trajectory is averaged
-_JITTER_PART = 0.25  # likewise for the jitter of the launch
-_AVERAGES = (8, 200)  # the fewest and the most readings
 _PROBE, _PROBE_PART = 100 * MICRO, 0.1  # its oscillation, and its largest part of the orbit limit
 _ENERGY_TOLERANCE = 0.1  # relative; the fit finds the rest
 _LEAST_CHANGE = 0.08  # of the energy, that the beam can still be seen to have made
@@ -63,18 +67,12 @@ def straighten(run: Run, options: Options) -> Plan[None]:
 
 
 def _averages(run: Run, given: int | None) -> Plan[tuple[int, int]]:
-    """Return the readings that a trajectory needs, and those of one that is steered by.
-
-    The fit takes the launch's jitter out of the first kind. For the second, the mean launch counts.
-    """
+    """Return the `readings_needed` for the noise and the jitter that the beam shows."""
     if given:
         return given, given
-    point = yield from take_baseline(run, run.kicks, _AVERAGES[0])
+    point = yield from take_baseline(run, run.kicks, FEWEST_READINGS)
     noise = max(np.median(bpm_noise([point], plane)) for plane in range(2))
-    jitter = np.nanmedian(point.scatter, axis=1).max()
-    excess = np.array([noise / _NOISE_PART, jitter / _JITTER_PART]) / run.design.precision
-    counts = np.clip(np.ceil(excess**2), *_AVERAGES)
-    return int(counts[0]), int(counts.max())
+    return readings_needed(run.design, noise, np.nanmedian(point.scatter, axis=1).max())
 
 
 def _probe(run: Run) -> Array:
@@ -141,7 +139,7 @@ def _measure_at(run: Run, energy: float, count: int) -> Plan[None]:
         if run.log.scan or complaint:
             yield from set_energy(run, energy, complaint)
         plain = yield from _read(run, kicks, count)
-        kicked = yield from _read(run, kicks + _probe(run), max(count // 4, _AVERAGES[0]))
+        kicked = yield from _read(run, kicks + _probe(run), probe_readings(count))
         yield from _go_back_to(run, kicks)
         shown = yield from compute(run, partial(energy_shown, run.log, plain, kicked))
         miss, from_previous = np.abs(np.log(shown / np.array([energy, previous])))
@@ -212,6 +210,7 @@ METHOD = Method(
     straighten,
     options=("averages", "iterations", "keep_orbit", "calibration"),
     make_design=scan_of_energies,
+    forecast=forecast,
     modulates=False,
     cautions=_cautions,
     guard=partial(run_guarded, check=check_energy_can_be_set),

@@ -21,6 +21,7 @@ from pbba_bluesky.optics.energy import optics_at
 from pbba_bluesky.optics.linear import FOCUS, Optics
 from pbba_bluesky.optics.maps import gradients_of
 from pbba_bluesky.optics.movers import shifts_per_kick
+from pbba_bluesky.planning.energy_scan import MISALIGNMENT
 
 from ..faults.kinds import Outlier
 from ..log import Log
@@ -29,7 +30,6 @@ from ..parameters import BLOCKS, GRADIENT, REPEATABILITY, named, parts_of
 from .kinds import BLOCK_OF, SCAN_KINDS
 
 # The widths of the priors that the fit of modulated magnets does not have.
-_MISALIGNMENT = 200 * MICRO  # of a quadrupole: twice what a survey leaves
 _DRIFT = 1e-9  # m/s, of a quadrupole: some µm in an hour
 _WALK = 0.02 * MICRO  # m/√s, of a quadrupole: the orbit then wanders by a µm in two minutes
 _BPM_OFFSET = 500 * MICRO  # it matters only until a second energy has been measured
@@ -225,8 +225,8 @@ class PlaneModel:
         bpms, knobs = np.ones(len(self.machine.bpms)), np.ones(len(self._is_mover))
         knob_gains = log.model.expected("corrector_gain")[self.plane, : len(knobs)]
         known_kicks, gain_error = starting_kicks @ knob_gains, BLOCKS["corrector_gain"].width
-        kick_errors = np.hypot(_MISALIGNMENT * self._focusing, np.multiply(gain_error, known_kicks))
-        least = _MISALIGNMENT * np.abs(self._focusing).max() * REPEATABILITY
+        kick_errors = np.hypot(MISALIGNMENT * self._focusing, np.multiply(gain_error, known_kicks))
+        least = MISALIGNMENT * np.abs(self._focusing).max() * REPEATABILITY
         return {
             "offset": (0.0, _BPM_OFFSET * bpms),
             "bpm_gain": (

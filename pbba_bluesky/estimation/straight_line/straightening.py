@@ -8,6 +8,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import MICRO, Array, largest, rms
 from pbba_bluesky.planning.design import in_microns
+from pbba_bluesky.planning.energy_scan import FEWEST_ROUNDS
 
 from ..evidence import USEFUL_BOUND
 from ..faults.kinds import BARS_IN_A_BOUND
@@ -19,7 +20,6 @@ from .fit import fit_plane
 from .model import Condition
 from .plane_fit import PlaneFit
 
-FEWEST_ROUNDS = 2  # the second confirms the first, on a trajectory where gains hardly matter
 _NEARLY_STRAIGHT = 3.0  # times the wanted precision or the errors, for a value to be ok
 _MOST_MISFIT = 10.0  # times the noise of a point's mean, which is far below the wanted precision
 _MOST_FAULTS = 20  # in a plane; more of them stand in for something that the model lacks
