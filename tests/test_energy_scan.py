@@ -128,12 +128,15 @@ def test_derivatives_agree_with_finite_differences(scanned):
         assert np.abs(derivatives @ step - change).max() <= 0.01 * np.abs(change).max(), name
 
 
-@pytest.mark.parametrize("fault", ["spike", "jump", "reversed"])
-def test_faulty_bpm_does_not_spoil_the_others(scanned, fault):
+@pytest.mark.parametrize(
+    ("fault", "point", "size_um"),
+    [("spike", 0, 6), ("spike", 3, 30), ("spike", 10, -300), ("jump", 3, 30), ("reversed", 0, 0)],
+)
+def test_faulty_bpm_does_not_spoil_the_others(scanned, fault, point, size_um):
     log, spoilt = scanned[0].result().log, []
     for number, each in enumerate(log.scan):
         orbit = each.point.orbit.copy()
-        orbit[0, 4] += 30 * MICRO * {"spike": number == 3, "jump": number >= 3}.get(fault, 0)
+        orbit[0, 4] += size_um * MICRO * (number == point if fault == "spike" else number >= point)
         orbit[0, 4] *= -1 if fault == "reversed" else 1
         spoilt.append(replace(each, point=replace(each.point, orbit=orbit)))
     rows = Straightening.of(replace(log, scan=tuple(spoilt))).rows()

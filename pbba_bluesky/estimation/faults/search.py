@@ -18,16 +18,17 @@ Suspect = tuple[float, float, Outlier]  # its score over its threshold, and that
 
 
 def exact_test(
-    problem: Testable, quantities: Quantities, known: Sequence[Outlier]
+    problem: Testable, quantities: Quantities, known: Sequence[Outlier], all_count: bool = False
 ) -> tuple[Influence, tuple[Outlier, ...]]:
     """Test every candidate in full. Return their influence, and the faults besides the `known`.
 
     This also finds the faults that the fit has mostly taken up in other parameters. A real
-    machine has countless small ones, so only those count that would change an offset.
+    machine has countless small ones, so only those count that would change an offset. With
+    `all_count` the others do too, as they must where no quick search has taken the gross ones out.
     """
     influence, suspects = Influence.none(problem, quantities), list[Suspect]()
     for candidates in problem.statistics(quantities.rows):
-        matters = would_move_an_offset(candidates, quantities)
+        matters = all_count or would_move_an_offset(candidates, quantities)
         suspects += suspects_among(problem, candidates, matters)
         influence = influence.joined(influence_of(candidates, quantities, problem))
     return influence, tuple(significant(problem, suspects, known))

@@ -198,6 +198,7 @@ class _Tally:
         thresholds = np.where(is_in_steering, kind.threshold_in_steering, kind.threshold)
         points, sources = self._points[occasions], self._sources[occasions]
         candidates = Candidates.of(self.kind, points, sources, totals[0], totals[1], thresholds)
+        candidates = candidates.with_raised_thresholds()
         if len(totals) == 2:
             return candidates
         absorbed, leverage = np.split(totals[2], [parameters], axis=2)

@@ -27,8 +27,7 @@ class Candidates:
     gradient, information
         rᵀc and s².
     threshold
-        For each occasion. It is raised where all places score high, as they do while the model or
-        the noise is wrong.
+        For each occasion.
     is_hidden
         A mask of those that the fit can take up whole, as far as rounding lets that be told.
     leverage
@@ -56,9 +55,18 @@ class Candidates:
     ) -> "Candidates":
         """Return the statistics from cᵀc and rᵀc, as if all fitted parameters were known."""
         weight = np.maximum(weight, 1e-300)
-        usual_score = np.maximum(1, 2 * np.median(np.abs(gradient) / np.sqrt(weight), axis=1))
-        raised, is_hidden = (usual_score * threshold)[:, None], np.zeros(weight.shape, bool)
-        return cls(kind, points, sources, gradient, weight, raised, is_hidden)
+        by_occasion = np.broadcast_to(threshold, len(weight))[:, None]
+        return cls(
+            kind, points, sources, gradient, weight, by_occasion, np.zeros(weight.shape, bool)
+        )
+
+    def with_raised_thresholds(self) -> "Candidates":
+        """Raise the threshold of each occasion on which the scores are high at most places.
+
+        They are so while the model or the noise is wrong.
+        """
+        usual_score = np.maximum(1, 2 * np.median(self.scores, axis=1, keepdims=True))
+        return replace(self, threshold=usual_score * self.threshold)
 
     def with_all_refitted(
         self, absorbed: Array, leverage: Array, least_left: float

@@ -28,15 +28,21 @@ _LEAST_REDUNDANCY = 0.1  # a reading that the fit follows more closely says noth
 
 
 def fit_plane(log: Log, plane: int) -> PlaneFit:
-    """Fit a plane of the log's scan from the priors, and let the faults that it shows join in."""
+    """Fit a plane of the log's scan from the priors, and let the faults that it shows join in.
+
+    The priors' widths are learned only in a second fit, as they would widen to hide a gross fault.
+    """
 
     def look_for_faults(fit: PlaneFit, solved: PlaneFit) -> tuple[PlaneFit, PlaneFit | None]:
         tested, new = with_influence(solved)
         return tested, _with_faults(log, fit, [*fit.model.faults, *new]) if new else None
 
     model = PlaneModel(log, plane)
-    start = PlaneFit(model, model.means, _priors(model), _weights(log, plane))
-    last, _ = solver.iterate(start, partial(_step, log), look_for_faults, _FAULT_ROUNDS)
+    fit = PlaneFit(model, model.means, _priors(model), _weights(log, plane))
+    for learns_widths in (False, True):
+        take_step = partial(_step, log, learns_widths)
+        last, _ = solver.iterate(fit, take_step, look_for_faults, _FAULT_ROUNDS)
+        fit = replace(last.fit, influence=None, errors_before=None)
     fit = last.fit if last.fit.influence else with_influence(last.problem)[0]
     return replace(fit, has_converged=last.has_converged)
 
@@ -71,7 +77,7 @@ def _priors(model: PlaneModel) -> Priors:
     return Priors.with_learned(model.means, model.widths, learned, _SCALES)
 
 
-def _step(log: Log, fit: PlaneFit, number: int) -> solver.Step[PlaneFit, PlaneFit]:
+def _step(log: Log, learns_widths: bool, fit: PlaneFit, _: int) -> solver.Step[PlaneFit, PlaneFit]:
     """Take one Gauss–Newton step, and revise the noise, the priors' widths and the faults.
 
     The step's problem is the fit at the linear optimum, with the priors that it was solved with.
@@ -90,7 +96,7 @@ def _step(log: Log, fit: PlaneFit, number: int) -> solver.Step[PlaneFit, PlaneFi
     jacobian, residual = _linearised(fit, fit.values)
     step, factor = solver.solve([(jacobian, residual)], fit.values - means, variances)
     unmoved = cost_of(fit.values, residual), 0 * step
-    taken, _ = solver.line_search(cost, unmoved, step, lambda step: step)
+    taken = solver.line_search(cost, unmoved, step, lambda step: step)[0]
     solved = replace(
         fit,
         values=fit.values + taken,
@@ -101,7 +107,9 @@ def _step(log: Log, fit: PlaneFit, number: int) -> solver.Step[PlaneFit, PlaneFi
 
     errors = solved.offset_errors
     moved = solver.change_in_error_bars(solved.offsets[1] @ step, errors, fit.errors_before)
-    priors, has_widened = fit.priors.revised(solved.values, np.square(factor).sum(axis=1))
+    priors, has_widened = fit.priors, False
+    if learns_widths:
+        priors, has_widened = priors.revised(solved.values, np.square(factor).sum(axis=1))
     misfit = max(1.0, fit.misfit * _residual_scale(solved))
     revised = replace(solved, priors=priors, misfit=misfit, errors_before=errors)
     needed = _needed_faults(solved)

@@ -22,7 +22,7 @@ def with_influence(fit: PlaneFit) -> tuple[PlaneFit, tuple[Outlier, ...]]:
     """Return a solved fit with the influence of all candidates, and the further faults."""
     faults = fit.model.parts["fault"]
     quantities = Quantities.of(fit.offsets[1] @ fit.factor, fit.factor[faults], fit.values[faults])
-    influence, new = exact_test(_Problem(fit), quantities, fit.model.faults)
+    influence, new = exact_test(_Problem(fit), quantities, fit.model.faults, all_count=True)
     return replace(fit, influence=influence), new
 
 
@@ -54,6 +54,7 @@ class _Problem:
             weight = np.square(courses) @ np.square(patterns).sum(axis=1)
             gradient = courses @ np.einsum("tb,tbp->tp", residual, patterns)
             absorbed = np.tensordot(courses, patterns.swapaxes(1, 2) @ absorbing, 1)
+            # The thresholds are not raised: each free launch spreads one spike over all BPMs.
             candidates = Candidates.of(name, points, sources, weight, gradient, kind.threshold)
             yield candidates.with_all_refitted(absorbed, absorbed @ quantities.T, _LEAST_LEFT)
 
