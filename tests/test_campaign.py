@@ -70,7 +70,9 @@ def test_correctors_swapped_between_the_planes_are_left_out():
 
 def test_swapped_correctors_under_reversed_bpms_keep_the_orbit_limit():
     troubles = wrong_scale("bpm_x", -1), swapped("K_11 hcorrector", "K_3 vcorrector")
-    verdict = kept_shift(RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles, iterations=3)
+    verdict = kept_shift(
+        RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles, iterations=3
+    )
     assert "Most correctors in x miss the model" in verdict.said
 
 
@@ -98,7 +100,9 @@ def test_hidden_bend_keeps_the_orbit_limit():
 
 def test_hidden_bend_keeps_the_orbit_limit_though_the_bpms_read_half():
     line = Fodo("line", 5, k1=(1.578, -1.283), orbit_read_s=0.25, ramp_steps=4)
-    verdict = kept_shift(line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115), iterations=3)
+    verdict = kept_shift(
+        line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115), iterations=3
+    )
     assert "Most correctors in x miss the model" in verdict.said
 
 
@@ -221,7 +225,7 @@ def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
 def test_steps_stay_small_where_a_dead_corrector_has_put_the_orbit_near_its_limit():
     line = Fodo("line", 4, k1=(1.583, -1.187), hardware="trims")
     dead = simulated_fault(Fault("unpowered", "K_5", start=76))
-    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=779, iterations=4)
+    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=779)
     assert 0.85 < verdict.most["orbit"] < 0.97
     assert verdict.given >= 4
 

@@ -18,7 +18,10 @@ def test_shell_in_a_terminal(ring, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.setenv("PROMPT_TOOLKIT_NO_CPR", "1")
     shell = pexpect.spawn(
-        PBBA[0], [*PBBA[1:], "shell", str(ring), "--model", "linear"], timeout=PATIENCE_S, encoding="utf-8"
+        PBBA[0],
+        [*PBBA[1:], "shell", str(ring), "--model", "linear"],
+        timeout=PATIENCE_S,
+        encoding="utf-8",
     )
     try:
         shell.expect_exact("RE(align(rig))")

@@ -10,9 +10,10 @@ from support import TABLE_HEADER, assert_accurate, edited, run, simulated, with_
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, analyse, open_session
 from pbba_bluesky.arrays import MICRO, rms
-from pbba_bluesky.estimation.straight_line.straightening import Straightening, off_line
+from pbba_bluesky.estimation.straight_line.straightening import Straightening
 from pbba_bluesky.machines.lattice import Element, Lattice
 from pbba_bluesky.optics.energy import with_undulators_at
+from pbba_bluesky.planning.energy_scan import off_line
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.simulation.truth import distance_from_line
 
@@ -61,7 +62,11 @@ def distance_um(simulation):
 
 @pytest.fixture(scope="module")
 def scanned(tmp_path_factory):
-    session = simulated(short_line(tmp_path_factory.mktemp("line")), "tracking", errors=ERRORS)
+    session = simulated(
+        short_line(tmp_path_factory.mktemp("line")),
+        "tracking",
+        errors=replace(ERRORS, launch_jitter=10e-6),
+    )
     before = rms(distance_from_line(session.simulation))
     session.RE(align(session.rig, method="energy", keep_orbit=True))
     return session, before
@@ -76,6 +81,22 @@ def test_movers_make_the_line_straight_and_the_energy_is_put_back(scanned):
     assert session.simulation.settings["E:SP"] == 10000
     assert result.definition == "straight"
     assert_accurate(result, within_um=2)
+
+
+def test_plan_forecasts_the_time_and_the_error(scanned, pbba, tmp_path):
+    result = scanned[0].result()
+    assert result.design.beam_time == pytest.approx(result.beam_time, rel=0.1)
+    errors = rms(np.array([row.error for row in result.rows]), 0)
+    assert result.design.expected_error == pytest.approx(errors, rel=0.3)
+    status, output = pbba("plan", short_line(tmp_path), "--method", "energy")
+    assert status == 0 and f"{result.design.beam_time:.0f} s for two rounds" in output
+    assert "Choose --method energy" not in output
+
+
+def test_error_bars_allow_for_drift_only_as_far_as_the_readings_show_it(scanned):
+    for fit in scanned[0].result().straightening.planes:
+        walks = fit.model.parts["walk"]
+        assert (fit.priors.variances[walks] < 0.5 * fit.model.widths[walks] ** 2).all()
 
 
 def test_outputs_have_the_movers_changes_and_the_record_gives_the_same_fit(scanned, tmp_path):
@@ -107,12 +128,15 @@ def test_derivatives_agree_with_finite_differences(scanned):
         assert np.abs(derivatives @ step - change).max() <= 0.01 * np.abs(change).max(), name
 
 
-@pytest.mark.parametrize("fault", ["spike", "jump", "reversed"])
-def test_faulty_bpm_does_not_spoil_the_others(scanned, fault):
+@pytest.mark.parametrize(
+    ("fault", "point", "size_um"),
+    [("spike", 0, 6), ("spike", 3, 30), ("spike", 10, -300), ("jump", 3, 30), ("reversed", 0, 0)],
+)
+def test_faulty_bpm_does_not_spoil_the_others(scanned, fault, point, size_um):
     log, spoilt = scanned[0].result().log, []
     for number, each in enumerate(log.scan):
         orbit = each.point.orbit.copy()
-        orbit[0, 4] += 30 * MICRO * {"spike": number == 3, "jump": number >= 3}.get(fault, 0)
+        orbit[0, 4] += size_um * MICRO * (number == point if fault == "spike" else number >= point)
         orbit[0, 4] *= -1 if fault == "reversed" else 1
         spoilt.append(replace(each, point=replace(each.point, orbit=orbit)))
     rows = Straightening.of(replace(log, scan=tuple(spoilt))).rows()

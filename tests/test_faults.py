@@ -8,7 +8,7 @@ import pytest
 from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
 
 from pbba_bluesky import Errors, Fault, InputError, MachineError, load_machine
-from pbba_bluesky.estimation.status import Status
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.plans import align, restore
 from pbba_bluesky.records.storage.journal import JournalWriter
 
@@ -54,17 +54,17 @@ def test_failed_bpm_is_left_out(ring, machine, kind, start):
 
 
 @pytest.mark.parametrize(
-    ("fault", "magnet", "status"),
+    ("fault", "magnet", "cause"),
     [
-        (Fault("stuck", "QF7"), "QF7", Status.SUPPLY_FAULT),
-        (Fault("rejecting", "QF7", 30), "QF7", Status.SUPPLY_FAULT),
-        (Fault("unpowered", "QF7"), "QF7", Status.NO_RESPONSE),
-        (Fault("gain", "BPM5", value=0.2), "QF5", Status.BPM_DISAGREES),
+        (Fault("stuck", "QF7"), "QF7", Cause.SUPPLY_FAULT),
+        (Fault("rejecting", "QF7", 30), "QF7", Cause.SUPPLY_FAULT),
+        (Fault("unpowered", "QF7"), "QF7", Cause.NO_RESPONSE),
+        (Fault("gain", "BPM5", value=0.2), "QF5", Cause.BPM_DISAGREES),
     ],
 )
-def test_failed_magnet_or_bpm_costs_only_its_own_offset(machine, fault, magnet, status):
+def test_failed_magnet_or_bpm_costs_only_its_own_offset(machine, fault, magnet, cause):
     result = run(simulated(machine, "tracking", seed=2, faults=[fault]), align)
-    assert not_ok(result) == {magnet: status}
+    assert not_ok(result) == {magnet: cause}
     assert not result.ok
     assert_accurate(result)
 
@@ -182,7 +182,7 @@ def test_steps_keep_to_the_limits(tmp_path, limit):
     result = run(session, align)
     assert max(entry[3] for entry in log) <= limits.max_orbit_change_mm * 1e-3
     assert max(np.abs(e[2] - kicks).max() for e in log) <= limits.max_kick_change_mrad * 1.000001e-3
-    assert Status.STEERING_PAST_LIMITS in not_ok(result).values()
+    assert Cause.STEERING_PAST_LIMITS in not_ok(result).values()
     assert_accurate(result)
 
 

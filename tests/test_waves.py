@@ -81,7 +81,7 @@ def lose_permit_in_sweeps(session, count, seconds):
 def test_fields_settle_after_spoilt_sweeps_and_shorter_ones_follow(quick):
     session = simulated(quick, errors=LAGGING)
     log, times = watch_shares(session), lose_permit_in_sweeps(session, count=2, seconds=1)
-    result = run(session, align, method="harmonic", iterations=3)
+    result = run(session, align, method="harmonic")
     assert result.ok
     assert_accurate(result)
     assert_within_limits(session.machine, log)
@@ -213,12 +213,12 @@ def test_first_turn_up_to_the_loss(tmp_path):
     with pytest.raises(MachineError, match="beam current"):
         session.RE(align(session.rig))
     result = run(session, align, method="first-turn", precision_um=60, noise_um=20)
-    assert [row.bpm for row in result.rows if row.status == "not reached"] == [
+    assert [row.bpm for row in result.rows if row.cause == "not reached"] == [
         f"BPM{i}" for i in range(10, 13)
     ]
     assert sum(row.ok for row in result.rows) >= 6
     assert f"{result.readings} shots" in str(result)
-    assert_accurate(result, within_um=120)
+    assert_accurate(result, within_um=60)
 
 
 @pytest.mark.parametrize(
