@@ -81,7 +81,7 @@ def each_kind_of_document_is_validated_once():
 
 @pytest.fixture(autouse=True, scope="session")
 def without_work_that_no_test_can_see():
-    """Skip the wait for the disk, the stack that Bluesky formats for each stub, and repeated look-ups.
+    """Skip the wait for the disk, the stack that Bluesky formats for a stub, and repeated look-ups.
 
     The first matters only in a power cut. The second only adds to a warning about an unused stub.
     """

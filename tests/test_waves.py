@@ -65,29 +65,14 @@ def test_a_field_that_still_lags_behind_one_sweep_does_not_spoil_the_next(quick)
     assert result.fit.sections[0].noise.unexplained < 0.02
 
 
-def lose_permit_in_sweeps(session, count, seconds):
-    """Trip an interlock a second into each of the first sweeps. Gives the times, as they come."""
-    simulation, times = session.simulation, []
-
-    def trip(message):
-        if message.command == "kickoff" and len(times) < count:
-            times.append(simulation.time + 1)
-            simulation.inject(Fault("interlock", "", times[-1], times[-1] + seconds))
-
-    session.RE.msg_hook = trip
-    return times
-
-
 def test_fields_settle_after_spoilt_sweeps_and_shorter_ones_follow(quick):
-    session = simulated(quick, errors=LAGGING)
-    log, times = watch_shares(session), lose_permit_in_sweeps(session, count=2, seconds=1)
-    result = run(session, align, method="harmonic")
+    faults = [Fault("interlock", "", start, start + 1) for start in (6, 18)]
+    result = run(simulated(quick, errors=LAGGING, faults=faults), align, method="harmonic")
     assert result.ok
     assert_accurate(result)
-    assert_within_limits(session.machine, log)
     baselines = [point for point in result.log.points if not point.swept]
     assert [point.epoch for point in baselines[:3]] == [0, 1, 2]
-    assert baselines[1].beam_time > times[0] + result.fit.machine.timing.quadrupole_settle_s
+    assert baselines[1].beam_time > 6 + result.fit.machine.timing.quadrupole_settle_s
 
 
 class Unreliable:
@@ -131,8 +116,10 @@ def test_harmonic_survives_a_poor_network(quick):
     assert_within_limits(dry.machine, log)
 
 
-@pytest.mark.parametrize("fault", [Fault("stuck", "QF3"), Fault("stuck", "QF3", 4)])
-def test_supply_that_sticks_before_or_in_a_sweep(quick, fault):
+@pytest.mark.parametrize(
+    "fault", [Fault("interlock", "", 5, 9), Fault("stuck", "QF3"), Fault("stuck", "QF3", 4)]
+)
+def test_fault_in_mid_sweep(quick, fault):
     session = simulated(quick, errors=LAGGING, faults=[fault])
     before, log = dict(session.simulation.settings), watch_shares(session)
     with contextlib.suppress(MachineError):
@@ -141,7 +128,7 @@ def test_supply_that_sticks_before_or_in_a_sweep(quick, fault):
     if fault.start == 4:
         assert "NOT RESTORED: QF3" in session.result().ending
     else:
-        assert list(not_ok(session.result())) == [fault.device]
+        assert list(not_ok(session.result())) == [fault.device] * bool(fault.device)
         assert_accurate(session.result())
         assert_within_limits(session.machine, log)
 
