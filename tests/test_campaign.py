@@ -141,7 +141,7 @@ def test_magnet_that_is_trimmed_after_anothers_readback_has_shifted_is_left_alon
 def test_shunt_without_a_readback_that_sticks_on_gives_no_wrong_value():
     ring = SPARSE_RING.having(k1=(1.464, -1.186), k2=(2.58, -4.26), hardware="shunts", ramp_steps=4)
     troubles = no_readbacks(), shunt_sticks_on("QF_6")
-    verdict = kept_shift(ring, "pbba", *troubles, conditions="typical", seed=809, iterations=5)
+    verdict = kept_shift(ring, "pbba", *troubles, conditions="typical", seed=809)
     assert verdict.lost <= 3
 
 
@@ -162,7 +162,7 @@ def test_corrector_whose_gain_triples_in_mid_run_costs_no_value():
 def test_bpms_that_are_all_frozen_at_first_give_no_wrong_value():
     beam_loss = simulated_fault(Fault("low_current", "", 89, 149))
     trim = operator_trim("QD_5 quadrupole", 0.074, time=119)
-    kept_shift(RING, "harmonic", frozen("bpms", start=0, end=20), beam_loss, trim, iterations=3)
+    kept_shift(RING, "harmonic", frozen("bpms", start=0, end=20), beam_loss, trim)
 
 
 def test_undeclared_feedback_that_starts_in_mid_run_ends_the_run():
