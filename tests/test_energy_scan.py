@@ -194,7 +194,7 @@ def test_value_whose_bound_is_of_no_use_is_not_ok(scanned):
 def test_line_with_too_few_knobs_to_be_straight_still_gives_offsets(tmp_path):
     path = short_line(tmp_path, movers=False, every=3)
     session = simulated(path, errors=ERRORS)
-    session.RE(align(session.rig, method="energy", iterations=2, keep_orbit=True))
+    session.RE(align(session.rig, method="energy", iterations=2, averages=16, keep_orbit=True))
     assert session.result().ok and distance_um(session.simulation) > 6
     assert_accurate(session.result(), within_um=3)
 
@@ -214,7 +214,7 @@ def test_operator_is_asked_again_until_the_beam_shows_the_energy(tmp_path, monke
 
     session.RE.register_command("input", operator)
     monkeypatch.setattr("sys.stdin.isatty", lambda: True)
-    session.RE(align(session.rig, method="energy", keep_orbit=True))
+    session.RE(align(session.rig, method="energy", averages=16, keep_orbit=True))
     assert "and should be at" in prompts[1] and "10 GeV" in prompts[-1]
     assert session.result().ok and distance_um(simulation) < 2
     assert simulation.beam.energy_ratio == 1
@@ -242,7 +242,7 @@ def test_energy_comes_back_however_the_run_is_interrupted(tmp_path, how):
 
     engine.msg_hook = interrupt
     with pytest.raises(RunEngineInterrupted):
-        engine(align(session.rig, method="energy"))
+        engine(align(session.rig, method="energy", averages=16))
     if how == "halt":
         engine(restore(session.rig))
     assert simulation.settings["E:SP"] == 10000

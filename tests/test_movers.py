@@ -68,7 +68,7 @@ def test_offsets_hold_where_movers_that_carry_no_bpm_started(tmp_path):
     bare = {f"Q{'DF'[number % 2]}{number}": {"carries": ""} for number in range(1, 11)}
     session = simulated(line_on_movers(tmp_path, **bare))
     session.rig.movers_x["QF3"].set(50e-6).wait()
-    result = run(session, align, precision_um=4)
+    result = run(session, align, ["QD2", "QF3"], precision_um=4)
     assert result.ok
     assert_accurate(result, within_um=6)
     for row in result.rows:

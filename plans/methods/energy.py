@@ -68,9 +68,10 @@ def straighten(run: Run, options: Options) -> Plan[None]:
 
 def _averages(run: Run, given: int | None) -> Plan[tuple[int, int]]:
     """Return the `readings_needed` for the noise and the jitter that the beam shows."""
+    # The steering's fit learns the jitter from these readings too, so they are always taken.
+    point = yield from take_baseline(run, run.kicks, FEWEST_READINGS)
     if given:
         return given, given
-    point = yield from take_baseline(run, run.kicks, FEWEST_READINGS)
     noise = max(np.median(bpm_noise([point], plane)) for plane in range(2))
     return readings_needed(run.design, noise, np.nanmedian(point.scatter, axis=1).max())
 

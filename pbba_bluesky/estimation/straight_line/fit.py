@@ -17,7 +17,7 @@ from ..noise.priors import Priors
 from ..readings import Point
 from .kinds import BPM_FAULTS, OF_A_BPM, SCAN_KINDS
 from .model import LEARNED, PlaneModel
-from .plane_fit import PlaneFit
+from .plane_fit import Misses, PlaneFit
 from .testing import with_influence
 
 _FAULT_ROUNDS = 5  # with no quick search beforehand, a gross fault may hide smaller ones
@@ -83,23 +83,26 @@ def _step(log: Log, learns_widths: bool, fit: PlaneFit, _: int) -> solver.Step[P
     The step's problem is the fit at the linear optimum, with the priors that it was solved with.
     """
     means, variances = fit.priors.means, fit.priors.variances
+    model, weights = fit.model, fit.weights.ravel() / fit.misfit
 
-    def cost_of(values: Array, residual: Array) -> float:
-        return float(residual @ residual + (np.square(values - means) / variances).sum())
+    def cost_of(step: Array, misses: Misses) -> tuple[float, tuple[Array, Misses]]:
+        residual, from_means = misses[1] * weights, fit.values + step - means
+        return float(residual @ residual + (from_means**2 / variances).sum()), (step, misses)
 
-    def cost(step: Array) -> tuple[float, Array]:
+    def cost(step: Array) -> tuple[float, tuple[Array, Misses]]:
         try:
-            return cost_of(fit.values + step, _linearised(fit, fit.values + step)[1]), step
+            return cost_of(step, _misses(model, fit.values + step))
         except UnstableOptics:
-            return np.inf, step
+            return np.inf, (step, before)
 
-    jacobian, residual = _linearised(fit, fit.values)
+    before = fit.misses or _misses(model, fit.values)
+    jacobian, residual = before[0] * weights[:, None], before[1] * weights
     step, factor = solver.solve([(jacobian, residual)], fit.values - means, variances)
-    unmoved = cost_of(fit.values, residual), 0 * step
-    taken = solver.line_search(cost, unmoved, step, lambda step: step)[0]
+    taken, after = solver.line_search(cost, cost_of(0 * step, before), step, lambda step: step)[0]
     solved = replace(
         fit,
         values=fit.values + taken,
+        misses=after,
         factor=factor,
         jacobian=jacobian,
         residual=residual + jacobian @ step,
@@ -119,20 +122,17 @@ def _step(log: Log, learns_widths: bool, fit: PlaneFit, _: int) -> solver.Step[P
     return solver.Step(revised, solved, has_converged, is_futile=not taken.any())
 
 
-def _linearised(fit: PlaneFit, values: Array) -> tuple[Array, Array]:
-    """Return the whitened derivatives and residuals of all readings, point after point."""
-    model, predictions = fit.model, []
-    optics = {}
+def _misses(model: PlaneModel, values: Array) -> Misses:
+    """Return the derivatives of all readings, and predicted less measured, point after point."""
+    predictions, optics = [], {}
     for number in range(len(model.scan)):
         condition = model.at_point(number)
         if condition.visit not in optics:
             optics[condition.visit] = model.optics(values, condition)
         predictions.append(model.predict(values, condition, *optics[condition.visit]))
     measured = np.nan_to_num([each.point.orbit[model.plane] for each in model.scan])
-    weights = fit.weights.ravel() / fit.misfit
     jacobian = np.vstack([prediction.by_readings for prediction in predictions])
-    residual = np.ravel([prediction.readings for prediction in predictions] - measured)
-    return jacobian * weights[:, None], residual * weights
+    return jacobian, np.ravel([prediction.readings for prediction in predictions] - measured)
 
 
 def _residual_scale(fit: PlaneFit) -> float:

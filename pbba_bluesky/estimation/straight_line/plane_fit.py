@@ -20,6 +20,8 @@ from ..status import Cause
 from .kinds import SCAN_KINDS
 from .model import Condition, PlaneModel, Prediction
 
+Misses = tuple[Array, Array]  # the derivatives of all readings, and predicted less measured
+
 
 @dataclass(frozen=True, eq=False)
 class PlaneFit:
@@ -33,6 +35,8 @@ class PlaneFit:
         The residuals over that noise, which the covariance allows for. It is at least 1.
     bpm_faults
         By the BPM's number.
+    misses
+        At these values, kept so that the next step need not predict them again.
     factor
         R, for the covariance R·Rᵀ.
     jacobian, residual
@@ -49,6 +53,7 @@ class PlaneFit:
     weights: Array
     misfit: float = 1.0
     bpm_faults: tuple[tuple[int, Cause], ...] = ()
+    misses: Misses | None = None
     factor: Array = field(default_factory=partial(np.zeros, 0))
     jacobian: Array = field(default_factory=partial(np.zeros, 0))
     residual: Array = field(default_factory=partial(np.zeros, 0))
