@@ -108,14 +108,14 @@ def _step(log: Log, learns_widths: bool, fit: PlaneFit, _: int) -> solver.Step[P
         residual=residual + jacobian @ step,
     )
 
-    errors = solved.offset_errors
+    errors, optimum = solved.offset_errors, fit.values + step  # the step taken may fall short
     moved = solver.change_in_error_bars(solved.offsets[1] @ step, errors, fit.errors_before)
     priors, has_widened = fit.priors, False
     if learns_widths:
-        priors, has_widened = priors.revised(solved.values, np.square(factor).sum(axis=1))
+        priors, has_widened = priors.revised(optimum, np.square(factor).sum(axis=1))
     misfit = max(1.0, fit.misfit * _residual_scale(solved))
     revised = replace(solved, priors=priors, misfit=misfit, errors_before=errors)
-    needed = _needed_faults(solved)
+    needed = _needed_faults(model, optimum, factor)
     if has_fewer_faults := len(needed) < len(fit.model.faults):
         revised = _with_faults(log, revised, needed)
     has_converged = moved <= solver.CONVERGED and not (has_widened or has_fewer_faults)
@@ -144,12 +144,12 @@ def _residual_scale(fit: PlaneFit) -> float:
     return robust_sigma(fit.residual[counts] / np.sqrt(redundancy[counts]))
 
 
-def _needed_faults(fit: PlaneFit) -> list[Outlier]:
+def _needed_faults(model: PlaneModel, values: Array, factor: Array) -> list[Outlier]:
     """Return the fitted faults that are still significant."""
     return [
         fault
-        for place, fault in enumerate(fit.model.faults, fit.model.parts["fault"].start)
-        if is_still_needed(fit.values[[place]], fit.factor[[place]])
+        for place, fault in enumerate(model.faults, model.parts["fault"].start)
+        if is_still_needed(values[[place]], factor[[place]])
     ]
 
 
@@ -166,7 +166,6 @@ def _with_faults(log: Log, fit: PlaneFit, faults: Sequence[Outlier]) -> PlaneFit
     model, first = PlaneModel(log, fit.model.plane, fitted), fit.model.parts["fault"].start
     sizes = dict(zip(fit.model.faults, fit.values[first:]))
     values = np.append(fit.values[:first], [sizes.get(fault, 0.0) for fault in fitted])
-    # The widths and the noise that were learned may have stood in for the new faults.
-    return PlaneFit(
-        model, values, _priors(model), weights, bpm_faults=(*fit.bpm_faults, *lost.items())
-    )
+    priors = _priors(model)
+    priors = replace(priors, spread=replace(priors.spread, scales=fit.priors.spread.scales))
+    return PlaneFit(model, values, priors, weights, fit.misfit, (*fit.bpm_faults, *lost.items()))
