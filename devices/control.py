@@ -37,7 +37,8 @@ class ControlSystem(Protocol):
 
     ``describe(pvs)``
         A dict for each, with any of `writable`, `integer` and `undefined` (true or false), `alarm`
-        (text), `labels` (of an enum), `limits` (to which it clamps writes) and `problem` (text).
+        and `unit` (texts), `labels` (of an enum), `limits` (to which it clamps writes) and
+        `problem` (text).
         `writable` is None where only a write tells, and `refused` then says whether the latest
         one failed. `restarts_at_zero` is true if a restart clears the setpoint, as in Tango.
     ``read_text(pvs)``

@@ -82,6 +82,7 @@ class ChannelAccess:
                     "integer": answer["kind"] not in (dbr.FLOAT, dbr.DOUBLE, dbr.STRING),
                     "undefined": answer.get("status") == _UNDEFINED,
                     "labels": tuple(answer.get("enum_strs", ())),
+                    "unit": answer.get("units", ""),
                     "limits": (answer.get("lower_ctrl_limit"), answer.get("upper_ctrl_limit")),
                 }
                 for name, answer in answers.items()

@@ -64,6 +64,7 @@ class PvAccess:
                 "labels": tuple(answer.get("value.choices") or ())
                 if "value.index" in answer
                 else (),
+                "unit": answer.get("display.units", ""),
                 "limits": (answer.get("control.limitLow"), answer.get("control.limitHigh")),
             }
             for name, answer in self._ask(names).items()

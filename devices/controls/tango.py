@@ -74,6 +74,7 @@ class Tango:
                 "labels": tuple(
                     tango.DevState.names if kind == tango.DevState else configuration.enum_labels
                 ),
+                "unit": configuration.unit,
                 "limits": (_limit(configuration.min_value), _limit(configuration.max_value)),
             }
 

@@ -267,6 +267,7 @@ class VirtualAccelerator:
                 "writable": pv in self.settings and pv not in locked,
                 "integer": pv in self._integers,
                 "labels": self._states.labels(pv),
+                "unit": "mA" if pv == self.machine.beam.current_pv else "",
             }
             for pv in pvs
         ]

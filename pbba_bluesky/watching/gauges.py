@@ -52,7 +52,8 @@ def beam_facts(run: Run) -> dict[str, str]:
     machine, current = run.rig.machine, run.rig.permit.latest_current
     facts = {"Beam current": "not watched"}
     if machine.beam.current_pv:
-        facts["Beam current"] = f"{current:.4g}" if np.isfinite(current) else "no reading"
+        unit = run.start.current_unit or f"({machine.beam.current_pv})"
+        facts["Beam current"] = f"{current:.4g} {unit}" if np.isfinite(current) else "no reading"
     if machine.is_ring:
         is_measured = bool(machine.beam.tune_pvs)
         x, y = (run.start.tunes if is_measured else optics_of(machine).tunes) + tune_shift(run)
