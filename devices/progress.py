@@ -19,6 +19,10 @@ class Progress:
         Whether that run is between its first reading and the start of its restore.
     expected_s
         How long it was planned to take; 0 if that is not known.
+    stages_began
+        When it began each stage so far, on its own clock.
+    rest_of_stage
+        When it last told how long its stage will still take, and that time; None if it has not.
     activity
         What it is doing now, in an operator's words.
     assessments
@@ -31,6 +35,8 @@ class Progress:
         self.run: Any = None
         self.is_measuring = False
         self.expected_s = 0.0
+        self.stages_began: tuple[float, ...] = ()
+        self.rest_of_stage: tuple[float, float] | None = None
         self.activity = ""
         self.assessments: dict[tuple[int, ...], Any] = {}
         self.listeners: list[Callable[[], None]] = []
@@ -39,6 +45,7 @@ class Progress:
     def measuring(self, run: Any, expected_s: float) -> Iterator[None]:
         """Mark the part of a run that comes before its restore."""
         self.assessments, self.expected_s, self.activity = {}, expected_s, ""
+        self.stages_began, self.rest_of_stage = (), None
         self.run, self.is_measuring = run, True
         try:
             yield
@@ -50,6 +57,14 @@ class Progress:
         self.activity = activity
         for listener in self.listeners:
             listener()
+
+    def post_new_stage(self) -> None:
+        """Say that the run begins a stage: a set of groups that are steered together."""
+        self.stages_began, self.rest_of_stage = (*self.stages_began, self.run.elapsed), None
+
+    def post_rest_of_stage(self, seconds: float) -> None:
+        """Say how long the present stage should take from now on."""
+        self.rest_of_stage = self.run.elapsed, seconds
 
     def post_assessment(self, groups: list[int], assessment: Any) -> None:
         """Give what is now known of these groups' offsets."""

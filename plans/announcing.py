@@ -8,6 +8,7 @@ import numpy as np
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import duration_in_words, listing, number_of
+from pbba_bluesky.planning.bumps import BUMPS
 from pbba_bluesky.planning.design import ALL_GROUPS
 from pbba_bluesky.planning.timing import Pass, corrector_step
 
@@ -15,6 +16,7 @@ from .measuring.run import Run
 from .measuring.setup import Request
 
 _STEPS_PER_PASS = 1.5  # corrector steps that it takes to steer the beam between two passes
+USUAL_PASSES = 2  # of a stage
 _MOST_NAMES = 6
 
 
@@ -37,6 +39,16 @@ def expected_seconds(run: Run, request: Request) -> float:
         for stage in design.stages
     )
     return request.passes_per_stage(run) * one_of_each
+
+
+def announce_passes(run: Run, plan: Pass, count: int) -> None:
+    """Tell the displays that the stage should end after so many more passes like this one."""
+    design, machine = run.design, run.rig.machine
+    bumps = len(BUMPS) if design.order > 1 else 1
+    seconds = bumps * (plan.seconds(machine) + _STEPS_PER_PASS * corrector_step(machine))
+    if not run.rig.control.is_virtual:
+        seconds += design.computing_time / (USUAL_PASSES * len(design.stages))
+    run.rig.progress.post_rest_of_stage(count * seconds)
 
 
 def what_will_move(run: Run, request: Request) -> str:

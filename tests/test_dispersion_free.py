@@ -7,7 +7,7 @@ import pandas
 import pytest
 from support import run, simulated, small_ring
 
-from pbba_bluesky import InputError
+from pbba_bluesky import InputError, MachineError
 from pbba_bluesky.arrays import rms
 from pbba_bluesky.plans import steer_dispersion_free
 from pbba_bluesky.simulation.truth import true_shift
@@ -32,6 +32,14 @@ def test_machine_is_restored_unless_told_otherwise(line):
     result = run(simulated(line, seed=2), steer_dispersion_free)
     assert result.ok
     assert np.abs(result.trajectory.kicks).max() > 1e-6
+
+
+def test_first_step_that_gain_errors_spoil_is_mended_by_the_second(line):
+    first, second, *_, last = run(simulated(line), steer_dispersion_free).trajectory.rms_shifts
+    assert second[0] > 2 * first[0]
+    assert (last < first / 3).all()
+    with pytest.raises(MachineError, match="shift grows"):
+        run(simulated(line), steer_dispersion_free, iterations=1)
 
 
 def test_written_changes_give_the_trajectory_found(line, pbba, tmp_path):

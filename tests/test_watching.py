@@ -4,6 +4,7 @@ import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import bluesky.plan_stubs as bps
@@ -15,8 +16,10 @@ from support import run, simulated, small_ring, wait_until, with_channels
 
 from pbba_bluesky import Fault, open_session, plans
 from pbba_bluesky.cli import main
+from pbba_bluesky.devices.progress import Progress
 from pbba_bluesky.watching.plots import LivePlots
 from pbba_bluesky.watching.server import WatchPage
+from pbba_bluesky.watching.state import RunState, Timing
 
 
 @pytest.fixture
@@ -59,7 +62,7 @@ def test_page_pauses_resumes_stops_and_ends_in_each_runs_report(watched, page):
     expect(page.locator("#bpms")).to_contain_text(re.compile(r"BPM1QF1-?\d+\.\d ± "))
     expect(page.locator("#bpms tr", has_text="BPM4")).to_contain_text("no valid reading")
     expect(page.locator("#comment")).to_have_text("<b>owl</b>")
-    expect(page.locator("#beam")).to_contain_text(re.compile(r"Beam current 200.*Tunes", re.S))
+    expect(page.locator("#beam")).to_contain_text(re.compile(r"Beam current 200 mA.*Tunes", re.S))
     assert page.locator("meter").count() == 5
     steered = {"HCORRECTOR", "VCORRECTOR"}
     wait_until(lambda: moved_kinds(session, before) == {*steered, "QUADRUPOLE"})
@@ -149,6 +152,36 @@ def test_question_says_what_moves_how_far_and_how_long(tmp_path, capsys, method)
     assert "orbit by at most 3 mm" in beam
     number, unit = re.search(r"about (\d+) (s|min), and then put everything back", time).groups()
     assert 0.6 < int(number) * {"s": 1, "min": 60}[unit] / session.result().beam_time < 1.5
+
+
+@pytest.mark.parametrize("options", [{}, {"averages": 40}, {"iterations": 4}])
+def test_time_left_follows_the_iterations_that_the_run_has_decided_on(ring, options):
+    session, timings = simulated(ring), []
+    state = RunState(session.rig.progress)
+    session.RE.subscribe(state)
+    state.progress.listeners.append(lambda: timings.append((len(state.iterations), state.timing)))
+    total = run(session, plans.align, "QF[13]", **options).beam_time
+    decided = 1 if "iterations" in options else len(state.iterations) - 1
+    first = next(timing for iterations, timing in timings if iterations == decided)
+    assert first.left == pytest.approx(total - first.elapsed, rel=0.35)
+
+
+def test_time_left_leaves_out_pauses_and_takes_no_slow_stage_for_the_usual_one():
+    progress = Progress()
+    state = RunState(progress, start={"uid": "a"})
+    clock = SimpleNamespace(elapsed=0.0, design=SimpleNamespace(stages=[[0], [1], [2], [3]]))
+    with progress.measuring(clock, 400.0):
+        progress.post_new_stage()
+        clock.elapsed = 500.0
+        progress.post_new_stage()
+        assert state.timing == Timing(500, 300)
+        progress.post_rest_of_stage(50)
+        state.note_pause(True)
+        clock.elapsed = 900.0
+        assert state.timing == Timing(500, 250)
+        state.note_pause(False)
+        clock.elapsed = 920.0
+        assert state.timing == Timing(520, 230)
 
 
 def test_bow_tie_says_what_it_does_all_along_and_plots_each_magnet_apart(ring, capsys):

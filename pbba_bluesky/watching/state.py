@@ -1,6 +1,9 @@
 """How far a run has come, from its documents and from what its plan posts."""
 
+import math
 from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import median_low
 from typing import Any
 
 from pbba_bluesky.devices.progress import Progress
@@ -52,14 +55,12 @@ class RunState:
     iterations: list[Event] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     _earlier_run: Any = None
-    _paused_at: float | None = None
-    _paused_s: float = 0.0
-    _expected_s: float = 0.0  # as the finished stages have corrected the forecast
+    _pauses: tuple[tuple[float, float], ...] = ()  # from and until, on the run's clock
 
     def __call__(self, name: str, document: Event) -> None:
         if name == "start" and "outcome" in document:
             self._earlier_run, self.iterations, self.notes = self.progress.run, [], []
-            self._paused_at, self._paused_s, self._expected_s = None, 0.0, 0.0
+            self._pauses = ()
             self.start, self.is_open = document, True
         elif name == "stop" and document["run_start"] == self.start.get("uid"):
             self.is_open = False
@@ -81,39 +82,45 @@ class RunState:
         """The time that the run has used, without its pauses, and the time left."""
         if self.run is None:
             return Timing(0.0, None)
-        elapsed = self.run.elapsed if self._paused_at is None else self._paused_at
-        elapsed -= self._paused_s
-        expected = self._expected_s or self.progress.expected_s
-        if not (expected and self.progress.is_measuring):
+        elapsed = self._without_pauses(self.run.elapsed)
+        if not (self.progress.expected_s and self.progress.is_measuring):
             return Timing(elapsed, None)
-        return Timing(elapsed, expected - elapsed if expected - elapsed >= 1 else 0.0)
+        left = self._time_left(elapsed)
+        return Timing(elapsed, left if left >= 1 else 0.0)
 
     def note_pause(self, is_paused: bool) -> None:
         """Stop or restart the clock of `timing`."""
         if self.run is None:
             return
-        if is_paused and self._paused_at is None:
-            self._paused_at = self.run.elapsed
-        elif not is_paused and self._paused_at is not None:
-            self._paused_s, self._paused_at = (
-                self._paused_s + self.run.elapsed - self._paused_at,
-                None,
-            )
+        now = self.run.elapsed
+        self._pauses = tuple((began, min(ended, now)) for began, ended in self._pauses)
+        if is_paused:
+            self._pauses += ((now, math.inf),)
+
+    def _without_pauses(self, time: float) -> float:
+        return time - sum(min(ended, time) - began for began, ended in self._pauses if began < time)
+
+    def _time_left(self, elapsed: float) -> float:
+        """Return what is left of this stage, as the plan last told, plus the stages to come.
+
+        A stage is expected to take the median of the forecast and of the finished stages, so one
+        that met a fault does not count for all the others.
+        """
+        progress = self.progress
+        stages = len(self.run.design.stages) if progress.stages_began else 1
+        began = [self._without_pauses(time) for time in progress.stages_began] or [0.0]
+        finished = [later - earlier for earlier, later in pairwise(began)]
+        usual = median_low([progress.expected_s / stages, *finished])
+        stage_ends = began[-1] + usual
+        if rest := progress.rest_of_stage:
+            stage_ends = self._without_pauses(rest[0]) + rest[1]
+        return max(stage_ends - elapsed, 0.0) + (stages - len(began)) * usual
 
     def _note_event(self, data: Event) -> None:
         if "residual_x" in data:
             self.iterations = [*self.iterations, data]
-            self._correct_forecast()
         elif "text" in data and data["text"] not in self.notes:
             self.notes = [*self.notes, data["text"]]
-
-    def _correct_forecast(self) -> None:
-        """At the first iteration of each stage, expect the rest to go like the stages before."""
-        firsts = [events[0] for events in by_stage(self.iterations).values()]
-        first, last = firsts[0], firsts[-1]
-        if last is self.iterations[-1] and last["stage"] > first["stage"]:
-            used = last["time_used"] - first["time_used"] - self._paused_s
-            self._expected_s = max(used, 0) / (last["stage"] - first["stage"]) * last["stages"]
 
 
 def by_stage(iterations: list[Event]) -> dict[int, list[Event]]:

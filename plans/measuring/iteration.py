@@ -15,6 +15,7 @@ from pbba_bluesky.estimation.passes import distances
 from pbba_bluesky.estimation.status import Status
 from pbba_bluesky.planning.timing import Pass
 
+from ..announcing import USUAL_PASSES, announce_passes
 from ..recording import Plan
 from .computing import compute
 from .fitting import assess_pass
@@ -63,6 +64,8 @@ def converge(run: Run, stage: list[int], guess: Array, options: IterationOptions
     """Run Huang's method: measure each group's shift, fit, steer, until more would not help."""
     plan, targets, before = quick_pass(run, stage, options.averages), guess, None
     must_go_on = bool(options.passes)
+    if options.passes or options.averages:  # which the design's forecast does not know
+        _announce(run, plan, options, options.passes or USUAL_PASSES)
     for remaining in reversed(range(options.passes or MAX_ITERATIONS)):
         if not _measurable(run, stage).any():
             return
@@ -77,6 +80,7 @@ def converge(run: Run, stage: list[int], guess: Array, options: IterationOptions
         nudges = yield from compute(run, partial(_reachable_nudges, run, stage, guess, decision))
         aim = partial(centres, run, stage, guess, nudges)
         plan, targets, before = decision.next, aim(), assessment
+        _announce(run, plan, options, remaining if options.passes else 1)
         yield from leave_out_unreachable(run, stage, targets)
         if run.design.order == 1:  # a multipole's pass steers to its own bumps
             epoch = run.epoch
@@ -97,6 +101,7 @@ def quick_pass(run: Run, stage: list[int], averages: int | None) -> Pass:
 
 def begin_stage(run: Run, stage: list[int], guess: Array) -> Plan[None]:
     """Undo the steering for the stage before, and go to whatever centres are already known."""
+    run.rig.progress.post_new_stage()
     if run.kicks.any():
         yield from walk(run, 0 * run.kicks, 1)
         run.fit_from_here()
@@ -114,6 +119,12 @@ def earlier_centres(run: Run) -> Array:
     channels = run.fit.model.steering.own
     change = run.setup.earlier[0] - run.log.points[0].orbit[channels]
     return np.asarray(change / run.fit.value_of("bpm_gain")[channels])
+
+
+def _announce(run: Run, plan: Pass, options: IterationOptions, passes: int) -> None:
+    """Post the time that the stage's next passes take. Only that of steps follows from `plan`."""
+    if options.measure is measure_pass:
+        announce_passes(run, plan, passes + run.setup.repeats)
 
 
 def _measurable(run: Run, stage: list[int]) -> Array:

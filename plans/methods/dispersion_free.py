@@ -16,6 +16,7 @@ from pbba_bluesky.planning.planner import check_counts, check_positive
 from pbba_bluesky.planning.scaling import scaled_alike
 from pbba_bluesky.planning.timing import Pass, averages_for
 
+from ..announcing import USUAL_PASSES, announce_passes
 from ..guard import run_guarded
 from ..measuring.computing import compute
 from ..measuring.fitting import fit_after_pass
@@ -89,7 +90,8 @@ def steer_dispersion_free(
 
     def method(run: Run) -> Plan[None]:
         first, count = None, averages or _FIRST_AVERAGES
-        for remaining in reversed(range((iterations or _MOST_ITERATIONS) + 1)):
+        most_steps = iterations or _MOST_ITERATIONS
+        for steps in range(most_steps + 1):
             yield from measure_pass(run, Pass((0,), run.design.sides, count), run.kicks)
             if not run.has_magnets(0):
                 raise MachineError("No quadrupole is left to scale.")
@@ -99,13 +101,19 @@ def steer_dispersion_free(
             )
             first = now if first is None else first
             noise = run.corrector_limits.noise * math.sqrt(2 / count)  # with the launch's jitter
-            if np.hypot(*now) > _WORSE * np.hypot(*first) + noise:
-                raise MachineError("The shift grows with the steering. " + LIKELY_CAUSES)
             can_gain = (np.hypot(expected, noise) < _WORTHWHILE * now).any()
-            if not remaining or not (iterations or can_gain):
+            is_last = steps == most_steps or not (iterations or can_gain)
+            # The first step is made before the correctors' gains are fitted. Their errors can
+            # leave more shift than there was, which the second step then takes away.
+            has_grown = np.hypot(*now) > _WORSE * np.hypot(*first) + noise
+            if has_grown and (steps > 1 or is_last):
+                raise MachineError("The shift grows with the steering. " + LIKELY_CAUSES)
+            if is_last:
                 return
             needed = math.ceil(count * (noise / (_NOISE_PART * first.min())) ** 2)
             count = averages or max(count, min(needed, averages_for(rig.machine, run.design)[-1]))
+            passes = iterations - steps if iterations else max(USUAL_PASSES - steps, 1)
+            announce_passes(run, Pass((0,), run.design.sides, count), passes)
             settings = run.kicks + kicks / run.corrector_limits.gains
             yield from walk(run, settings, math.ceil(count / 2))
 
