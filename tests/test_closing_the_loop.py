@@ -1,6 +1,7 @@
 """Applying a run by its uid, and a simulation that keeps what was applied to it."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ import pytest
 from support import run, simulated, small_ring
 
 from pbba_bluesky import InputError
-from pbba_bluesky.plans import align, apply_offsets
+from pbba_bluesky.plans import align, apply_offsets, measure_ios_response
+from pbba_bluesky.records.storage.catalog import Catalog
 
 
 def offsets_in(folder):
@@ -55,6 +57,23 @@ def test_plan_chains_and_the_orbit_goes_where_the_run_said(tmp_path, extra, magn
     predicted = np.transpose([row.distance for row in first.rows])  # with gains known to 5 %
     assert np.abs(readings - predicted).max() < 5e-6 + 0.1 * np.abs(predicted).max()
     assert np.abs([row.offset for row in run(later, align, magnets).rows]).max() < 10e-6
+
+
+def test_counts_pass_over_the_runs_that_a_command_cannot_take(pbba, ring):
+    session = simulated(ring, catalog=None)
+    first = run(session, align, "QF1").uid
+    session.RE(apply_offsets(session.rig, first))
+    second = run(session, align, "QF1").uid
+    response = run(session, measure_ios_response, "QF1").uid
+    session.RE(apply_offsets(session.rig, first, undo=True))
+    assert re.search(f"First: .*{first[:8]}.*\nSecond: .*{second[:8]}", pbba("compare", -2, -1)[1])
+    status, output = pbba("compare", -3, -1)
+    assert (status, "has 2 alignments" in output) == (2, True)
+    assert f"Run {response}" in pbba("report", -1)[1]
+    assert pbba("analyse", ring, -2)[0] == 0
+    assert Catalog().starts()[-1]["analysis_of"] == first
+    assert pbba("align", ring, "--model", "linear", "--response", -1)[0] == 0
+    assert Catalog().starts()[-1]["plan_args"]["response"] == response
 
 
 def test_what_has_no_offsets_is_refused_and_other_tables_are_only_previewed(pbba, ring):

@@ -6,10 +6,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from pbba_bluesky.analysing import analyse_again, analyse_readings
+from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError
+from pbba_bluesky.machines.loader import machine_name
 from pbba_bluesky.outputs import check_writable, write_outputs
 from pbba_bluesky.records.storage.catalog import Catalog
+from pbba_bluesky.records.storage.counting import resolved
 
 from . import options
 from .browsing import show_verdict
@@ -39,4 +42,5 @@ def _result(arguments: Namespace) -> Result:
         )
     if for_files := options.given(arguments, "pair", "date"):
         raise InputError(f"--{next(iter(for_files))} is for files. A stored run keeps its own.")
-    return analyse_again(first, machine=arguments.machine, **shared)
+    uid = resolved(first, Catalog(arguments.catalog), OFFSETS, machine_name(arguments.machine))
+    return analyse_again(uid, machine=arguments.machine, **shared)

@@ -9,6 +9,7 @@ from pbba_bluesky.machines.tables import output_folder, write_table
 from pbba_bluesky.records.progress import counted
 from pbba_bluesky.records.storage.cache import copy_kept_outputs
 from pbba_bluesky.records.storage.catalog import Catalog
+from pbba_bluesky.records.storage.counting import resolved
 from pbba_bluesky.records.storage.overview import overview
 from pbba_bluesky.records.tables.layout import aligned
 from pbba_bluesky.records.whole_files import replacing
@@ -33,7 +34,7 @@ def runs(arguments: Namespace) -> bool:
 
 def report(arguments: Namespace) -> bool:
     catalog = Catalog(arguments.catalog)
-    uid = catalog.uid_of(arguments.uid)
+    uid = catalog.uid_of(resolved(arguments.uid, catalog))
     folder = Path(arguments.out or Path("pbba-results", uid[:8]))
     if verdict := copy_kept_outputs(catalog, uid, folder):
         print(f"{verdict}\nRun {uid}")

@@ -3,12 +3,13 @@
 from argparse import Namespace
 from pathlib import Path
 
+from pbba_bluesky.estimation.readings import OFFSETS
 from pbba_bluesky.estimation.result import Result
-from pbba_bluesky.exceptions import InputError, number_of
+from pbba_bluesky.exceptions import number_of
 from pbba_bluesky.optics.stability import load_machine
 from pbba_bluesky.records.analysis import result_of
-from pbba_bluesky.records.storage.archive import is_count, measures_offsets
 from pbba_bluesky.records.storage.catalog import Catalog
+from pbba_bluesky.records.storage.counting import resolved
 from pbba_bluesky.records.tables.export import changes_to_export, origin_of, write_exports
 from pbba_bluesky.records.tables.measured_offsets import is_table, measured_offsets
 
@@ -42,11 +43,4 @@ def offsets_source(key: str, machine: str, catalog: Catalog) -> str | Result:
     """
     if is_table(key):
         return key
-    if is_count(key):
-        starts = (start for start in catalog.starts() if start.get("machine") == machine)
-        uids = [start["uid"] for start in starts if measures_offsets(start)]
-        if -int(key) > len(uids):
-            count = number_of(len(uids), "alignment")
-            raise InputError(f"{catalog} has {count} of {machine}. `pbba runs` lists its runs.")
-        key = uids[int(key)]
-    return result_of(catalog.documents(key))
+    return result_of(catalog.documents(resolved(key, catalog, OFFSETS, machine)))

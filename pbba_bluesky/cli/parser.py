@@ -204,11 +204,11 @@ def build_parser() -> Parser:
     add("--rebuild", action="store_true", help="first rebuild the catalog from its journals")
 
     add = command("report", "rebuild a run's outputs from the catalog", _catalog, _out)
-    add("uid", metavar="UID", help="a uid, its first letters, or -1 for the last run")
+    add("uid", metavar="UID", help="a uid, its first letters, or -1 for the last measurement")
 
     add = command("compare", "compare two runs or offsets tables", _catalog, _out, _json)
-    add("first", metavar="UID|TABLE")
-    add("second", metavar="UID|TABLE")
+    add("first", metavar="UID|TABLE", help="or -2 for the alignment before the last")
+    add("second", metavar="UID|TABLE", help="or -1 for the last alignment")
     add(
         "--definition",
         choices=("crossing", "parallel", "corrected"),

@@ -12,6 +12,7 @@ from bluesky.utils import RunEngineInterrupted
 
 import pbba_bluesky.plans as plans
 from pbba_bluesky.checking import check_machine
+from pbba_bluesky.estimation.readings import IOS_RESPONSE, OFFSETS, ORBIT_RESPONSE
 from pbba_bluesky.exceptions import InputError, MachineError
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.optics.stability import load_machine
@@ -19,11 +20,16 @@ from pbba_bluesky.outputs import check_writable
 from pbba_bluesky.plans.methods.registry import METHODS
 from pbba_bluesky.plans.safety.shutdown import aborting_on_signals
 from pbba_bluesky.records.progress import working
+from pbba_bluesky.records.storage.catalog import Catalog
+from pbba_bluesky.records.storage.counting import resolved
 from pbba_bluesky.session import Session, open_session
 
 from . import options
 from .browsing import show_verdict
 from .outcome import show_as_json, show_report
+
+# The options that name an earlier run, and the outcome that it must have.
+_EARLIER_RUNS = {"resume": OFFSETS, "response": IOS_RESPONSE, "calibration": ORBIT_RESPONSE}
 
 
 def align(arguments: Namespace) -> bool:
@@ -96,6 +102,9 @@ def _measure(arguments: Namespace, plan: Callable[..., Any], own: dict[str, Any]
         if session.simulation is not None:
             print(session.simulation, flush=True)
         session.recorder.sends_at_once = False  # the results come first
+        for name in own.keys() & _EARLIER_RUNS:
+            catalog = Catalog(arguments.catalog)
+            own[name] = resolved(own[name], catalog, _EARLIER_RUNS[name], session.machine.name)
         own |= {"md": options.given(arguments, "comment")}
         try:
             _wait_for_the_page(session, arguments)

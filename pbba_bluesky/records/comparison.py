@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO, PLANES, Array, rms
-from pbba_bluesky.estimation.readings import IMPORTED
+from pbba_bluesky.estimation.readings import IMPORTED, OFFSETS
 from pbba_bluesky.estimation.result import Result, html_summary
 from pbba_bluesky.exceptions import InputError, listing
 from pbba_bluesky.machines.description import Machine
@@ -20,6 +20,7 @@ from pbba_bluesky.records.tables.offsets_table import Entry, read_offsets
 from .analysis import analyse
 from .one_orbit import CROSSING, OffsetSet, as_crossings, as_parallel, both_planes, totals, transfer
 from .storage.catalog import Catalog
+from .storage.counting import resolved
 from .tables import middle_layer
 from .tables.lab_results import has_a_row_per_scan, read_lab_results
 
@@ -106,7 +107,7 @@ def compare(
     ----------
     first, second
         Each is a `Result`, a run such as `db[-1]`, a uid, or the path of an offsets table or of the
-        Matlab Middle Layer's offsets.
+        Matlab Middle Layer's offsets. -1 is the catalog's last alignment, and -2 the one before.
     catalog
         Where to look up a uid, as for `open_catalog`.
     definition
@@ -262,7 +263,8 @@ def _source(source: Any, catalog: str | Path | None) -> tuple[OffsetSet, Machine
         offsets = OffsetSet(str(source), rows, definition, first.text("uid"), crossings=crossings)
         return replace(offsets, is_imported=first.text("source").lower() == IMPORTED), None
     if isinstance(source, str | int):
-        source = Catalog(catalog).documents(source)
+        stored = Catalog(catalog)
+        source = stored.documents(resolved(source, stored, OFFSETS))
     result = source if isinstance(source, Result) else analyse(source)
     return OffsetSet.of(result), result.fit.machine
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbba_bluesky.arrays import MICRO
-from pbba_bluesky.estimation.readings import IMPORTED
+from pbba_bluesky.estimation.readings import IMPORTED, OFFSETS
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.exceptions import InputError
 from pbba_bluesky.machines.description import Machine
@@ -19,8 +19,9 @@ from pbba_bluesky.planning.pairing import as_patterns
 from .comparison import changes_in_words, moved_bpms
 from .one_orbit import OffsetSet, both_planes, totals, transfer
 from .progress import counted
-from .storage.archive import is_of, measures_offsets
+from .storage.archive import is_of
 from .storage.catalog import Catalog
+from .storage.counting import is_measurement
 from .storage.outcomes import machine_of, offsets_of
 
 
@@ -125,7 +126,7 @@ def _alignments(starts: Iterable[dict[str, Any]], machine: str) -> list[dict[str
     Runs of our own keep the catalog's order, which holds even if a clock was wrong.
     """
     runs = [
-        start for start in starts if start.get("machine") == machine and measures_offsets(start)
+        start for start in starts if start.get("machine") == machine and is_measurement(start, OFFSETS)
     ]
     latest_times = accumulate((start["time"] for start in runs), max)
     times = {run["uid"]: run.get("measured_at", time) for run, time in zip(runs, latest_times)}

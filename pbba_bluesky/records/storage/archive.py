@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,9 +12,9 @@ from pbba_bluesky.exceptions import InputError, MachineError, number_of
 from pbba_bluesky.machines.channels import Channel
 
 from ..analysis import result_of, split_streams
-from ..earlier_methods import with_method_traits
 from ..streams import proven_gains_in
 from .catalog import Catalog
+from .counting import is_count, is_measurement
 from .journal import Document, last_event_with
 from .recorder import Recorder
 
@@ -49,7 +48,7 @@ class Archive:
         """Return the same, but count back only over this session's runs that measure offsets."""
         if not is_count(uid):
             return self.result(uid)
-        measuring = {start["uid"] for start in self._starts() if measures_offsets(start)}
+        measuring = {start["uid"] for start in self._starts() if is_measurement(start, OFFSETS)}
         uids = [own for own in self._recorder.uids if own in measuring]
         return self.result(self._own_uid(int(uid), uids, "alignment"))
 
@@ -118,16 +117,6 @@ class Archive:
         if self._catalog is None:
             raise InputError(f"This session has no run {uid}, and keeps no catalog.")
         return self._catalog.documents(uid)
-
-
-def is_count(key: str | int) -> bool:
-    """Return whether a key counts runs back from the last, as -1 does."""
-    return bool(re.fullmatch(r"-[1-9][0-9]*", str(key)))
-
-
-def measures_offsets(start: dict[str, Any]) -> bool:
-    """Return whether a start document is of one of our runs that give offsets."""
-    return "pbba_format" in start and with_method_traits(start).get("outcome") == OFFSETS
 
 
 def is_of(start: dict[str, Any], machine: str, simulation: str) -> bool:
