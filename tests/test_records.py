@@ -80,7 +80,8 @@ def test_catalog_failure_does_not_fail_the_run(ring, monkeypatch):
     session = simulated(ring, catalog=None)
     assert run(session, align).ok
     with pytest.raises(MachineError, match="database is locked"):
-        open_catalog()
+        open_catalog().v2.keys()
+    assert analyse(open_catalog()[-1]).ok
     assert analyse(Catalog().documents(-1)).ok
 
 

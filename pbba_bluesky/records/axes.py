@@ -16,7 +16,7 @@ _AXES = {
 }
 _AXIS_OF = {key: axis for axis, (_, keys) in _AXES.items() for key in keys.split()}
 # Arrays of correctors are as long as the plane with more, and are filled up with zeros.
-PADDED = ("hcorrector", "vcorrector")
+_PADDED = ("hcorrector", "vcorrector")
 
 
 def axis_of(key: str, keys: Sequence[str]) -> str | None:
@@ -26,7 +26,22 @@ def axis_of(key: str, keys: Sequence[str]) -> str | None:
     return _AXIS_OF.get(key) or _AXIS_OF.get(key.removesuffix("_x").removesuffix("_y"))
 
 
-def labelled_axis(
+def axes_of(
+    key: str, shape: Sequence[int], descriptor: Descriptor, others: Sequence[Descriptor]
+) -> tuple[list[str], list[str]]:
+    """Return the axes of a key's values over a stream's events, and the names along the last.
+
+    There are no names if it runs over no devices, and fewer names than places if it is padded.
+    """
+    axes = ["time", *(f"{key}_dim{number}" for number in range(1, len(shape)))]
+    if axes[1:] and (labelled := _labelled_axis(key, descriptor, others)):
+        axis, names = labelled
+        if len(names) == shape[-1] or (axis in _PADDED and len(names) < shape[-1]):
+            return [*axes[:-1], axis], list(names)
+    return axes, []
+
+
+def _labelled_axis(
     key: str, descriptor: Descriptor, others: Sequence[Descriptor]
 ) -> tuple[str, list[str]] | None:
     """Return an array's axis and the names along it, from its own stream or else the run's others.

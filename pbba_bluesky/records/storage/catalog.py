@@ -58,6 +58,7 @@ class Catalog:
         self.journals, self.restore_records = self.folder / "journals", self.folder / "restore"
         self._store = self.folder / "tiled"
         self._unfileable: set[str] = set()
+        self._readable: set[str] = set()
         self._stops_in_tiled: dict[str, Any] = {}
         self._warnings: set[str] = set()
 
@@ -79,6 +80,16 @@ class Catalog:
                 self.warn(f"{error} Only the runs in {self.journals} are known.")
         ordered = sorted(headings.values(), key=lambda heading: heading.order)
         return [heading.start for heading in ordered]
+
+    def starts_with(self, values: Mapping[str, str]) -> list[dict[str, Any]]:
+        """Return the start documents that have these values, of runs that are over and readable."""
+        fitting = [start for start in self.starts() if values.items() <= start.items()]
+        indexed = self._receipts("listed") | self._receipts("filed")
+        return [
+            start
+            for start in counted(fitting, "Reading runs")
+            if start["uid"] in indexed or self._is_over_and_readable(start["uid"])
+        ]
 
     def uid_of(self, key: str, ended: bool = False) -> str:
         """Return the uid of the run that a uid, its first letters or a count such as -1 names."""
@@ -135,7 +146,7 @@ class Catalog:
         """
         with self._opened() as client:
             for uid in counted(self._unfiled(only), "Indexing runs"):
-                self._file_or_pass_over(client, uid, file_run)
+                self._file_or_pass_over(client, uid, self._file_run)
         return client
 
     def list_journals(self, only: str | None = None) -> None:
@@ -163,8 +174,22 @@ class Catalog:
             self._refuse_to_drop_runs()
         with self._opened(rebuild=True) as client:
             for uid in counted(self._journaled_uids(), "Indexing runs"):
-                self._file_or_pass_over(client, uid, file_run)
+                self._file_or_pass_over(client, uid, self._file_run)
         return not self._unfileable
+
+    def _is_over_and_readable(self, uid: str) -> bool:
+        journal = self.journal(uid)
+        if uid in self._readable or not journal.exists():  # then Tiled holds the run
+            return True
+        if is_being_written(journal):
+            return False
+        try:
+            read_journal(journal)
+        except InputError as error:
+            self.warn(f"{journal} cannot be filed, and is passed over: {error}")
+            return False
+        self._readable.add(uid)
+        return True
 
     def _refuse_to_drop_runs(self) -> None:
         with self._opened() as client:
@@ -254,6 +279,10 @@ class Catalog:
         for uid in filter(None, below[:2]):
             if (self._store / "listed" / uid).exists():
                 self.file_journals(only=uid)
+
+    def _file_run(self, client: Any, journal: Path, store: Path) -> None:
+        # A server's own exporter would take the arrays of names for readings.
+        file_run(client, journal, store, with_names=not self.is_remote)
 
     def _file_or_pass_over(
         self, client: Any, uid: str, file: Callable[[Any, Path, Path], None]

@@ -62,11 +62,12 @@ def _damage(folder: Path) -> str:
 
 
 def _serve(folder: Path) -> Any:
-    from bluesky_tiled_plugins.exporters import json_seq_exporter
     from tiled.catalog import from_uri
     from tiled.client import Context, from_context
     from tiled.media_type_registration import default_serialization_registry
     from tiled.server.app import build_app
+
+    from .named_arrays import documents_without_names
 
     new = not folder.exists()
     (folder / "arrays").mkdir(parents=True, exist_ok=True)
@@ -76,7 +77,9 @@ def _serve(folder: Path) -> Any:
         specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
         init_if_not_exists=new,
     )
-    default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
+    default_serialization_registry.register(
+        "BlueskyRun", "application/json-seq", documents_without_names
+    )
     # Tiled's banner and deprecations mean nothing to users.
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)
     with warnings.catch_warnings():

@@ -13,12 +13,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pbba_bluesky.exceptions import InputError
 
 from .embedded import stored_files
 from .journal import CUT_OFF, Document, read_journal
+from .named_arrays import take_arrays, with_single_events, write_arrays
 
 
 def list_run(client: Any, journal: Path, store: Path) -> None:
@@ -30,9 +29,9 @@ def list_run(client: Any, journal: Path, store: Path) -> None:
         _write(client, [documents[0], documents[-1]])
 
 
-def file_run(client: Any, journal: Path, store: Path) -> None:
-    """File a whole run, unless Tiled already holds it."""
-    uid, documents = journal.stem, _with_arrays(_documents_in(journal))
+def file_run(client: Any, journal: Path, store: Path, with_names: bool) -> None:
+    """File a whole run, unless Tiled already holds it. `with_names` is as for `write_arrays`."""
+    uid, documents = journal.stem, with_single_events(_documents_in(journal))
     listed, begun = store / "listed" / uid, store / "begun" / uid
     if uid in client:
         metadata = client[uid].metadata
@@ -45,7 +44,7 @@ def file_run(client: Any, journal: Path, store: Path) -> None:
             client.delete_contents(uid, recursive=True, external_only=False)
     if uid not in client:
         _write_receipt(begun, "")
-        _write(client, documents)
+        _write(client, documents, with_names)
     _write_receipt(store / "filed" / uid, json.dumps(stored_files(store, uid)))
     for receipt in (listed, begun):
         receipt.unlink(missing_ok=True)
@@ -72,13 +71,17 @@ def _has_own_stop(documents: list[Document]) -> bool:
     return bool(documents[-1][1].get("reason") != CUT_OFF)
 
 
-def _write(client: Any, documents: list[Document]) -> None:
+def _write(client: Any, documents: list[Document], with_names: bool = False) -> None:
     """Write a run that Tiled does not hold, and leave no part of it if its documents are bad."""
     from bluesky_tiled_plugins import TiledWriter
 
-    writer, uid = TiledWriter(client, max_array_size=0), documents[0][1]["uid"]
+    writer, start = TiledWriter(client, max_array_size=0), documents[0][1]
+    uid = start["uid"]
     try:
+        arrays = take_arrays(documents)
         for name, document in documents:
+            if name == "stop" and arrays:  # a run that has its stop counts as whole
+                write_arrays(client[uid], arrays, with_names, start.get("tiled_access_tags"))
             writer(name, document)
     except Exception as error:
         # After a failed request, the next filing replaces the unfinished node instead.
@@ -90,15 +93,3 @@ def _write(client: Any, documents: list[Document]) -> None:
 def _write_receipt(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text)
-
-
-def _with_arrays(documents: list[Document]) -> list[Document]:
-    """Turn the lists in events into arrays, in place, as Tiled's writer needs them."""
-    for name, document in documents:
-        if name == "event":
-            data = document["data"]
-            data |= {key: np.array(value) for key, value in data.items() if isinstance(value, list)}
-        elif name == "event_page":
-            data = document["data"]
-            data |= {key: list(np.array(rows)) for key, rows in data.items() if np.ndim(rows[0])}
-    return documents

@@ -4,21 +4,22 @@ Tiled takes seconds to index a run, and a request for each array to give it back
 the same, and is read in a moment.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas
 import xarray
 from databroker.v1 import ALL, Header
-from event_model import unpack_event_page
 
 from pbba_bluesky.exceptions import InputError, nearest
 
-from ..axes import PADDED, configuration_of, labelled_axis
+from ..axes import axes_of, configuration_of
 from .catalog import Catalog
-from .journal import Document, read_journal
+from .journal import Document, last_stop, read_journal
+from .named_arrays import events_of, with_single_events
 
 _PLAIN = {"start", "descriptor", "event", "event_page", "stop"}  # others refer to detectors' files
 _BESIDE_BPM = {"bpm_magnets": "magnet", "bpm_statuses": "status"}
@@ -27,9 +28,20 @@ _BESIDE_BPM = {"bpm_magnets": "magnet", "bpm_statuses": "status"}
 class JournalHeader(Header):
     """A header whose streams come from the journal, or from Tiled if that is lost or damaged."""
 
-    def __init__(self, header: Header, source: Catalog) -> None:
-        super().__init__(header.v2, header.db)
-        self._source = source
+    def __init__(self, start: Mapping[str, Any], db: Any, source: Catalog) -> None:
+        # Header's own would ask Tiled for the run.
+        self._start, self.db, self._source = start, db, source
+        self.ext = SimpleNamespace()
+
+    @cached_property
+    def _run(self) -> Any:
+        return self.db.run_in_tiled(self.uid)
+
+    @cached_property
+    def _stop(self) -> Any:
+        if stop := last_stop(self._source.journal(self.uid)):
+            return stop
+        return self._documents[-1][1] if self._documents else self._run.metadata.get("stop", {})
 
     @property
     def descriptors(self) -> list[Any]:
@@ -86,11 +98,9 @@ class JournalHeader(Header):
             return super().xarray(stream_name)
         descriptor, variables, coordinates = self._descriptor(stream_name), {}, {}
         for key, values in self._columns(stream_name).items():
-            axes = ["time", *(f"{key}_dim{number}" for number in range(1, values.ndim))]
-            labelled = labelled_axis(key, descriptor, self._descriptors) if axes[1:] else None
-            if labelled and _fits(*labelled, values.shape[-1]):
-                axes[-1], names = labelled
-                coordinates[axes[-1]], values = (axes[-1], list(names)), values[..., : len(names)]
+            axes, names = axes_of(key, values.shape, descriptor, self._descriptors)
+            if names:
+                coordinates[axes[-1]], values = (axes[-1], names), values[..., : len(names)]
             units = descriptor["data_keys"].get(key, {}).get("units")
             variables[key] = (axes, values, {"units": units} if units else {})
         for key, values in configuration_of(descriptor).items():
@@ -107,13 +117,7 @@ class JournalHeader(Header):
             return []
         if any(name not in _PLAIN for name, _ in documents):
             return []
-        unpacked: list[Document] = []
-        for name, document in documents:
-            if name == "event_page":
-                unpacked += [("event", dict(each)) for each in unpack_event_page(document)]  # type: ignore[arg-type]
-            else:
-                unpacked.append((name, document))
-        return unpacked
+        return with_single_events(documents)
 
     @property
     def _descriptors(self) -> list[dict[str, Any]]:
@@ -128,26 +132,7 @@ class JournalHeader(Header):
 
     def _columns(self, stream_name: str) -> dict[str, Any]:
         """Return an array for each key of a stream and for `time`, with the events first."""
-        uids = {each["uid"] for each in self._descriptors if each["name"] == stream_name}
-        events = [
-            document
-            for name, document in self._documents
-            if name == "event" and document["descriptor"] in uids
-        ]
+        events = events_of(self._documents, stream_name)
         keys = self._descriptor(stream_name)["data_keys"]
         columns = {key: np.array([event["data"][key] for event in events]) for key in keys}
         return columns | {"time": np.array([event["time"] for event in events])}
-
-
-class JournalResults:
-    """The outcome of a search, which gives a `JournalHeader` for each run."""
-
-    def __init__(self, results: Iterable[Header], source: Catalog) -> None:
-        self._results, self._source = results, source
-
-    def __iter__(self) -> Iterator[JournalHeader]:
-        return (JournalHeader(header, self._source) for header in self._results)
-
-
-def _fits(axis: str, names: list[str], length: int) -> bool:
-    return len(names) == length or (axis in PADDED and len(names) < length)
