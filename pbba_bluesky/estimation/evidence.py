@@ -10,19 +10,18 @@ import numpy as np
 from pbba_bluesky.arrays import Array, rms
 from pbba_bluesky.planning.design import NO_GROUP
 
-from .doubts import BARS_IN_A_BOUND, Doubts, doubts_of
+from .doubts import Doubts, doubts_of
+from .faults.kinds import BARS_IN_A_BOUND, EXPECTED_THRESHOLD, THRESHOLD
 from .feedback_settling import check_kicks
 from .fit import Fit
 from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
 from .passes import distances
 from .section_fit import SectionFit
-from .status import Status
+from .status import Cause
 from .stopped import bias_if_stopped
 from .wiring import large_strays, stray_magnets
 
-RESPONDS = 5.0  # standard deviations by which a magnet must be seen to move the orbit
-_SHOWS = 3.5  # the same, where the beam cannot be moved to make sure
-_CHANGES = 3.0  # and by which its shift must change with the beam's position
+_CHANGES = 3.0  # standard deviations by which a magnet's shift must change with the beam's position
 _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
@@ -33,9 +32,9 @@ _WILD = 6.0  # widths of its prior, for a BPM's gain or roll
 
 @dataclass(frozen=True)
 class Test:
-    """`passed` is by member, and `status` is what a member says if it fails."""
+    """`passed` is by member, and `cause` is what a member says if it fails."""
 
-    status: Status
+    cause: Cause
     passed: Array
     leaves_a_value: bool = True  # to be shown beside the status
     another_pass_can_help: bool = False
@@ -102,16 +101,16 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
     tests = (
-        Test(Status.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
-        Test(Status.NO_RESPONSE, responded, leaves_a_value=False),
-        Test(Status.WRONG_SUPPLY, follows, leaves_a_value=False),
-        Test(Status.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
-        Test(Status.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
-        Test(Status.NOT_CONVERGED, regrouped, another_pass_can_help=True),
-        Test(Status.NOT_CONVERGED, has_converged),
-        Test(Status.UNEXPLAINED, _is_explained(fit)),
-        Test(Status.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
-        Test(Status.TOO_UNCERTAIN, has_useful_bound),
+        Test(Cause.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
+        Test(Cause.NO_RESPONSE, responded, leaves_a_value=False),
+        Test(Cause.WRONG_SUPPLY, follows, leaves_a_value=False),
+        Test(Cause.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),
+        Test(Cause.NOT_CONVERGED, excused | ((passes >= 2) & near), another_pass_can_help=True),
+        Test(Cause.NOT_CONVERGED, regrouped, another_pass_can_help=True),
+        Test(Cause.NOT_CONVERGED, has_converged),
+        Test(Cause.UNEXPLAINED, _is_explained(fit)),
+        Test(Cause.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
+        Test(Cause.TOO_UNCERTAIN, has_useful_bound),
     )
     return Evidence(
         tests=tests,
@@ -175,19 +174,19 @@ def _response(fit: Fit, passes: Array, margin: float) -> tuple[Array, Array, Arr
     anything. So a shift must be there, and change with the beam's position.
     """
     gain, error = fit.by_member(lambda part: part.gains.at_fitted_centres)
-    dead = (np.abs(gain) <= RESPONDS * error) & (1 - gain > RESPONDS * error)
+    dead = (np.abs(gain) <= THRESHOLD * error) & (1 - gain > THRESHOLD * error)
     if not fit.setup.steers:
-        seen = np.abs(gain) > _SHOWS * error
+        seen = np.abs(gain) > EXPECTED_THRESHOLD * error
     else:
         free_gain, free_error = fit.by_member(lambda part: part.gains.measured)
-        seen = (np.abs(gain) > margin * RESPONDS * error) & (
+        seen = (np.abs(gain) > margin * THRESHOLD * error) & (
             (passes < 2) | (np.abs(free_gain) > margin * _CHANGES * free_error)
         )
         dead &= fit.model.gain_doubts == 0  # else the fit may have any centre, far or near
         dead |= (np.abs(free_gain) <= _CHANGES * free_error) & (
-            1 - free_gain > RESPONDS * free_error
+            1 - free_gain > THRESHOLD * free_error
         )
-    has_weak_response = (passes == 1) & (np.abs(gain) < (RESPONDS + _CHANGES) * error)
+    has_weak_response = (passes == 1) & (np.abs(gain) < (THRESHOLD + _CHANGES) * error)
     return seen, has_weak_response, dead
 
 

@@ -25,13 +25,13 @@ from .noise.learning import with_fast_noise
 from .parameters import BLOCKS, HARDWARE, LAG_FILTERS
 from .readings import Point, Setup
 from .section_fit import SectionFit
-from .status import Status
+from .status import Cause
 
 # Of the number of points from one fit to the next, which bounds the time of them all.
 _GROWTH = 1.15
 
 Sections = tuple[SectionFit, ...]
-SectionSolver = Callable[..., tuple[SectionFit, dict[int, Status]]]
+SectionSolver = Callable[..., tuple[SectionFit, dict[int, Cause]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +113,12 @@ class Fit:
         # No section has the padding of the plane with fewer correctors.
         widths = self.model.widths[self.model.parts[block]]
         return BLOCKS[block].in_rows(np.where(np.isnan(joined), widths, joined))
+
+    @property
+    def modulation_gains(self) -> Array:
+        """Each member's fitted gain, over the one that was expected before the run."""
+        part = self.model.parts["modulation_gain"]
+        return np.asarray(self.values[part] / self.model.means[part])
 
     def by_member(self, of_section: Callable[[SectionFit], Array]) -> Array:
         """Join what each section has for its members, which are along the last axis."""
@@ -253,9 +259,10 @@ def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:
     beam = fit.by_channel(lambda part: part.state.readings) * fit.machine.reads
     noise = np.sqrt(np.nanmedian(fit.by_channel(lambda part: part.noise.white)))
     for bpm in np.flatnonzero(bpms):
-        for plane in reversed_planes(read[..., bpm], beam[..., bpm], noise):
+        others = log.bpms_out & (np.arange(len(bpms)) != bpm)
+        for plane in reversed_planes(read[..., bpm], beam[..., bpm], beam[..., others], noise):
             name = log.machine.bpms[bpm]
-            yield Exclusion(SIGN_KINDS[plane], name, Status.BPM_REVERSED, len(log.points))
+            yield Exclusion(SIGN_KINDS[plane], name, Cause.BPM_REVERSED, len(log.points))
 
 
 def _fitted_without_faulty_bpms(
@@ -273,7 +280,7 @@ def _fitted_without_faulty_bpms(
         while unfitted:
             readings = Readings.of(log, end)
             run = partial(solver, readings=readings, first=first)
-            faults: dict[int, Status] = {}
+            faults: dict[int, Cause] = {}
             results = side_by_side(run, (sections[number] for number in unfitted))
             for number, (section_fit, found) in zip(unfitted, results):
                 sections[number] = section_fit
