@@ -18,22 +18,6 @@ session = open_session("spear3", catalog=False)
 session.RE(plans.align(session.rig))
 print(session.result())
 """
-SEARCH = """
-import time
-from pbba_bluesky import open_session, plans
-session = open_session("spear3", catalog="nine", progress=False)
-for number in range(9):
-    session.RE(plans.align(session.rig), comment=f"run {number}")
-began, db = time.perf_counter(), session.db
-print(f"opening the catalog, with databroker's imports: {time.perf_counter() - began:.1f} s")
-for title in ("the first search of nine new runs", "a later search"):
-    began = time.perf_counter()
-    found = list(db(comment="run 4"))
-    print(f"{title}: {time.perf_counter() - began:.2f} s, {len(found)} found")
-began = time.perf_counter()
-streams = [found[0].xarray(name) for name in found[0].stream_names]
-print(f"all streams of that run: {time.perf_counter() - began:.2f} s")
-"""
 
 
 def seconds(title: str, command: list[str], folder: str) -> float:
@@ -67,7 +51,6 @@ if __name__ == "__main__":
         fill(Path(folder, "catalog", "journals"), 1000)
         seconds("pbba runs, 1,000 runs", [*PBBA, "runs", *catalog], folder)
         seconds("pbba history, 1,000 runs", [*PBBA, "history", "spear3", *catalog], folder)
-        subprocess.run([sys.executable, "-c", SEARCH], cwd=folder, check=True)
         for machine in sys.argv[1:]:
             seconds(f"pbba plan {machine}", [*PBBA, "plan", str(Path(machine).resolve())], folder)
     finally:

@@ -8,20 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbba_bluesky import MachineError, open_session
+from pbba_bluesky import MachineError, load_machine, open_session
 from pbba_bluesky.arrays import MICRO, rms
 from pbba_bluesky.planning.design import PARALLEL
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.truth import true_offsets
 
 SEED = 100
-# SPEAR3's tunes are 14.13 / 6.22. The last two changes cross a half-integer and an integer.
-TUNE_CHANGES = ((0.25, -0.1), (0.25, 0.45), (-0.36, 0.15))
+# SPEAR3's tunes are 14.13 / 6.22. The second change crosses a half-integer, and the third an
+# integer. The last two end close to a half-integer.
+TUNE_CHANGES = ((0.25, -0.1), (0.25, 0.45), (-0.36, 0.15), (0.36, -0.25), (-0.36, 0.25))
 
 
-def outcome(change: tuple[float, float]) -> str:
+def outcome(change: tuple[float, float], measures_tunes: bool = False) -> str:
     """Detune the simulated ring with its quadrupoles, align it, and say how that went."""
-    session = open_session("spear3", seed=SEED, model="linear", catalog=False, progress=False)
+    machine = load_machine("spear3")
+    if measures_tunes:
+        machine = replace(machine, beam=replace(machine.beam, tune_pvs=("TUNE:X", "TUNE:Y")))
+    session = open_session(machine, seed=SEED, model="linear", catalog=False, progress=False)
     simulation = session.simulation
     simulation.beam.retune(-np.array(change))
     x, y = simulation.tunes()
@@ -45,3 +49,4 @@ if __name__ == "__main__":
     np.set_printoptions(precision=1)
     for change in TUNE_CHANGES:
         print(outcome(change), flush=True)
+    print("With tune_pvs,", outcome(TUNE_CHANGES[-1], measures_tunes=True))

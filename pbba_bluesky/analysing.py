@@ -38,6 +38,7 @@ logger = logging.getLogger(__name__)
 _INHERITED = (
     "simulation",
     "beam_current",
+    "beam_current_unit",
     "unread_channels",
     "beam_time_s",
     "measured_at",

@@ -8,7 +8,7 @@ import numpy as np
 from bluesky.utils import Msg
 
 from pbba_bluesky.devices import Rig
-from pbba_bluesky.devices.control import values_of
+from pbba_bluesky.devices.control import traits_of, values_of
 from pbba_bluesky.records.event_data import as_readings, data_keys, event_data, start_keys
 
 T = TypeVar("T")
@@ -76,8 +76,11 @@ def start_document(
     }
 
 
-def _beam_current(rig: Rig) -> dict[str, float]:
-    """It is in the unit of `current_pv`."""
+def _beam_current(rig: Rig) -> dict[str, Any]:
+    """Return the reading of `current_pv` and its unit, which is empty if the PV gives none."""
     pvs = list(filter(None, [rig.machine.beam.current_pv]))
     current = float(values_of(rig.control, pvs)[0][0]) if pvs else np.nan
-    return {"beam_current": current} if np.isfinite(current) else {}
+    if not np.isfinite(current):
+        return {}
+    unit = traits_of(rig.control, pvs)[0].get("unit") or ""
+    return {"beam_current": current, "beam_current_unit": unit}

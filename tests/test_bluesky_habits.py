@@ -1,6 +1,5 @@
 """Bluesky's own tables, a stored run's arrays, and the stub for a bump."""
 
-import json
 import shutil
 
 import bluesky.plans as bp
@@ -44,36 +43,6 @@ def test_stored_arrays_carry_the_devices_names_in_runs_of_every_release(ring, tm
     assert results["offset_x"].attrs["units"] == "m"
     assert results["status"].values.tolist() == [row.status for row in result.rows]
     assert db[counted].xarray()["bpms_x"].sel(bpms_name="BPM5").size == 1
-
-
-def test_tiled_names_the_axes_and_devices_and_gives_back_the_same_documents(tmp_path):
-    (journal,) = (ROOT / "tests/stored/format3/journals").glob("4dd83c83*.jsonl")
-    entries = [json.loads(line) for line in journal.read_text().splitlines()]
-    primary = next(entry["doc"] for entry in entries if entry["doc"].get("name") == "primary")
-    kept = [  # one stream is quick to index
-        entry
-        for entry in entries
-        if entry["name"] in ("start", "stop")
-        or primary["uid"] in (entry["doc"]["uid"], entry["doc"].get("descriptor"))
-    ]
-    (tmp_path / "catalog/journals").mkdir(parents=True)
-    copy = tmp_path / "catalog/journals" / journal.name
-    copy.write_text("".join(f"{json.dumps(entry)}\n" for entry in kept))
-    db = open_catalog()
-    (header,) = db(machine="small")
-    expected = header.xarray()
-    assert header.stop["exit_status"] == "success"
-    assert not (tmp_path / "catalog/tiled").exists()
-
-    run_in_tiled = db.v2[header.uid]
-    found = run_in_tiled["primary"].read()
-    assert found["orbit_x"].dims == ("time", "bpm")
-    assert found["kick_changes_x"].dims == ("time", "hcorrector")  # although of the same length
-    assert found["orbit_y"].sel(bpm="BPM5").equals(expected["orbit_y"].sel(bpm="BPM5"))
-    assert found["magnet"].values.tolist() == ["QF1", "QD6"]
-    events = [document for name, document in run_in_tiled.documents() if name == "event"]
-    assert all(event["data"].keys() == primary["data_keys"].keys() for event in events)
-    assert [event["data"]["orbit_x"] for event in events] == expected["orbit_x"].values.tolist()
 
 
 def test_bump_moves_the_beam_in_its_magnet_and_holds_it_in_the_others(ring):

@@ -90,6 +90,7 @@ def test_comparison_and_report_say_what_they_show(ring, page):
 
     opened(page, session.report(out="second").read_text())
     assert all(page.locator(".legend").all_inner_texts())
+    expect(page.locator(".headline")).to_contain_text("Beam current 200 mA")
     lines = page.locator("svg[aria-label^='Induced'] polyline").evaluate_all(
         "lines => lines.map(line => [line.dataset.tip, line.parentNode.getAttribute('color')])"
     )

@@ -35,29 +35,42 @@ def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path
     expected = result.table()
     code = (
         "import pbba_bluesky as p; db = p.open_catalog('first');"
-        "print(len(db[-1].table()), len(list(db(shift='owl'))), len(list(db(shift='day'))))"
+        "print(len(db[-1].table()), len(db(shift='owl')), len(db(shift='day')))"
     )
     printed = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert printed.stdout.split() == [str(len(result.log.points)), "1", "0"]
 
-    shutil.move(tmp_path / "first", tmp_path / "moved")
-    db = open_catalog(tmp_path / "moved")
+    assert open_catalog("first")[-1].stop["run_start"] == result.uid
+    assert not Path("first/tiled").exists()  # which takes seconds to start
+    assert list(open_catalog("first").v2) == [result.uid]
+
+    shutil.move("first", "moved")
+    db = open_catalog("moved")
     assert len(db.v2.search(Key("start.machine") == "small")) == 1
-    assert analyse(db.v2[result.uid], refit=True).table().equals(expected)
+    documents = list(db.v2[result.uid].documents())
+    assert analyse(documents, refit=True).table().equals(expected)
+    keys = {doc["uid"]: doc["data_keys"].keys() for name, doc in documents if name == "descriptor"}
+    events = [document for name, document in documents if name == "event"]
+    assert events and all(event["data"].keys() == keys[event["descriptor"]] for event in events)
+    wanted = ["orbit_y", "kick_changes_x", "bpm"]
+    found, from_journal = db.v2[result.uid]["primary"].read(wanted), db[-1].xarray()
+    assert found["kick_changes_x"].dims == ("time", "hcorrector")  # although as long as "bpm"
+    assert found["orbit_y"].sel(bpm="BPM5").equals(from_journal["orbit_y"].sel(bpm="BPM5"))
 
-    next((tmp_path / "moved/tiled/arrays" / result.uid).rglob("zarr.json")).unlink()
-    db = open_catalog(tmp_path / "moved")
-    assert analyse(db[-1], refit=True).table().equals(expected)
-    assert "primary" in db.v2[result.uid]
-    assert len(list((tmp_path / "moved").glob("tiled.set-aside-*"))) == 2
-
-    shutil.rmtree(tmp_path / "moved/journals")  # Tiled alone is enough, too
+    shutil.move("moved/journals", "backup")  # Tiled alone is enough, too
     assert len(db[-1].table("results")) == 1
     assert main(["report", result.uid[:8], "--catalog", "moved", "--out", "again"]) == 0
     first = session.report(out="first-out").with_name("offsets.csv")
-    assert (tmp_path / "again/offsets.csv").read_text() == first.read_text()
+    assert Path("again/offsets.csv").read_text() == first.read_text()
+
+    shutil.copytree("backup", "moved/journals", dirs_exist_ok=True)
+    next(Path("moved/tiled/arrays", result.uid).rglob("zarr.json")).unlink()
+    db = open_catalog("moved")
+    assert list(db.v2) == [result.uid]
+    assert analyse(db[-1], refit=True).table().equals(expected)
+    assert len(list(Path("moved").glob("tiled.set-aside-*"))) == 2
 
 
 def test_journal_cut_in_mid_line_gives_the_run_up_to_there(ring):

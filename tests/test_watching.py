@@ -60,7 +60,7 @@ def test_page_pauses_resumes_stops_and_ends_in_each_runs_report(watched, page):
 
     running = start(endless(session.rig))
     expect(page.locator("#bpms")).to_contain_text(re.compile(r"BPM1QF1-?\d+\.\d ± "))
-    expect(page.locator("#bpms tr", has_text="BPM4")).to_contain_text("no valid reading")
+    expect(page.locator("#bpms tr.open")).to_have_text(re.compile("^BPM4.*no valid reading"))
     expect(page.locator("#comment")).to_have_text("<b>owl</b>")
     expect(page.locator("#beam")).to_contain_text(re.compile(r"Beam current 200 mA.*Tunes", re.S))
     assert page.locator("meter").count() == 5
@@ -140,18 +140,25 @@ def test_command_hands_its_report_to_the_page_before_it_ends(ring, tmp_path, mon
     assert report == (tmp_path / "a/report.html").read_text()
 
 
-@pytest.mark.parametrize("method", ["pbba", "bowtie"])
-def test_question_says_what_moves_how_far_and_how_long(tmp_path, capsys, method):
-    ring = with_channels(small_ring(tmp_path))
-    session = open_session(ring, live=True, control=simulated(ring).simulation, progress=False)
-    session.RE(plans.align(session.rig, "QF[13]", method=method, yes=True))
-    heading, magnets, correctors, beam, time = capsys.readouterr().out.splitlines()
+def as_if_live(folder, progress):
+    ring = with_channels(small_ring(folder))
+    return open_session(ring, live=True, control=simulated(ring).simulation, progress=progress)
+
+
+def assert_question_fits_the_run(lines, session):
+    heading, magnets, correctors, beam, time = lines
     assert heading == "This run will:"
     assert re.search(r"2 quadrupoles by up to \d\.\d%: QF1, QF3$", magnets)
     assert "12 horizontal and 12 vertical correctors, each by at most 5 mrad" in correctors
     assert "orbit by at most 3 mm" in beam
     number, unit = re.search(r"about (\d+) (s|min), and then put everything back", time).groups()
     assert 0.6 < int(number) * {"s": 1, "min": 60}[unit] / session.result().beam_time < 1.5
+
+
+def test_question_says_what_moves_how_far_and_how_long(tmp_path, capsys):
+    session = as_if_live(tmp_path, progress=False)
+    session.RE(plans.align(session.rig, "QF[13]", yes=True))
+    assert_question_fits_the_run(capsys.readouterr().out.splitlines(), session)
 
 
 @pytest.mark.parametrize("options", [{}, {"averages": 40}, {"iterations": 4}])
@@ -184,11 +191,13 @@ def test_time_left_leaves_out_pauses_and_takes_no_slow_stage_for_the_usual_one()
         assert state.timing == Timing(520, 230)
 
 
-def test_bow_tie_says_what_it_does_all_along_and_plots_each_magnet_apart(ring, capsys):
-    session, plots = simulated(ring, progress=True), LivePlots()
+def test_bow_tie_says_what_it_does_all_along_and_plots_each_magnet_apart(tmp_path, capsys):
+    session, plots = as_if_live(tmp_path, progress=True), LivePlots()
     session.RE.subscribe(plots)
-    result = run(session, plans.bowtie, "QF[13]", steps=3)
-    output = capsys.readouterr().out
+    session.RE(plans.bowtie(session.rig, "QF[13]", steps=3, yes=True))
+    result, output = session.result(), capsys.readouterr().out
+    assert result.restored
+    assert_question_fits_the_run(output.splitlines()[:5], session)
     times = [int(time) for time in re.findall(r"(\d+) s: [A-Z]", output)] + [result.beam_time]
     assert max(later - earlier for earlier, later in pairwise(times)) < 30
     assert "Measuring the orbit shift of QF3 (2 of 2); about" in output

@@ -110,6 +110,7 @@ class OwnDevices:
                 "integer": not source.startswith("SIM:")
                 and (key.get("dtype") in ("integer", "boolean") or kind in "iub"),
                 "labels": labels,
+                "unit": key.get("units"),
                 "limits": (
                     limits.get("low", key.get("lower_ctrl_limit")),
                     limits.get("high", key.get("upper_ctrl_limit")),

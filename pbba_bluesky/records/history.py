@@ -125,9 +125,8 @@ def _alignments(starts: Iterable[dict[str, Any]], machine: str) -> list[dict[str
 
     Runs of our own keep the catalog's order, which holds even if a clock was wrong.
     """
-    runs = [
-        start for start in starts if start.get("machine") == machine and is_measurement(start, OFFSETS)
-    ]
+    of_machine = (start for start in starts if start.get("machine") == machine)
+    runs = [start for start in of_machine if is_measurement(start, OFFSETS)]
     latest_times = accumulate((start["time"] for start in runs), max)
     times = {run["uid"]: run.get("measured_at", time) for run, time in zip(runs, latest_times)}
     return sorted(runs, key=lambda start: times[start["uid"]])

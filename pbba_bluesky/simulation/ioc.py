@@ -59,7 +59,7 @@ class _Record:
                         record._values[place] = accelerator.settings[pv]
                 return record.value
 
-        options = {"enum_strings": self._labels} if self._labels else {}
+        options = {"enum_strings": self._labels} if self._labels else {"units": traits[0]["unit"]}
         self.channel = Channel(value=self.value, **options)
 
     @property

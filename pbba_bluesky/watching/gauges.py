@@ -1,8 +1,9 @@
 """How much of each limit a run uses, by its latest readings. Nothing here reads the machine."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.linear import optics_of
 from pbba_bluesky.optics.response import energy_response
 from pbba_bluesky.plans.measuring.run import Run
+from pbba_bluesky.records.report.verdict import current_in_words
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,14 @@ def gauges(run: Run) -> Iterator[Gauge]:
         yield Gauge("Energy change", 100 * energy, 100 * limits.max_energy_change, "%")
 
 
-def beam_facts(run: Run) -> dict[str, str]:
+def beam_facts(run: Run, start: Mapping[str, Any]) -> dict[str, str]:
     """Return the beam current and the tunes, as the run last read them."""
     machine, current = run.rig.machine, run.rig.permit.latest_current
     facts = {"Beam current": "not watched"}
     if machine.beam.current_pv:
-        unit = run.start.current_unit or f"({machine.beam.current_pv})"
-        facts["Beam current"] = f"{current:.4g} {unit}" if np.isfinite(current) else "no reading"
+        facts["Beam current"] = (
+            current_in_words(current, start, machine) if np.isfinite(current) else "no reading"
+        )
     if machine.is_ring:
         is_measured = bool(machine.beam.tune_pvs)
         x, y = (run.start.tunes if is_measured else optics_of(machine).tunes) + tune_shift(run)

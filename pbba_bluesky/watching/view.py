@@ -24,6 +24,8 @@ from .gauges import beam_facts, gauges
 from .state import RunState, by_stage
 
 _WAITING = "not measured yet"
+# A healthy run has these for a while, so only the other reasons are marked.
+_PASSING = (_WAITING, Status.NOT_CONVERGED, Status.TOO_UNCERTAIN)
 
 
 def version_of(state: RunState) -> str:
@@ -41,7 +43,7 @@ def parts_of(state: RunState) -> str:
     return render(
         "watching/parts.html",
         pictures=list(_pictures(run, rows, state)),
-        facts=beam_facts(run),
+        facts=beam_facts(run, state.start),
         gauges=list(gauges(run)),
         notes=state.notes,
         rows=[_cells(row) for row in rows],
@@ -81,5 +83,5 @@ def _cells(row: Row) -> dict[str, Any]:
         f"{offset / MICRO:z.1f} ± {error / MICRO:.1f}" if np.isfinite(offset) else ""
         for offset, error in zip(row.offset, row.error)
     ]
-    kind = "" if row.ok else "waiting" if row.status == _WAITING else "open"
+    kind = "" if row.ok else "waiting" if row.status in _PASSING else "open"
     return {"bpm": row.bpm, "magnet": row.magnet, "xy": values, "status": row.status, "kind": kind}

@@ -33,7 +33,6 @@ class Start:
     orbit: Array
     bpm_settings: Array
     tunes: Array  # as measured; NaN without `tune_pvs`
-    current_unit: str  # as `current_pv` gives it; empty if it does not
 
     @property
     def off_setpoint(self) -> Array:
@@ -72,8 +71,7 @@ def inspect(rig: Rig, needs_beam: bool = True, under_feedback: bool = False) -> 
         log.warning("These BPM PVs do not connect, and are left out: %s.", ", ".join(of_bpms))
     supplies, machine = rig.supplies, rig.machine
     supplies.describe()
-    traits = dict(zip(machine.pvs, traits_of(rig.control, machine.pvs)))
-    if mistakes := misnamed(machine, traits):
+    if mistakes := misnamed(machine, dict(zip(machine.pvs, traits_of(rig.control, machine.pvs)))):
         rows = {pv: c.where for c in machine.channels for pv in (c.setpoint_pv, c.readback_pv)}
         lines = [f"{rows.get(pv) or machine.name}: {text}" for pv, text in mistakes.items()]
         raise InputError(f"{listing(lines, 20).rstrip('.?')}. Nothing was written.")
@@ -112,7 +110,6 @@ def inspect(rig: Rig, needs_beam: bool = True, under_feedback: bool = False) -> 
         orbit,
         rig.bpm_settings(),
         tunes,
-        traits.get(machine.beam.current_pv, {}).get("unit", ""),
     )
 
 

@@ -1,6 +1,6 @@
 // Plots that a page draws itself, because the reader chooses what they show. They look like those
 // of charts.py.
-const MARGIN = { left: 66, right: 14, top: 24, bottom: 40 };
+const MARGIN = { left: 66, right: 40, top: 24, bottom: 40 };
 
 function drawn(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);

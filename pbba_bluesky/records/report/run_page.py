@@ -22,7 +22,14 @@ from ..tables.trajectory_table import corrector_changes
 from .figures import run_pictures
 from .page import data_url, page
 from .simulation_facts import simulation_facts
-from .verdict import Step, dependence_in_words, needs_attention, neighbours_summary, restore_state
+from .verdict import (
+    Step,
+    current_in_words,
+    dependence_in_words,
+    needs_attention,
+    neighbours_summary,
+    restore_state,
+)
 
 _SETTINGS = ("old_um", "change_um", "err_um", "bound_um", "new_um")
 _SOURCES = {"simulation": "simulated", "live": "live", "imported": "another program's readings"}
@@ -51,7 +58,7 @@ def run_page(
         "Analysed" if result.is_analysis else "Started": _local_time(start["time"]),
         "Beam current": "not recorded"
         if current is None
-        else f"{current:.4g} ({result.fit.machine.beam.current_pv})",
+        else current_in_words(current, start, result.fit.machine),
         "Run": result.uid,
         "Comment": str(start.get("comment", "")),
     }
@@ -123,7 +130,7 @@ def _crossings_table(result: Result, faults: list[str]) -> tuple[list[str], list
 
 def _header(names: tuple[str, ...]) -> list[str]:
     by_plane = (f"{plane}_{name}" for plane in PLANES for name in names)
-    return ["BPM", "magnet", *by_plane, "status", "fault"]
+    return ["BPM", "magnet", *by_plane, "status", "bounds set by"]
 
 
 def _bound_faults(row: Row, faults: list[str]) -> str:

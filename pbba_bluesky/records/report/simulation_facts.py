@@ -21,6 +21,8 @@ _ERRORS = {
     "drift": ("drift", "nm/s", 1e-9),
     "random_walk": ("random walk", "µm/√s", 1e-6),
 }
+# The values of the other faults are factors.
+_FAULT_UNITS = {"noisy": (" µm", 1e-6), "kick": (" µrad", 1e-6), "gradient": ("/m²", 1.0)}
 
 
 def simulation_facts(description: str) -> dict[str, str]:
@@ -50,7 +52,8 @@ def simulation_facts(description: str) -> dict[str, str]:
 def _fault_in_words(fault: dict[str, Any]) -> str:
     words = [f"{fault['device']}: {fault['kind']}" if fault["device"] else fault["kind"]]
     if fault["value"] is not None:
-        words.append(f"of {fault['value']:g}")
+        unit, size = _FAULT_UNITS.get(fault["kind"], ("", 1.0))
+        words.append(f"({fault['value'] / size:g}{unit})")
     if fault["start"]:
         words.append(f"from {fault['start']:g} s")
     if fault["end"] < math.inf:

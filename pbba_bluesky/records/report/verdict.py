@@ -3,9 +3,10 @@
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pbba_bluesky.estimation.neighbours import Dependence, dependences
 from pbba_bluesky.estimation.result import Result
 from pbba_bluesky.estimation.rows import Row
 from pbba_bluesky.exceptions import listing
+from pbba_bluesky.machines.description import Machine
 
 from ..comparison import DISAGREES
 
@@ -79,6 +81,12 @@ def verdict(result: Result) -> list[str]:
     return lines + result.limits + _neighbours_in_short(dependences(result))
 
 
+def current_in_words(current: float, start: Mapping[str, Any], machine: Machine) -> str:
+    """Return a beam current with the unit that a run has recorded, or else with its PV's name."""
+    unit = start.get("beam_current_unit") or f"({machine.beam.current_pv})"
+    return f"{current:.4g} {unit}"
+
+
 def dependence_in_words(dependence: Dependence) -> str:
     """Return a sentence on how far an offset may change, and with which neighbours."""
     *others, last = dependence.neighbours
@@ -93,11 +101,10 @@ def neighbours_summary(found: Sequence[Dependence]) -> str:
     if not found:
         return ""
     largest = max(found[0].change) / MICRO
-    if len(found) == 1:
-        subject, size = "1 ok offset depends", f"about {largest:.0f} µm"
-    else:
-        subject, size = f"{len(found)} ok offsets depend", f"up to about {largest:.0f} µm"
-    return f"{subject} on neighbours that this run has not aligned, by {size}."
+    subject, size = "1 ok offset depends", f"by about {largest:.0f} µm"
+    if len(found) > 1:  # "up to" would make a limit of a standard deviation
+        subject, size = f"{len(found)} ok offsets depend", f"the worst {size}"
+    return f"{subject} on neighbours that this run has not aligned, {size}."
 
 
 def _neighbours_in_short(found: Sequence[Dependence]) -> list[str]:

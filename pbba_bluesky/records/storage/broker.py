@@ -1,4 +1,4 @@
-"""A databroker Broker that reads the journals, and indexes runs when Tiled is first asked for them."""
+"""A databroker Broker that reads the journals, and indexes runs when Tiled is asked for them."""
 
 import contextlib
 from functools import cached_property
@@ -22,8 +22,8 @@ def open_catalog(location: str | Path | None = None, *, rebuild: bool = False) -
     """Return a databroker Broker on a catalog folder, or on a Tiled server's URL.
 
     Search it as in `db(machine="spear3")`, or with Tiled's `Key` on `db.v2`. A header's `table` and
-    `xarray` come straight from the run's journal. Through `db.v2`, a run's streams are first indexed
-    in Tiled, which takes some seconds. Either way, arrays name the devices along their axes.
+    `xarray` come straight from the run's journal. Through `db.v2`, a run's streams are first
+    indexed in Tiled, which takes seconds. Either way, arrays name the devices along their axes.
     An index that was moved or damaged is rebuilt from the journals when it is first needed.
 
     Parameters

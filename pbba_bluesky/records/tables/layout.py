@@ -12,7 +12,7 @@ def aligned(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 
         if isinstance(value, bool):
             return "yes" if value else "NO"
         if isinstance(value, float):
-            return "" if math.isnan(value) else f"{value:.{digits}f}"
+            return "" if math.isnan(value) else f"{value:z.{digits}f}"
         return "" if value is None else "".join(filter(str.isprintable, str(value)))
 
     rows = list(rows)
