@@ -54,7 +54,7 @@ def test_catalog_from_another_process_and_after_moving_and_damage(ring, tmp_path
     keys = {doc["uid"]: doc["data_keys"].keys() for name, doc in documents if name == "descriptor"}
     events = [document for name, document in documents if name == "event"]
     assert events and all(event["data"].keys() == keys[event["descriptor"]] for event in events)
-    wanted = ["orbit_y", "kick_changes_x", "bpm"]
+    wanted = ["orbit_y", "kick_changes_x", "bpm", "time"]
     found, from_journal = db.v2[result.uid]["primary"].read(wanted), db[-1].xarray()
     assert found["kick_changes_x"].dims == ("time", "hcorrector")  # although as long as "bpm"
     assert found["orbit_y"].sel(bpm="BPM5").equals(from_journal["orbit_y"].sel(bpm="BPM5"))
