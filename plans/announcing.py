@@ -10,7 +10,7 @@ from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import duration_in_words, listing, number_of
 from pbba_bluesky.planning.bumps import BUMPS
 from pbba_bluesky.planning.design import ALL_GROUPS
-from pbba_bluesky.planning.timing import Pass, corrector_step
+from pbba_bluesky.planning.timing import Pass, corrector_step, magnet_move
 
 from .measuring.run import Run
 from .measuring.setup import Request
@@ -41,14 +41,15 @@ def expected_seconds(run: Run, request: Request) -> float:
     return request.passes_per_stage(run) * one_of_each
 
 
-def announce_passes(run: Run, plan: Pass, count: int) -> None:
-    """Tell the displays that the stage should end after so many more passes like this one."""
+def announce_passes(run: Run, passes: list[Pass]) -> None:
+    """Tell the displays that the stage should end after these passes, and the way back."""
     design, machine = run.design, run.rig.machine
     bumps = len(BUMPS) if design.order > 1 else 1
-    seconds = bumps * (plan.seconds(machine) + _STEPS_PER_PASS * corrector_step(machine))
+    steering = _STEPS_PER_PASS * corrector_step(machine)
+    seconds = sum(bumps * (plan.seconds(machine) + steering) for plan in passes)
     if not run.rig.control.is_virtual:
-        seconds += design.computing_time / (USUAL_PASSES * len(design.stages))
-    run.rig.progress.post_rest_of_stage(count * seconds)
+        seconds += len(passes) * design.computing_time / (USUAL_PASSES * len(design.stages))
+    run.rig.progress.post_rest_of_stage(seconds + magnet_move(machine) + steering)
 
 
 def what_will_move(run: Run, request: Request) -> str:
@@ -150,4 +151,6 @@ def _time_in_words(run: Run, request: Request) -> str:
     caveat = ""
     if request.method.forecast and request.fixed_counts:
         caveat = f" (without your choice of {' and '.join(request.fixed_counts)})"
+    elif not request.method.forecast and request.arguments.get("averages", 1) is None:
+        caveat = " (or several times that, if noise calls for more readings)"
     return f"take about {duration_in_words(seconds)}{caveat}, and then {ending}"

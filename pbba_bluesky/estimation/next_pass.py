@@ -54,12 +54,15 @@ class Decision:
         Where to steer the beam for it, from each centre, and how near to that in rms.
     urgent
         If some magnets have only been measured from afar, a mask of those that the pass is for.
+    repeats
+        How many passes like the next one the wanted precision is expected to take.
     """
 
     next: Pass | None = None
     nudges: Array | float = 0.0
     tolerance: float = 0.0
     urgent: Array | None = None
+    repeats: int = 1
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,9 @@ def next_pass(
     if largest(rms(assessment.magnification[:, members])) > 1 + _FORECAST_DOUBT:
         final_sizes = final_sizes / assessment.magnification  # the forecast is for centres alone
     make_pass = partial(confirming_pass, design, groups)
-    chosen, pass_errors, error_after = _quickest_pass(fit, make_pass, averages, error, final_sizes)
+    chosen, pass_errors, error_after, repeats = _quickest_pass(
+        fit, make_pass, averages, error, final_sizes
+    )
     if may_stop and error_after > max(_WORTHWHILE * largest(rms(error)), ENOUGH * design.precision):
         return Decision()
 
@@ -114,7 +119,7 @@ def next_pass(
     nudge_sizes = np.abs(nudges).max(axis=0)
     tolerance = min(tolerance, nudge_sizes[nudge_sizes != 0].min(initial=1) / _CLEARLY)
     urgent = unfinished if (members & evidence.far).any() else None
-    return Decision(chosen, nudges, float(max(tolerance, largest(rms(error)))), urgent)
+    return Decision(chosen, nudges, float(max(tolerance, largest(rms(error)))), urgent, repeats)
 
 
 def first_pass(fit: Fit, groups: Sequence[int], wanted: float) -> Pass:
@@ -249,10 +254,10 @@ def _quickest_pass(
     averages: int | None,
     error: Array,
     sizes: Array,
-) -> tuple[Pass, Array, float]:
+) -> tuple[Pass, Array, float, int]:
     """Return the pass that leads soonest to the wanted precision, if repeated as often as needed.
 
-    With it come the errors of that pass alone, and the rms error to expect after it.
+    With it come the errors of that pass alone, the rms error to expect after it, and how often.
 
     Parameters
     ----------
@@ -289,5 +294,6 @@ def _quickest_pass(
             least_time = time if needed == 1 else math.inf
             # Among passes that never get there, the best has the least variance times time.
             variance = largest(rms(np.where(np.isnan(error), np.nan, pass_errors))) ** 2
-            options.append(((time, seconds * variance), plan, pass_errors, largest(after[0])))
-    return min(options, key=lambda option: option[0])[1:]
+            outcome = plan, pass_errors, largest(after[0]), int(min(needed, MOST_REPEATS))
+            options.append(((time, seconds * variance), outcome))
+    return min(options, key=lambda option: option[0])[1]

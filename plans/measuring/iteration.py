@@ -65,7 +65,7 @@ def converge(run: Run, stage: list[int], guess: Array, options: IterationOptions
     plan, targets, before = quick_pass(run, stage, options.averages), guess, None
     must_go_on = bool(options.passes)
     if options.passes or options.averages:  # which the design's forecast does not know
-        _announce(run, plan, options, options.passes or USUAL_PASSES)
+        _announce(run, options, [plan] * (options.passes or USUAL_PASSES))
     for remaining in reversed(range(options.passes or MAX_ITERATIONS)):
         if not _measurable(run, stage).any():
             return
@@ -80,7 +80,10 @@ def converge(run: Run, stage: list[int], guess: Array, options: IterationOptions
         nudges = yield from compute(run, partial(_reachable_nudges, run, stage, guess, decision))
         aim = partial(centres, run, stage, guess, nudges)
         plan, targets, before = decision.next, aim(), assessment
-        _announce(run, plan, options, remaining if options.passes else 1)
+        coming = [plan] * (1 if options.averages else min(decision.repeats, remaining))
+        if options.passes:  # those after the wanted precision are quick
+            coming += [quick_pass(run, stage, options.averages)] * (remaining - len(coming))
+        _announce(run, options, coming)
         yield from leave_out_unreachable(run, stage, targets)
         if run.design.order == 1:  # a multipole's pass steers to its own bumps
             epoch = run.epoch
@@ -121,10 +124,10 @@ def earlier_centres(run: Run) -> Array:
     return np.asarray(change / run.fit.value_of("bpm_gain")[channels])
 
 
-def _announce(run: Run, plan: Pass, options: IterationOptions, passes: int) -> None:
-    """Post the time that the stage's next passes take. Only that of steps follows from `plan`."""
+def _announce(run: Run, options: IterationOptions, passes: list[Pass]) -> None:
+    """Post the time that these passes and the repeats take, if they are made in steps."""
     if options.measure is measure_pass:
-        announce_passes(run, plan, passes + run.setup.repeats)
+        announce_passes(run, passes + passes[-1:] * run.setup.repeats)
 
 
 def _measurable(run: Run, stage: list[int]) -> Array:

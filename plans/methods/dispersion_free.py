@@ -113,7 +113,7 @@ def steer_dispersion_free(
             needed = math.ceil(count * (noise / (_NOISE_PART * first.min())) ** 2)
             count = averages or max(count, min(needed, averages_for(rig.machine, run.design)[-1]))
             passes = iterations - steps if iterations else max(USUAL_PASSES - steps, 1)
-            announce_passes(run, Pass((0,), run.design.sides, count), passes)
+            announce_passes(run, [Pass((0,), run.design.sides, count)] * passes)
             settings = run.kicks + kicks / run.corrector_limits.gains
             yield from walk(run, settings, math.ceil(count / 2))
 
