@@ -267,3 +267,15 @@ def test_real_scans_of_soleil_give_the_labs_crossing():
     result = analyse_readings(folder / "machine.toml", folder / "readings.csv", catalog=False)
     assert result.ok
     assert np.abs(compare(result, folder / "lab_results.csv").difference).max() < 2e-6
+
+
+def test_hopeless_scans_give_no_value_and_blame_no_bpm(machine_file):
+    rng = np.random.default_rng(0)
+
+    def disturb(row, orbit):
+        return orbit + rng.normal(0, 300e-6, orbit.shape)
+
+    rows = scan_campaign(new_simulation(machine_file), PAIRS, disturb=disturb)
+    result = analysed(machine_file, rows)
+    assert not any(row.ok for row in result.rows)
+    assert not result.log.bpm_faults

@@ -16,7 +16,9 @@ from pbba_bluesky import (
     load_machine,
     open_session,
 )
+from pbba_bluesky.estimation import feedback_gains
 from pbba_bluesky.plans import align
+from pbba_bluesky.plans.methods.feedback import _has_stalled
 from pbba_bluesky.plans.methods.registry import method_named
 
 ALIGNED = Errors(bpm_offset=15e-6, magnet_shift=15e-6)
@@ -184,3 +186,27 @@ def test_jitter_in_the_shape_of_the_shift_is_not_taken_for_a_wrong_scale():
     session = simulated("spear3", errors=errors, seed=2)
     result = run(session, align, "QF_0[2-3]_2", method="feedback", iterations=4)
     assert not any("disagree" in row.cause for row in result.rows)
+
+
+def test_spikes_do_not_change_the_scale_that_the_feedback_shows():
+    """The readings show 0.9 of the kicks, and the feedback answers all that they show."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, 1e-6, (6, 60, 9))
+    noise[2, 20, 4] = noise[4, 31, 7] = 50e-6
+    readings, kicks = np.zeros((2, *noise.shape))
+    for time in range(59):
+        readings[:, time] = noise[:, time] + 0.9 * kicks[:, time]
+        kicks[:, time + 1] = kicks[:, time] - 0.4 * readings[:, time]
+    stretches = feedback_gains._between_spikes(list(readings[:, :-1]))
+    assert [point for point, _ in stretches] == [0, 1, 2, 2, 3, 4, 4, 5]
+    kept = ([values[point, times] for point, times in stretches] for values in (readings, kicks))
+    scale, error = feedback_gains._scale(feedback_gains._Plane(None, None, np.eye(9), *kept))
+    assert abs(scale - 0.9) < 3 * error < 0.5
+
+
+@pytest.mark.parametrize(
+    ("errors", "has_stalled"),
+    [([10, 14], False), ([10, 14, 12, 11, 11.2], False), ([10, 9, 8.8, 8.7], True)],
+)
+def test_run_goes_on_while_its_error_falls_over_several_passes(errors, has_stalled):
+    assert _has_stalled(errors) == has_stalled

@@ -12,7 +12,7 @@ from pbba_bluesky.estimation.assessment import assess
 from pbba_bluesky.estimation.conclusion import conclude
 from pbba_bluesky.estimation.fit import fit_pass, fit_steering, initial_fit
 from pbba_bluesky.estimation.log import Exclusion
-from pbba_bluesky.estimation.status import Cause
+from pbba_bluesky.estimation.status import Cause, Status
 from pbba_bluesky.plans import align
 from pbba_bluesky.records.analysis import split_streams
 from pbba_bluesky.records.log_streams import log_of
@@ -116,3 +116,9 @@ def test_run_whose_bpms_all_fail_after_some_passes_can_be_analysed(faulty_run):
         Cause.BPM_DISAGREES,
         Cause.BPM_INVALID,
     }
+
+
+def test_each_cause_has_one_of_a_few_statuses():
+    assert len({cause.status for cause in Cause}) == len(Status) <= 8
+    assert [cause for cause in Cause if cause.status is Status.OK] == [Cause.NONE]
+    assert Cause.BPM_SWAPPED.status is Status.BPM_FAULT
