@@ -12,7 +12,7 @@ from pbba_bluesky.exceptions import InputError
 
 from ..lattice import ORDERS, Element
 from . import matrices
-from .attributes import KICKS, MISALIGNMENTS, Attributes, note_unmodelled_fields
+from .attributes import KICKS, MISALIGNMENTS, Attributes, harmless_in, note_unmodelled_fields
 from .found import Found
 from .magnets import magnet, passive
 from .matrices import Acceleration
@@ -24,21 +24,15 @@ _PASSIVE_PASSES = re.compile(
     r"Identity|(Exact)?Drift|E?Aperture|Corrector|.*Cavity|QuantDiff|.*Monitor|BeamMoments"
 )
 # A pass method reads only its own attributes, so a drift's PolynomB does nothing.
-_AT = Attributes(
-    used={
-        "*": "Length",
-        "magnet": "Polynom[AB] MaxOrder FieldScaling BendingAngle (Entrance|Exit)Angle FullGap "
-        "FringeInt[12] FringeBend(Entrance|Exit) gK R[12]",
-    },
-    harmless={
-        # Apertures, settings of the integration, the errors of BPMs, and what MATLAB tools add.
-        "*": "_.* Energy NumIntSteps .*Apertures Limits FringeQuad(Entrance|Exit) K H .*Index "
-        "Offset Reading Rotation Scale GCR Roll iscorH iscorV MagNum .*Limit Current Corrector "
-        "Skew CalibrationA CalibrationB SetPoint[AB] Polynom[AB]Offset Support.*",
-        "passive": "Polynom[AB] MaxOrder FieldScaling Voltage Frequency HarmNumber (Time|Phase)Lag "
-        "Periodicity Lw Bmax Nstep Nmeth N[HV]harm B[xy] Lmatp",
-    },
-)
+_HARMLESS = {
+    # Apertures, settings of the integration, the errors of BPMs, and what MATLAB tools add.
+    "*": "_.* Length Energy NumIntSteps MaxOrder .*Apertures Limits FringeQuad(Entrance|Exit) K H "
+    ".*Index Offset Reading Rotation Scale GCR Roll iscorH iscorV MagNum .*Limit Current Corrector "
+    "Skew CalibrationA CalibrationB SetPoint[AB] Polynom[AB]Offset Support.*",
+    "magnet": "(Entrance|Exit)Angle FullGap FringeInt[12] FringeBend(Entrance|Exit) gK",
+    "passive": "Polynom[AB] FieldScaling Voltage Frequency HarmNumber (Time|Phase)Lag Periodicity "
+    "Lw Bmax Nstep Nmeth N[HV]harm B[xy] Lmatp",
+}
 
 
 def add_at_element(found: Found, source: Any, voltage: float, energy: float) -> None:
@@ -46,21 +40,22 @@ def add_at_element(found: Found, source: Any, voltage: float, energy: float) -> 
     import at
 
     name, length, method = source.FamName, float(source.Length), source.PassMethod
-    is_corrector = isinstance(source, at.Corrector)
+    is_corrector, own = isinstance(source, at.Corrector), Attributes(_numbers(source))
     if _FIELD_PASSES.match(method):
         fields = (np.ravel(getattr(source, key, 0))[1:] for key in ("PolynomA", "PolynomB"))
         if not is_corrector or any(map(np.any, fields)):
-            _add_magnet(found, source, _AT.sift(found, name, "magnet", _numbers(source)))
+            _add_magnet(found, source, own)
+            own.note_unread(found, name, harmless_in(_HARMLESS, "magnet"))
             return
     elif not _PASSIVE_PASSES.match(method):
         if hasattr(source, "Bmax"):
             found.in_tesla[len(found.elements)] = partial(_tracked, found.path, source)
         found.add(_tracked(found.path, source, energy / 1e9))
         return
-    _AT.sift(found, name, "passive", _numbers(source))
+    own.note_unread(found, name, harmless_in(_HARMLESS, "passive"))
     if voltage:
-        wavenumber = 2 * math.pi * getattr(source, "Frequency", 0.0) / 299792458.0
-        phase = wavenumber * getattr(source, "TimeLag", 0.0) + getattr(source, "PhaseLag", 0.0)
+        wavenumber = 2 * math.pi * own["Frequency"] / 299792458.0
+        phase = wavenumber * own["TimeLag"] + own["PhaseLag"]
         if abs(gain := voltage * math.sin(phase) / 1e9) > 1e-9:
             found.cavities[len(found.elements)] = Acceleration(gain, False)
     if is_corrector or isinstance(source, at.Monitor):
@@ -79,7 +74,7 @@ def _numbers(source: Any) -> dict[str, Any]:
     }
 
 
-def _add_magnet(found: Found, source: Any, own: dict[str, Any]) -> None:
+def _add_magnet(found: Found, source: Any, own: Attributes) -> None:
     name, length, method = source.FamName, float(source.Length), source.PassMethod
     used = 2 if "Linear" in method else own.get("MaxOrder", 3) + 1
     scaling = own.get("FieldScaling", 1.0)
@@ -87,7 +82,7 @@ def _add_magnet(found: Found, source: Any, own: dict[str, Any]) -> None:
     normal, skew = (np.pad(polynomial[:used], (0, 4)) for polynomial in whole)
     if "Linear" in method:
         normal[0], skew[:] = 0, 0
-    bend = float(np.ravel(own.get("BendingAngle", 0.0))[0]) * ("StrMPole" not in method)
+    bend = float(np.ravel(own["BendingAngle"])[0]) * ("StrMPole" not in method)
     note_unmodelled_fields(found, name, normal, skew)
     if bend and scaling != 1:
         found.note(KICKS, name)
@@ -101,14 +96,14 @@ def _add_magnet(found: Found, source: Any, own: dict[str, Any]) -> None:
         values["angle"] = bend
         for number, end in (("1", "Entrance"), ("2", "Exit")):
             if own.get(f"FringeBend{end}", 1) or "Exact" not in method:
-                values[f"e{number}"] = float(own.get(f"{end}Angle", 0.0))
-            fringe = own.get("FullGap", 0.0) * own.get(f"FringeInt{number}", 0.0)
-            values[f"fringe{number}"] = float(own.get("gK", 0.0) if "Exact" in method else fringe)
+                values[f"e{number}"] = float(own[f"{end}Angle"])
+            fringe = own["FullGap"] * own[f"FringeInt{number}"]
+            values[f"fringe{number}"] = float(own["gK"] if "Exact" in method else fringe)
     declared = type(source).__name__.lower()
     found.add(magnet(name, declared if declared in ORDERS else "multipole", length, **values))
 
 
-def _tilt(found: Found, name: str, own: dict[str, Any]) -> float:
+def _tilt(found: Found, name: str, own: Attributes) -> float:
     """Return the rotation about the beam's axis, and name any other that R1 and R2 hold."""
     entrance, leaving = (np.asarray(own.get(key, np.eye(6))) for key in ("R1", "R2"))
     tilt = math.atan2(entrance[0, 2], entrance[0, 0])

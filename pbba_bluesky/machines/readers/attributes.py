@@ -1,8 +1,7 @@
-"""Which attributes of an element are used, which cannot change the optics, and which are named."""
+"""An element's attributes. Those that no translation has read are named to the user."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,32 +22,50 @@ _MEANINGS = {
 }
 
 
-@dataclass(frozen=True)
 class Attributes:
-    """A format's attributes by element type, as regular expressions with spaces between.
+    """An element's attributes, with a record of those that have been read. Absent ones read as 0.
 
-    A key lists types with spaces between, or is `*` for every type. An attribute that is in neither
-    table is named to the user, unless its value is its entry in `defaults`, or else 0.
+    `value_of` evaluates an attribute's text when it is read, so a label is never evaluated.
     """
 
-    used: Mapping[str, str]
-    harmless: Mapping[str, str]
-    defaults: Mapping[str, float] = field(default_factory=dict)
+    def __init__(
+        self, given: Mapping[str, Any], value_of: Callable[[str], Any] | None = None
+    ) -> None:
+        self.given, self._value_of = given, value_of
+        self.read: set[str] = set()
 
-    def is_used(self, kind: str, attribute: str) -> bool:
-        return _lists(self.used, kind, attribute)
+    def __getitem__(self, key: str) -> Any:
+        return self.get(key, 0.0)
 
-    def is_harmless(self, kind: str, attribute: str) -> bool:
-        return _lists(self.harmless, kind, attribute)
+    def get(self, key: str, default: Any) -> Any:
+        self.read.add(key)
+        if key not in self.given:
+            return default
+        return self._value_of(self.given[key]) if self._value_of else self.given[key]
 
-    def sift(self, found: Found, name: str, kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the attributes that are used, and name those that are left out."""
-        used = {key: value for key, value in given.items() if self.is_used(kind, key)}
-        for key in given:
-            is_known = key in used or self.is_harmless(kind, key)
-            if not is_known and _has_value(given[key], self.defaults.get(key, 0.0)):
+    def note_unread(
+        self, found: Found, name: str, harmless: str, defaults: Mapping[str, float] | None = None
+    ) -> None:
+        """Name each unread attribute that does not fit `harmless`, unless it has its default."""
+        for key in self.given:
+            is_known = key in self.read or re.fullmatch(harmless, key, re.I)
+            if not is_known and self._differs(key, (defaults or {}).get(key, 0.0)):
                 _leave_out(found, name, key)
-        return used
+
+    def _differs(self, key: str, default: float) -> bool:
+        try:
+            return bool(np.any(np.asarray(self[key], float) != default))
+        except (TypeError, ValueError):  # a text, such as the name of a file
+            return bool(str(self.given[key]).strip("\"' "))
+
+
+def harmless_in(table: Mapping[str, str], kind: str) -> str:
+    """Return a regular expression for the attributes that cannot change a type's optics.
+
+    The table's keys are types, or `*` for all, and its values patterns, both with spaces between.
+    """
+    rows = (names for kinds, names in table.items() if kinds == "*" or kind in kinds.split())
+    return "|".join(" ".join(rows).split())
 
 
 def note_unmodelled_fields(found: Found, name: str, normal: Any, skew: Any) -> None:
@@ -66,16 +83,3 @@ def _leave_out(found: Found, name: str, attribute: str) -> None:
     meanings = (text for text, keys in _MEANINGS.items() if re.fullmatch(keys, attribute.lower()))
     meaning = next(meanings, "An attribute that may change the optics is left out")
     found.note(f"{meaning} ({attribute.upper() if attribute.islower() else attribute})", name)
-
-
-def _lists(table: Mapping[str, str], kind: str, attribute: str) -> bool:
-    rows = (names for kinds, names in table.items() if kinds == "*" or kind in kinds.split())
-    choices = " ".join(rows).split()
-    return re.fullmatch("|".join(choices), attribute, re.I) is not None
-
-
-def _has_value(value: Any, default: float) -> bool:
-    try:
-        return bool(np.any(np.asarray(value, float) != default))
-    except (TypeError, ValueError):  # a text, such as the name of a file
-        return bool(str(value).strip("\"' "))

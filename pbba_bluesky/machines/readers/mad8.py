@@ -14,10 +14,11 @@ from typing import Any
 
 from pbba_bluesky.exceptions import InputError
 
+from .attributes import harmless_in
 from .definitions import Definitions, attributes_in, continued_lines, full_keyword, reported_at
 from .expressions import CONSTANTS, evaluate, split_list
 from .found import Found
-from .mad_elements import KEYWORDS, MAD, Values, arc_length
+from .mad_elements import HARMLESS, KEYWORDS, Values, arc_length
 from .matrices import TESLA_METRE_PER_GEV
 from .sequences import EDITS, Sequence
 
@@ -209,7 +210,8 @@ class Mad8Reader:
                 order = int(key[1]) + 1 if key != "tilt" else _NATURAL_TILT.get(keyword, 1)
                 return math.pi / 2 / order
             return {"fint": 0.5, "fintx": -1.0}.get(key, 0.0)
-        if '"' in text or (MAD.is_harmless(keyword, key) and not MAD.is_used(keyword, key)):
+        is_label = re.fullmatch(harmless_in(HARMLESS, keyword), key)
+        if '"' in text or (is_label and not key.startswith(("lrad", "kill_"))):
             return text
         if text.startswith("{"):
             return [self._number(item) for item in split_list(text[1:-1])]

@@ -6,13 +6,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pbba_bluesky.exceptions import InputError, missing_extra
 
 from ..lattice import MAX_ELEMENTS
 from .beam_lines import chosen_line
 from .found import Found, too_many
 from .isolation import confine
-from .mad_elements import add_mad_element, without_ptc_attributes
+from .mad_elements import add_mad_element
 from .madx_scripts import MAKETHIN, ScriptCopy
 
 # MAD-X's default of 1 GeV, changed by just enough to tell it from an energy that the file states.
@@ -23,6 +25,8 @@ _OMISSIONS = {
     r"\b(ealign|efcomp|seterr)\b": "Errors that the file assigns to elements are left out",
     r"\buse\b[^;]*\brange\b": "The RANGE of USE is passed over",
 }
+# The strengths that TWISS passes over, in the types where those are not just KNL and KSL.
+_ONLY_FOR_PTC = {"multipole": (), "sbend": ("knl", "ksl", "k1s"), "rbend": ("knl", "ksl", "k1s")}
 
 
 def read_madx(path: Path, text: str, sequence: str | None, verify: bool) -> Found:
@@ -99,5 +103,7 @@ def _add_elements(libmadx: Any, found: Found, sequence: str) -> None:
             for key, parameter in element["data"].items()
             if parameter.value != defaults(keyword).get(key) or (key == "k1s" and parameter.inform)
         }
-        values = without_ptc_attributes(found, name, keyword, values)
+        for key in _ONLY_FOR_PTC.get(keyword, ("knl", "ksl")):
+            if np.any(values.pop(key, 0)):
+                found.note(f"{key.upper()} is left out here, as MAD-X's TWISS leaves it out", name)
         add_mad_element(found, name, keyword, values | {"l": element["length"]})

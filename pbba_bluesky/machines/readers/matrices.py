@@ -40,9 +40,12 @@ def thin_lens(x: float, y: float, angle: float = 0.0) -> Array:
     return matrix
 
 
-def solenoid(ks: float, length: float) -> Array:
-    """With hard edges; ks = B / Bρ."""
-    matrix = np.eye(5)
+def solenoid(ks: float, length: float, integrated_ks: float = 0.0) -> Array:
+    """With hard edges; ks = B / Bρ. A thin one needs both strengths, and a thick one either."""
+    if not length:
+        focusing = ks * integrated_ks / 4
+        return np.asarray(rotation(integrated_ks / 2) @ thin_lens(focusing, focusing))
+    matrix, ks = np.eye(5), ks or integrated_ks / length
     matrix[:4, :4] = np.kron(np.eye(2), _focusing(ks / 2, length))
     return np.asarray(rotation(ks * length / 2) @ matrix)
 

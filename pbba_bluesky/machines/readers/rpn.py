@@ -87,6 +87,8 @@ def calculate(text: str, variables: dict[str, float], stack: list[float]) -> Non
 
 
 def value_of(text: str, variables: Mapping[str, float]) -> float:
+    """Return the value of an attribute: a number, or an expression in quotes."""
+    text = text.strip('"')
     try:
         return float(text)
     except ValueError:

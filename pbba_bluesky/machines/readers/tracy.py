@@ -8,12 +8,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .attributes import Attributes
+from .attributes import Attributes, harmless_in
 from .beam_lines import expand_line
 from .definitions import Definitions, reported_at
 from .expressions import CONSTANTS, evaluate, split_list
 from .found import Found
-from .mad_elements import KEYWORDS, MAD, Values
+from .mad_elements import KEYWORDS, Values
 
 _AS_IN_MAD = {
     **{word: word for word in ("drift", "marker", "multipole", "solenoid", "wiggler")},
@@ -24,25 +24,15 @@ _AS_IN_MAD = {
     "beam position monitor": "monitor",
 }
 _ORDERS = {"sbend": 1, "quadrupole": 1, "sextupole": 2, "octupole": 3}
-_STRAIGHT = "k b_[234] roll hom"
 # From the lattice parser of Tracy 2 and 3.
-_TRACY = Attributes(
-    used={
-        "*": "l",
-        "sbend": "k b_2 t t[12] gap roll hom",
-        "quadrupole sextupole octupole": _STRAIGHT,
-        "multipole": "gap roll hom",
-        "solenoid": "bobrho",
-        "wiggler": "bobrhov?",
-        "kicker": "roll",
-    },
-    harmless={
-        "*": "n method dbname",
-        "kicker": "horizontal vertical",
-        "rfcavity": "frequency voltage harnum phi",  # Tracy is for rings
-        "wiggler": "lambda",
-    },
-)
+_HARMLESS = {
+    "*": "n method dbname",
+    "sbend quadrupole sextupole octupole multipole": "hom",  # which is read as a list
+    "multipole": "gap",
+    "kicker": "horizontal vertical",
+    "rfcavity": "frequency voltage harnum phi",  # Tracy is for rings
+    "wiggler": "lambda",
+}
 
 
 def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
@@ -64,16 +54,14 @@ def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
         return evaluate(expression, value_of)
 
     def translate(name: str, keyword: str, texts: dict[str, str]) -> tuple[str, Values]:
+        own = Attributes(texts, lambda text: number(text or "0"))
         if keyword not in KEYWORDS:
-            return keyword, {"l": number(texts.get("l", "0"))}
-        given = {
-            key: number(text or "0") if _TRACY.is_used(keyword, key) and key != "hom" else text
-            for key, text in texts.items()
-        }
-        own = _TRACY.sift(found, name, keyword, given)
-        plane = "".join(word[0] for word in ("horizontal", "vertical") if word in texts)
+            return keyword, {"l": own["l"]}
         terms = [number(item) for item in split_list(texts.get("hom", "").strip("()"))]
-        return (plane if len(plane) == 1 else "") + keyword, _in_mad_terms(keyword, own, terms)
+        values = _in_mad_terms(keyword, own, terms)
+        own.note_unread(found, name, harmless_in(_HARMLESS, keyword))
+        plane = "".join(word[0] for word in ("horizontal", "vertical") if word in texts)
+        return (plane if len(plane) == 1 else "") + keyword, values
 
     line, code = (
         1,
@@ -107,22 +95,24 @@ def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
     return definitions.build(sequence, translate, swaps_faces=True)
 
 
-def _in_mad_terms(keyword: str, own: dict[str, float], terms: list[float]) -> Values:
+def _in_mad_terms(keyword: str, own: Attributes, terms: list[float]) -> Values:
     """Tracy's strength of order n is MAD's over n!, and is integrated if the magnet is thin."""
-    length = own.get("l", 0.0)
+    length = own["l"]
+    values: dict[str, Any] = {"l": length, "tilt": math.radians(own["roll"])}
+    if keyword == "solenoid":
+        return values | {"ks": own["bobrho"]}
+    if keyword == "wiggler":
+        return values | {"curvature": own["bobrhov"] or own["bobrho"]}
+    if keyword not in (*_ORDERS, "multipole"):
+        return values
     fields = {int(n) - 1: (b, a) for n, b, a in zip(terms[::3], terms[1::3], terms[2::3])}
-    if keyword in _ORDERS:
-        order = _ORDERS[keyword]
-        fields.setdefault(order, (own.get("k") or own.get(f"b_{order + 1}", 0.0), 0.0))
-    values: dict[str, Any] = {
+    if order := _ORDERS.get(keyword):
+        fields.setdefault(order, (own["k"] or own[f"b_{order + 1}"], 0.0))
+    values |= {
         name: [fields.get(n, (0, 0))[part] * math.factorial(n) * (length or 1) for n in range(15)]
         for part, name in enumerate(("knl", "ksl"))
     }
-    angles = {"angle": "t", "e1": "t1", "e2": "t2", "tilt": "roll"}
-    values |= {name: math.radians(own.get(key, 0.0)) for name, key in angles.items()}
-    values |= {"l": length, "hgap": own.get("gap", 0.0) / 2, "fint": 0.5}
-    values |= {
-        "ks": own.get("bobrho", 0.0),
-        "curvature": own.get("bobrhov") or own.get("bobrho", 0),
-    }
-    return {key: value for key, value in values.items() if MAD.is_used(keyword, key)}
+    if keyword == "sbend":
+        values |= {f"e{end}": math.radians(own[f"t{end}"]) for end in "12"}
+        values |= {"hgap": own["gap"] / 2, "fint": 0.5}
+    return values | {"angle": math.radians(own["t"])}

@@ -8,17 +8,19 @@ it only checks this reader where it is installed.
 import json
 import math
 import re
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .attributes import Attributes
+from ..lattice import ORDERS
+from .attributes import Attributes, harmless_in
 from .beam_lines import chosen_line
 from .expressions import CONSTANTS
 from .found import Found
 from .isolation import damage_reported
-from .mad_elements import MAD, Values, add_mad_element, arc_length
+from .mad_elements import Values, add_mad_element, arc_length, reflected
 
 _HOW_TO_SAVE = (
     "It must be pyAT's JSON, from ring.save('ring.json'), or Xsuite's, from line.to_json."
@@ -45,42 +47,19 @@ _AS_IN_MAD = {
     "FirstOrderTaylorMap": "matrix",
     "SecondOrderTaylorMap": "matrix",
 }
-_RENAMED = {
-    "rot_s_rad": "tilt",
-    "edge_entry_angle": "e1",
-    "edge_exit_angle": "e2",
-    "edge_entry_hgap": "hgap",
-    "edge_entry_fint": "fint",
-    **{key: key for key in ("k1", "k1s", "k2", "k3", "ks", "knl", "ksl", "e1", "hgap", "fint")},
-}
-_MAGNET = "k[1-3] k1s knl ksl rot_s_rad"
-_EDGES = "edge_(entry|exit)_(angle|hgap|fint|active)"
-_BEND = f"{_MAGNET} {_EDGES} angle h k0 length_straight rbend_angle_diff"
 # From the fields of Xtrack's element classes.
-_XSUITE = Attributes(
-    used={
-        "*": "length",
-        "sbend rbend": _BEND,
-        "quadrupole sextupole octupole": _MAGNET,
-        "multipole": "knl ksl hxl isthick rot_s_rad",
-        "solenoid": "ks rot_s_rad",
-        "dipedge": "k h e1 hgap fint rot_s_rad",
-        "srotation": "angle rot_s_rad",
-        "rfcavity": "voltage lag phase",
-        "matrix": "m1 R",
-    },
-    harmless={
-        "*": "_.* order inv_factorial_order .*model integrator num_multipole_kicks radiation_flag "
-        "prototype name_associated_aperture extra k0_from_h edge_(entry|exit)_active isthick "
-        "rbend_compensate_sagitta rot_shift_anchor main_.* side",
-        "marker": "(min|max)_.* [ab](_.*)? [xy]_.* resc_fac .*_at_turn .*particle.* n_.* data",
-        "monitor": ".*",
-        "srotation": "(sin|cos)_z seq",
-        "dipedge": "r21 r43",  # these follow from the others
-        "rfcavity crabcavity": "frequency harmonic lag.* phase.* absolute_time",
-        "matrix": "length",
-    },
-)
+_HARMLESS = {
+    "*": "_.* order inv_factorial_order .*model integrator num_multipole_kicks radiation_flag "
+    "prototype name_associated_aperture extra k0_from_h edge_(entry|exit)_active isthick "
+    "rbend_compensate_sagitta rot_shift_anchor main_.* side",
+    "marker": "(min|max)_.* [ab](_.*)? [xy]_.* resc_fac .*_at_turn .*particle.* n_.* data",
+    "monitor": ".*",
+    "srotation": "(sin|cos)_z seq",
+    "dipedge": "r21 r43",  # these follow from the others
+    "rfcavity crabcavity": "frequency harmonic lag.* phase.* absolute_time",
+}
+_SAME_NAMES = ("k1", "k1s", "k2", "k3", "ks", "knl", "ksl", "e1", "hgap", "fint")
+_ADDITIVE = ("l", "angle", "knl", "ksl", "volt")  # what slices share out
 
 
 def read_xsuite(path: Path, text: str, sequence: str | None) -> Found:
@@ -122,74 +101,73 @@ def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[st
         return _in_mad_terms(found, source["parent_name"], elements)
     if "Slice" in kind:
         whole = _in_mad_terms(found, source["parent_name"], elements)
-        keyword, values = _slice(kind, source.get("weight", 1.0), *whole)
-        return keyword, {key: value for key, value in values.items() if MAD.is_used(keyword, key)}
-    keyword = "marker" if kind.startswith("Limit") else _AS_IN_MAD.get(kind, kind.lower())
-    if kind in _AS_IN_MAD or keyword == "marker":
-        source = _XSUITE.sift(found, name, keyword, source)
-    values = {new: source[old] for old, new in _RENAMED.items() if old in source}
-    length = values["l"] = source.get("length", 0.0)
-    if keyword in ("sbend", "rbend"):
-        angle = values["angle"] = source.get("angle") or source.get("h", 0.0) * length
-        values["l"] = length or arc_length(source.get("length_straight", 0.0), angle)
-        values["k0"] = source["k0"] if isinstance(source.get("k0"), float) else 0.0
-        gaps = values.get("hgap", 0.0), source.get("edge_exit_hgap", 0.0)
-        values["hgap"] = max(gaps)  # only its product with each fringe integral counts
-        for key, edge, gap in zip(("fint", "fintx"), ("entry", "exit"), gaps):
-            values[key] = source.get(f"edge_{edge}_fint", 0.0) * gap / (max(gaps) or 1)
-        skewed = source.get("rbend_angle_diff", 0.0) / 2
-        values["e1"], values["e2"] = values.get("e1", 0.0) - skewed, values.get("e2", 0.0) + skewed
-        values["kill_ent_fringe"] = not source.get("edge_entry_active", 1)
-        values["kill_exi_fringe"] = not source.get("edge_exit_active", 1)
-    elif keyword == "multipole":
-        values |= {
-            "angle": source.get("hxl", 0.0),
-            "lrad": length,
-            "l": length * source.get("isthick", 0),
-        }
-    elif keyword == "dipedge":
-        values["h"] = source.get("k", source.get("h", 0.0))
-    elif keyword == "srotation":
-        values["angle"] = math.radians(source.get("angle", 0.0)) + values.pop("tilt", 0.0)
-    elif keyword == "rfcavity":
-        turns = source.get("lag", 0.0) / 360 + source.get("phase", 0.0) / (2 * math.pi)
-        values |= {"volt": source.get("voltage", 0.0) / 1e6, "lag": turns}
-    elif keyword == "matrix":
-        rows = source.get("m1") or source.get("R") or ()
-        values |= {f"rm{i}{j}": r for i, row in enumerate(rows, 1) for j, r in enumerate(row, 1)}
+        return _slice(kind, source.get("weight", 1.0), *whole)
+    own = Attributes(source)
+    keyword = "marker" if kind.startswith("Limit") else _AS_IN_MAD.get(kind)
+    if keyword is None:
+        return kind.lower(), {"l": own["length"]}
+    values = _values(keyword, own)
+    own.note_unread(found, name, harmless_in(_HARMLESS, keyword))
     return keyword, values
+
+
+def _values(keyword: str, own: Attributes) -> Values:
+    values = {key: own[key] for key in _SAME_NAMES if key in own.given}
+    values |= {"l": own["length"], "tilt": own["rot_s_rad"]}
+    if keyword in ("sbend", "rbend"):
+        values |= _bend(own)
+    elif keyword == "multipole":
+        values |= {"angle": own["hxl"], "lrad": own["length"], "l": own["length"] * own["isthick"]}
+    elif keyword == "dipedge":
+        values["h"] = own.get("k", own["h"])
+    elif keyword == "srotation":
+        values["angle"] = math.radians(own["angle"]) + values.pop("tilt")
+    elif keyword == "rfcavity":
+        turns = own["lag"] / 360 + own["phase"] / (2 * math.pi)
+        values |= {"volt": own["voltage"] / 1e6, "lag": turns}
+    elif keyword == "matrix":
+        rows = own["m1"] or own["R"] or ()
+        values |= {f"rm{i}{j}": r for i, row in enumerate(rows, 1) for j, r in enumerate(row, 1)}
+    return values
+
+
+def _bend(own: Attributes) -> Values:
+    curvature, chord, skew = own["h"], own["length_straight"], own["rbend_angle_diff"] / 2
+    angle = own["angle"] or curvature * own["length"]
+    return {
+        "angle": angle,
+        "l": own["length"] or arc_length(chord, angle),
+        "k0": own["k0"] if isinstance(own["k0"], float) else 0.0,
+        "e1": own["edge_entry_angle"] - skew,
+        "e2": own["edge_exit_angle"] + skew,
+        "hgap": 1.0,  # only its product with each fringe integral counts
+        "fint": own["edge_entry_fint"] * own["edge_entry_hgap"],
+        "fintx": own["edge_exit_fint"] * own["edge_exit_hgap"],
+        "kill_ent_fringe": not own.get("edge_entry_active", 1),
+        "kill_exi_fringe": not own.get("edge_exit_active", 1),
+    }
 
 
 def _slice(kind: str, weight: float, keyword: str, whole: Values) -> tuple[str, Values]:
     """Return a slice of an element: one of its faces, or the share `weight` of its length."""
     length, angle = whole["l"], whole.get("angle", 0.0)
     if end := re.search(r"(Entry|Exit)$", kind):
-        first = end[1] == "Entry"
-        if not (angle and length) or whole.get("kill_ent_fringe" if first else "kill_exi_fringe"):
+        side = whole if end[1] == "Entry" else reflected(whole)
+        if not (angle and length) or side.get("kill_ent_fringe"):
             return "marker", {}
-        face = whole.get("e1" if first else "e2", 0.0) + angle / 2 * (keyword == "rbend")
-        fint = whole.get("fint" if first else "fintx", 0.0)
-        return "dipedge", {**whole, "l": 0.0, "h": angle / length, "e1": face, "fint": fint}
+        face = side.get("e1", 0.0) + (angle / 2 if keyword == "rbend" else 0.0)
+        edge = {key: side.get(key, 0.0) for key in ("hgap", "fint", "tilt")}
+        return "dipedge", edge | {"h": angle / length, "e1": face}
     if kind.startswith("Drift"):
         return "drift", {"l": length * weight}
-    scaled = {key: [k * weight for k in whole.get(key, ())] for key in ("knl", "ksl")}
-    values = {**whole, **scaled, "l": length * weight, "angle": angle * weight}
-    values |= {
-        "kill_ent_fringe": True,
-        "kill_exi_fringe": True,
-        "volt": whole.get("volt", 0.0) * weight,
-    }
-    if kind.startswith("Thick") or keyword not in (
-        "sbend",
-        "rbend",
-        "quadrupole",
-        "sextupole",
-        "octupole",
-    ):
-        return keyword, values | ({} if kind.startswith("Thick") else {"l": 0.0})
+    share = {key: np.multiply(whole[key], weight) for key in _ADDITIVE if key in whole}
+    values = {**whole, **share, "kill_ent_fringe": True, "kill_exi_fringe": True}
+    if kind.startswith("Thick"):
+        return keyword, values
+    if keyword not in ("sbend", "rbend", *ORDERS):
+        return keyword, values | {"l": 0.0}
+    thin = {"angle": angle * weight, "tilt": whole["tilt"], "lrad": share["l"]}
     for key, suffix in (("knl", ""), ("ksl", "s")):
-        more = [*scaled[key], 0.0, 0.0, 0.0, 0.0]
-        values[key] = [
-            k + whole.get(f"k{n}{suffix}", 0.0) * values["l"] * bool(n) for n, k in enumerate(more)
-        ]
-    return "multipole", values | {"lrad": values["l"], "l": 0.0}
+        own = [0.0, *(whole.get(f"k{order}{suffix}", 0.0) * share["l"] for order in (1, 2, 3))]
+        thin[key] = [sum(terms) for terms in zip_longest(own, share.get(key, ()), fillvalue=0.0)]
+    return "multipole", thin
