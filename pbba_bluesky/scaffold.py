@@ -12,7 +12,7 @@ import numpy as np
 from .exceptions import InputError, listing, number_of
 from .machines.assumed_scales import mark_assumed
 from .machines.channels import CORRECTOR_ROLES, Channel, read_channels
-from .machines.description import Beam, Machine
+from .machines.description import Machine
 from .machines.guesses import guess_patterns
 from .machines.importers import Configuration, configuration_in
 from .machines.importers.configuration import Model, imported_channels
@@ -24,6 +24,7 @@ from .machines.readers.formats import TABLE
 from .machines.readers.found import Found
 from .machines.readers.isolation import damage_reported
 from .machines.roles import assign_channels
+from .machines.sections import Beam
 from .machines.writer import channel_rows, machine_file_text, write_channel_rows
 from .optics.linear import optics_of
 from .optics.stability import check_optics

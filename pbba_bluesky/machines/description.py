@@ -31,113 +31,7 @@ from .channels import (
 from .excitation import Conversion
 from .lattice import ORDERS, Element, Lattice
 from .movers import kick_per_shift
-
-
-@dataclass(frozen=True)
-class Limits:
-    max_modulation: float = 0.04
-    max_sextupole_modulation: float = 0.3
-    max_tune_shift: float = 0.04
-    max_orbit_change_mm: float = 3.0
-    max_kick_change_mrad: float = 5.0
-    max_pair_distance_m: float = 0.5
-    max_modulation_rate: float = 0.02
-    max_energy_change: float = 0.003
-    max_shunts_on: int | None = None
-    max_mover_travel_mm: float = 1.0
-
-
-@dataclass(frozen=True)
-class Timing:
-    quadrupole_settle_s: float = 6.0
-    corrector_settle_s: float = 4.0
-    orbit_read_s: float = 1.0
-    move_timeout_s: float = 30.0
-    relay_settle_s: float = 0.5
-
-
-@dataclass(frozen=True)
-class Moves:
-    ramp_steps: int = 1
-    ramp_pause_s: float = 0.2
-    precycles: int = 0
-    approach: str = "any"
-    overshoot: float = 0.005
-    mover_overshoot_um: float = 10.0
-
-    @property
-    def signed_overshoot(self) -> float:
-        """The share of its strength by which a magnet may pass its target, with the side."""
-        return {"any": 0, "below": -1, "above": 1}[self.approach] * self.overshoot
-
-
-@dataclass(frozen=True)
-class Beam:
-    current_pv: str = ""
-    min_current: float = 0.0
-    must_be_zero_pvs: tuple[str, ...] = ()
-    max_wait_s: float = 600.0
-    must_be: tuple[tuple[str, float | str], ...] = ()
-    tune_pvs: tuple[str, ...] = ()
-
-    @property
-    def conditions(self) -> tuple[tuple[str, float | str], ...]:
-        """Each PV that must have a value, with that value."""
-        return (*((pv, 0.0) for pv in self.must_be_zero_pvs), *self.must_be)
-
-
-@dataclass(frozen=True)
-class OrbitCorrection:
-    """How the lab corrects its orbit. At most one of the two is given."""
-
-    kick_penalty_m_per_rad: float | None = None
-    singular_values: tuple[int, ...] = ()  # how many are kept, in x and in y
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "singular_values", tuple(self.singular_values))
-
-    @property
-    def is_regularised(self) -> bool:
-        return bool(self.kick_penalty_m_per_rad or self.singular_values)
-
-    def __str__(self) -> str:
-        if self.singular_values:
-            return "{} (x) and {} (y) singular values".format(*self.singular_values)
-        penalty = self.kick_penalty_m_per_rad
-        return f"a kick penalty of {penalty:g} m/rad" if penalty else "no kick penalty"
-
-
-@dataclass(frozen=True)
-class Feedback:
-    """What holds in user operation, with the orbit feedback on."""
-
-    must_be: tuple[tuple[str, float | str], ...] = ()
-    settle_s: float = 4.0
-    max_modulation: float = 0.005
-    max_tune_shift: float = 0.003
-    max_orbit_change_um: float = 100.0
-
-
-@dataclass(frozen=True)
-class EnergyScan:
-    """The energies at which a line's trajectory is measured, beside its own."""
-
-    energies_gev: tuple[float, ...] = ()
-    settle_s: float = 60.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "energies_gev", tuple(self.energies_gev))
-
-
-SECTIONS: dict[str, Any] = {
-    "limits": Limits,
-    "timing": Timing,
-    "moves": Moves,
-    "beam": Beam,
-    "orbit_correction": OrbitCorrection,
-    "feedback": Feedback,
-    "energy_scan": EnergyScan,
-}
+from .sections import SECTIONS, Beam, EnergyScan, Feedback, Limits, Moves, OrbitCorrection, Timing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,15 +43,15 @@ class Machine:
     energy_gev: float
     lattice: Lattice
     channels: tuple[Channel, ...]
-    limits: Limits = Limits()
-    timing: Timing = Timing()
-    moves: Moves = Moves()
-    beam: Beam = Beam()
+    limits: Limits = field(default_factory=Limits)
+    timing: Timing = field(default_factory=Timing)
+    moves: Moves = field(default_factory=Moves)
+    beam: Beam = field(default_factory=Beam)
     unavailable: dict[str, str] = field(default_factory=dict)  # name → why
-    orbit_correction: OrbitCorrection = OrbitCorrection()
-    feedback: Feedback = Feedback()
+    orbit_correction: OrbitCorrection = field(default_factory=OrbitCorrection)
+    feedback: Feedback = field(default_factory=Feedback)
     file: str = ""  # what names it in a command: its file's path, or a built-in name
-    energy_scan: EnergyScan = EnergyScan()
+    energy_scan: EnergyScan = field(default_factory=EnergyScan)
 
     def __repr__(self) -> str:
         movers = " or movers" if self.is_mover.any() else ""
@@ -451,26 +345,19 @@ class Machine:
 
     @classmethod
     def from_json(cls, text: str) -> "Machine":
-        values = json.loads(text)
-        values["lattice"] = Lattice(
-            Element(**element | {"matrix": tuple(element.get("matrix", ()))})
-            for element in values["lattice"]
+        values = json.loads(text, object_hook=lambda item: dict(map(_as_tuples, item.items())))
+        values["lattice"] = Lattice(Element(**element) for element in values["lattice"])
+        values["channels"] = tuple(
+            Channel(**row | {"select": Select(*row["select"]) if row.get("select") else None})
+            for row in values["channels"]
         )
-        values["channels"] = tuple(map(_channel_from_json, values["channels"]))
-        for key in ("must_be_zero_pvs", "tune_pvs"):
-            values["beam"][key] = tuple(values["beam"].get(key, ()))
-        for section in (values["beam"], values.get("feedback", {})):
-            section["must_be"] = tuple(map(tuple, section.get("must_be", ())))
         sections = {name: kind(**values.get(name, {})) for name, kind in SECTIONS.items()}
         return cls(**values | sections)
 
 
-def _channel_from_json(values: dict[str, Any]) -> Channel:
-    curve, select = tuple(map(tuple, values.get("curve", ()))), values.get("select")
-    carries = tuple(values.get("carries", ()))
-    return replace(
-        Channel(**values), curve=curve, select=select and Select(*select), carries=carries
-    )
+def _as_tuples(value: Any) -> Any:
+    """Turn nested lists into tuples, which JSON does not have."""
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def _middle(rf: Channel) -> float:

@@ -10,11 +10,12 @@ from pbba_bluesky.exceptions import InputError, listing, nearest
 from . import lcls2_ltus, spear3, undulator
 from .addresses import misspelling
 from .channels import BPM_ROLES, ENERGY, MOVER_ROLES, RF, STEERER_ROLES, Channel, read_channels
-from .description import SECTIONS, EnergyScan, Machine
+from .description import Machine
 from .lattice import ORDERS, Element, Lattice, with_skew_coils
 from .readers import read_lattice
 from .readers.found import Found
 from .roles import assign_channels, planes_read
+from .sections import SECTIONS, EnergyScan
 from .settings import Settings
 
 MAX_BPMS = 5000

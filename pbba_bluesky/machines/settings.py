@@ -3,13 +3,12 @@
 import math
 import re
 import tomllib
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from pbba_bluesky.exceptions import InputError, nearest
 
-from .description import SECTIONS
+from .sections import SECTIONS, Condition, Key, keys_of
 from .text import check_encoding, decode, read_bytes
 
 # In format 1, patterns for BPMs and magnets add to those of that type. Before format 3, a magnet's
@@ -20,47 +19,19 @@ FORMAT = 4
 MAX_MACHINE_FILE_BYTES = 1_000_000
 _REQUIRED = ("name", "geometry", "energy_gev", "lattice")
 _PATTERN_KEYS = (
-    "hcorrectors",
-    "vcorrectors",
-    "bpms",
-    "hmonitors",
-    "vmonitors",
-    "quadrupoles",
-    "sextupoles",
-    "octupoles",
-    "disabled",
+    *("hcorrectors", "vcorrectors", "bpms", "hmonitors", "vmonitors"),
+    *("quadrupoles", "sextupoles", "octupoles", "disabled"),
 )
-# A value for each key, which shows the key's type. The top level is the section "".
-_SCHEMA: dict[str, dict[str, Any]] = {
-    "": dict.fromkeys(("name", "geometry", "lattice", "channels", "sequence"), "")
-    | {"energy_gev": 0.0, "format": FORMAT},
-    "elements": dict.fromkeys(_PATTERN_KEYS, ()),
-    **{name: asdict(kind()) for name, kind in SECTIONS.items()},
-}
-_CHOICES = {"geometry": ("ring", "line"), "approach": ("any", "below", "above")}
-_MAY_BE_ZERO = (
-    "quadrupole_settle_s",
-    "corrector_settle_s",
-    "relay_settle_s",
-    "settle_s",
-    "ramp_pause_s",
-    "precycles",
-    "mover_overshoot_um",
-    "min_current",
-    "max_wait_s",
-    "kick_penalty_m_per_rad",
-)
-_MOST = {
-    "format": FORMAT,
-    "max_modulation": 0.5,
-    "max_sextupole_modulation": 1.0,
-    "max_modulation_rate": 1.0,
-    "max_tune_shift": 0.5,
-    "max_energy_change": 0.05,
-    "kick_penalty_m_per_rad": 1000,
-    "overshoot": 0.1,
-    "ramp_steps": 1000,
-    "precycles": 100,
+# The keys of each section. The top level is the section "".
+_SCHEMA: dict[str, dict[str, Key]] = {
+    "": {
+        **dict.fromkeys(("name", "lattice", "channels", "sequence"), Key("")),
+        "geometry": Key("", choices=("ring", "line")),
+        "energy_gev": Key(1.0),
+        "format": Key(FORMAT, most=FORMAT),
+    },
+    "elements": dict.fromkeys(_PATTERN_KEYS, Key(())),
+    **{name: keys_of(section) for name, section in SECTIONS.items()},
 }
 
 
@@ -121,31 +92,27 @@ class Settings:
             raise self.error(spelled, f"key {spelled!r} is unknown here.{hint}")
         if key in self.values[section]:
             raise self.error(spelled, f"{key} is a duplicate. Remove one.")
-        example = _SCHEMA[section][key]
-        if key == "must_be":
-            value = self._conditions(value)
-        elif key == "singular_values":
-            if not (isinstance(value, list) and len(value) == 2):
-                raise self.error(key, f"{key} is {value!r}. Give two counts, as in [40, 36].")
-            value = tuple(self._number(key, count, int) for count in value)
-        elif key == "energies_gev":
-            items = value if isinstance(value, list) else [value]
-            value = tuple(self._number(key, energy, float) for energy in items)
-        elif isinstance(example, tuple):
-            items = value if isinstance(value, list) else [value]
-            value = tuple(self._text(key, item) for item in items)
-        elif isinstance(example, str):
-            value = self._text(key, value)
-        else:
-            is_count = isinstance(example, int) or key == "max_shunts_on"
-            value = self._number(key, value, int if is_count else float)
-        self.values[section][key] = value
+        if key == "singular_values" and not (isinstance(value, list) and len(value) == 2):
+            raise self.error(key, f"{key} is {value!r}. Give two counts, as in [40, 36].")
+        self.values[section][key] = self._checked(key, value, _SCHEMA[section][key])
 
-    def _conditions(self, given: Any) -> tuple[tuple[str, float | str], ...]:
+    def _checked(self, key: str, value: Any, rules: Key) -> Any:
+        """Return a value as the type of its key's example. One item may stand for a list."""
+        if key == "must_be":
+            return self._conditions(value)
+        if isinstance(rules.example, tuple):
+            of_item = rules._replace(example=rules.example[0] if rules.example else "")
+            items = value if isinstance(value, list) else [value]
+            return tuple(self._checked(key, item, of_item) for item in items)
+        if isinstance(rules.example, str):
+            return self._text(key, value, rules.choices)
+        return self._number(key, value, rules)
+
+    def _conditions(self, given: Any) -> tuple[Condition, ...]:
         example = 'as in must_be = { "SR:FOFB:STATE" = "Off", "SR:PERMIT" = 1 }'
         if not isinstance(given, dict):
             raise self.error("must_be", f"must_be is {given!r}. Give PVs and values, {example}.")
-        conditions: list[tuple[str, float | str]] = []
+        conditions: list[Condition] = []
         for pv, value in given.items():
             if isinstance(value, int | float) and abs(value) < math.inf:
                 conditions.append((self._text("must_be", pv), float(value)))
@@ -155,24 +122,25 @@ class Settings:
                 raise self.error("must_be", f"{pv} needs one number or text, {example}.")
         return tuple(conditions)
 
-    def _text(self, key: str, value: Any) -> str:
+    def _text(self, key: str, value: Any, choices: tuple[str, ...] = ()) -> str:
         if not isinstance(value, str) or not (value.strip() or key == "current_pv"):
             raise self.error(key, f"{key} is {value!r}. Give a text in quotes.")
         check_encoding(self.where(key), value)
-        if key not in _CHOICES:
+        if not choices:
             return value.strip()
-        if value.strip().lower() not in _CHOICES[key]:
-            raise self.error(key, f"{key} is {value!r}. Use {' or '.join(_CHOICES[key])}.")
+        if value.strip().lower() not in choices:
+            raise self.error(key, f"{key} is {value!r}. Use {' or '.join(choices)}.")
         return value.strip().lower()
 
-    def _number(self, key: str, value: Any, kind: type) -> Any:
+    def _number(self, key: str, value: Any, rules: Key) -> Any:
+        kind = type(rules.example)
         if type(value) not in (int, kind) or not abs(value) < math.inf:
             whole = "whole" if kind is int else "finite"
             raise self.error(key, f"{key} is {value!r}. Give a {whole} number, without quotes.")
-        if value < 0 or (value == 0 and key not in _MAY_BE_ZERO):
+        if value < 0 or (value == 0 and not rules.may_be_zero):
             raise self.error(key, f"{key} is {value}. Give a positive number.")
-        if value > _MOST.get(key, 1e9):
+        if value > rules.most:
             is_relative = "modulation" in key or key == "max_energy_change"
-            share = " It is a relative change: 0.04 means 4 %." * is_relative
-            raise self.error(key, f"{key} is {value}; the most is {_MOST.get(key, 1e9):g}.{share}")
+            share = " It is a relative change: 0.04 means 4 %." if is_relative else ""
+            raise self.error(key, f"{key} is {value}; the most is {rules.most:g}.{share}")
         return kind(value)

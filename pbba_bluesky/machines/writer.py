@@ -4,62 +4,16 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from .channels import HEADER, OCCASIONAL_COLUMNS, Channel
-from .description import SECTIONS, Machine
+from .description import Machine
 from .excitation import Curve
 from .lattice import COLUMNS, Element
+from .sections import SECTIONS, keys_of
 from .settings import FORMAT
 from .tables import write_table
-
-_COMMENTS = {
-    "max_modulation": "relative change of a quadrupole's strength, to either side",
-    "max_sextupole_modulation": "likewise for sextupoles and octupoles",
-    "max_tune_shift": "from modulation and steering together",
-    "max_orbit_change_mm": "at any BPM, from the starting orbit",
-    "max_kick_change_mrad": "of any corrector, from its starting setpoint",
-    "max_pair_distance_m": "from a magnet's end to its BPM",
-    "max_modulation_rate": "relative change per second, for --method harmonic",
-    "max_energy_change": "relative; from horizontal steering and the RF",
-    "max_shunts_on": "at one time; by default, as many as the tunes allow",
-    "max_mover_travel_mm": "of any mover, from its starting setpoint",
-    "mover_overshoot_um": "movers end each move upwards, from this far; more than their backlash",
-    "relay_settle_s": "after a relay has switched, the wait before its supply is used",
-    "tune_pvs": "the measured x and y tunes, to check max_tune_shift on too",
-    "must_be": 'likewise for other values, as in { "SR:FOFB:STATE" = "Off" }',
-    "quadrupole_settle_s": "after a write, the least wait before the orbit counts",
-    "corrector_settle_s": "likewise for correctors",
-    "orbit_read_s": "BPMs run free and update this often",
-    "move_timeout_s": "a supply that takes longer has failed",
-    "ramp_steps": "make every move in this many steps",
-    "ramp_pause_s": "between those steps",
-    "precycles": "run every modulation this often before measuring",
-    "approach": 'or "below" or "above": the side from which magnets reach a strength',
-    "overshoot": "relative change by which they first pass it, to come from that side",
-    "current_pv": "measuring waits while this is below min_current",
-    "min_current": "in the unit of current_pv",
-    "must_be_zero_pvs": "orbit feedback, injection, interlocks",
-    "max_wait_s": "for the beam to come back",
-    "kick_penalty_m_per_rad": "by default 1, or 0 if the correctors reach every centre",
-    "singular_values": "or how many your orbit correction keeps, in x and in y",
-    "feedback.must_be": 'that the feedback is on, as in { "SR:FOFB:STATE" = 1 }',
-    "feedback.max_modulation": "for --method feedback, in user operation",
-    "feedback.max_tune_shift": "likewise",
-    "energies_gev": "for --method energy, on a line",
-    "energy_scan.settle_s": "after a write to the energy channel",
-    "settle_s": "for the feedback to put the orbit back",
-    "max_orbit_change_um": "the run stops if the orbit moves further",
-}
-# Of keys without defaults.
-_EXAMPLES = {
-    "kick_penalty_m_per_rad": 1.0,
-    "singular_values": [40, 40],
-    "max_shunts_on": 4,
-    "energies_gev": [4.5, 7.0, 9.25],
-}
 
 
 def machine_file_text(
@@ -95,11 +49,12 @@ def machine_file_text(
     ]
     for section in (name for name in SECTIONS if name != "energy_scan" or not machine.is_ring):
         lines += ["", f"[{section}]"]
-        for key, value in asdict(getattr(machine, section)).items():
-            if key in _EXAMPLES and value in (None, ()):
-                lines.append("# " + line(key, _EXAMPLES[key], _COMMENTS[key]))
+        for name, key in keys_of(SECTIONS[section]).items():
+            value = getattr(getattr(machine, section), name)
+            if key.example and value in (None, ()):
+                lines.append("# " + line(name, key.example, key.meaning))
             else:
-                lines.append(line(key, value, _COMMENTS.get(f"{section}.{key}", _COMMENTS[key])))
+                lines.append(line(name, value, key.meaning))
     return "\n".join(lines) + "\n"
 
 
