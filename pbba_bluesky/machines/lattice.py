@@ -136,13 +136,13 @@ class Lattice:
         return found
 
 
-def with_skew_coils(lattice: Lattice, hosts: Collection[str]) -> Lattice:
-    """A magnet that has a skew coil with a supply of its own is followed by `skew:NAME`."""
+def with_inserts(lattice: Lattice, hosts: Collection[str], prefix: str, kind: str) -> Lattice:
+    """Put an element of this kind inside each of the `hosts`, named as the host with a prefix."""
     elements = []
     for element in lattice.elements:
         elements.append(element)
         if element.name in hosts:
-            elements.append(Element(f"skew:{element.name}", "skew_quadrupole", inside=True))
+            elements.append(Element(prefix + element.name, kind, inside=True))
     return Lattice(elements)
 
 

@@ -11,7 +11,7 @@ from . import lcls2_ltus, spear3, undulator
 from .addresses import misspelling
 from .channels import BPM_ROLES, ENERGY, MOVER_ROLES, RF, STEERER_ROLES, Channel, read_channels
 from .description import Machine
-from .lattice import ORDERS, Element, Lattice, with_skew_coils
+from .lattice import ORDERS, Element, Lattice, with_inserts
 from .readers import read_lattice
 from .readers.found import Found
 from .roles import assign_channels, planes_read
@@ -74,7 +74,7 @@ def with_lattice(machine: Machine, path: Path) -> Machine:
         dict.fromkeys(channel.element for channel in machine.channels if channel.role != ENERGY)
     )
     coils = {name.removeprefix("skew:") for name in used if name not in lattice.index}
-    lattice = with_rf(with_skew_coils(lattice, coils), machine.channels)[0]
+    lattice = with_rf(with_inserts(lattice, coils, "skew:", "skew_quadrupole"), machine.channels)[0]
     if missing := [name for name in used if name not in lattice.index]:
         raise InputError(
             f"{path} lacks {listing(missing, 4)}. The lattice must name the BPMs, magnets and "
@@ -95,10 +95,7 @@ def separate_skew_coils(
                 "Keep the row of the coil to align on."
             )
     coils = [c for c in listed if c.role == "skew_quadrupole" and c.element in roles]
-    if not coils:
-        return lattice, list(listed)
-    renamed = {c: replace(c, element=f"skew:{c.element}") for c in coils}
-    return with_skew_coils(lattice, {c.element for c in coils}), [renamed.get(c, c) for c in listed]
+    return _as_inserts(lattice, listed, coils, "skew:", "skew_quadrupole")
 
 
 def separate_movers(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattice, list[Channel]]:
@@ -107,19 +104,17 @@ def separate_movers(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattic
     hosts = {
         name for name, _ in rows for both in STEERER_ROLES if {(name, r) for r in both} <= rows
     }
-    if not hosts:
-        return lattice, list(listed)
-    elements = []
-    for element in lattice.elements:
-        elements.append(element)
-        if element.name in hosts:
-            elements.append(Element(f"mover:{element.name}", "marker", inside=True))
-    return Lattice(elements), [
-        replace(c, element=f"mover:{c.element}")
-        if c.role in MOVER_ROLES and c.element in hosts
-        else c
-        for c in listed
-    ]
+    movers = [c for c in listed if c.role in MOVER_ROLES and c.element in hosts]
+    return _as_inserts(lattice, listed, movers, "mover:", "marker")
+
+
+def _as_inserts(
+    lattice: Lattice, listed: Sequence[Channel], chosen: Sequence[Channel], prefix: str, kind: str
+) -> tuple[Lattice, list[Channel]]:
+    """Move the `chosen` channels to new elements, which are inside their present ones."""
+    renamed = {c: replace(c, element=prefix + c.element) for c in chosen}
+    lattice = with_inserts(lattice, {c.element for c in chosen}, prefix, kind)
+    return lattice, [renamed.get(c, c) for c in listed]
 
 
 def with_rf(lattice: Lattice, listed: Sequence[Channel]) -> tuple[Lattice, list[Channel]]:
