@@ -9,7 +9,7 @@ from typing import Any
 from pbba_bluesky.exceptions import InputError, nearest
 
 from .sections import SECTIONS, Condition, Key, keys_of
-from .text import check_encoding, decode, read_bytes
+from .text import check_encoding, read_bytes, read_source
 
 # In format 1, patterns for BPMs and magnets add to those of that type. Before format 3, a magnet's
 # halves around a thin magnet are not joined, and a tilted quadrupole is not typed as a skew one.
@@ -40,8 +40,7 @@ class Settings:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        text = decode(path, read_bytes(path, MAX_MACHINE_FILE_BYTES))
-        text = text.replace("\u00a0", " ")
+        text = read_source(path, read_bytes(path, MAX_MACHINE_FILE_BYTES))
         self._lines, self._from_line = text.split("\n"), 1
         try:
             content = tomllib.loads(text)

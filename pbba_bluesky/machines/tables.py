@@ -202,7 +202,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
 
     def cell(value: object) -> object:
         if isinstance(value, str) and value.startswith(_FORMULA_START):
-            return "'" + value
+            return value if _NUMBER.fullmatch(value) else "'" + value
         return "" if isinstance(value, float) and math.isnan(value) else value
 
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -47,6 +47,15 @@ def decode(path: Path, content: bytes) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_source(path: Path, content: bytes | None = None) -> str:
+    """Return the text of a script or configuration, from the file or from its `content`.
+
+    No-break spaces become plain ones, since text that is pasted from a page is full of them.
+    """
+    text = decode(path, read_bytes(path) if content is None else content)
+    return text.replace("\u00a0", " ").replace("\u202f", " ")
+
+
 def check_encoding(where: str, value: str) -> None:
     """Raise an `InputError` if a value that is to be used has letters of a code page."""
     if _UNKNOWN in value:

@@ -11,7 +11,7 @@ from typing import Any
 
 from pbba_bluesky.exceptions import InputError, missing_extra
 
-from ..text import decode, read_bytes
+from ..text import read_source
 
 _REFERENCE = re.compile(r"\$\{(\w+):([^}]*)\}")
 _SUFFIXES = (".yaml", ".yml", ".json")
@@ -31,10 +31,9 @@ class IncludingFile:
         self._files += 1
         if self._files > _MOST_FILES:
             raise InputError(f"{self._path} includes files without end. Check its includes.")
-        text = decode(path, read_bytes(path))
-        content = _from_json(path, text) if text.lstrip().startswith(("{", "[")) else None
+        parse = _from_json if path.suffix.lower() == ".json" else _from_yaml
         try:
-            return self._expanded(_from_yaml(path, text) if content is None else content, set())
+            return self._expanded(parse(path, read_source(path)), set())
         except RecursionError:
             raise InputError(f"{path} includes itself. Check its includes.") from None
 
@@ -73,9 +72,7 @@ def _from_json(path: Path, text: str) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:
-        if path.suffix.lower() == ".json":
-            raise InputError(f"{path} cannot be read as JSON: {error}.") from None
-        return None
+        raise InputError(f"{path} cannot be read as JSON: {error}.") from None
 
 
 def _from_yaml(path: Path, text: str) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pbba_bluesky.arrays import Array
 
-from ..text import decode, read_bytes
+from ..text import read_source
 from .pyaml_files import type_of
 
 _WIDE = np.array([-1e6, 1e6])  # settings between which a straight line is given
@@ -84,5 +84,5 @@ def _numbers(table: dict[str, Any], folder: Path) -> Array:
     if "mat" in table:
         return np.array(table["mat"], float)
     path = folder / table["file"]
-    lines = [line for line in decode(path, read_bytes(path)).splitlines() if line.strip()]
+    lines = [line for line in read_source(path).splitlines() if line.strip()]
     return np.loadtxt(lines, delimiter=",", ndmin=2)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pbba_bluesky.exceptions import InputError
 
-from ..text import MAX_FILE_BYTES, decode, read_bytes
+from ..text import MAX_FILE_BYTES, read_bytes, read_source
 from .at_files import read_at
 from .cross_check import add_program_tunes
 from .element_table import read_element_table
@@ -14,6 +14,7 @@ from .isolation import damage_reported, in_own_process
 from .text_files import read_text
 
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
+_BLANK = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # white space and byte order marks, in any encoding
 
 
 def read_lattice(
@@ -24,13 +25,15 @@ def read_lattice(
     With `verify`, the format's own program also works out the tunes, if it is at hand.
     """
     content, suffix = read_bytes(path), path.suffix.lower()
+    if not content.strip(_BLANK):
+        raise InputError(f"{path} is empty. Save the lattice again, or give another file.")
     if suffix == ".xlsx" or content.startswith(_ZIP):
         return read_element_table(path)
     if suffix == ".mat" or content.startswith(b"MATLAB"):
         return in_own_process(read_at, path, None, energy_gev, sequence, verify)
     if suffix in (".csv", ".tsv") and b"\n$" not in content:
         return read_element_table(path)
-    text = decode(path, _unpacked(path) if content.startswith(_GZIP) else content)
+    text = read_source(path, _unpacked(path) if content.startswith(_GZIP) else content)
     found = in_own_process(read_text, path, text, energy_gev, sequence, verify)
     if verify and found.closes and (energy := energy_gev or found.energy_gev):
         add_program_tunes(found, text, energy)

@@ -95,6 +95,8 @@ def _text_loader(path: Path, text: str) -> Callable[..., Any]:
     suffix = ".json" if '"atjson"' in text else ".repr" if is_repr else ".m"
     loadable = Path("lattice" + suffix)
     text = "\n".join(line for line in text.split("\n") if line.strip())  # pyAT evaluates each line
+    if is_repr and not text.lstrip().startswith("{"):
+        text = "{}\n" + text  # pyAT takes the first line for the lattice's parameters
     loadable.write_text(_element_list(path, text) if suffix == ".m" else text, "utf-8")
     return partial(at.load_lattice, loadable)
 

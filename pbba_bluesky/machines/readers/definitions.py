@@ -9,7 +9,7 @@ from typing import Any
 
 from pbba_bluesky.exceptions import InputError, nearest
 
-from ..text import decode, read_bytes
+from ..text import read_source
 from .beam_lines import chosen_line, expand_line
 from .expressions import split_list
 from .found import Found
@@ -49,7 +49,7 @@ class Definitions:
         name = name.strip().strip("\"'")
         paths = [caller.parent / name, self.found.path.parent / name]
         path = next((path for path in paths if path.is_file()), paths[0])
-        return path, decode(path, read_bytes(path))
+        return path, read_source(path)
 
     def build(self, sequence: str | None, translate: Translation, swaps_faces: bool) -> Found:
         """Expand the chosen line. Programs differ in whether a reflection swaps a bend's faces."""

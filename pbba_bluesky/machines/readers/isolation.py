@@ -27,7 +27,7 @@ _CHILD_CODE = f"from {__name__} import run_request; run_request()"
 
 def in_own_process(reader: Callable[..., Any], path: Path, *arguments: Any) -> Any:
     """Call a reader in an empty scratch folder, with limits on its time and memory."""
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
+    with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+b") as log:
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         environment["PYTHONPATH"] = os.pathsep.join(
             os.path.abspath(entry) for entry in sys.path if entry

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pbba_bluesky.exceptions import InputError, listing
 
-from ..text import decode, read_bytes
+from ..text import read_source
 from .scratch import mirror_file
 
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(?:!|//)[^\n]*|/\*.*?(?:\*/|\Z)""", re.S)
@@ -47,7 +47,6 @@ class ScriptCopy:
     def _copy(self, source: Path, text: str, place: Path) -> Path:
         """Mirror a script as `place`, with its inputs and room for its outputs. Return the copy."""
         self._copied.add(place)
-        text = text.replace("\u00a0", " ")
         code = _COMMENT.sub(lambda match: match[1] or " ", text)
         for match in _FILE_NAME.finditer(code):
             name = match["name"].strip("\"'")
@@ -65,7 +64,7 @@ class ScriptCopy:
 
     def _copy_input(self, source: Path, place: Path) -> None:
         try:
-            text = decode(source, read_bytes(source))
+            text = read_source(source)
         except InputError:  # MAD-X reports the file if it comes to need it
             return
         self._copy(source, text, place)
