@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import lab_files
 import numpy as np
 import pytest
+from quick_readers import forked_readers  # noqa: F401
 from support import assert_accurate, run, run_pbba_in_this_process, shared, simulated
 
 from pbba_bluesky import load_machine, plan_alignment
@@ -85,7 +86,7 @@ devices:
     assert Conversion([channel]).to_si([100]) == pytest.approx(2 * 1.5 / 3.33564 / 0.3, rel=1e-5)
 
 
-def test_patterns_fill_a_whole_table(pbba, ring):
+def test_patterns_fill_a_whole_table(pbba, ring, tmp_path):
     fills = [
         ["quadrupole", "setpoint_pv={element}:SP", "scale=1", "low=-2", "high=2"],
         ["?corrector", "setpoint_pv=SR{Cor:{HV}{number:02}}I", "scale=1e-4", "low=-20", "high=20"],
@@ -95,6 +96,7 @@ def test_patterns_fill_a_whole_table(pbba, ring):
     assert "Needed" not in pbba("init", "lattice.csv", "--energy-gev", 1, *options)[1]
     machine = load_machine("machine.toml").wired()
     assert {"QD2:SP", "SR{Cor:V03}I", "ORBIT:Y[11]"} <= set(machine.pvs)
+    assert "QD2,quadrupole,QD2:SP,,,1,-2,2," in (tmp_path / "channels.csv").read_text()
     assert np.sum(plan_alignment(machine).paired) == 12
     status, output = pbba(
         "init",

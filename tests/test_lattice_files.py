@@ -8,6 +8,7 @@ import at
 import lattice_files
 import numpy as np
 import pytest
+from quick_readers import forked_readers  # noqa: F401
 from support import assert_accurate, run, run_pbba_in_this_process, shared, simulated
 
 from pbba_bluesky import load_machine, plan_alignment

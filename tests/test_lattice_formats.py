@@ -9,6 +9,7 @@ from importlib.util import find_spec
 import at
 import numpy as np
 import pytest
+from quick_readers import forked_readers  # noqa: F401
 from support import HEAD, assert_accurate, run, simulated
 
 from pbba_bluesky import InputError, load_machine
@@ -226,6 +227,34 @@ def test_repr_file_with_numpy_scalars_and_blank_lines(tmp_path):
     assert (corrector.kind, corrector.length) == ("corrector", 0.1)
 
 
+def test_repr_file_without_its_line_of_parameters(tmp_path):
+    (tmp_path / "ring.repr").write_text("Drift('D', 1.5)\n")
+    assert [e.length for e in read_lattice(tmp_path / "ring.repr").elements] == [1.5]
+
+
+@pytest.mark.parametrize("suffix", [".repr", ".m", ".mat", ".json", ".madx", ".csv"])
+@pytest.mark.parametrize("content", [b"", " \r\n".encode("utf-8-sig"), "\n".encode("utf-16")])
+def test_empty_file_is_called_empty(tmp_path, suffix, content):
+    (path := tmp_path / f"ring{suffix}").write_bytes(content)
+    with pytest.raises(InputError, match=f"ring{suffix} is empty"):
+        read_lattice(path)
+
+
+TWISS_TABLE = (
+    '@ LENGTH %le 2\n* NAME KEYWORD S L K1L\n$ %s %s %le %le %le\nQ QUADRUPOLE 1 1 0.1'
+)
+
+
+@pytest.mark.parametrize("name", [*SAME_RING, "ring.tfs", "ring.madx"])
+def test_no_break_spaces_are_spaces(tmp_path, name):
+    text = (SAME_RING | {"ring.tfs": TWISS_TABLE, "ring.madx": PARTS + CELLS})[name]
+    (path := tmp_path / name).write_text(text)
+    expected = read_lattice(path).elements
+    path.write_text(text.replace(" ", "\u00a0"), "utf-8")
+    assert read_lattice(path).elements == expected != []
+
+
+@pytest.mark.fresh_readers
 def test_repr_file_runs_no_code(pbba, tmp_path):
     made = tmp_path / "made"
     (tmp_path / "ring.repr").write_text(f"{{}}\nDrift('D', open({str(made)!r}, 'w').write('x'))\n")
@@ -234,6 +263,7 @@ def test_repr_file_runs_no_code(pbba, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="MAD-X loops differently there")
+@pytest.mark.fresh_readers
 def test_reader_that_hangs_is_ended(tmp_path, monkeypatch):
     monkeypatch.setattr(isolation, "MOST_SECONDS", 2)
     (tmp_path / "ring.madx").write_text(PARTS + CELLS + "while (1 > 0) { a = 1; };")

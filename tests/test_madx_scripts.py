@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from quick_readers import forked_readers  # noqa: F401
 
 from pbba_bluesky import InputError
 from pbba_bluesky.machines.readers import madx, read_lattice
@@ -83,6 +84,7 @@ def test_strengths_from_a_table(landlock, tmp_path):
     assert found.elements[0].k1 == 1.25
 
 
+@pytest.mark.fresh_readers
 def test_script_runs_no_command_and_changes_no_file(landlock, tmp_path):
     (kept := tmp_path / "kept").write_text("as it was")
     made = tmp_path / "made"
@@ -108,6 +110,7 @@ def test_magnets_stay_whole_and_the_omission_is_named(landlock, tmp_path):
     assert not found.tunes_program
 
 
+@pytest.mark.fresh_readers
 def test_missing_file_is_refused_with_the_warnings_before_it(tmp_path):
     with pytest.raises(InputError, match=r"cannot open input file: absent.str.*unknown: qq"):
         read(tmp_path, 'qq, k1=1; option, -warn; call, file="absent.str";')

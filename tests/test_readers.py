@@ -8,6 +8,7 @@ import pytest
 from drawn_lattices import ENERGY_GEV, WRITERS, half_cells, whole
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from quick_readers import forked_readers  # noqa: F401
 from support import ROOT
 
 from pbba_bluesky import InputError, load_machine
@@ -63,6 +64,7 @@ def test_damaged_file_is_read_or_refused_by_name(tmp_path, name, half, random):
         assert np.isfinite(lattice.column("length")).all()
 
 
+@pytest.mark.fresh_readers
 def test_endless_reading_is_ended(tmp_path, monkeypatch):
     monkeypatch.setattr(isolation, "MOST_SECONDS", 0.01)
     (path := tmp_path / "ring.lte").write_text("D: DRIF, L=1\nRING: LINE=(D)")
