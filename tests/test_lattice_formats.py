@@ -240,9 +240,7 @@ def test_empty_file_is_called_empty(tmp_path, suffix, content):
         read_lattice(path)
 
 
-TWISS_TABLE = (
-    '@ LENGTH %le 2\n* NAME KEYWORD S L K1L\n$ %s %s %le %le %le\nQ QUADRUPOLE 1 1 0.1'
-)
+TWISS_TABLE = "@ LENGTH %le 2\n* NAME KEYWORD S L K1L\n$ %s %s %le %le %le\nQ QUADRUPOLE 1 1 0.1"
 
 
 @pytest.mark.parametrize("name", [*SAME_RING, "ring.tfs", "ring.madx"])

@@ -272,3 +272,14 @@ def test_xsuite_particles_compression_and_general_magnet(tmp_path, particle):
     found = read_lattice(path)
     assert found.energy_gev == pytest.approx(2)
     assert found.lattice(False, 2)["q"].kind == "quadrupole"
+
+
+def test_xsuite_element_that_is_not_defined_is_named(tmp_path):
+    content = {"elements": {"m": {"__class__": "Marker"}}, "element_names": ["m", "q"]}
+    with pytest.raises(InputError, match="q is in the line, and is not defined"):
+        read(tmp_path, json.dumps(content), "line.json")
+
+
+def test_accents_in_a_machine_file_have_one_form(ring):
+    ring.write_text(ring.read_text().replace('"small"', '"anne\u0301e"'), "utf-8")
+    assert load_machine(ring).name == "ann\u00e9e"

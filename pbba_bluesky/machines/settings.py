@@ -3,6 +3,7 @@
 import math
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -125,6 +126,8 @@ class Settings:
         if not isinstance(value, str) or not (value.strip() or key == "current_pv"):
             raise self.error(key, f"{key} is {value!r}. Give a text in quotes.")
         check_encoding(self.where(key), value)
+        if key not in ("lattice", "channels"):  # to Linux, the two forms of é name different files
+            value = unicodedata.normalize("NFC", value)
         if not choices:
             return value.strip()
         if value.strip().lower() not in choices:

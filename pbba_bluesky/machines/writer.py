@@ -49,12 +49,12 @@ def machine_file_text(
     ]
     for section in (name for name in SECTIONS if name != "energy_scan" or not machine.is_ring):
         lines += ["", f"[{section}]"]
-        for name, key in keys_of(SECTIONS[section]).items():
-            value = getattr(getattr(machine, section), name)
-            if key.example and value in (None, ()):
-                lines.append("# " + line(name, key.example, key.meaning))
+        for key, declared in keys_of(SECTIONS[section]).items():
+            value = getattr(getattr(machine, section), key)
+            if declared.example and value in (None, ()):
+                lines.append("# " + line(key, declared.example, declared.meaning))
             else:
-                lines.append(line(name, value, key.meaning))
+                lines.append(line(key, value, declared.meaning))
     return "\n".join(lines) + "\n"
 
 

@@ -124,7 +124,7 @@ def _faces(keyword: str, values: Attributes) -> dict[str, float]:
     """Return a bend's face angles and fringes, which are 0 at an end whose fringe is killed."""
     wedge = values["angle"] / 2 if keyword == "rbend" else 0.0
     leaving = values["fintx"] if values.get("fintx", -1.0) >= 0 else values["fint"]
-    faces = {}
+    faces: dict[str, float] = {}
     for end, word, integral in (("1", "ent", values["fint"]), ("2", "exi", leaving)):
         face, fringe = values[f"e{end}"] + wedge, 2 * values["hgap"] * integral
         if not values[f"kill_{word}_fringe"]:

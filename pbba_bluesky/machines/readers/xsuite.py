@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from pbba_bluesky.exceptions import InputError
+
 from ..lattice import ORDERS
 from .attributes import Attributes, harmless_in
 from .beam_lines import chosen_line
@@ -95,6 +97,8 @@ def _energy_gev(particle: dict[str, Any]) -> float | None:
 
 
 def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[str, Values]:
+    if name not in elements:
+        raise InputError(f"{found.path}: {name[:60]} is in the line, and is not defined.")
     source = elements[name]
     kind = source["__class__"]
     if kind == "Replica":
