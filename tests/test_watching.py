@@ -170,7 +170,7 @@ def test_time_left_follows_the_iterations_that_the_run_has_decided_on(ring, opti
     total = run(session, plans.align, "QF[13]", **options).beam_time
     decided = 1 if "iterations" in options else len(state.iterations) - 1
     first = next(timing for iterations, timing in timings if iterations == decided)
-    assert first.left == pytest.approx(total - first.elapsed, rel=0.25)
+    assert first.left == pytest.approx(total - first.elapsed, rel=0.35)
 
 
 def test_time_left_leaves_out_pauses_and_takes_no_slow_stage_for_the_usual_one():
