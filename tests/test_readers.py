@@ -8,6 +8,7 @@ import pytest
 from drawn_lattices import ENERGY_GEV, WRITERS, half_cells, whole
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from quick_readers import forked_readers  # noqa: F401
 from support import ROOT
 
 from pbba_bluesky import InputError, load_machine
@@ -63,6 +64,7 @@ def test_damaged_file_is_read_or_refused_by_name(tmp_path, name, half, random):
         assert np.isfinite(lattice.column("length")).all()
 
 
+@pytest.mark.fresh_readers
 def test_endless_reading_is_ended(tmp_path, monkeypatch):
     monkeypatch.setattr(isolation, "MOST_SECONDS", 0.01)
     (path := tmp_path / "ring.lte").write_text("D: DRIF, L=1\nRING: LINE=(D)")
@@ -270,3 +272,14 @@ def test_xsuite_particles_compression_and_general_magnet(tmp_path, particle):
     found = read_lattice(path)
     assert found.energy_gev == pytest.approx(2)
     assert found.lattice(False, 2)["q"].kind == "quadrupole"
+
+
+def test_xsuite_element_that_is_not_defined_is_named(tmp_path):
+    content = {"elements": {"m": {"__class__": "Marker"}}, "element_names": ["m", "q"]}
+    with pytest.raises(InputError, match="q is in the line, and is not defined"):
+        read(tmp_path, json.dumps(content), "line.json")
+
+
+def test_accents_in_a_machine_file_have_one_form(ring):
+    ring.write_text(ring.read_text().replace('"small"', '"anne\u0301e"'), "utf-8")
+    assert load_machine(ring).name == "ann\u00e9e"
