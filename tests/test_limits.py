@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import far_optics
 import numpy as np
 import pytest
 from support import (
@@ -259,3 +260,9 @@ def test_undulator_that_closes_during_apply_is_not_taken_for_a_wrong_sign(ring, 
 def test_bad_new_settings_are_refused(tmp_path, extra, message):
     with pytest.raises(InputError, match=message):
         load_machine(small_ring(tmp_path, extra))
+
+
+@pytest.mark.parametrize("measures_tunes", [False, True])
+def test_real_tune_near_a_resonance_is_kept_off_it(measures_tunes):
+    """The lattice has 6.22, and the ring 6.46. The whole of max_tune_shift would lose the beam."""
+    assert "55 of 55 BPMs ok" in far_optics.outcome((-0.36, 0.25), measures_tunes)

@@ -228,7 +228,7 @@ class Run:
         if cached is None or cached[0] != key:
             gains, others = corrector_gains(fit), self.setpoints.gradients_from(settings.held)
             since = (settings.kicks - fit.log.baseline.kicks) * gains
-            self._tune_model = cached = key, TuneModel(fit, gains, others, since)
+            self._tune_model = cached = key, TuneModel(fit, gains, others, since, self.start.tunes)
         return cached[1]
 
     @property

@@ -98,8 +98,11 @@ def inspect(rig: Rig, needs_beam: bool = True, under_feedback: bool = False) -> 
     if needs_beam and rig.bpms.mostly_invalid(orbit):
         raise MachineError("Most BPMs give no valid reading. Check that there is beam.")
     tunes = rig.tunes()
-    if unknown := [pv for pv, tune in zip(machine.beam.tune_pvs, tunes) if np.isnan(tune)]:
-        raise MachineError(f"NaN or INVALID in {listing(unknown)}. Mend it, or remove tune_pvs.")
+    if unknown := [pv for pv, tune in zip(machine.beam.tune_pvs, tunes) if not tune % 0.5 > 0]:
+        raise MachineError(
+            f"NaN or INVALID in {listing(unknown)}, or a tune that is exactly on a resonance. "
+            "Mend it, or remove tune_pvs."
+        )
     strengths, kicks = machine.fields_at(by_pv)
     return Start(
         setpoints,

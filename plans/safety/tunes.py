@@ -24,14 +24,15 @@ class TuneModel:
         The change of gradient that other people have made, for every element.
     since
         The real kicks that have been added since that baseline.
+    measured_tunes
+        At the start of the run; NaN if they are not measured.
     """
 
-    def __init__(self, fit: Fit, gains: Array, others: Array, since: Array) -> None:
+    def __init__(
+        self, fit: Fit, gains: Array, others: Array, since: Array, measured_tunes: Array
+    ) -> None:
         self._model, self._machine = fit.model, fit.machine
         self._design, self._others = optics_of(self._machine), others
-        limit = self._machine.limits.max_tune_shift
-        # How far each tune may fall, and rise.
-        self.room = np.minimum(limit, self._design.resonance_gaps / 2)
         self._centres = fit.values[self._model.parts["centre"]].view(complex)
         self._errors = fit.values[self._model.parts["gradient"]].view(complex)
         self._positions = fit.beam(fit.log.baseline)
@@ -41,6 +42,10 @@ class TuneModel:
         if (start := self._optics(self._at_start + self._errors)) is None:
             self._errors, start = 0 * self._errors, self._design
         self._start = start
+        # How far each tune may fall, and rise. A spectrum does not tell the side of a resonance.
+        gaps = np.minimum(self._design.resonance_gaps, start.resonance_gaps)
+        gaps = np.fmin(gaps, np.abs((measured_tunes + 0.25) % 0.5 - 0.25))
+        self.room = np.minimum(self._machine.limits.max_tune_shift, gaps / 2)
         self._bias = np.zeros(2)
         modelled, measured = self.shift()[0], np.array(fit.log.baseline.tune_shift)
         # A tune measurement may be stale, so it counts only where it shows more than the model.
