@@ -64,6 +64,17 @@ def test_line_without_correctors_is_aligned_within_the_travel_limit(tmp_path):
     assert travels[travels > 0][0] <= 60e-6 + 10e-6  # a tenth of the limit, and the overshoot
 
 
+def test_bpms_that_read_too_little_do_not_take_strong_movers_past_the_limit(tmp_path):
+    session = simulated(line_on_movers(tmp_path, "[limits]\nmax_mover_travel_mm = 0.15"))
+    simulation, errors, kicks = session.simulation, session.simulation.beam.imperfections, []
+    errors.bpm_gains[:], errors.corrector_gains[:] = 0.5, 1.06
+    write = simulation.write
+    simulation.write = lambda *both: (write(*both), kicks.append(simulation.state()[1]))
+    run(session, align, precision_um=8)
+    travels = np.array(kicks) * errors.corrector_gains / session.machine.kick_per_unit
+    assert 120e-6 < np.abs(travels).max() <= 150e-6
+
+
 def test_offsets_hold_where_movers_that_carry_no_bpm_started(tmp_path):
     bare = {f"Q{'DF'[number % 2]}{number}": {"carries": ""} for number in range(1, 11)}
     session = simulated(line_on_movers(tmp_path, **bare))
