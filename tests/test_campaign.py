@@ -1,8 +1,4 @@
-"""Hard shifts under the fault campaign's judge.
-
-A run that cannot reach its precision goes on for eight passes, and each is slower to fit than the
-last. Where the danger lies in the first steps, a test therefore fixes the number of `iterations`.
-"""
+"""Hard shifts under the fault campaign's judge."""
 
 import re
 
@@ -70,9 +66,7 @@ def test_correctors_swapped_between_the_planes_are_left_out():
 
 def test_swapped_correctors_under_reversed_bpms_keep_the_orbit_limit():
     troubles = wrong_scale("bpm_x", -1), swapped("K_11 hcorrector", "K_3 vcorrector")
-    verdict = kept_shift(
-        RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles, iterations=3
-    )
+    verdict = kept_shift(RING.having(hardware="trims", ramp_steps=4), "harmonic", *troubles)
     assert "Most correctors in x miss the model" in verdict.said
 
 
@@ -95,19 +89,17 @@ def test_swapped_bpms_give_no_wrong_value_without_steering():
 
 
 def test_hidden_bend_keeps_the_orbit_limit():
-    assert kept_shift(LINE, "harmonic", hidden_bend("QF_3", 0.0175), iterations=4).lost <= 2
+    assert kept_shift(LINE, "harmonic", hidden_bend("QF_3", 0.0175)).lost <= 2
 
 
 def test_hidden_bend_keeps_the_orbit_limit_though_the_bpms_read_half():
     line = Fodo("line", 5, k1=(1.578, -1.283), orbit_read_s=0.25, ramp_steps=4)
-    verdict = kept_shift(
-        line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115), iterations=3
-    )
+    verdict = kept_shift(line, "pbba", wrong_scale("bpm_x", 0.5), hidden_bend("QF_3", -0.0115))
     assert "Most correctors in x miss the model" in verdict.said
 
 
 def test_sextupoles_keep_the_orbit_limit_though_the_bpms_read_half():
-    verdict = kept_shift(RING, "sextupoles", wrong_scale("bpm_y", 0.5), iterations=2)
+    verdict = kept_shift(RING, "sextupoles", wrong_scale("bpm_y", 0.5))
     assert "Most correctors in y miss the model" in verdict.said
 
 
