@@ -74,9 +74,8 @@ class CorrectorLimits:
     @property
     def ranges(self) -> Array:
         """The lowest and highest settings, for which the real kicks are within their limit too."""
-        largest_gains = (
-            np.abs(self.gains) * bpm_scale_margin(self._fit)[:, None] * (1 + _KICK_MARGIN)
-        )
+        # A gain that seems small may only be so because the BPMs read too little.
+        largest_gains = np.maximum(np.abs(self.gains), 1) * (1 + _KICK_MARGIN)
         most = self._fit.machine.max_kicks / largest_gains
         return np.asarray(self._ranges.clip(-most, most))
 
