@@ -200,7 +200,8 @@ class Supplies:
     ) -> str:
         """Say why a supply is not at its goal. `waited` is None if it had arrived there before."""
         channel, name = self.channels[supply], self.label(supply)
-        way_out = "Check the supply, or list it under [elements] disabled."
+        device = "BPM" if channel.role in BPM_ROLES else "supply"
+        way_out = f"Check the {device}, or list it under [elements] disabled."
         if math.isnan(setpoint) or math.isnan(readback):
             pv = channel.setpoint_pv if math.isnan(setpoint) else channel.readback_pv
             return f"{name}: {pv} is disconnected or invalid. Check its IOC."

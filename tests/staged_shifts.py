@@ -150,6 +150,20 @@ def hidden_bend(quadrupole, angle):
     return WrongFile(apply)
 
 
+def misplaced_bpms(metres):
+    """The lattice file has each BPM this much too far along the beam, or too early, by turns."""
+
+    def apply(scene):
+        elements = list(scene.told.lattice.elements)
+        for number, bpm in enumerate(scene.told.bpms):
+            place, shift = scene.told.lattice.index[bpm], metres * (-1) ** number
+            for drift, change in ((place - 1, shift), (place + 1, -shift)):
+                elements[drift] = replace(elements[drift], length=elements[drift].length + change)
+        scene.told = replace(scene.told, lattice=Lattice(elements))
+
+    return WrongFile(apply)
+
+
 def simulated_fault(fault):
     return lambda scene: scene.room.simulation.inject(fault)
 

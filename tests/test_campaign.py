@@ -17,6 +17,7 @@ from staged_shifts import (
     hidden_bend,
     kept_shift,
     lost_writes,
+    misplaced_bpms,
     no_readbacks,
     operator_trim,
     readback_offset,
@@ -86,6 +87,12 @@ def test_swapped_quadrupoles_give_no_wrong_value(fodo, job, first, second, most_
 def test_swapped_bpms_give_no_wrong_value_without_steering():
     beam_loss = simulated_fault(Fault("low_current", "", 1, 101))
     assert kept_shift(MULTI_BEND, "model", swapped_bpms("BPM_5", "BPM_13"), beam_loss).lost >= 2
+
+
+def test_bpms_that_are_all_misplaced_are_fitted_as_one_effect():
+    verdict = kept_shift(RING, "pbba", misplaced_bpms(0.05))
+    assert "a BPM that is not where the lattice has it" in verdict.said
+    assert verdict.lost == 0
 
 
 def test_hidden_bend_keeps_the_orbit_limit():

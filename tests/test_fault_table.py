@@ -7,12 +7,14 @@ import pytest
 from staged_shifts import RING
 from support import log_with, run, simulated
 
+from pbba_bluesky import Errors
 from pbba_bluesky.estimation.conclusion import conclude
 from pbba_bluesky.estimation.faults.kinds import KINDS
 from pbba_bluesky.estimation.faults.section_problem import Problem
 from pbba_bluesky.estimation.linearisation import solve
 from pbba_bluesky.estimation.noise import stretches
 from pbba_bluesky.estimation.parameters import USUAL_MODULATION
+from pbba_bluesky.estimation.status import Cause
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.truth import true_offsets, twin_of
 
@@ -93,6 +95,12 @@ def test_a_healthy_run_has_no_fault_and_useful_bounds(healthy, truth):
     table = healthy.table()
     assert (table["x_bound_um"] > table["x_err_um"]).all()
     assert table["y_bound_fault"].str.len().min() > 0
+
+
+def test_one_pass_through_the_centres_blames_no_magnet():
+    session = simulated(RING.machine(), errors=Errors(magnet_shift=0, bpm_offset=0))
+    result = run(session, align, iterations=1)
+    assert {row.cause for row in result.rows} == {Cause.NOT_CONVERGED}
 
 
 @pytest.mark.parametrize("size", [0.5e-6, 1e-6, 2e-6, 5e-6])

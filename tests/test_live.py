@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from support import PATIENCE_S, PBBA, ROOT, run, simulated, small_ring, stop, wait_until
+from support import PATIENCE_S, PBBA, ROOT, run, simulated, small_ring, stop, wait_until, with_rows
 
 from pbba_bluesky import (
     InputError,
@@ -158,6 +158,23 @@ def test_live_run_finds_what_the_dry_run_finds_and_applies_it(serve, pbba, tmp_p
     assert pbba("apply", ioc.file, "a/offsets.csv", "--live", "--yes")[0] == 0
     ioc.session.RE(align(ioc.session.rig))
     assert np.abs([row.offset for row in ioc.session.result().rows]).max() < 12e-6
+
+
+class IocWithOffsetsInNanometres(Ioc):
+    def start(self):
+        def edit(rows):
+            return [row | {"offset_scale": -1e-9} if row["offset_pv"] else row for row in rows]
+
+        with_rows(self.source, edit)
+        super().start()
+
+
+def test_rehearsal_takes_writes_to_integer_pvs(serve, pbba, tmp_path):
+    ioc = serve(kind=IocWithOffsetsInNanometres)
+    (tmp_path / "t.csv").write_text("bpm,x_um,y_um,x_setting_um,y_setting_um\nBPM3,200,-150,0,0")
+    assert pbba("apply", ioc.file, "t.csv", "--live", "--yes")[0] == 0
+    settings = ioc.session.rig.offsets.settings()[0]
+    assert sorted(settings[settings != 0]) == [-200_000, 150_000]
 
 
 def test_alignment_under_the_served_feedback(serve):

@@ -92,6 +92,7 @@ def assess(fit: Fit, margin: float = 1.0, is_final: bool = True) -> Assessment:
     doubts = evidence.doubts
     biases = np.array([doubts.largest, doubts.largest_tested])
     changes, variances, magnification, bias, tested_bias = _as_readings(fit, on_orbit, biases)
+    changes += fit.by_member(lambda part: part.misplacements)[0] * on_orbit.slopes
     budget = error_budget(fit, variances, evidence, on_orbit)
     of_noise = BARS_IN_A_BOUND * np.hypot(budget.error, budget.systematic_error)
     first = log.points[0].orbit

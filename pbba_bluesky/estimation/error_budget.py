@@ -16,7 +16,8 @@ from .section_fit import SectionFit
 
 _USUAL_MISFIT = 1.5  # the largest near a magnet that noise alone gives
 _NEIGHBOURS = 2  # BPMs on either side of a magnet
-_UNSTEERED_GAIN = 0.08  # the error of a magnet's gain, beyond its prior, where nothing measures it
+# The error of a magnet's gain where nothing measures it. Real ones fall short by 3 to 30 %.
+_UNSTEERED_GAIN = 0.15
 _UNCONFIRMED_KICKS = 0.25  # likewise, for the scale of a feedback's kicks that the BPMs leave open
 _CAUSES = {
     "white": "the BPMs' noise",
@@ -56,7 +57,7 @@ class ErrorBudget:
     of_correctors
         From correctors that are not as described, through the offsets' orbit.
     of_misplacement
-        From a BPM that is not where the lattice has it, through the slope of that orbit.
+        From the error of a BPM's fitted place along the beam, through the slope of that orbit.
     """
 
     fitted: Array
@@ -121,7 +122,9 @@ def error_budget(fit: Fit, fitted: Array, evidence: Evidence, on_orbit: Correcte
         appeared_kicks=np.square(fit.by_member(_appeared_kicks_nearby) * levers),
         unexplained_kicks=np.square(fit.by_member(_unexplained_kicks_nearby) * levers),
         of_correctors=on_orbit.doubt**2,
-        of_misplacement=np.square(fit.by_member(_misplacements) * on_orbit.slopes),
+        of_misplacement=np.square(
+            fit.by_member(lambda part: part.misplacements)[1] * on_orbit.slopes
+        ),
     )
 
 
@@ -159,15 +162,6 @@ def _coupling(part: SectionFit) -> Array:
     return np.asarray(
         skew / np.where((upright > 0) & (section.magnets.order == 1), upright, np.inf)
     )
-
-
-def _misplacements(part: SectionFit) -> Array:
-    """Return how far along the beam each member's BPM was found from its place, by plane."""
-    sizes = np.zeros(len(part.section.bpms))
-    for outlier, size in part.outlier_sizes.items():
-        if outlier.kind == "misplaced":
-            sizes[outlier.place] = size
-    return np.asarray(sizes[part.section.own_channels % len(sizes)])
 
 
 def _misfit_nearby(part: SectionFit) -> Array:

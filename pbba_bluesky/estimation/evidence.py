@@ -100,8 +100,11 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     useful_bound = _useful_bound(fit, distance)
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
+    # A centred beam gives no shift, so it may take a second pass to show whether a magnet works.
+    is_response_known = excused | responded | dead | (passes >= 2)
     tests = (
         Test(Cause.NOT_MEASURED, carried | (passes > 0), leaves_a_value=False),
+        Test(Cause.NOT_CONVERGED, is_response_known, leaves_a_value=False),
         Test(Cause.NO_RESPONSE, responded, leaves_a_value=False),
         Test(Cause.WRONG_SUPPLY, follows, leaves_a_value=False),
         Test(Cause.NOT_CONVERGED, fit.log.measurable, leaves_a_value=False),

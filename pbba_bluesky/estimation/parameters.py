@@ -134,6 +134,11 @@ BLOCKS = {
         "Its BPM follows a magnet's current, by a ground loop or a chamber that the yoke pushes.",
         is_complex=True, effect=PICKUP, resembles_offsets=True,
     ),
+    "bpm_position": Block(
+        "m", "member", 0, 0.03,
+        "How far its BPM is along the beam from its place; lattice files are often rough in that.",
+        effect="misplaced BPMs",
+    ),
     "modulation_gain": Block(
         "1", "member", 1, 0.03, "The slope of an excitation curve differs from its chord."
     ),

@@ -129,17 +129,11 @@ def predict_corrected_orbit(fit: Fit, centred: Array) -> Corrected:
     is_off_scale = sizes != sizes.clip(*_USUAL_GAINS)
     open_kicks = (counted + kicks / sizes) * (sizes - 1) * is_off_scale + counted * is_unknown
     doubt = np.sqrt(apply(by_corrector**2, open_kicks**2) + slope_terms**2 * (not is_settled))
-    slopes = _slopes_across(machine, orbit, magnets)
+    at_bpms = orbit[:, bpms].ravel()
+    slopes = fit.by_member(
+        lambda part: part.section.slopes_in_members(at_bpms, kicks.ravel()).reshape(-1, 2).T
+    )
     return Corrected(centres + slope_terms, rows, doubt, slopes, errors, kicks / gains)
-
-
-def _slopes_across(machine: Machine, orbit: Array, elements: Array) -> Array:
-    """Return an orbit's slope from the element before each of these to the one after it."""
-    lattice = machine.lattice
-    before, after = np.clip([elements - 1, elements + 1], 0, len(lattice) - 1)
-    middles = lattice.ends - lattice.column("length") / 2
-    apart = middles[after] - middles[before]
-    return np.asarray((orbit[:, after] - orbit[:, before]) / np.where(apart > 0, apart, np.inf))
 
 
 def _settled(

@@ -166,6 +166,25 @@ class SectionFit:
                 kicks[outlier.point :, outlier.place] += size
         return kicks.reshape(len(kicks), -1, 2)
 
+    @cached_property
+    def misplacements(self) -> Array:
+        """How far along the beam each member's BPM is from its place, and the error of that.
+
+        It is the sum of what was fitted for all BPMs at once, and for this one as an outlier.
+        """
+        section, count = self.section, len(self.section.bpms)
+        rows = np.zeros((len(section.members), len(self.values)))
+        rows[:, section.parts["bpm_position"]] = np.eye(len(section.members))
+        for place, outlier in enumerate(self.outliers, len(section.index)):
+            if outlier.acts_on == "position":
+                is_own = (section.own_channels >= 0) & (
+                    section.own_channels % count == outlier.place
+                )
+                rows[:, place] = is_own.any(axis=0)
+        used = np.flatnonzero(rows.any(axis=0))
+        errors = np.linalg.norm(rows[:, used] @ self.covariance.rows(used), axis=1)
+        return np.array([rows @ self.values, errors])
+
     def residual_steps(self) -> Array:
         """Return the residual's changes from point to point, without what enters from outside."""
         basis = self.section.orbit.basis

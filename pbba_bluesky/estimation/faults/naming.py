@@ -11,7 +11,8 @@ from pbba_bluesky.exceptions import listing
 from ..fit import Fit
 from ..log import Log
 from ..model.section import Section
-from .kinds import KINDS, THROUGHOUT, Outlier
+from ..section_fit import SectionFit
+from .kinds import KINDS, THRESHOLD, THROUGHOUT, Outlier
 
 _MOST_NAMES = 8
 
@@ -29,6 +30,8 @@ def faults_present_throughout(fit: Fit) -> list[str]:
     for part in fit.sections:
         for outlier in (each for each in part.found if each.point == THROUGHOUT):
             places[KINDS[outlier.kind].text][_device_of(outlier, part.section)] = None
+        for name in _misplaced_bpms(part):
+            places[KINDS["misplaced"].text][name] = None
     sentences = [
         f"The fit allows for {text}, at or near {listing(names, _MOST_NAMES)}."
         for text, names in places.items()
@@ -38,6 +41,13 @@ def faults_present_throughout(fit: Fit) -> list[str]:
             "The BPMs' readings follow their magnets' supplies. The fit allows for that."
         )
     return sentences
+
+
+def _misplaced_bpms(part: SectionFit) -> list[str]:
+    """Return the BPMs that the fit has found clearly off their places along the beam."""
+    distances, errors = part.misplacements
+    members = part.section.members[np.abs(distances) > THRESHOLD * errors]
+    return [part.section.model.design.members[member].bpm for member in members]
 
 
 def _device_of(outlier: Outlier, section: Section) -> str:

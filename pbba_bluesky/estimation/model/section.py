@@ -126,6 +126,9 @@ class Section:
         y = data.orbits[np.ix_(numbers, self.channels)]
         if p["bpm_pickup"].any():
             y -= self._pickup(data, numbers) * p["bpm_pickup"] @ self._reads_member
+        if p["bpm_position"].any():
+            slopes = self._slopes_at_points(data, numbers)
+            y -= slopes * p["bpm_position"].repeat(2) @ self._reads_member
         dk_over_k, kicks = (supplies.fields for supplies in self._supplies(p, data, numbers))
         of_magnets = {}
         for outlier, size in zip(outliers, values[len(self.index) :]):
@@ -184,6 +187,8 @@ class Section:
         of_supplies = magnets.derivatives(by_modulation) | correctors.derivatives(by_kick)
         by_own_reading = by_reading[..., self.own_channels.T.ravel()]
         of_bpms["bpm_pickup"] = by_own_reading * single(-self._pickup(data, state.numbers))
+        by_position = by_own_reading * single(-self._slopes_at_points(data, state.numbers))
+        of_bpms["bpm_position"] = by_position[..., ::2] + by_position[..., 1::2]
         return of_bpms | of_magnets | of_supplies, by_reading
 
     def by_outliers(
@@ -214,21 +219,32 @@ class Section:
         x, y = np.split(by_reading * self._slopes_at_bpms(data, numbers), 2, axis=2)
         return np.asarray(x + y)
 
-    def _slopes_at_bpms(self, data: Readings, numbers: Array) -> Array:
-        """Return the beam's slope in the quadrupole beside each channel, by the design's optics."""
+    def slopes_in_members(self, b: Array, kicks: Array) -> Array:
+        """Return the beam's slope in each member, by the design's optics.
+
+        The last axes of `b` and `kicks` run over the whole machine's channels and correctors. That
+        of the result has x and y for each member, with zero where its BPM gives no reading.
+        """
         model, orbit = self.model, self.orbit
-        b = data.orbits[numbers] / data.expected_gains
-        kicks = data.kicks.settings[numbers] * model.expected("corrector_gain").ravel()
         moments = slice(2 * len(self.sites), None)
         rms_positions = (
-            b[:, self.channels] @ orbit.interpolation[moments].T
-            + kicks[:, self.correctors] @ orbit.steered_rest[moments].T
+            b[..., self.channels] @ orbit.interpolation[moments].T
+            + kicks[..., self.correctors] @ orbit.steered_rest[moments].T
         )
         if not rms_positions.size:
-            return np.zeros((len(numbers), len(self.channels)))
+            return np.zeros((*b.shape[:-1], 2 * len(self.members)))
         lengths = model.machine.lattice.column("length")[model.sites[self.sites[self.member_sites]]]
         per_position = np.sqrt(12) / np.where(lengths > 0, lengths, np.inf).repeat(2)
-        return np.asarray(rms_positions * per_position @ self._reads_member * orbit.good)
+        return np.asarray(rms_positions * per_position * (self._reads_member @ orbit.good))
+
+    def _slopes_at_points(self, data: Readings, numbers: Array) -> Array:
+        """Return the `slopes_in_members` at these points."""
+        kicks = data.kicks.settings[numbers] * self.model.expected("corrector_gain").ravel()
+        return self.slopes_in_members(data.orbits[numbers] / data.expected_gains, kicks)
+
+    def _slopes_at_bpms(self, data: Readings, numbers: Array) -> Array:
+        """Return the same by channel: the slope in the quadrupole beside each."""
+        return np.asarray(self._slopes_at_points(data, numbers) @ self._reads_member)
 
     def bpms_from_members(self, bpms: Array) -> Array:
         """Return how many BPMs lie between each member and each of these BPMs of the machine."""

@@ -114,7 +114,8 @@ def changes_for(
             if math.isnan(old):
                 raise source.error(
                     f"{plane}_setting_um is missing. It is the BPM's offset at measuring time, "
-                    "which the new offset builds on. Use the offsets.csv that the run wrote."
+                    "which the new offset builds on. Use the offsets.csv that the run wrote. If "
+                    "that run had no offset_pv, fill in the offset that the BPM had, in µm."
                 )
             # The PV held the same number, even if offset_scale has been corrected since.
             old *= channel.offset_unit / (
