@@ -318,7 +318,8 @@ class Gate:
     ) -> Failures | None:
         """Wait until the readbacks have arrived, repeating writes that did not take."""
         control, supplies, state, goal = self._control, self.supplies, self.state, point.values
-        timeout, were_ours = max(supplies.machine.timing.move_timeout_s, least), state.is_ours
+        timeout = max(supplies.machine.timing.move_timeout_s, least)
+        were_ours = state.is_ours | watched  # one may have been taken over just before the write
         if (watched & point.written & supplies.is_energy).any():  # it may take all that time
             timeout = supplies.machine.timing.move_timeout_s + supplies.machine.energy_scan.settle_s
         began = rewritten = control.now()

@@ -1,5 +1,7 @@
 """The gate: it moves from verified values, restores only its own, and leaves others' alone."""
 
+import itertools
+
 import numpy as np
 import pytest
 from support import assert_accurate, not_ok, run, simulated, small_ring, with_channels
@@ -37,6 +39,23 @@ def test_gate_refuses_what_the_plan_does_not_move(ring):
     with pytest.raises(MachineError, match="plan that was confirmed does not move QF1 to 84"):
         gate.move(found + 4 * gate.supplies.is_magnet, lambda: False)
     assert session.simulation.settings == before
+
+
+def test_setting_that_comes_just_before_a_write_ends_the_move_at_once(ring, monkeypatch):
+    session = simulated(ring)
+    (gate, found), simulation, pv = open_gate(session), session.simulation, pv_of(session, "QF1")
+    read, reads = simulation.read, itertools.count()
+
+    def read_after_an_operator(pvs):
+        if next(reads) == 1:  # the move has had its first look, and found all in order
+            simulation.write([pv], [70.0])
+        return read(pvs)
+
+    monkeypatch.setattr(simulation, "read", read_after_an_operator)
+    (failure,) = gate.move(found + gate.supplies.is_magnet, lambda: False).values()
+    assert "was set to 70 by someone else" in failure
+    assert simulation.settings[pv] == 70
+    assert simulation.time < session.machine.timing.move_timeout_s
 
 
 def test_write_still_on_its_way_is_overwritten_by_the_restore(ring, monkeypatch):
