@@ -97,6 +97,15 @@ def test_a_healthy_run_has_no_fault_and_useful_bounds(healthy, truth):
     assert table["y_bound_fault"].str.len().min() > 0
 
 
+def test_model_method_steps_every_group_twice():
+    """With one step only, a kick that appears in the last group would pass for an offset."""
+    errors = Errors(magnet_shift=30e-6, bpm_offset=30e-6, bpm_noise=0.05e-6)
+    result = run(simulated(RING.machine(), errors=errors), align, method="model")
+    steps = np.diff([point.modulation for point in result.log.points], axis=0)
+    assert (np.count_nonzero(steps, axis=0) >= 2).all()
+    assert Cause.TOO_UNCERTAIN not in {row.cause for row in result.rows}
+
+
 def test_one_pass_through_the_centres_blames_no_magnet():
     session = simulated(RING.machine(), errors=Errors(magnet_shift=0, bpm_offset=0))
     result = run(session, align, iterations=1)

@@ -164,6 +164,13 @@ def test_plan_says_what_users_would_see(ring, pbba):
     assert "sers would see" in pbba("plan", ring, "--method", "feedback")[1]
 
 
+def test_forecast_allows_for_the_smaller_steps_without_measured_tunes():
+    method, blind = method_named("feedback"), load_machine("spear3")
+    with_tunes = replace(blind, beam=replace(blind.beam, tune_pvs=("TUNE:X", "TUNE:Y")))
+    slow, quick = (method.design_for(method.as_seen(m)).beam_time for m in (blind, with_tunes))
+    assert slow > 2 * quick
+
+
 def test_every_second_pass_parts_the_magnets_that_a_group_moves_in_opposite_ways():
     method = method_named("feedback")
     design = method.design_for(method.as_seen(load_machine("spear3")))

@@ -19,6 +19,7 @@ _NEIGHBOURS = 2  # BPMs on either side of a magnet
 # The error of a magnet's gain where nothing measures it. Real ones fall short by 3 to 30 %.
 _UNSTEERED_GAIN = 0.15
 _UNCONFIRMED_KICKS = 0.25  # likewise, for the scale of a feedback's kicks that the BPMs leave open
+_SLOPE_ERROR = 0.1  # of the beam's slope, as the design's optics and gains give it
 _CAUSES = {
     "white": "the BPMs' noise",
     "jitter": "the beam's jitter",
@@ -57,7 +58,7 @@ class ErrorBudget:
     of_correctors
         From correctors that are not as described, through the offsets' orbit.
     of_misplacement
-        From the error of a BPM's fitted place along the beam, through the slope of that orbit.
+        From the correction for a BPM's fitted place along the beam, by the slope of that orbit.
     """
 
     fitted: Array
@@ -111,6 +112,7 @@ def error_budget(fit: Fit, fitted: Array, evidence: Evidence, on_orbit: Correcte
     gain_error = 0.0 if fit.setup.steers else _UNSTEERED_GAIN
     gain_error = np.hypot(gain_error, _UNCONFIRMED_KICKS * (evidence.scale_doubts[:, None] > 0))
     widening = np.maximum(fit.by_member(_misfit_nearby) / _USUAL_MISFIT, 1) ** 2
+    misplacement, place_error = fit.by_member(lambda part: part.misplacements)
     return ErrorBudget(
         fitted=fitted,
         by_noise_source=by_noise_source,
@@ -122,9 +124,7 @@ def error_budget(fit: Fit, fitted: Array, evidence: Evidence, on_orbit: Correcte
         appeared_kicks=np.square(fit.by_member(_appeared_kicks_nearby) * levers),
         unexplained_kicks=np.square(fit.by_member(_unexplained_kicks_nearby) * levers),
         of_correctors=on_orbit.doubt**2,
-        of_misplacement=np.square(
-            fit.by_member(lambda part: part.misplacements)[1] * on_orbit.slopes
-        ),
+        of_misplacement=(place_error**2 + (_SLOPE_ERROR * misplacement) ** 2) * on_orbit.slopes**2,
     )
 
 

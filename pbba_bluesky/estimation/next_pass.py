@@ -122,13 +122,17 @@ def next_pass(
     return Decision(chosen, nudges, float(max(tolerance, largest(rms(error)))), urgent, repeats)
 
 
-def first_pass(fit: Fit, groups: Sequence[int], wanted: float) -> Pass:
-    """Return the quickest pass whose predicted errors are within `wanted`, or else the best."""
+def first_pass(fit: Fit, groups: Sequence[int], wanted: float, is_only: bool = False) -> Pass:
+    """Return the quickest pass whose predicted errors are within `wanted`, or else the best.
+
+    A pass that `is_only` one must confirm each shift by itself.
+    """
     design, options = fit.design, []
     members = np.isin(design.group_of, groups) & fit.log.measurable
     for sides in design.possible_sides:
         for count in averages_for(fit.machine, design):
             plan = Pass(tuple(groups), sides, count)
+            plan = confirming_pass(design, groups, sides, count) if is_only else plan
             error = largest(rms(predicted_errors(fit, plan)[:, members]))
             options.append((max(error, wanted), plan.seconds(fit.machine), plan))
             if error <= wanted:

@@ -72,11 +72,20 @@ def tune_extremes(shift: Array, doubt: Array, own: Array, stuck: Array) -> Array
     return np.asarray(np.array([-shift, shift]) + np.hypot(worst, doubt))
 
 
+def tunes_with_a_swap(rates: Array, modulation: Array, shift: Array) -> Array:
+    """Return how far each tune may fall (row 0) and rise (row 1) if two supplies are swapped.
+
+    `rates` are the tunes' shifts per relative change of each magnet, and `shift` that of them all.
+    """
+    by_swap = (rates[:, :, None] - rates[:, None]) * (modulation - modulation[:, None])
+    return np.array([-shift - by_swap.min(axis=(1, 2)), shift + by_swap.max(axis=(1, 2))])
+
+
 def tune_excursion(machine: Machine, shares: Mapping[str, float], sides: Sequence[int]) -> float:
     """Return the furthest that a tune moves on the way to these sides, if one supply sticks."""
     if not machine.is_ring:
         return 0.0
-    each = _tune_rates(machine, list(shares)) * np.array(list(shares.values()))
+    each = tune_rates(machine, list(shares)) * np.array(list(shares.values()))
     own, doubt = (
         sum_by_supply(machine, list(shares), each),
         BETA_ERROR * np.linalg.norm(each, axis=1),
@@ -108,7 +117,7 @@ def objection(machine: Machine, shares: Mapping[str, float], cautious: bool = Fa
             continue
         shift = np.abs(optics.tunes - nominal.tunes)
         if cautious:
-            each = _tune_rates(machine, list(state)) * np.array(list(state.values()))
+            each = tune_rates(machine, list(state)) * np.array(list(state.values()))
             shift += BETA_ERROR * np.linalg.norm(each, axis=1)
         if shift.max() > machine.limits.max_tune_shift:
             return (
@@ -180,7 +189,7 @@ def choose_shares(
     effects, beats = (
         rows(machine, names) * upright @ member for rows in (disturbance, _beta_beats)
     )
-    rates = _tune_rates(machine, names) @ member
+    rates = tune_rates(machine, names) @ member
     weight = np.abs(rates).max(axis=0) + 1e-300
     if skew.any():
         driven = _coupling(machine, names) * skew @ member
@@ -277,7 +286,7 @@ def balance_signs(effects: Array, signs: Array, free: Array) -> Array:
     return signs
 
 
-def _tune_rates(machine: Machine, names: Sequence[str]) -> Array:
+def tune_rates(machine: Machine, names: Sequence[str]) -> Array:
     """First-order tune shift per share of each magnet."""
     sites = machine.lattice.sites(names)
     gradient = np.prod(machine.integrated(names), axis=0).real

@@ -24,7 +24,13 @@ from pbba_bluesky.planning.forecast import (
     error_of_readings,
     starting_time,
 )
-from pbba_bluesky.planning.modulation import are_switched, supply_room, tune_shift
+from pbba_bluesky.planning.modulation import (
+    are_switched,
+    supply_room,
+    tune_rates,
+    tune_shift,
+    tunes_with_a_swap,
+)
 from pbba_bluesky.planning.planner import make_design
 from pbba_bluesky.planning.regrouping import other_groups
 from pbba_bluesky.planning.sharing import require_all_at_once
@@ -127,13 +133,10 @@ def _safe_part(run: Run, modulation: Array) -> Array:
 def _part_safe_from_a_swap(run: Run, modulation: Array) -> float:
     """Return the part of a modulation that keeps the tunes safe if any two swap supplies."""
     tunes = run.tune_model
-    per_change = tunes.by_member(np.ones(len(modulation)))
-    by_swap = (per_change[:, :, None] - per_change[:, None]) * (modulation - modulation[:, None])
     at_rest, (modulated, doubt) = tunes.shift()[0], tunes.shift(dk_over_k=modulation)
-    directions = np.array([[-1], [1]])  # a fall and a rise of each tune
-    worst_swap = (directions[..., None, None] * by_swap).max(axis=(2, 3))
-    change = directions * (modulated - at_rest) + doubt + worst_swap
-    room = tunes.room - directions * at_rest
+    rates = tunes.by_member(np.ones(len(modulation)))
+    change = tunes_with_a_swap(rates, modulation, modulated - at_rest) + doubt
+    room = tunes.room - np.array([-at_rest, at_rest])
     return float(np.clip(room / np.maximum(change, 1e-300), 0, 1).min())
 
 
@@ -229,16 +232,26 @@ def design_for_users(machine: Machine, **options: Any) -> Design:
 
 def forecast(machine: Machine, design: Design) -> Forecast:
     sides, points = design.possible_sides[-1], len(_modulations(design, 1))
-    count = _averages(machine)
+    count, setbacks = _averages(machine), _SETBACKS
+    if machine.is_ring and not machine.beam.tune_pvs:
+        setbacks *= max(1.0, _tune_load_with_a_swap(machine, design))
     for passes in range(_FEWEST_PASSES, _MOST_PASSES + 1):
         noise = error_of_readings(design, sides, passes * points * count / 2)
-        error = np.hypot(_SETBACKS * noise, ERROR_FROM_AFAR)
+        error = np.hypot(setbacks * noise, ERROR_FROM_AFAR)
         if error.max() <= _AIM * design.precision:
             break
     period, move = machine.timing.orbit_read_s, magnet_move(machine)
     seconds = passes * (points * (move + count * period) + move + period)
     fitted_points = [number * (points + 1) for number in range(1, passes + 1)]
     return Forecast(error.tolist(), seconds + starting_time(machine, design) + move, fitted_points)
+
+
+def _tune_load_with_a_swap(machine: Machine, design: Design) -> float:
+    """Return the part of the tune limit that a planned step uses if two supplies are swapped."""
+    rates = tune_rates(machine, design.magnets)
+    states = np.vstack([_modulations(design, iteration) for iteration in (1, 2)])
+    changes = [tunes_with_a_swap(rates, state, rates @ state).max() for state in states]
+    return float(np.mean(changes) / machine.limits.max_tune_shift)
 
 
 def with_feedback_on(

@@ -11,7 +11,7 @@ from pbba_bluesky.planning.forecast import (
     error_of_readings,
     starting_time,
 )
-from pbba_bluesky.planning.timing import Pass, averages_for
+from pbba_bluesky.planning.timing import averages_for, confirming_pass
 
 from ..measuring.fitting import assess_pass
 from ..measuring.passes import measure_shifts
@@ -24,9 +24,9 @@ _MARGIN = 0.5**0.5  # of the precision: half the variance is left for the model'
 
 def one_pass(run: Run, options: Options) -> Plan[None]:
     groups = list(run.design.groups)
-    plan = Pass(tuple(groups), run.design.sides, options.averages or 1)
+    plan = confirming_pass(run.design, groups, run.design.sides, options.averages or 1)
     if not options.averages:
-        plan = first_pass(run.fit, groups, _MARGIN * run.design.precision)
+        plan = first_pass(run.fit, groups, _MARGIN * run.design.precision, is_only=True)
     run.begin_pass()
     yield from measure_shifts(run, plan)
     yield from assess_pass(run, groups)
@@ -37,7 +37,7 @@ def forecast(machine: Machine, design: Design) -> Forecast:
     for sides in design.possible_sides:
         for count in averages_for(machine, design):
             error = error_of_readings(design, sides, count)
-            seconds = Pass(tuple(design.groups), sides, count).seconds(machine)
+            seconds = confirming_pass(design, design.groups, sides, count).seconds(machine)
             seconds += len(design.groups) * machine.timing.orbit_read_s
             options.append((max(error.max(), _MARGIN * design.precision), seconds, error.tolist()))
     _, seconds, expected = min(options)
