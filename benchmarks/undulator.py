@@ -1,11 +1,12 @@
 """The built-in undulator line: by the default method with its movers, and by the energy scan."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from common import dry, over_seeds, seeds_and_workers, summarise
 
-from pbba_bluesky import Errors
+from pbba_bluesky import Errors, MachineError
 from pbba_bluesky.arrays import MICRO, rms
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.truth import distance_from_line
@@ -32,7 +33,8 @@ def by_energy(case: str, seed: int) -> tuple[dict[str, float], list[float]]:
     """Return the offsets' score, and the true distances from a line, with the rounds."""
     session = dry("undulator", seed=seed, **CASES[case])
     before = rms(distance_from_line(session.simulation)) / MICRO
-    session.RE(align(session.rig, method="energy", keep_orbit=True))
+    with suppress(MachineError):  # the score counts it, and gives its cause
+        session.RE(align(session.rig, method="energy", keep_orbit=True))
     after = rms(distance_from_line(session.simulation)) / MICRO
     if not session.result().kept_orbit:  # as after the loss of a BPM
         before = after = np.full(2, np.nan)
