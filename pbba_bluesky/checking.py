@@ -222,13 +222,14 @@ def _beam_rows(rig: Rig, missing: set[str], mistakes: dict[str, str]) -> Iterato
 
 def _watch(rig: Rig, seconds: float) -> IdleOrbit:
     """Polls are quicker than the machine file says, which may be wrong."""
-    control, polls = rig.control, []
+    control = rig.control
+    polls = [(control.now(), *rig.bpms.stamped())]
     began, pause = control.now(), min(control.poll_interval, 0.02, seconds / 100)
     pause = control.poll_interval / 4 if control.is_virtual else pause
     for second in counted(range(1, math.ceil(seconds) + 1), "Watching the BPMs, seconds"):
         while control.now() - began < min(second, seconds):
-            polls.append((control.now(), *rig.bpms.stamped()))
             control.sleep(pause)
+            polls.append((control.now(), *rig.bpms.stamped()))
     times, values, stamps = map(np.array, zip(*polls))
     return IdleOrbit.of(times, values, stamps)
 

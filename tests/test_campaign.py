@@ -89,6 +89,29 @@ def test_swapped_bpms_give_no_wrong_value_without_steering():
     assert kept_shift(MULTI_BEND, "model", swapped_bpms("BPM_5", "BPM_13"), beam_loss).lost >= 2
 
 
+def test_both_of_two_swapped_bpms_are_left_out_before_the_steering_grows():
+    ring = Fodo("multi-bend ring", 6, (1.373, -1.1703), (4.3594, -6.8209), hardware="trims")
+    ring, trouble = ring.having(orbit_read_s=0.25), swapped_bpms("BPM_4", "BPM_9")
+    assert kept_shift(ring, "pbba", trouble, conditions="typical", seed=80013).lost <= 3
+
+
+def test_shunts_with_each_others_cables_keep_the_tunes():
+    ring = Fodo("ring", 6, (1.4578, -1.1786), (2.565, -4.2114), hardware="shunts")
+    assert 0.5 < kept_shift(ring, "model", swapped("QF_4 shunt", "QD_4 shunt")).most["tune"] < 1
+
+
+def test_swapped_trims_of_one_group_give_no_wrong_value():
+    ring = Fodo("multi-bend ring", 8, (1.4407, -1.0526), (6.7974, -9.3472), hardware="trims")
+    trouble = swapped("QD_2 trim", "QD_3 trim")
+    assert kept_shift(ring, "harmonic", trouble, conditions="typical", seed=80207).lost <= 2
+
+
+def test_swapped_correctors_leave_their_starting_kicks_in_doubt():
+    ring = Fodo("multi-bend ring", 8, (1.3394, -1.0744), (5.4313, -7.837), is_sparse=True)
+    trouble = swapped("K_1 vcorrector", "K_7 vcorrector")
+    assert kept_shift(ring, "pbba", trouble, seed=80115).lost <= 2
+
+
 def test_bpms_that_are_all_misplaced_are_fitted_as_one_effect():
     verdict = kept_shift(RING, "pbba", misplaced_bpms(0.05))
     assert "a BPM that is not where the lattice has it" in verdict.said

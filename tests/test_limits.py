@@ -28,6 +28,7 @@ from pbba_bluesky import (
 from pbba_bluesky.optics.response import ENERGY_ROW, TUNE_ROWS, limit_response
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.plans import align, apply_offsets, measure_ios_response
+from pbba_bluesky.plans.measuring import watching
 
 
 def live(path, simulation):
@@ -266,3 +267,17 @@ def test_bad_new_settings_are_refused(tmp_path, extra, message):
 def test_real_tune_near_a_resonance_is_kept_off_it(measures_tunes):
     """The lattice has 6.22, and the ring 6.46. The whole of max_tune_shift would lose the beam."""
     assert "55 of 55 BPMs ok" in far_optics.outcome((-0.36, 0.25), measures_tunes)
+
+
+@pytest.mark.parametrize(
+    ("at_baseline", "now", "is_the_beam"),
+    [
+        ([0.8, 0.3, -0.2], [1.05, 0.4, -0.35], True),  # a shift that peaks at one BPM
+        ([0.8, 0.3, -0.2], [1.05, 0.31, -0.2], False),  # a spike
+        ([1.5, 0.3, -0.2], [1.6, 0.4, -0.35], False),  # a BPM that had jumped before
+        ([1.1, 0.3, -1.2], [1.1, 0.3, -1.2], True),
+    ],
+)
+def test_one_bpm_past_the_limit_counts_if_others_moved_with_it(at_baseline, now, is_the_beam):
+    orbits = (np.array([x, [0, 0, 0]]) for x in (now, at_baseline))
+    assert watching._is_the_beam(*orbits, limit=1.0) == is_the_beam

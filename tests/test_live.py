@@ -27,6 +27,7 @@ from pbba_bluesky.records.storage.catalog import Catalog
 
 SPEED = 40
 ONE_GROUP = "QF[159]"
+PATIENT_PBBA = [sys.executable, ROOT / "tests/patient_pbba.py"]
 
 
 class Ioc:
@@ -74,7 +75,7 @@ class Ioc:
 
     def align_in_another_process(self, *options):
         command = [
-            *PBBA,
+            *PATIENT_PBBA,
             "align",
             self.file,
             "--live",

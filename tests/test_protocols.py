@@ -343,5 +343,3 @@ def test_bad_rows_are_named_before_any_write(serve, tmp_path):
         "QF3",
         "[beam]",
     }
-    # A busy computer misses updates. test_live.py has the exact period, from a stepped IOC.
-    assert check.timing.get("orbit_read_s", np.inf) > 0.02

@@ -10,6 +10,8 @@ from pbba_bluesky.planning.design import KNOWN_TO
 from .faults.influence import RIVAL, lasting_changes
 from .faults.kinds import BARS_IN_A_BOUND, KINDS, THRESHOLD
 from .fit import Fit
+from .parameters import BLOCKS, UNVOUCHED_GAIN
+from .passes import weighted_distance
 from .section_fit import SectionFit
 
 _CENTRE_MOTION = 3 * MICRO  # with the current, or by a stray field that no reading tells from that
@@ -81,8 +83,10 @@ def doubts_of(
     }
     for kind, biases in zip(KINDS.values(), unnoticed + lasting):
         (on_trust if kind.is_there_throughout else tested)[kind.text] = biases
+    of_swap = np.abs(weighted_distance(fit)) * _trims_that_stand_out(fit)
     if fit.setup.steers:
         on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
+        tested["a trim that has another one's supply"] = of_swap
     else:
         # Two magnets with opposite shares may have each other's supply.
         on_trust["a wrong gain, which only steering can show"] = 2 * np.abs(np.nan_to_num(distance))
@@ -91,7 +95,8 @@ def doubts_of(
             np.nan_to_num(distance)
         )
     has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
-    likely = [of_rivals / BARS_IN_A_BOUND, if_stopped * has_no_readback / THRESHOLD, *lasting]
+    likely = [of_rivals / BARS_IN_A_BOUND, of_swap / BARS_IN_A_BOUND, *lasting]
+    likely.append(if_stopped * has_no_readback / THRESHOLD)
     return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))
 
 
@@ -115,3 +120,19 @@ def _of_a_second_magnet(fit: Fit) -> Array:
     is_wild = fit.by_member(lambda section: section.pulls["modulation_gain"]) > THRESHOLD
     share_of_second = np.abs(1 - np.median(gains) / np.where(is_wild, gains, np.median(gains)))
     return np.tile(_MAGNETS_APART * share_of_second * (fit.model.gain_doubts == 0), (2, 1))
+
+
+def _trims_that_stand_out(fit: Fit) -> Array:
+    """Return a mask of the trims and coils whose gain is clearly unlike that of the others.
+
+    Each grows to its full size at its own pace. If two have each other's supply, their gains thus
+    change from pass to pass, and neither tells how far the beam is from the centre.
+    """
+    expected = fit.model.means[fit.model.parts["modulation_gain"]]
+    gains, errors = fit.by_member(lambda part: part.gains.measured) / expected
+    is_measured = (fit.model.gain_doubts >= UNVOUCHED_GAIN) & (np.abs(errors) < 1)
+    if not is_measured.any():
+        return np.asarray(is_measured)
+    scatter = np.hypot(errors, BLOCKS["modulation_gain"].width)
+    is_unlike = np.abs(gains - np.median(gains[is_measured])) > THRESHOLD * scatter
+    return np.asarray(is_measured & is_unlike)

@@ -10,12 +10,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array
+from pbba_bluesky.arrays import Array, apply
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.parallel import side_by_side, without_library_threads
 from pbba_bluesky.planning.design import Design
 
-from .faults.bpms import reversed_planes
+from .faults.bpms import reversed_planes, swapped_partners
 from .gauss_newton import fit_section, update_section
 from .log import SIGN_KINDS, Exclusion, Log
 from .model.machine import Model
@@ -285,6 +285,7 @@ def _fitted_without_faulty_bpms(
             for number, (section_fit, found) in zip(unfitted, results):
                 sections[number] = section_fit
                 faults |= found
+            faults |= _partners_of_faulty_bpms(log, end, list(faults))
             log = log.with_exclusions(
                 Exclusion("bpm", log.machine.bpms[bpm], reason, len(log.points))
                 for bpm, reason in faults.items()
@@ -296,6 +297,22 @@ def _fitted_without_faulty_bpms(
                 if np.isin(part.section.bpms, list(faults)).any()
             ]
     return replace(start, log=log, fitted=range(first, end), sections=tuple(sections))
+
+
+def _partners_of_faulty_bpms(log: Log, end: int, new: list[int]) -> dict[int, Cause]:
+    """Return the BPMs in use that have the cables of an excluded one, or of a `new` faulty one.
+
+    The fit can take such a BPM up in the gains of the correctors beside it, and steering by those
+    would pass the orbit's limit. So the response known before the run is the measure here.
+    """
+    faulty = np.union1d(np.flatnonzero(log.bpms_out), new).astype(int)
+    steered = [point for point in log.points[:end] if point.kicks.any() and not point.label.side]
+    if not (faulty.size and steered):
+        return {}
+    read = np.nan_to_num([point.orbit - log.points[0].orbit for point in steered])
+    expected = apply(log.model.expected_response, np.array([point.kicks for point in steered]))
+    partners = swapped_partners(read, expected * log.machine.reads, faulty).values()
+    return {bpm: Cause.BPM_DISAGREES for bpm in partners if bpm not in faulty}
 
 
 def _on_good_channels(sections: Sequence[SectionFit], log: Log) -> Sections:

@@ -351,7 +351,7 @@ def _companions(fit: SectionFit, outlier: Outlier, readings: Readings) -> list[O
     numbers = range(fit.first_point + 1, len(points))
     # Nothing would hold a kick that began across a disturbance, where no difference is fitted.
     fitted = {number for number in numbers if points[number].epoch == points[number - 1].epoch}
-    return companions(outlier, readings.schedule, fitted)
+    return companions(outlier, readings.schedule, fitted, len(fit.section.bpms))
 
 
 def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:

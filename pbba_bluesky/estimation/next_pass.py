@@ -41,6 +41,8 @@ _MOST_PASSES_UNPROVEN = 4  # a magnet that has shown no effect by then is given 
 _CLEARLY = 3  # times an error or a tolerance: a difference that chance does not undo
 _MOST_FLOOR = 0.99  # of an error; some of it always yields to more readings
 
+PassMaker = Callable[[tuple[int, ...], int], Pass]  # from its sides and its readings per point
+
 
 @dataclass(frozen=True)
 class Decision:
@@ -122,17 +124,13 @@ def next_pass(
     return Decision(chosen, nudges, float(max(tolerance, largest(rms(error)))), urgent, repeats)
 
 
-def first_pass(fit: Fit, groups: Sequence[int], wanted: float, is_only: bool = False) -> Pass:
-    """Return the quickest pass whose predicted errors are within `wanted`, or else the best.
-
-    A pass that `is_only` one must confirm each shift by itself.
-    """
+def first_pass(fit: Fit, make_pass: PassMaker, wanted: float) -> Pass:
+    """Return the quickest pass whose predicted errors are within `wanted`, or else the best."""
     design, options = fit.design, []
-    members = np.isin(design.group_of, groups) & fit.log.measurable
     for sides in design.possible_sides:
         for count in averages_for(fit.machine, design):
-            plan = Pass(tuple(groups), sides, count)
-            plan = confirming_pass(design, groups, sides, count) if is_only else plan
+            plan = make_pass(sides, count)
+            members = np.isin(design.group_of, plan.groups) & fit.log.measurable
             error = largest(rms(predicted_errors(fit, plan)[:, members]))
             options.append((max(error, wanted), plan.seconds(fit.machine), plan))
             if error <= wanted:
@@ -254,7 +252,7 @@ def _centre_errors(part: SectionFit, groups: Sequence[int], white: Array) -> Arr
 
 def _quickest_pass(
     fit: Fit,
-    make_pass: Callable[[tuple[int, ...], int], Pass],
+    make_pass: PassMaker,
     averages: int | None,
     error: Array,
     sizes: Array,
@@ -265,8 +263,6 @@ def _quickest_pass(
 
     Parameters
     ----------
-    make_pass
-        Makes a pass from its sides and its readings per point.
     error, sizes
         Each member's error so far, and its modulation as a part of the planned one.
     """

@@ -26,6 +26,17 @@ def distances(fit: Fit) -> dict[int, Array]:
     return result
 
 
+def weighted_distance(fit: Fit) -> Array:
+    """Return the mean of the passes' `distances`, each weighted by what it tells of a centre."""
+    total = np.zeros(fit.value_of("centre").shape)
+    weights = np.full(total.shape[1], 1e-300)
+    for iteration, distance in distances(fit).items():
+        points = (fit.log.points[number] for number in fit.log.passes[iteration])
+        weight = np.sum([point.count * point.modulation**2 for point in points], axis=0)
+        total, weights = total + weight * np.nan_to_num(distance), weights + weight
+    return np.asarray(total / weights)
+
+
 def centres_by_pass(fit: Fit, iteration: int) -> tuple[Array, Array]:
     """The centres and their errors from one pass alone; NaN for magnets that it lacks."""
     numbers, data = fit.log.passes[iteration], fit.readings

@@ -127,7 +127,8 @@ def predict_corrected_orbit(fit: Fit, centred: Array) -> Corrected:
     # A penalty acts on the total kicks, and a truncated SVD only on their changes.
     counted = first_kicks * bool(setting.kick_penalty_m_per_rad)
     is_off_scale = sizes != sizes.clip(*_USUAL_GAINS)
-    open_kicks = (counted + kicks / sizes) * (sizes - 1) * is_off_scale + counted * is_unknown
+    open_kicks = (counted + kicks / sizes) * (sizes - 1) * is_off_scale
+    open_kicks += _doubt_of_starting_kicks(counted, is_unknown)
     doubt = np.sqrt(apply(by_corrector**2, open_kicks**2) + slope_terms**2 * (not is_settled))
     at_bpms = orbit[:, bpms].ravel()
     slopes = fit.by_member(
@@ -189,13 +190,22 @@ def _derivatives(
     return of_members
 
 
-def _corrector_gains(fit: Fit) -> tuple[Array, Array]:
-    """Return the gains once the machine is mended, and which correctors were never seen to work.
+def _doubt_of_starting_kicks(kicks: Array, is_unknown: Array) -> Array:
+    """Return how far each unknown corrector's real kick may have been from its setpoint's.
 
-    Such a one may have been off from the start, whatever its setpoint says.
+    It may have been off from the start, or have had the setpoint of another unknown one.
     """
+    possible = np.append(kicks[is_unknown], 0)
+    return np.asarray(np.abs(kicks[..., None] - possible).max(axis=2) * is_unknown)
+
+
+def _corrector_gains(fit: Fit) -> tuple[Array, Array]:
+    """Return the gains once the machine is mended, and which were never seen to kick as set."""
     gains, errors = fit.value_of("corrector_gain"), fit.error_of("corrector_gain")
     given_up = fit.log.correctors_out & fit.model.steering.usable
-    is_dead = np.abs(gains) < 1 - _USUAL_GAINS[0]
-    is_unknown = is_dead | (given_up & (errors > _SHOWN_GAIN * np.abs(gains) / 2))
+    is_unknown = np.abs(gains) < 1 - _USUAL_GAINS[0]
+    is_unknown |= given_up & (errors > _SHOWN_GAIN * np.abs(gains) / 2)
+    for part in fit.sections:
+        for crossed in (outlier for outlier in part.found if outlier.acts_on == "corrector"):
+            is_unknown.flat[[part.section.correctors[crossed.place], crossed.source]] = True
     return np.where(is_unknown, 1, gains), is_unknown

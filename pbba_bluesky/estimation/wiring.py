@@ -4,13 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from .faults.bpms import LEAST_MOTION
+from .faults.bpms import swapped_partners
 from .faults.kinds import Outlier
 from .fit import Fit
 from .parameters import USUAL_MODULATION
 from .section_fit import SectionFit
 
-_ALIKE = 0.3  # of a BPM's readings, the most that the beam at another BPM may leave unexplained
 _LEAST_STRAY = 0.1  # of the kick that a usual member gives in the same pass
 _SAME_PLACE = 1.0  # m: the orbit hardly tells apart two kicks that are as close as this
 
@@ -23,16 +22,8 @@ def swapped_bpms(fit: Fit) -> dict[str, str]:
         return {}
     read = np.nan_to_num([point.orbit - fit.log.points[0].orbit for point in points])[..., out]
     beam = fit.by_channel(lambda part: part.state.readings)[..., out]
-    noise = np.sqrt(np.nanmedian(fit.by_channel(lambda part: part.noise.white)))
-    size = np.sqrt(np.square(read).mean(axis=(0, 1)))
-    misses = np.sqrt(np.square(read[..., None] - beam[..., None, :]).mean(axis=(0, 1)))
-    nearest = misses.argmin(axis=1)
-    is_clear = (misses.min(axis=1) < _ALIKE * size) & (size > LEAST_MOTION * noise)
-    return {
-        names[out[one]]: names[out[other]]
-        for one, other in enumerate(nearest)
-        if one != other and nearest[other] == one and (is_clear[one] or is_clear[other])
-    }
+    partners = swapped_partners(read, beam, np.arange(len(out)))
+    return {names[out[bpm]]: names[out[partner]] for bpm, partner in partners.items()}
 
 
 def large_strays(fit: Fit, part: SectionFit) -> list[Outlier]:

@@ -1,6 +1,6 @@
 """Signs and sizes of a group's modulation, and the check of them on the modulated optics."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -82,7 +82,10 @@ def tunes_with_a_swap(rates: Array, modulation: Array, shift: Array) -> Array:
 
 
 def tune_excursion(machine: Machine, shares: Mapping[str, float], sides: Sequence[int]) -> float:
-    """Return the furthest that a tune moves on the way to these sides, if one supply sticks."""
+    """Return the furthest that a tune moves on the way to these sides, if one supply sticks.
+
+    A shunt cannot try a small step first, so it may also turn out to have another one's cable.
+    """
     if not machine.is_ring:
         return 0.0
     each = tune_rates(machine, list(shares)) * np.array(list(shares.values()))
@@ -91,12 +94,30 @@ def tune_excursion(machine: Machine, shares: Mapping[str, float], sides: Sequenc
         BETA_ERROR * np.linalg.norm(each, axis=1),
     )
     stuck = np.array([side * own for side in (0, *sides)])
+    has_shunt = sum_by_supply(machine, list(shares), are_switched(machine, shares)[None]) > 0
+    if has_shunt.any():
+        stuck = np.concatenate([stuck, _extremes_of_other_shunts(machine, shares) * has_shunt])
     states = ({name: side * share for name, share in shares.items()} for side in sides)
     try:
         shifts = [tune_shift(machine, state) for state in states]
     except UnstableOptics:
         return np.inf
     return float(np.max([tune_extremes(t, doubt, s * own, stuck) for s, t in zip(sides, shifts)]))
+
+
+def _extremes_of_other_shunts(machine: Machine, group: Container[str]) -> Array:
+    """Return the lowest and the highest shift of each tune by one shunt outside a group: (2, 2, 1).
+
+    A shunt that is past the limit alone is never used, and no smaller group would help.
+    """
+    names = [channel.element for channel in machine.with_role("shunt")]
+    names, room = [name for name in names if name not in group], supply_room(machine)
+    if not names:
+        return np.zeros((2, 2, 1))
+    shifts = tune_rates(machine, names) * [sum(room[name]) for name in names]
+    is_usable = (1 + BETA_ERROR) * np.abs(shifts).max(axis=0) <= machine.limits.max_tune_shift
+    shifts = shifts[:, is_usable]
+    return np.array([shifts.min(axis=1, initial=0), shifts.max(axis=1, initial=0)])[..., None]
 
 
 def objection(machine: Machine, shares: Mapping[str, float], cautious: bool = False) -> str:

@@ -98,7 +98,8 @@ def converge(run: Run, stage: list[int], guess: Array, options: IterationOptions
 def quick_pass(run: Run, stage: list[int], averages: int | None) -> Pass:
     """Return the plan for a first pass. Far from the centres, noise is the smaller error."""
     if run.design.first_turn and not averages:
-        return first_pass(run.fit, stage, _FIRST_PASS_PRECISION_FACTOR * run.design.precision)
+        wanted = _FIRST_PASS_PRECISION_FACTOR * run.design.precision
+        return first_pass(run.fit, partial(Pass, tuple(stage)), wanted)
     return Pass(tuple(stage), run.design.possible_sides[0], averages or 1)
 
 

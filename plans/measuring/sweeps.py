@@ -59,7 +59,10 @@ def take_sweep(run: Run, label: Label, waves: Waves, play: Play = stream) -> Pla
         yield from recover(run, outcome.failed)
         return False
     if sweep is not None:
-        check_limits(run, sweep.readings[-1], measured_tune_shift(run), _STOP_AT)
+        check_limits(run, sweep.readings[-1], measured_tune_shift(run))
+    if outcome.has_reached_a_limit:
+        limits = run.corrector_limits if waves.kicks.any() else run.modulation_limits
+        limits.be_more_careful()
     if sweep is None or not outcome.is_whole:
         yield from wait_for_beam(
             run, _AT_A_LIMIT if outcome.has_reached_a_limit else NO_READINGS, label

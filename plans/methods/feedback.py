@@ -99,6 +99,11 @@ def _modulations(design: Design, iteration: int) -> Array:
     return np.asarray((signs if len(design.possible_sides[-1]) == 2 else signs > 0) @ shares)
 
 
+def _all_modulations(design: Design) -> Array:
+    """Return the same for one pass in each grouping."""
+    return np.vstack([_modulations(design, iteration) for iteration in (1, 2)])
+
+
 def _averages(machine: Machine) -> int:
     return math.ceil(_READING_PER_MOVING * magnet_move(machine) / machine.timing.orbit_read_s)
 
@@ -224,8 +229,9 @@ def design_for_users(machine: Machine, **options: Any) -> Design:
     # Offsets lie evenly within ±KNOWN_TO. In a step, magnets go from one side to the other.
     shifts = [ios_response(machine, design.shares(group), (1, -1)) for group in design.groups]
     size = np.linalg.norm(np.dstack(shifts), axis=2).max() * KNOWN_TO / math.sqrt(3)
-    states = np.vstack([_modulations(design, iteration) for iteration in (1, 2)])
-    tunes = [tune_shift(machine, dict(zip(design.magnets, state))) for state in states]
+    tunes = [
+        tune_shift(machine, dict(zip(design.magnets, state))) for state in _all_modulations(design)
+    ]
     most = min(largest(np.abs(tunes)), machine.limits.max_tune_shift)
     return replace(design, on_all_centres=False, seen_by_users=[float(_PEAK * size), most])
 
@@ -249,8 +255,9 @@ def forecast(machine: Machine, design: Design) -> Forecast:
 def _tune_load_with_a_swap(machine: Machine, design: Design) -> float:
     """Return the part of the tune limit that a planned step uses if two supplies are swapped."""
     rates = tune_rates(machine, design.magnets)
-    states = np.vstack([_modulations(design, iteration) for iteration in (1, 2)])
-    changes = [tunes_with_a_swap(rates, state, rates @ state).max() for state in states]
+    changes = [
+        tunes_with_a_swap(rates, state, rates @ state).max() for state in _all_modulations(design)
+    ]
     return float(np.mean(changes) / machine.limits.max_tune_shift)
 
 

@@ -1,5 +1,7 @@
 """The model method: one pass without steering, and the centres from the fitted kicks."""
 
+from functools import partial
+
 import numpy as np
 
 from pbba_bluesky.estimation.next_pass import first_pass
@@ -24,9 +26,11 @@ _MARGIN = 0.5**0.5  # of the precision: half the variance is left for the model'
 
 def one_pass(run: Run, options: Options) -> Plan[None]:
     groups = list(run.design.groups)
-    plan = confirming_pass(run.design, groups, run.design.sides, options.averages or 1)
-    if not options.averages:
-        plan = first_pass(run.fit, groups, _MARGIN * run.design.precision, is_only=True)
+    make_pass = partial(confirming_pass, run.design, groups)
+    if options.averages:
+        plan = make_pass(run.design.sides, options.averages)
+    else:
+        plan = first_pass(run.fit, make_pass, _MARGIN * run.design.precision)
     run.begin_pass()
     yield from measure_shifts(run, plan)
     yield from assess_pass(run, groups)

@@ -57,6 +57,7 @@ class ModulationLimits:
         # By group, the baseline at which a small first use gave no cause for concern.
         self._tried: dict[int, list[Point]] = {}
         self._tunes_per_size: dict[int, Array] = {}
+        self._orbit_share = _ORBIT_SHARE
 
     @property
     def _fit(self) -> Fit:
@@ -84,6 +85,10 @@ class ModulationLimits:
         """Keep by how much the measured tunes differed from the model's, with a group on."""
         if np.isfinite(unexpected).all():
             self._tunes_per_size[point.label.group] = unexpected / point.label.side
+
+    def be_more_careful(self) -> None:
+        """Use less of the orbit's room from now on, since a shift was larger than expected."""
+        self._orbit_share /= 2
 
     @property
     def unproven(self) -> Array:
@@ -204,7 +209,7 @@ class ModulationLimits:
         room = limit[:, None] - np.sign(shifts) * present_orbit(fit)
         # A feedback takes one shift away, and the step to the next then shows both.
         room = room / (1 + fit.setup.under_feedback)
-        return float((np.abs(shifts) / (_ORBIT_SHARE * np.maximum(room, 1e-9))).max())
+        return float((np.abs(shifts) / (self._orbit_share * np.maximum(room, 1e-9))).max())
 
     def _by_supply(self, dk_over_k: Array, tunes: TuneModel) -> Array:
         return sum_by_supply(

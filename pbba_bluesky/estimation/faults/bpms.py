@@ -21,7 +21,8 @@ _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _BEYOND_JITTER = 2.5  # times the beam's rms
 _MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
 _FOLLOWS = 0.8  # the correlation of a BPM with the beam as the others show it
-LEAST_MOTION = 10  # times the noise: readings that move less are like any others
+_SWAPPED = 0.5  # of each one's miss: the most that an exchange of two BPMs may leave
+_LEAST_MOTION = 10  # times the noise: readings that move less are like any others
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
 
 
@@ -125,9 +126,25 @@ def reversed_planes(read: Array, beam: Array, elsewhere: Array, noise: float) ->
     """
     sizes = np.linalg.norm(read, axis=0)
     correlations = (read * beam).sum(axis=0) / (sizes * np.linalg.norm(beam, axis=0) + 1e-300)
-    has_moved = sizes > LEAST_MOTION * noise * np.sqrt(len(read))
+    has_moved = sizes > _LEAST_MOTION * noise * np.sqrt(len(read))
     miss = np.linalg.norm(read - np.sign(correlations) * beam)
     is_swapped = (np.linalg.norm(read[..., None] - elsewhere, axis=(0, 1)) < miss).any()
     if is_swapped or (has_moved & (np.abs(correlations) < _FOLLOWS)).any():
         return []
     return list(np.flatnonzero(has_moved & (correlations < 0)).tolist())
+
+
+def swapped_partners(read: Array, beam: Array, suspects: Array) -> dict[int, int]:
+    """Return, for each of the `suspects` that has another BPM's cables, that BPM.
+
+    `read` and `beam` are points by planes by BPMs. Each of the two must read the beam at the
+    other's place far better than that at its own.
+    """
+    own_misses, partners = np.linalg.norm(read - beam, axis=(0, 1)), {}
+    for suspect in suspects.tolist():
+        of_suspect = np.linalg.norm(read[..., [suspect]] - beam, axis=(0, 1))
+        of_others = np.linalg.norm(read - beam[..., [suspect]], axis=(0, 1))
+        fits = (of_suspect < _SWAPPED * own_misses[suspect]) & (of_others < _SWAPPED * own_misses)
+        if fits.any():
+            partners[suspect] = int(np.where(fits, of_suspect + of_others, np.inf).argmin())
+    return partners

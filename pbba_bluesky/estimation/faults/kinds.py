@@ -87,7 +87,8 @@ class Kind:
         For a candidate to join the fit. The second holds for one that shows only in corrector
         steps, whose own errors have heavy tails.
     companions
-        What else joins the fit with it.
+        A function for what else joins the fit with it. It takes the outlier, the schedule, the
+        points whose steps are fitted, and the number of BPMs.
     shifts_offset
         Whether it changes what its BPM reads on any orbit, and so that BPM's offset.
     is_there_throughout
@@ -103,7 +104,7 @@ class Kind:
     plausible: float
     threshold: float = THRESHOLD
     threshold_in_steering: float = 2 * THRESHOLD
-    companions: Callable[[Outlier, Schedule, Container[int]], list[Outlier]] | None = None
+    companions: Callable[[Outlier, Schedule, Container[int], int], list[Outlier]] | None = None
     shifts_offset: bool = False
     is_there_throughout: bool = False
     widest: float = 1e-2
@@ -181,7 +182,7 @@ def _in_both_planes(outlier: Outlier, points: list[int]) -> list[Outlier]:
     return [outlier._replace(point=point, place=place) for point in points for place in (x, x + 1)]
 
 
-def _of_a_kick(kick: Outlier, schedule: Schedule, fitted: Container[int]) -> list[Outlier]:
+def _of_a_kick(kick: Outlier, schedule: Schedule, fitted: Container[int], _: int) -> list[Outlier]:
     """A change of the machine seldom keeps to one plane and one step, and may focus as well.
 
     The offsets nearby can hide when it began, so its kick is left free throughout that pass.
@@ -191,10 +192,15 @@ def _of_a_kick(kick: Outlier, schedule: Schedule, fitted: Container[int]) -> lis
     return [*kicks, Outlier("gradient", kicks[0].point, kicks[0].place)]
 
 
-def _of_a_stray_kick(kick: Outlier, _: Schedule, __: Container[int]) -> list[Outlier]:
+def _of_a_stray_kick(kick: Outlier, _: Schedule, __: Container[int], ___: int) -> list[Outlier]:
     """A quadrupole on the wrong supply kicks in both planes, and in proportion to the orbit."""
     kicks = _in_both_planes(kick, [THROUGHOUT])
     return [*kicks, kicks[0]._replace(kind="stray gradient")]
+
+
+def _of_a_pickup(pickup: Outlier, _: Schedule, __: Container[int], bpms: int) -> list[Outlier]:
+    """Both planes of a BPM come from the same buttons, cables and electronics."""
+    return [pickup._replace(place=pickup.place % bpms + plane * bpms) for plane in range(2)]
 
 
 # Sizes of what follows a magnet's supply are those at the usual modulation.
@@ -210,7 +216,7 @@ KINDS = {
     ),
     "pickup": Kind(
         "a reading that follows a magnet's supply", "reading", _with_a_magnet, _every_magnet,
-        plausible=3 * MICRO, is_there_throughout=True,
+        plausible=3 * MICRO, companions=_of_a_pickup, is_there_throughout=True,
     ),
     "corrector pickup": Kind(
         "a reading that follows a corrector's supply", "reading", _with_a_corrector,
