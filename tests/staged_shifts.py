@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from common import with_rf_channel
 from shifts import machines, shift
+from shifts.systematics import add_pickup
 from shifts.troubles import Scene
 
 from pbba_bluesky import Fault
@@ -162,6 +163,18 @@ def misplaced_bpms(metres):
         scene.told = replace(scene.told, lattice=Lattice(elements))
 
     return WrongFile(apply)
+
+
+def ground_loop(bpm, quadrupole, metres):
+    """A BPM's x and y follow a quadrupole's supply, by so much at the usual modulation."""
+
+    def set_up(scene):
+        machine = scene.real
+        sizes = np.zeros((2, len(machine.bpms), len(machine.magnets)))
+        sizes[:, machine.bpms.index(bpm), list(machine.magnets).index(quadrupole)] = metres
+        add_pickup(scene.room.simulation, sizes)
+
+    return set_up
 
 
 def simulated_fault(fault):

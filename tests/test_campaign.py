@@ -14,6 +14,7 @@ from staged_shifts import (
     bpm_jump,
     failing_reads,
     frozen,
+    ground_loop,
     hidden_bend,
     kept_shift,
     lost_writes,
@@ -110,6 +111,23 @@ def test_swapped_correctors_leave_their_starting_kicks_in_doubt():
     ring = Fodo("multi-bend ring", 8, (1.3394, -1.0744), (5.4313, -7.837), is_sparse=True)
     trouble = swapped("K_1 vcorrector", "K_7 vcorrector")
     assert kept_shift(ring, "pbba", trouble, seed=80115).lost <= 2
+
+
+def test_last_magnet_of_a_line_is_refused_if_a_pickup_could_pass_for_its_offset():
+    verdict = kept_shift(LINE, "pbba", ground_loop("BPM_8", "QD_4", 5e-6), iterations=3)
+    assert verdict.refusals == ("too uncertain",)
+
+
+def test_pickup_that_looks_like_kicks_in_three_magnets_gives_no_wrong_value():
+    ring = Fodo("multi-bend ring", 6, (1.3326, -1.1313), (4.0559, -6.1985), orbit_read_s=0.25)
+    trouble = ground_loop("BPM_8", "QF_4", [0.36e-6, -4.04e-6])
+    verdict = kept_shift(ring.having(ramp_steps=4), "pbba", trouble, conditions="rough", seed=85504)
+    assert verdict.lost <= 4
+
+
+def test_hidden_bend_under_feedback_does_not_pass_for_an_offset_of_millimetres():
+    verdict = kept_shift(RING, "feedback", hidden_bend("QD_4", 0.003), iterations=2)
+    assert "BPM_8" not in verdict.said and verdict.given >= 5
 
 
 def test_bpms_that_are_all_misplaced_are_fitted_as_one_effect():

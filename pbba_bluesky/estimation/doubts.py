@@ -28,14 +28,17 @@ class Doubts:
     tested
         By fault, in words: the most that it can do without the readings showing it. Further
         passes lower these.
+    throughout
+        The same for the table's faults that come back in every pass.
     on_trust
-        The same for the faults that further passes cannot rule out.
+        The same for the faults that the run cannot test for.
     likely
         A standard deviation from the faults that the readings leave open, and that are about
         as likely present as absent. It is a part of the error bar.
     """
 
     tested: dict[str, Array]
+    throughout: dict[str, Array]
     on_trust: dict[str, Array]
     likely: Array
 
@@ -44,16 +47,21 @@ class Doubts:
         return np.asarray(np.max(list(self.tested.values()), axis=0))
 
     @property
+    def largest_throughout(self) -> Array:
+        return np.asarray(np.max(list(self.throughout.values()), axis=0))
+
+    @property
     def largest(self) -> Array:
-        return np.asarray(np.max([self.largest_tested, *self.on_trust.values()], axis=0))
+        return np.asarray(np.max(list(self._all.values()), axis=0))
 
     @property
     def largest_fault(self) -> Array:
         """The fault that gives `largest`, in words."""
-        texts = np.array([*self.tested, *self.on_trust])
-        return np.asarray(
-            texts[np.argmax([*self.tested.values(), *self.on_trust.values()], axis=0)]
-        )
+        return np.asarray(np.array(list(self._all))[np.argmax(list(self._all.values()), axis=0)])
+
+    @property
+    def _all(self) -> dict[str, Array]:
+        return self.tested | self.throughout | self.on_trust
 
 
 def doubts_of(
@@ -76,13 +84,13 @@ def doubts_of(
     lasting = fit.by_member(
         lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
     )
-    tested = {RIVAL: of_rivals}
+    tested, throughout = {RIVAL: of_rivals}, dict[str, Array]()
     on_trust = {
         "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
         _STOPPED: if_stopped,
     }
     for kind, biases in zip(KINDS.values(), unnoticed + lasting):
-        (on_trust if kind.is_there_throughout else tested)[kind.text] = biases
+        (throughout if kind.is_there_throughout else tested)[kind.text] = biases
     of_swap = np.abs(weighted_distance(fit)) * _trims_that_stand_out(fit)
     if fit.setup.steers:
         on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
@@ -97,7 +105,7 @@ def doubts_of(
     has_no_readback = np.isin(fit.design.magnets, fit.setup.without_readback)
     likely = [of_rivals / BARS_IN_A_BOUND, of_swap / BARS_IN_A_BOUND, *lasting]
     likely.append(if_stopped * has_no_readback / THRESHOLD)
-    return Doubts(tested, on_trust, np.linalg.norm(likely, axis=0))
+    return Doubts(tested, throughout, on_trust, np.linalg.norm(likely, axis=0))
 
 
 def _unnoticed(part: SectionFit) -> Array:

@@ -26,6 +26,9 @@ _GAINS = (0.25, 4.0)  # of a supply whose scale the lattice vouches for
 _KNOWN_GAIN = 0.2  # the error within which an earlier run has shown a trim's gain
 _NEAR = 50.0  # error bars: from further off, the field's repeatability sets the error
 USEFUL_BOUND = 100.0  # times the wanted precision, for a bound
+# Faults that no further pass rules out may add this much: about what a survey leaves of an offset.
+_USEFUL_THROUGHOUT = 0.5e-3
+_FURTHEST = 3e-3  # m; a centre beyond this is more likely a bend that the lattice lacks
 _MOST_UNEXPLAINED = 0.25  # of a shift
 _WILD = 6.0  # widths of its prior, for a BPM's gain or roll
 
@@ -100,6 +103,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     useful_bound = _useful_bound(fit, distance)
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
     has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
+    is_robust = doubts.largest_throughout <= np.maximum(useful_bound, _USEFUL_THROUGHOUT)
     # A centred beam gives no shift, so it may take a second pass to show whether a magnet works.
     is_response_known = excused | responded | dead | (passes >= 2)
     tests = (
@@ -113,7 +117,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
         Test(Cause.NOT_CONVERGED, has_converged),
         Test(Cause.UNEXPLAINED, _is_explained(fit)),
         Test(Cause.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
-        Test(Cause.TOO_UNCERTAIN, has_useful_bound),
+        Test(Cause.TOO_UNCERTAIN, has_useful_bound & (is_robust | (error == 0)).all(axis=0)),
     )
     return Evidence(
         tests=tests,
@@ -140,8 +144,9 @@ def _useful_bound(fit: Fit, distance: Array) -> Array:
     wanted = LARGEST_ERROR if fit.setup.is_imported else USEFUL_BOUND * fit.design.precision
     if fit.setup.steers:
         return np.full(distance.shape[1], wanted)
-    useful = np.fmax(wanted, np.hypot(*(distance * fit.machine.reads[fit.model.steering.own])))
-    return np.where(fit.model.gain_doubts < _KNOWN_GAIN, useful, 0)
+    away = np.nan_to_num(np.hypot(*(distance * fit.machine.reads[fit.model.steering.own])))
+    can_be_useful = (fit.model.gain_doubts < _KNOWN_GAIN) & (away <= _FURTHEST)
+    return np.where(can_be_useful, np.maximum(wanted, away), 0)
 
 
 def _is_explained(fit: Fit) -> Array:

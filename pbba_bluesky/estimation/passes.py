@@ -29,7 +29,7 @@ def distances(fit: Fit) -> dict[int, Array]:
 def weighted_distance(fit: Fit) -> Array:
     """Return the mean of the passes' `distances`, each weighted by what it tells of a centre."""
     total = np.zeros(fit.value_of("centre").shape)
-    weights = np.full(total.shape[1], 1e-300)
+    weights = np.full(len(fit.design.members), 1e-300)
     for iteration, distance in distances(fit).items():
         points = (fit.log.points[number] for number in fit.log.passes[iteration])
         weight = np.sum([point.count * point.modulation**2 for point in points], axis=0)

@@ -10,6 +10,7 @@ from pbba_bluesky.estimation.parameters import UNVOUCHED_GAIN
 from pbba_bluesky.estimation.readings import Point
 from pbba_bluesky.optics.linear import UnstableOptics
 from pbba_bluesky.optics.response import ios_response
+from pbba_bluesky.planning.design import ALL_GROUPS
 from pbba_bluesky.planning.modulation import (
     are_switched,
     sum_by_supply,
@@ -242,12 +243,14 @@ class ModulationLimits:
         if points := self._last_use(on):
             before, last = points[0], points[-1]
             kicks = np.array([point.kicks for point in points]) * corrector_gains(fit)
-            seen = np.array([fit.log.orbit_change(point.orbit) for point in points])
+            orbits = (fit.log.without_feedback(point.orbit, point.feedback) for point in points)
+            seen = np.array([fit.log.orbit_change(orbit) for orbit in orbits])
             seen -= apply(fit.model.steering.at_bpms, kicks)  # as by the correctors' waves
             seen = np.nan_to_num(seen[1:] - seen[0])
             changes = np.array([point.modulation[on] for point in points]) - before.modulation[on]
-            if last.swept and last.swept.modulation.any():  # all groups' waves were on together
-                scale = _WAVE_LAG * np.abs(dk_over_k).max() / np.abs(changes).max()
+            if last.label.group == ALL_GROUPS:  # any of them may have made the whole shift
+                scale = np.abs(dk_over_k).max() / np.abs(changes).max()
+                scale *= _WAVE_LAG if last.swept else 1
                 shifts += [side * scale * np.abs(seen).max(axis=0) for side in (1, -1)]
             else:
                 shift = seen.mean(axis=0) * np.median(dk_over_k[on] / changes[-1])

@@ -158,7 +158,8 @@ def _if_exchanged(
         weight = candidates.information + fall**2 / variance
         best = (fall * size / variance - candidates.gradient) / weight
         is_rival = size**2 / variance - best**2 * weight + handicap < _ABOUT_EQUAL
-        is_rival &= ~candidates.is_hidden  # what is left of its column is rounding
+        # Of a column that the fit takes up whole even without this fault, only rounding is left.
+        is_rival &= ~candidates.is_hidden | (fall**2 / variance > candidates.information)
         if is_rival.any():
             per_fault = quantities.offsets @ quantities.faults[fault] / variance
             left = (size - fall * best)[is_rival]

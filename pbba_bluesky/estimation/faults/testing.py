@@ -10,7 +10,7 @@ from ..linearisation import Solution
 from ..model.section import Readings
 from ..section_fit import SectionFit
 from .influence import Quantities
-from .kinds import Outlier
+from .kinds import THROUGHOUT, Outlier
 from .search import exact_test, significant, suspects_among
 from .section_problem import Problem
 
@@ -60,7 +60,10 @@ def _problem(fit: SectionFit, readings: Readings, solution: Solution) -> Problem
 
 
 def _quantities(fit: SectionFit) -> Quantities:
-    """Return the offsets, and those found faults that are individually significant."""
-    first = len(fit.section.index)
-    places = [first + fit.outliers.index(each) for each in fit.found if each in fit.outliers]
+    """Return the offsets, and those found faults that are individually significant.
+
+    A fault that is there throughout counts in both planes, since each may have its own rival.
+    """
+    outliers = enumerate(fit.outliers, len(fit.section.index))
+    places = [place for place, each in outliers if each in fit.found or each.point == THROUGHOUT]
     return Quantities.of(fit.offsets_factor(), fit.covariance.rows(places), fit.values[places])

@@ -106,7 +106,7 @@ class PlaneFit:
         assert self.influence is not None
         unnoticed, of_rivals = self.influence.unnoticed[:, 0], self.influence.of_rivals[0]
         tested = {kind.text: biases for kind, biases in zip(SCAN_KINDS.values(), unnoticed)}
-        return Doubts(tested | {RIVAL: of_rivals}, {}, of_rivals / BARS_IN_A_BOUND)
+        return Doubts(tested | {RIVAL: of_rivals}, {}, {}, of_rivals / BARS_IN_A_BOUND)
 
     @cached_property
     def off_line(self) -> Array:
