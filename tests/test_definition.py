@@ -23,7 +23,7 @@ CORRECTION = "[orbit_correction]\n"
     [
         ("", "ring", "no kick penalty"),
         (SPARSE, "ring", "a kick penalty of 1 m/rad"),
-        (SPARSE, "line", "a kick penalty of 1 m/rad"),
+        (SPARSE.replace("C11", 'C11", "QD12'), "line", "a kick penalty of 1 m/rad"),
         (CORRECTION + "kick_penalty_m_per_rad = 3", "ring", "a kick penalty of 3 m/rad"),
         (CORRECTION + "singular_values = [7, 8]", "ring", "7 (x) and 8 (y) singular values"),
     ],

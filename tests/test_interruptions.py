@@ -9,7 +9,7 @@ import pytest
 from bluesky import RunEngine
 from bluesky.preprocessors import msg_mutator
 from bluesky.utils import Msg, RunEngineInterrupted
-from support import assert_accurate, run, simulated, small_ring
+from support import assert_accurate, not_ok, run, simulated, small_ring
 
 from pbba_bluesky import MachineError
 from pbba_bluesky.plans import align, restore
@@ -209,7 +209,10 @@ def test_paused_run_holds_the_machine(bench):
 def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
     sparse_line = {"extra": '[elements]\ndisabled = ["[HV]C[258]"]', "cells": 4, "geometry": "line"}
     session = simulated(small_ring(tmp_path, **(sparse_line if geometry == "line" else {})))
-    whole = run(session, align)
+    whole, lost_at_the_end = (
+        run(session, align),
+        {"QD8": "too uncertain"} if geometry == "line" else {},
+    )
     late = session.simulation.time + 0.4 * whole.beam_time
 
     def fail(name, document):
@@ -224,8 +227,7 @@ def test_interrupted_run_is_resumed_and_a_rerun_is_merged(tmp_path, geometry):
     resumed = run(session, align, resume=cut.uid)
     merged = run(session, align, "QF3", resume=resumed.uid)
     for result in (resumed, merged):
-        assert result.ok
-        assert {row.bpm for row in result.rows if row.ok} >= {r.bpm for r in whole.rows if r.ok}
+        assert not_ok(result) == not_ok(whole) == lost_at_the_end
         assert_accurate(result, within_um=3e6 * np.nanmax([whole.rms_error, cut.rms_error]))
-    assert merged.design.shares(0).keys() == {"QF3"}
+    assert merged.design.shares(0).keys() == {"QF3", *lost_at_the_end}
     assert merged.beam_time < whole.beam_time

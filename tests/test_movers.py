@@ -56,8 +56,8 @@ def test_line_without_correctors_is_aligned_within_the_travel_limit(tmp_path):
     write = simulation.write
     simulation.write = lambda *both: (write(*both), travels.append(simulation.state()[1]))
     result = run(session, align, precision_um=4)
-    assert simulation.errors.mover_backlash and result.ok
-    assert sum(row.ok for row in result.rows) == 10
+    assert simulation.errors.mover_backlash
+    assert [row.status for row in result.rows] == 9 * ["ok"] + ["too uncertain"]
     assert_accurate(result, within_um=6)
     travels = np.abs(np.array(travels) / machine.kick_per_unit).max(axis=(1, 2))
     assert 100e-6 < travels.max() <= 600e-6

@@ -106,7 +106,8 @@ def align_interrupt_and_apply(path, **options):
     orbit = rig.bpms.glance()
     session.RE(apply_offsets(rig, str(session.report(out="out").with_name("offsets.csv"))))
     offsets = np.array([row.offset for row in result.rows]).T
-    assert rig.bpms.glance() == pytest.approx(orbit - offsets, abs=1e-6)
+    # The BPMs run free, so the latest reading may be from before the last write.
+    wait_until(lambda: rig.bpms.glance() == pytest.approx(orbit - offsets, abs=1e-6))
     assert "SIM:" not in re.sub(r"^PV:.*", "", rig.bpms.describe()["bpms_x"]["source"])
 
 

@@ -20,10 +20,9 @@ def swapped_bpms(fit: Fit) -> dict[str, str]:
     points = [fit.log.points[number] for number in fit.fitted]
     if len(out) < 2 or not points:
         return {}
-    read = np.nan_to_num([point.orbit - fit.log.points[0].orbit for point in points])[..., out]
-    beam = fit.by_channel(lambda part: part.state.readings)[..., out]
-    partners = swapped_partners(read, beam, np.arange(len(out)))
-    return {names[out[bpm]]: names[out[partner]] for bpm, partner in partners.items()}
+    read = np.nan_to_num([point.orbit - fit.log.points[0].orbit for point in points])
+    partners = swapped_partners(read, fit.by_channel(lambda part: part.state.readings), out)
+    return {names[bpm]: names[partner] for bpm, partner in partners.items() if partner in out}
 
 
 def large_strays(fit: Fit, part: SectionFit) -> list[Outlier]:

@@ -219,7 +219,7 @@ class VirtualAccelerator:
     def _set(self, pvs: Sequence[str], values: Sequence[float]) -> None:
         self._follow_setpoints()
         blocked = self.active("rejecting", "disconnected", "read_only")
-        for pv, value in zip(pvs, values):
+        for pv, value in zip(pvs, map(float, values)):
             if pv not in blocked and not self.active("offline"):
                 self.settings[pv] = float(math.trunc(value) if pv in self._integers else value)
         self._follow_setpoints()

@@ -21,6 +21,7 @@ _LARGEST_STEP = 3 * MICRO  # a reading that jumps by more has no one offset
 _BEYOND_JITTER = 2.5  # times the beam's rms
 _MOST_OF_A_GAP = 0.6  # of all that changed in a gap, in χ², one BPM must explain to be blamed
 _FOLLOWS = 0.8  # the correlation of a BPM with the beam as the others show it
+_USUAL_MISSES = 3.0  # times the median one
 _SWAPPED = 0.5  # of each one's miss: the most that an exchange of two BPMs may leave
 _LEAST_MOTION = 10  # times the noise: readings that move less are like any others
 _MOST_WILD, _WILD_PART = 3, 0.05  # a BPM that is wild in so many of the points is out
@@ -138,13 +139,14 @@ def swapped_partners(read: Array, beam: Array, suspects: Array) -> dict[int, int
     """Return, for each of the `suspects` that has another BPM's cables, that BPM.
 
     `read` and `beam` are points by planes by BPMs. Each of the two must read the beam at the
-    other's place far better than that at its own.
+    other's place far better than that at its own, which it must miss by more than BPMs usually do.
     """
     own_misses, partners = np.linalg.norm(read - beam, axis=(0, 1)), {}
-    for suspect in suspects.tolist():
+    is_off = own_misses > _USUAL_MISSES * np.median(own_misses)
+    for suspect in suspects[is_off[suspects]].tolist():
         of_suspect = np.linalg.norm(read[..., [suspect]] - beam, axis=(0, 1))
         of_others = np.linalg.norm(read - beam[..., [suspect]], axis=(0, 1))
         fits = (of_suspect < _SWAPPED * own_misses[suspect]) & (of_others < _SWAPPED * own_misses)
-        if fits.any():
+        if (fits := fits & is_off).any():
             partners[suspect] = int(np.where(fits, of_suspect + of_others, np.inf).argmin())
     return partners
