@@ -13,8 +13,7 @@ from support import ROOT
 
 from pbba_bluesky import InputError, load_machine
 from pbba_bluesky.machines.lattice import ORDERS, Element, Lattice
-from pbba_bluesky.machines.readers import isolation, read_lattice
-from pbba_bluesky.machines.readers.text_files import read_text
+from pbba_bluesky.machines.readers import isolation, read_lattice, read_text
 from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.maps import element_maps, gradients_of
 

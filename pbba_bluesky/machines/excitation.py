@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,21 +12,16 @@ from pbba_bluesky.exceptions import InputError
 
 from .tables import read_table
 
+if TYPE_CHECKING:
+    from .channels import Channel
+
 Curve = tuple[tuple[float, float], ...]  # (hardware, strength), with the first rising
-
-
-class Excited(Protocol):
-    @property
-    def scale(self) -> float: ...
-
-    @property
-    def curve(self) -> Curve: ...
 
 
 class Conversion:
     """For some channels at once. Beyond its ends a curve gives the value at the end."""
 
-    def __init__(self, channels: Sequence[Excited]) -> None:
+    def __init__(self, channels: Sequence["Channel"]) -> None:
         self._scale = np.array([channel.scale for channel in channels], float)
         self._curves: dict[Curve, list[int]] = {}
         for number, channel in enumerate(channels):

@@ -1,6 +1,7 @@
 """pyAML's YAML and JSON files, with the files that they include.
 
-pyAML's own loader imports every module that a file names, and needs the control system's plug-ins.
+pyAML's own file loader lets YAML's tags call any Python function. Building its devices imports
+every module that a file names, and needs the control system's plug-ins.
 """
 
 import json

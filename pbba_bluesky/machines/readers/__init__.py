@@ -6,12 +6,12 @@ from pathlib import Path
 from pbba_bluesky.exceptions import InputError
 
 from ..text import MAX_FILE_BYTES, read_bytes, read_source
+from . import elegant, formats, mad8, madx, tfs, tracy, xsuite
 from .at_files import read_at
 from .cross_check import add_program_tunes
 from .element_table import read_element_table
 from .found import Found
 from .isolation import damage_reported, in_own_process
-from .text_files import read_text
 
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _BLANK = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # white space and byte order marks, in any encoding
@@ -37,6 +37,25 @@ def read_lattice(
     found = in_own_process(read_text, path, text, energy_gev, sequence, verify)
     if verify and found.closes and (energy := energy_gev or found.energy_gev):
         add_program_tunes(found, text, energy)
+    return found
+
+
+def read_text(
+    path: Path, text: str, energy_gev: float | None, sequence: str | None, verify: bool
+) -> Found:
+    """Read a text file with the reader of its format. This needs a process of its own."""
+    name = formats.format_of(path, text)
+    found = {
+        formats.AT: lambda: read_at(path, text, energy_gev, sequence, verify),
+        formats.MADX: lambda: madx.read_madx(path, text, sequence, verify),
+        formats.MAD8: lambda: mad8.Mad8Reader(path, text).read(sequence),
+        formats.ELEGANT: lambda: elegant.read_elegant(path, text, sequence, energy_gev),
+        formats.TRACY: lambda: tracy.read_tracy(path, text, sequence),
+        formats.TFS: lambda: tfs.read_tfs(path, text),
+        formats.XSUITE: lambda: xsuite.read_xsuite(path, text, sequence),
+        formats.TABLE: lambda: read_element_table(path),
+    }[name]()
+    found.format = name
     return found
 
 

@@ -14,8 +14,8 @@ from ..lattice import ORDERS, Element
 from . import matrices
 from .attributes import KICKS, MISALIGNMENTS, Attributes, harmless_in, note_unmodelled_fields
 from .found import Found
+from .mad_elements import add_mad_element
 from .magnets import magnet, passive
-from .matrices import Acceleration
 
 _FIELD_PASSES = re.compile(
     r"(Exact)?((Str|Bnd|Thin|Quad)MPole|Multipole|SectorBend|QuadLinear|BendLinear)"
@@ -54,11 +54,9 @@ def add_at_element(found: Found, source: Any, voltage: float, energy: float) -> 
         return
     own.note_unread(found, name, harmless_in(_HARMLESS, "passive"))
     if voltage:
-        wavenumber = 2 * math.pi * own["Frequency"] / 299792458.0
-        phase = wavenumber * own["TimeLag"] + own["PhaseLag"]
-        if abs(gain := voltage * math.sin(phase) / 1e9) > 1e-9:
-            found.cavities[len(found.elements)] = Acceleration(gain, False)
-    if is_corrector or isinstance(source, at.Monitor):
+        lag = own["Frequency"] * own["TimeLag"] / 299792458.0 + own["PhaseLag"] / (2 * math.pi)
+        add_mad_element(found, name, "rfcavity", {"l": length, "volt": voltage / 1e6, "lag": lag})
+    elif is_corrector or isinstance(source, at.Monitor):
         found.add(Element(name, "corrector" if is_corrector else "bpm", length))
     else:
         found.add(passive(name, length))

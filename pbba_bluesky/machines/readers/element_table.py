@@ -18,10 +18,8 @@ _MORE = ("matrix", "ks_per_m", "energy_gain_gev")
 
 def read_element_table(path: Path) -> Found:
     required = ["name", "kind", "length_m", "k1_per_m2"]
-    table, found = (
-        read_table(path, required, [*COLUMNS.values(), *_MORE]),
-        Found(path, format=TABLE),
-    )
+    table = read_table(path, required, [*COLUMNS.values(), *_MORE])
+    found = Found(path, format=TABLE)
     first: dict[str, tuple[str, str]] = {}
     for row in table.rows:
         name, kind = row.text("name", required=True), row.text("kind", required=True).lower()

@@ -11,10 +11,10 @@ from .mad_elements import add_mad_element
 from .magnets import passive
 
 _NEEDED = ("name", "keyword", "s", "l", "k1l")
-USEFUL_BOUND = ("angle", "k2l", "e1", "e2", "tilt", "hgap", "fint", "k1sl", "lrad", "ksi")
+_USEFUL = ("angle", "k2l", "e1", "e2", "tilt", "hgap", "fint", "k1sl", "lrad", "ksi")
 _EXPORT = (
     "Write it with: select, flag=twiss, clear; "
-    f"select, flag=twiss, column={', '.join(_NEEDED + USEFUL_BOUND)}; "
+    f"select, flag=twiss, column={', '.join(_NEEDED + _USEFUL)}; "
     "twiss, file=ring.tfs;"
 )
 # The columns that describe an element; the others describe the beam.
@@ -36,7 +36,7 @@ def read_tfs(path: Path, text: str) -> Found:
         found.tunes_program = "the table's header"
     if headers.get("energy") != 1:  # MAD-X's default, which tells nothing
         found.energy_gev = headers.get("energy")
-    if absent := [name.upper() for name in USEFUL_BOUND if name not in columns]:
+    if absent := [name.upper() for name in _USEFUL if name not in columns]:
         found.note(f"The table has no {', '.join(absent)}, which count as 0")
     # S is at each element's end, or at its middle after TWISS, CENTRE.
     share = min((1.0, 0.5), key=lambda share: _overlap(rows, share))

@@ -63,10 +63,8 @@ def read_tracy(path: Path, text: str, sequence: str | None) -> Found:
         plane = "".join(word[0] for word in ("horizontal", "vertical") if word in texts)
         return (plane if len(plane) == 1 else "") + keyword, values
 
-    line, code = (
-        1,
-        re.sub(r"\{[^}]*\}", lambda comment: "\n" * comment[0].count("\n"), text.lower()),
-    )
+    code = re.sub(r"\{[^}]*\}", lambda comment: "\n" * comment[0].count("\n"), text.lower())
+    line = 1
     for raw in code.split(";"):
         where = f"{path}, line {line + raw[: -len(raw.lstrip()) or None].count(chr(10))}"
         line, statement = line + raw.count("\n"), " ".join(raw.split())
