@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import sys
 from importlib.util import find_spec
@@ -146,11 +147,26 @@ def test_xsuite(pbba, tmp_path, tunes):
 def test_only_the_own_program_confirms_tunes(pbba, tmp_path, tunes, name, text):
     comment = "! tunes = {:.3f}, {:.3f}\n".format(*tunes.expected)
     output = init(pbba, tmp_path, name, comment + text, "--energy-gev", 1.5)[1]
-    if name == "ring.lte" and shutil.which("elegant"):
+    if name == "ring.lte" and shutil.which("elegant") and "RPN_DEFNS" in os.environ:
         assert "agrees with the tunes from Elegant" in output
     else:
         assert "agrees" not in output
         assert "has not confirmed" in output
+
+
+@pytest.mark.skipif(not shutil.which("elegant"), reason="Elegant is not installed")
+@pytest.mark.fresh_readers
+def test_elegant_checks_the_tunes_without_its_definitions(tmp_path, tunes, monkeypatch):
+    monkeypatch.delenv("RPN_DEFNS", raising=False)
+    (path := tmp_path / "ring.lte").write_text(SAME_RING["ring.lte"].replace("pi", str(math.pi)))
+    found = read_lattice(path, 1.5, verify=True)
+    assert (found.tunes_program, found.tunes) == ("Elegant", tunes)
+
+
+def test_at_cavity_in_a_line_accelerates(tmp_path):
+    cavity = at.RFCavity("C", 0.5, 2e7, 5e8, 1, 1e8, TimeLag=299792458.0 / 5e8 / 12)
+    at.Lattice([cavity], energy=1e8, periodicity=1).save(tmp_path / "line.mat")
+    assert read_lattice(tmp_path / "line.mat").cavities[0].gain_gev == pytest.approx(0.01)
 
 
 def test_refusal_names_what_was_left_out(pbba, tmp_path):

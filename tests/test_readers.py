@@ -273,6 +273,14 @@ def test_xsuite_particles_compression_and_general_magnet(tmp_path, particle):
     assert found.lattice(False, 2)["q"].kind == "quadrupole"
 
 
+@pytest.mark.parametrize(("model", "count"), [("straight-body", 1), ("curved-body", 0)])
+def test_xsuite_gradient_in_a_straight_bend_is_named(tmp_path, model, count):
+    bend = {"__class__": "RBend", "length": 1.0, "angle": 0.2, "k1": 0.3, "rbend_model": model}
+    content = {"elements": {"b": bend}, "element_names": ["b"]}
+    remarks = read(tmp_path, json.dumps(content), "line.json").remarks
+    assert remarks == ["A straight RBend's gradient is taken to follow the beam's arc: b."] * count
+
+
 def test_xsuite_element_that_is_not_defined_is_named(tmp_path):
     content = {"elements": {"m": {"__class__": "Marker"}}, "element_names": ["m", "q"]}
     with pytest.raises(InputError, match="q is in the line, and is not defined"):

@@ -1,6 +1,7 @@
 """Tunes from Elegant and Xsuite, where they are installed, to check our readers of their files."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -43,6 +44,8 @@ def elegant_tunes(path: Path, text: str, line: str, energy_gev: float) -> tuple[
     run = subprocess.run(
         [program, "pbba-main.ele"],
         cwd=lattice.parent,
+        # Elegant does not start without this, and conda-forge's comes with no definitions.
+        env={"RPN_DEFNS": os.devnull} | os.environ,
         capture_output=True,
         timeout=MOST_SECONDS / 2,
     )
@@ -55,6 +58,8 @@ def elegant_tunes(path: Path, text: str, line: str, energy_gev: float) -> tuple[
 
 def xsuite_tunes(_: Path, text: str, name: str | None, energy_gev: float) -> tuple[float, float]:
     import xtrack
+
+    confine()
 
     def without_expressions(item: dict[str, object]) -> dict[str, object]:
         """Drop the expressions, which Xsuite would run as Python. The values are stored too."""

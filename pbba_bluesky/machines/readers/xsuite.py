@@ -112,6 +112,8 @@ def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[st
         return kind.lower(), {"l": own["length"]}
     values = _values(keyword, own)
     own.note_unread(found, name, harmless_in(_HARMLESS, keyword))
+    if own["rbend_model"] == "straight-body" and own["k1"]:
+        found.note("A straight RBend's gradient is taken to follow the beam's arc", name)
     return keyword, values
 
 
