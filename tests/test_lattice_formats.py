@@ -112,6 +112,16 @@ def test_elegant_mad8_and_tracy(pbba, tmp_path, tunes, name):
     assert (len(machine.bpms), *map(len, machine.correctors)) == (12, 12, 12)
 
 
+@pytest.mark.parametrize(
+    ("name", "length", "expected"),
+    [("a.madx", "0.3", "MAD-X"), ("a.txt", "qf->l", "MAD-X"), ("a.txt", "qf[l]", "MAD8")],
+)
+def test_ampersand_alone_does_not_make_a_file_mad8(tmp_path, name, length, expected):
+    (path := tmp_path / name).write_text(f"{PARTS} e: drift, l={length};\nr: line=(qf, &\ne);")
+    found = read_lattice(path)
+    assert (found.format, found.elements[-1].length) == (expected, 0.3)
+
+
 def test_twiss_table_and_its_own_tunes(pbba, tmp_path, tunes):
     madx_tunes(PARTS + CELLS + BEAM + 'use, sequence=ring; twiss, file="ring.tfs";')
     text = (tmp_path / "ring.tfs").read_text()

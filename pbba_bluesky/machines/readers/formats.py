@@ -93,9 +93,10 @@ def format_of(path: Path, text: str) -> str:
     if suffix in (".lte", ".ele") or has(_ONLY_IN_ELEGANT, code):
         return ELEGANT
     definitions = sum(":" in line for line in code.splitlines())
-    is_continued = has(r"&[ \t]*$", code)  # MAD8 allows a semicolon, and MAD-X no ampersand
+    # Both allow semicolons. MAD8 needs an ampersand to continue a line, and MAD-X passes it over.
+    needs_ampersands = has(r"&[ \t]*$", code) and suffix != ".madx" and "->" not in code
     ends_statements = code.count(";") > (0 if suffix in (".madx", ".seq") else definitions / 2)
-    if ends_statements and not is_continued:
+    if ends_statements and not needs_ampersands:
         return MADX
     if definitions or has(_START + r"call\b", code):
         return MAD8
