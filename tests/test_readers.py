@@ -281,6 +281,13 @@ def test_xsuite_gradient_in_a_straight_bend_is_named(tmp_path, model, count):
     assert remarks == ["A straight RBend's gradient is taken to follow the beam's arc: b."] * count
 
 
+@pytest.mark.parametrize("kind", ["Wire", "rbend"])
+def test_xsuite_class_that_is_named_like_a_mad_type_is_not_dropped_in_silence(tmp_path, kind):
+    content = {"elements": {"w": {"__class__": kind}}, "element_names": ["w"]}
+    (remark,) = read(tmp_path, json.dumps(content), "line.json").remarks
+    assert remark.endswith(f"{kind.upper()} is not modelled, and counts as a drift: w.")
+
+
 def test_xsuite_element_that_is_not_defined_is_named(tmp_path):
     content = {"elements": {"m": {"__class__": "Marker"}}, "element_names": ["m", "q"]}
     with pytest.raises(InputError, match="q is in the line, and is not defined"):

@@ -109,7 +109,7 @@ def _in_mad_terms(found: Found, name: str, elements: dict[str, Any]) -> tuple[st
     own = Attributes(source)
     keyword = "marker" if kind.startswith("Limit") else _AS_IN_MAD.get(kind)
     if keyword is None:
-        return kind.lower(), {"l": own["length"]}
+        return f"class {kind}", {"l": own["length"]}  # a bare name might be one of MAD's types
     values = _values(keyword, own)
     own.note_unread(found, name, harmless_in(_HARMLESS, keyword))
     if own["rbend_model"] == "straight-body" and own["k1"]:
