@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import sys
 from importlib.util import find_spec
@@ -111,6 +112,16 @@ def test_elegant_mad8_and_tracy(pbba, tmp_path, tunes, name):
     assert (len(machine.bpms), *map(len, machine.correctors)) == (12, 12, 12)
 
 
+@pytest.mark.parametrize(
+    ("name", "length", "expected"),
+    [("a.madx", "0.3", "MAD-X"), ("a.txt", "qf->l", "MAD-X"), ("a.txt", "qf[l]", "MAD8")],
+)
+def test_ampersand_alone_does_not_make_a_file_mad8(tmp_path, name, length, expected):
+    (path := tmp_path / name).write_text(f"{PARTS} e: drift, l={length};\nr: line=(qf, &\ne);")
+    found = read_lattice(path)
+    assert (found.format, found.elements[-1].length) == (expected, 0.3)
+
+
 def test_twiss_table_and_its_own_tunes(pbba, tmp_path, tunes):
     madx_tunes(PARTS + CELLS + BEAM + 'use, sequence=ring; twiss, file="ring.tfs";')
     text = (tmp_path / "ring.tfs").read_text()
@@ -146,11 +157,26 @@ def test_xsuite(pbba, tmp_path, tunes):
 def test_only_the_own_program_confirms_tunes(pbba, tmp_path, tunes, name, text):
     comment = "! tunes = {:.3f}, {:.3f}\n".format(*tunes.expected)
     output = init(pbba, tmp_path, name, comment + text, "--energy-gev", 1.5)[1]
-    if name == "ring.lte" and shutil.which("elegant"):
+    if name == "ring.lte" and shutil.which("elegant") and "RPN_DEFNS" in os.environ:
         assert "agrees with the tunes from Elegant" in output
     else:
         assert "agrees" not in output
         assert "has not confirmed" in output
+
+
+@pytest.mark.skipif(not shutil.which("elegant"), reason="Elegant is not installed")
+@pytest.mark.fresh_readers
+def test_elegant_checks_the_tunes_without_its_definitions(tmp_path, tunes, monkeypatch):
+    monkeypatch.delenv("RPN_DEFNS", raising=False)
+    (path := tmp_path / "ring.lte").write_text(SAME_RING["ring.lte"].replace("pi", str(math.pi)))
+    found = read_lattice(path, 1.5, verify=True)
+    assert (found.tunes_program, found.tunes) == ("Elegant", tunes)
+
+
+def test_at_cavity_in_a_line_accelerates(tmp_path):
+    cavity = at.RFCavity("C", 0.5, 2e7, 5e8, 1, 1e8, TimeLag=299792458.0 / 5e8 / 12)
+    at.Lattice([cavity], energy=1e8, periodicity=1).save(tmp_path / "line.mat")
+    assert read_lattice(tmp_path / "line.mat").cavities[0].gain_gev == pytest.approx(0.01)
 
 
 def test_refusal_names_what_was_left_out(pbba, tmp_path):

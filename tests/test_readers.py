@@ -13,8 +13,7 @@ from support import ROOT
 
 from pbba_bluesky import InputError, load_machine
 from pbba_bluesky.machines.lattice import ORDERS, Element, Lattice
-from pbba_bluesky.machines.readers import isolation, read_lattice
-from pbba_bluesky.machines.readers.text_files import read_text
+from pbba_bluesky.machines.readers import isolation, read_lattice, read_text
 from pbba_bluesky.machines.roles import assign_channels
 from pbba_bluesky.optics.maps import element_maps, gradients_of
 
@@ -272,6 +271,21 @@ def test_xsuite_particles_compression_and_general_magnet(tmp_path, particle):
     found = read_lattice(path)
     assert found.energy_gev == pytest.approx(2)
     assert found.lattice(False, 2)["q"].kind == "quadrupole"
+
+
+@pytest.mark.parametrize(("model", "count"), [("straight-body", 1), ("curved-body", 0)])
+def test_xsuite_gradient_in_a_straight_bend_is_named(tmp_path, model, count):
+    bend = {"__class__": "RBend", "length": 1.0, "angle": 0.2, "k1": 0.3, "rbend_model": model}
+    content = {"elements": {"b": bend}, "element_names": ["b"]}
+    remarks = read(tmp_path, json.dumps(content), "line.json").remarks
+    assert remarks == ["A straight RBend's gradient is taken to follow the beam's arc: b."] * count
+
+
+@pytest.mark.parametrize("kind", ["Wire", "rbend"])
+def test_xsuite_class_that_is_named_like_a_mad_type_is_not_dropped_in_silence(tmp_path, kind):
+    content = {"elements": {"w": {"__class__": kind}}, "element_names": ["w"]}
+    (remark,) = read(tmp_path, json.dumps(content), "line.json").remarks
+    assert remark.endswith(f"{kind.upper()} is not modelled, and counts as a drift: w.")
 
 
 def test_xsuite_element_that_is_not_defined_is_named(tmp_path):
