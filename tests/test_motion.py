@@ -42,6 +42,17 @@ def test_drift_walk_and_wave(ring):
     np.testing.assert_allclose(wave[:20], wave[20:], atol=1e-9)
 
 
+def test_drifted_beam_gets_a_kick_from_the_smallest_modulation(ring):
+    accelerator = VirtualAccelerator(load_machine(ring), 1, Errors.only(drift=20e-9), "linear")
+    accelerator.sleep(3000)
+    pv = accelerator.machine.magnets["QF3"].setpoint_pv
+    start, before, shifts = accelerator.settings[pv], accelerator.readings_now(), []
+    for share in (0.001, 0.01):
+        accelerator.write([pv], [start * (1 + share)])
+        shifts.append(rms(accelerator.readings_now() - before, None))
+    assert shifts[1] / shifts[0] == pytest.approx(10, rel=0.1)
+
+
 def test_launch_jitter_is_two_numbers_a_plane():
     y = series_of("lcls2-ltus", 200, launch_jitter=10e-6)[:, 1]
     assert rms(y, None) == pytest.approx(10, rel=0.15)

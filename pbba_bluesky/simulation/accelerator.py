@@ -444,8 +444,8 @@ class VirtualAccelerator:
             return np.full(self.machine.reads.shape, np.nan)
         if motion := self._motions.get(self._on_first_turn):
             strengths, ratio = self.state()[0], self.beam.energy_ratio
-            # The motion is small, so the optics need not follow every small step.
-            if not np.allclose(strengths * ratio, self._optics[0], rtol=2e-3, atol=0):
+            # A drift moves the beam in the magnets, so the optics must follow each modulation.
+            if not np.array_equal(strengths * ratio, self._optics[0]):
                 optics = self.beam.optics_around(strengths, np.nan_to_num(orbit))
                 self._optics = strengths * ratio, optics
             orbit = orbit + motion.orbit(time, self._optics[1], ratio)
