@@ -149,7 +149,12 @@ def show(title: str, rows: Array) -> None:
     text = (
         "miss {:.1f} / {:.1f} µm, quoted {:.1f} / {:.1f} µm, beam time {:.0f} s, computing {:.1f} s"
     )
-    print(f"{title:24}", text.format(*figures), flush=True)
+    print(
+        f"{title:24}",
+        text.format(*figures),
+        f"({sum(figures[-2:]):.0f} s on the clock)",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":

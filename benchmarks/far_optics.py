@@ -7,6 +7,7 @@ response converges, and the corrected ones then have no true value.
 from dataclasses import replace
 
 import numpy as np
+from common import clock_time
 
 from pbba_bluesky import MachineError, load_machine, open_session
 from pbba_bluesky.arrays import MICRO, rms
@@ -42,7 +43,8 @@ def outcome(change: tuple[float, float], measures_tunes: bool = False) -> str:
     truth = true_offsets(simulation, replace(result, definition=PARALLEL))
     miss = np.transpose([row.parallel for row in rows]) - truth[:, ok]
     pulls = miss / np.transpose([row.error for row in rows])
-    return f"{heading}: {result} Miss {rms(miss) / MICRO} µm, pull {rms(pulls)}"
+    figures = f"Miss {rms(miss) / MICRO} µm, pull {rms(pulls)}"
+    return f"{heading}: {result} {figures}; {clock_time(session):.0f} s on the clock"
 
 
 if __name__ == "__main__":
