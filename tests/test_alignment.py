@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import paper
 import pytest
 from bluesky import RunEngine
 from bluesky.callbacks import LiveTable
@@ -45,6 +46,10 @@ def test_few_magnets_have_their_offsets_on_the_corrected_orbit():
     result = run(simulated("spear3", "tracking"), align, "QF_0[3-6]_1")
     assert result.definition == "corrected"
     assert_accurate(result)
+
+
+def test_papers_ring_without_any_noise_is_aligned_as_well_as_in_the_paper():
+    assert (paper.noiseless("ring", 0, seed=0)["error"] < [0.4e-6, 0.3e-6]).all()
 
 
 def test_one_group_as_in_the_paper_converges_and_can_keep_its_orbit(ring):

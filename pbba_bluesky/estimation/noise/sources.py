@@ -29,7 +29,8 @@ _INITIAL = {
     "modulation": 0.005,  # likewise, for each magnet's
     "pattern": 0.003,  # the same, where it repeats with every step of that magnet
 }
-_LEAST_NOISE = 2e-9  # m: no BPM is better, and the normal equations stay solvable
+# In metres. No BPM is better, and with less the test for faults loses some of them in rounding.
+_LEAST_NOISE = 20e-9
 # (shape, covariance in time). "entering" is a change of energy, or of a line's launch.
 SOURCES = (
     *((f"beam {plane}", kind) for plane in PLANES for kind in _INITIAL),
