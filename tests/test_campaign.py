@@ -104,7 +104,7 @@ def test_shunts_with_each_others_cables_keep_the_tunes():
 def test_swapped_trims_of_one_group_give_no_wrong_value():
     ring = Fodo("multi-bend ring", 8, (1.4407, -1.0526), (6.7974, -9.3472), hardware="trims")
     trouble = swapped("QD_2 trim", "QD_3 trim")
-    assert kept_shift(ring, "harmonic", trouble, conditions="typical", seed=80207).lost <= 2
+    assert kept_shift(ring, "harmonic", trouble, seed=80207).lost <= 2
 
 
 def test_swapped_correctors_leave_their_starting_kicks_in_doubt():

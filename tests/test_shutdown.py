@@ -22,6 +22,7 @@ from pbba_bluesky import load_machine, open_session
 from pbba_bluesky.plans import align
 from pbba_bluesky.simulation.accelerator import VirtualAccelerator
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
 path, state, ending = sys.argv[1:]
 simulation = VirtualAccelerator(load_machine(path), model="linear")
 before, write, pool = dict(simulation.settings), simulation.write, ThreadPoolExecutor(1)

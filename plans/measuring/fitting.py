@@ -20,8 +20,7 @@ from .leaving_out import leave_out_corrector, review_bpms
 from .points import go_to
 from .run import Run
 
-# Points in a fit between two corrector steps, and after a pass. The final analysis fits them all.
-_MOST_FITTED, _MOST_FITTED_AFTER_A_PASS = 120, 400
+_MOST_FITTED = 120  # points, in a fit between two corrector steps
 _MARGIN = 1.1  # on the evidence of some readings, so that the fit of all finds it enough too
 _FAR_GAIN = 0.3  # from the expected one: a corrector beyond this is named
 
@@ -45,8 +44,11 @@ def assess_pass(run: Run, stage: list[int]) -> Plan[Assessment]:
 
 
 def fit_after_pass(run: Run) -> Plan[None]:
-    """Make a full fit of this stage's points, and review the BPMs and correctors by it."""
-    yield from _update_fit(run, fit_pass, _MOST_FITTED_AFTER_A_PASS)
+    """Make a full fit of this stage's points, and review the BPMs and correctors by it.
+
+    It takes them all. Without the first large steps, noise alone would set the BPMs' gains.
+    """
+    yield from _update_fit(run, fit_pass, run.stage_began)
     yield from _review(run, has_shown_the_optics=True)
 
 
@@ -58,7 +60,8 @@ def fit_after_step(run: Run) -> Plan[None]:
 
 def update_gains(run: Run) -> Plan[None]:
     """Make a quick fit for the next corrector step."""
-    yield from _update_fit(run, fit_steering, _MOST_FITTED)
+    first = max(run.stage_began, len(run.log.points) - _MOST_FITTED)
+    yield from _update_fit(run, fit_steering, first)
 
 
 def take_modulation_off(run: Run) -> Plan[None]:
@@ -67,10 +70,9 @@ def take_modulation_off(run: Run) -> Plan[None]:
         yield from go_to(run, Label(iteration=run.iteration), run.kicks, settle=False)
 
 
-def _update_fit(run: Run, fit: Callable[[Fit, int], Fit], most_points: int) -> Plan[None]:
-    """Fit the stage's latest points in a worker, while the magnets' fields come back."""
+def _update_fit(run: Run, fit: Callable[[Fit, int], Fit], first: int) -> Plan[None]:
+    """Fit the points from number `first` on in a worker, while the magnets' fields come back."""
     yield from take_modulation_off(run)
-    first = max(run.stage_began, len(run.log.points) - most_points)
     run.rig.progress.post("Fitting the readings")
     fitted = yield from compute(run, lambda: fit(run.fit, first))
     yield from run.adopt(fitted)
