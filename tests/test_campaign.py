@@ -265,7 +265,7 @@ def test_swapped_correctors_do_not_creep_up_to_the_orbit_limit():
 def test_steps_stay_small_where_a_dead_corrector_has_put_the_orbit_near_its_limit():
     line = Fodo("line", 4, k1=(1.583, -1.187), hardware="trims")
     dead = simulated_fault(Fault("unpowered", "K_5", start=76))
-    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=779)
+    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=790)
     assert 0.85 < verdict.most["orbit"] < 0.97
     assert verdict.given >= 4
 
