@@ -141,6 +141,7 @@ def wired_ring() -> Machine:
 def one_loop(seed: int) -> dict[str, Array]:
     machine = wired_ring()
     with contextlib.redirect_stdout(io.StringIO()), tempfile.TemporaryDirectory() as folder:
+        machine = replace(machine, file=f"{folder}/machine.toml")  # its restore folder is beside it
         control = PyscControl(machine, seed)
         session = dry(machine, live=True, control=control, catalog=folder, yes=True)
         correct_orbit(session, OrbitCorrection(1.0), machine.bpms, ())
