@@ -293,10 +293,10 @@ class Gate:
             )
             failed = self._wait(point, arrival, watched, wait, give_up, restoring)
             if failed == {} and not point.is_last:
-                failed = self.orbit_watch.left_behind(point.values, restoring)
-                behind = list(failed.keys() - {NO_SUPPLY})
-                made = self.orbit_watch.part_made * (point.values - start)
-                self._fields[behind] = (start + made)[behind]
+                watch = self.orbit_watch
+                failed = watch.left_behind(point.values, restoring, given_up)
+                for supply in failed.keys() - {NO_SUPPLY}:
+                    self._fields[supply] = watch.setting_shown(supply, point.values, self._reached)
             if failed != {}:
                 return failed
         self._unsettled &= ~(wanted & settle)
@@ -366,7 +366,7 @@ class Gate:
         stands = np.where(np.isnan(readbacks), state.verified, readbacks)
         stands = np.where(np.isnan(self._fields), stands, self._fields)
         # Only the run's own kicks are made up for: not a trip, nor what someone else has added.
-        is_held = is_failed & self.has_reached(stands)
+        is_held = is_failed & (self.has_reached(stands) | np.isfinite(self._fields))
         real = np.where(is_held, stands, targets)
         ours = np.clip(state.theirs, *np.sort([state.found, state.verified], axis=0))
         real = np.where(state.is_theirs, ours, real)

@@ -5,7 +5,7 @@ throw the orbit much further than the whole step does. The same holds on the way
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ _UNEXPLAINED = 0.5  # of the unexpected orbit: the most that a blamed corrector 
 TAKEN_BACK = "A corrector step was taken back, since the orbit neared its limit."
 NO_SUPPLY = -1  # in place of a supply's number, for a failure of the whole move
 
+Blame = dict[int, str]  # by supply, what the orbit shows of it
+
 
 class OrbitWatch:
     """A *load* is the orbit at a BPM, a tune shift or the energy change, over its limit.
@@ -40,8 +42,6 @@ class OrbitWatch:
         Of one reading, with the beam's jitter.
     orbit_change
         Returns the measured orbit, from the starting one. Without it, the model alone is used.
-    part_made
-        How much of its move so far the corrector that was last blamed has made, by the BPMs.
     """
 
     def __init__(self, supplies: Supplies) -> None:
@@ -50,7 +50,12 @@ class OrbitWatch:
         self.noise, self._reading = 0.0, np.zeros(0)
         self._latest = 0.0, self._reading, self._reading
         self.orbit_change: Callable[[], Array] | None = None
-        self.part_made = 0.0
+        self._suspects = np.zeros(supplies.is_corrector.sum(), bool)
+
+    def suspect(self, plane: int, knob: int) -> None:
+        """Note that a corrector has stopped moving the beam. It may still hold an earlier kick."""
+        planes, knobs, _ = self._columns
+        self._suspects |= (planes == plane) & (knobs == knob)
 
     @property
     def dwells(self) -> tuple[float, float]:
@@ -63,7 +68,8 @@ class OrbitWatch:
             return 0.0, 0.0
         later = min(timing.orbit_read_s, timing.corrector_settle_s / (self._increments + 1))
         is_vouched = self._supplies.has_readback[self._supplies.is_corrector][self._change != 0]
-        return timing.orbit_read_s, later if is_vouched.all() else timing.orbit_read_s
+        is_trusted = is_vouched.all() and not self._suspects.any()
+        return timing.orbit_read_s, later if is_trusted else timing.orbit_read_s
 
     def begin(self, found: Array, start: Array, end: Array) -> int:
         """Return the number of increments in which a move is safe if one corrector fails."""
@@ -86,21 +92,33 @@ class OrbitWatch:
             self._increments = min(math.ceil(needed.max()), _MOST_INCREMENTS)
         return self._increments
 
-    def left_behind(self, values: Array, restoring: bool) -> dict[int, str]:
+    def left_behind(self, values: Array, restoring: bool, given_up: Sequence[int]) -> Blame:
         """Name the corrector to blame if the next increment would take the orbit past its limit.
 
         If no corrector explains what the BPMs show, a step fails with `NO_SUPPLY`. A restore goes
-        on, since it must not be held up by whatever else moves the orbit.
+        on, since it must not be held up by whatever else moves the orbit. Supplies that are
+        `given_up` have been blamed already.
         """
         latest = self._latest
-        if self._increments == 1 or not self._forecast_failure(values, restoring):
+        if self._increments == 1 or not self._forecast_failure(values, restoring, given_up):
             return {}
         # Fields or BPMs may only be late, so the orbit gets time to settle before a second look.
         timing, self._latest = self._machine.timing, latest
         self._supplies.control.sleep(timing.corrector_settle_s + timing.orbit_read_s)
-        return self._forecast_failure(values, restoring)
+        return self._forecast_failure(values, restoring, given_up)
 
-    def _forecast_failure(self, values: Array, restoring: bool) -> dict[int, str]:
+    def setting_shown(self, supply: int, values: Array, reached: Array) -> float:
+        """Return the setting that would give the kick which the BPMs show a corrector to have.
+
+        That kick is no larger than any for which the run has asked, between the values `reached`.
+        """
+        place = self._supplies.is_corrector[:supply].sum()
+        planes, knobs, _ = self._columns
+        gain = abs(self.gains[planes[place], knobs[place]])
+        most = np.abs(reached[:, supply] - self._found[supply]).max() / min(gain, 1)
+        return float(self._found[supply] + self._suspects_changes(values)[place].clip(-most, most))
+
+    def _forecast_failure(self, values: Array, restoring: bool, given_up: Sequence[int]) -> Blame:
         if self.orbit_change is None:
             return {}
         response = self._response()[ORBIT_ROWS]
@@ -126,8 +144,9 @@ class OrbitWatch:
             / (self._machine.limits.max_orbit_change_mm * 1e-3)
         )
         coming = np.abs(coming) - by_chance
+        leeway = 0 if restoring else _LEAST_ROOM / 2  # a sound restore only lowers the orbit
+        beyond = coming > np.maximum(ALARM, np.abs(self._before) + leeway)
         # One BPM alone is more likely to be wrong than the orbit.
-        beyond = coming > np.maximum(ALARM, np.abs(self._before) + _LEAST_ROOM / 2)
         is_off = np.abs(unexpected) > np.nanmax(np.abs(unexpected), initial=0) / 10
         if not beyond.any() or is_off.reshape(2, -1).any(axis=0).sum() < 2:
             return {}
@@ -142,13 +161,35 @@ class OrbitWatch:
             left[best] > _UNEXPLAINED * np.linalg.norm(unexpected)
             or abs(missing[best]) < _LATE_ONSET
         ):
-            return {} if restoring else {NO_SUPPLY: TAKEN_BACK}
-        self.part_made = float(1 + missing[best]) if restoring else 0.0
-        supply = int(np.flatnonzero(self._supplies.is_corrector)[best])
+            return self._blame_a_suspect(values, given_up) if restoring else {NO_SUPPLY: TAKEN_BACK}
+        return self._blame(int(best))
+
+    def _blame_a_suspect(self, values: Array, given_up: Sequence[int]) -> Blame:
+        """Name the suspect that holds the largest kick, which the others cancel less and less."""
+        loads = np.abs(self._response() * self._suspects_changes(values)).max(axis=0)
+        loads[np.isin(np.flatnonzero(self._supplies.is_corrector), given_up)] = 0
+        return self._blame(int(loads.argmax())) if loads.max() > _LEAST_ROOM else {}
+
+    def _blame(self, place: int) -> Blame:
+        """Make a suspect of the corrector at this place among them all, and say what is wrong."""
+        self._suspects[place] = True
+        supply = int(np.flatnonzero(self._supplies.is_corrector)[place])
         return {
             supply: f"The orbit shows that {self._supplies.label(supply)} does not kick as it is "
             "set. Check the magnet and its scale, or list it under [elements] disabled."
         }
+
+    def _suspects_changes(self, values: Array) -> Array:
+        """Return the suspects' changes of setting that best explain the orbit; 0 for the others.
+
+        A fitted gain means little for a corrector that has worked only for a part of the run.
+        """
+        response = self._response()[ORBIT_ROWS]
+        of_others = response @ (self._of_correctors(values - self._found) * ~self._suspects)
+        of_suspects = np.nan_to_num(self._measured(response, values) - of_others)
+        changes = np.zeros(len(self._suspects))
+        changes[self._suspects] = np.linalg.lstsq(response[:, self._suspects], of_suspects, 1e-3)[0]
+        return changes
 
     def make_up_for(self, found: Array, targets: Array, free: Array) -> Array:
         """Return `targets` with the fewest `free` correctors changed to keep within the limits."""
