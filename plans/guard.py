@@ -16,7 +16,7 @@ from pbba_bluesky.records.streams import setup_event
 
 from .announcing import cautions, expected_seconds, what_will_move
 from .measuring.conclusion import Ending
-from .measuring.leaving_out import leave_out_supplies
+from .measuring.leaving_out import leave_out_supplies, refuse_all_values
 from .measuring.passes import precycle
 from .measuring.points import take_baseline
 from .measuring.run import Run
@@ -25,6 +25,7 @@ from .methods import stepped
 from .own_moves import with_guarded_moves
 from .preview import first_pass_of
 from .recording import Plan, Stream, start_document
+from .safety.following import UnexplainedOrbit
 from .safety.lock import exclusively
 from .safety.preflight import (
     check_permit,
@@ -116,7 +117,11 @@ def locked_run(
             yield from Stream("setup").emit(**setup_event(model))
             yield from _warm_up(run)
             yield from precycle(run) if request.method.modulates else ()
-            yield from method(run)
+            try:
+                yield from method(run)
+            except UnexplainedOrbit:
+                yield from refuse_all_values(run)
+                raise
             if request.keep_orbit and (
                 request.is_users_plan or (yield from ending.may_keep_orbit())
             ):

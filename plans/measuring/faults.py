@@ -13,7 +13,7 @@ from pbba_bluesky.exceptions import MachineError, listing, sentences
 
 from ..moving import complete_move, finish, read_orbit
 from ..recording import Plan
-from ..safety.following import LIKELY_CAUSES
+from ..safety.following import LIKELY_CAUSES, UnexplainedOrbit
 from .leaving_out import leave_out_supplies
 from .run import Run
 
@@ -200,7 +200,7 @@ def _go_back(run: Run, targets: Array) -> Plan[Failures]:
     theirs: Failures = {}
     while failed := (yield from complete_move(run.supplies, Move(targets, needs_beam=False))):
         if NO_SUPPLY in failed:
-            raise MachineError(
+            raise UnexplainedOrbit(
                 "The orbit nears its limit whichever way the correctors move. " + LIKELY_CAUSES
             )
         if run.gate.state.is_ours[list(failed)].any():

@@ -62,6 +62,13 @@ def exclude_magnets(run: Run, members: Array, reason: Cause) -> Plan[None]:
     yield from run.exclude("magnet", compress(run.design.magnets, members), reason)
 
 
+def refuse_all_values(run: Run) -> Plan[None]:
+    """Refuse the values of all magnets so far, for a fault that may have begun at any time."""
+    modulations = [point.modulation for point in run.log.points]
+    has_a_cause = np.isin(run.design.magnets, list(run.log.magnet_faults))
+    yield from exclude_magnets(run, np.any(modulations, axis=0) & ~has_a_cause, Cause.UNEXPLAINED)
+
+
 def review_bpms(run: Run) -> Plan[None]:
     """Name the BPMs that the log has excluded, and stop measuring for them."""
     log = run.log

@@ -11,10 +11,9 @@ from pbba_bluesky.devices.orbit_watch import ALARM, TAKEN_BACK
 from pbba_bluesky.estimation.parameters import REPEATABILITY
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.estimation.status import Cause
-from pbba_bluesky.exceptions import MachineError
 
 from ..recording import Plan, T
-from ..safety.following import LIKELY_CAUSES
+from ..safety.following import LIKELY_CAUSES, UnexplainedOrbit
 from .computing import compute
 from .fitting import fit_after_pass, fit_after_step, update_gains
 from .leaving_out import leave_out_magnets
@@ -164,7 +163,7 @@ def _distance_from_targets(run: Run, step: _Step) -> Array:
 def _halved(damping: float) -> float:
     """Return the damping for after a step that made things worse, or end the run."""
     if damping / 2 < _LEAST_DAMPING:
-        raise MachineError(
+        raise UnexplainedOrbit(
             f"Steering takes the beam away from its targets. {LIKELY_CAUSES} If the optics "
             "are in doubt, use a measured response."
         )

@@ -20,6 +20,10 @@ LIKELY_CAUSES = (
 )
 
 
+class UnexplainedOrbit(MachineError):
+    """The orbit does not answer the correctors as it must, so no fit of it can be trusted."""
+
+
 class Following:
     """Compares each baseline with the last one at which the BPMs were seen to follow."""
 
@@ -61,7 +65,7 @@ class Following:
             without = np.linalg.norm((seen - expected)[:, None] + missing * each, axis=0)
             self._dead_in_a_row += 1
             if without.min() > _LEAST_PATTERN * size or self._dead_in_a_row > _MOST_DEAD:
-                raise MachineError(
+                raise UnexplainedOrbit(
                     f"The BPMs did not follow the steering: the orbit in {PLANES[plane]} moved by "
                     f"{rms(seen) / MICRO:.1f} µm rms, and not by {rms(expected) / MICRO:.1f} µm. "
                     + LIKELY_CAUSES
