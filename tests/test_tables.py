@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import openpyxl
@@ -12,6 +13,7 @@ from support import HEAD, small_ring, with_channels, with_rows
 
 from pbba_bluesky import InputError, compare, load_machine
 from pbba_bluesky.machines import tables
+from pbba_bluesky.machines.lattice import Lattice
 from pbba_bluesky.machines.tables import read_table
 
 
@@ -206,3 +208,10 @@ def test_machine_without_channels_exports_only_for_its_simulated_pvs(pbba, ring)
     assert Path("offsets.caput").read_text().count("\ncaput SIM:") == 24
     status, output = pbba("export", ring, offsets_table(), "--format", "mat", "--out", "out")
     assert (status, "neither devices nor PVs" in output) == (2, True)
+
+
+def test_unstable_machine_that_was_built_in_python_is_refused(tmp_path):
+    machine = load_machine(small_ring(tmp_path))
+    only_focusing = Lattice(replace(each, k1=abs(each.k1)) for each in machine.lattice.elements)
+    with pytest.raises(InputError, match="lattice is unstable in y"):
+        load_machine(replace(machine, lattice=only_focusing))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pbba_bluesky import Fault
+from pbba_bluesky import Fault, InputError, load_machine
 from pbba_bluesky.machines.channels import BPM_ROLES, MOVER_ROLES, STEERER_ROLES, Channel
 from pbba_bluesky.machines.description import Machine
 from pbba_bluesky.machines.lattice import Lattice
@@ -167,9 +167,14 @@ def no_readbacks(scene: Scene) -> None:
 @wrong_file
 def other_optics(scene: Scene) -> None:
     """The lattice file is of optics whose quadrupoles are 1 to 3 % off."""
-    factor = 1 + scene.sign() * scene.rng.uniform(0.01, 0.03)
-    lattice = Lattice(replace(e, k1=e.k1 * factor) for e in scene.told.lattice.elements)
-    scene.told = replace(scene.told, lattice=lattice)
+    error = scene.sign() * scene.rng.uniform(0.01, 0.03)
+    while True:
+        lattice = Lattice(replace(e, k1=e.k1 * (1 + error)) for e in scene.told.lattice.elements)
+        try:
+            scene.told = load_machine(replace(scene.told, lattice=lattice))
+            return
+        except InputError:  # an unstable lattice never gets as far as a shift
+            error /= 2
 
 
 @wrong_file

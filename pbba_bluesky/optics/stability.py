@@ -17,7 +17,10 @@ def load_machine(machine: str | Path | Machine) -> Machine:
     machine
         A built-in name (`spear3`, `lcls2-ltus`, `undulator`), or the path of a machine file.
     """
-    return machine if isinstance(machine, Machine) else read_machine(machine, check_optics)
+    if not isinstance(machine, Machine):
+        return read_machine(machine, check_optics)
+    check_optics(machine, machine.name)
+    return machine
 
 
 def check_optics(machine: Machine, where: str) -> None:
