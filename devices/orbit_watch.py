@@ -105,7 +105,9 @@ class OrbitWatch:
         # Fields or BPMs may only be late, so the orbit gets time to settle before a second look.
         timing, self._latest = self._machine.timing, latest
         self._supplies.control.sleep(timing.corrector_settle_s + timing.orbit_read_s)
-        return self._forecast_failure(values, restoring, given_up)
+        blame = self._forecast_failure(values, restoring, given_up)
+        self._suspects |= np.isin(np.flatnonzero(self._supplies.is_corrector), list(blame))
+        return blame
 
     def setting_shown(self, supply: int, values: Array, reached: Array) -> float:
         """Return the setting that would give the kick which the BPMs show a corrector to have.
@@ -171,8 +173,7 @@ class OrbitWatch:
         return self._blame(int(loads.argmax())) if loads.max() > _LEAST_ROOM else {}
 
     def _blame(self, place: int) -> Blame:
-        """Make a suspect of the corrector at this place among them all, and say what is wrong."""
-        self._suspects[place] = True
+        """Say what is wrong with the corrector at this place among them all."""
         supply = int(np.flatnonzero(self._supplies.is_corrector)[place])
         return {
             supply: f"The orbit shows that {self._supplies.label(supply)} does not kick as it is "

@@ -205,10 +205,11 @@ def test_bpms_that_are_all_frozen_at_first_give_no_wrong_value():
     kept_shift(RING, "harmonic", frozen("bpms", start=0, end=20), beam_loss, trim)
 
 
-def test_undeclared_feedback_that_starts_in_mid_run_ends_the_run():
+def test_undeclared_feedback_that_starts_in_mid_run_ends_the_run_and_its_values():
     feedback = undeclared_feedback(gain=0.34, cutoff=0.2, start=40)
     verdict = kept_shift(SPARSE_RING.having(hardware="shunts"), "pbba", feedback)
     assert "an orbit feedback is on" in verdict.said
+    assert set(verdict.refusals) - {"not measured"} == {"the model does not explain the readings"}
 
 
 def test_snapshot_that_is_loaded_in_mid_sweep_ends_the_run():
@@ -268,6 +269,13 @@ def test_steps_stay_small_where_a_dead_corrector_has_put_the_orbit_near_its_limi
     verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=790)
     assert 0.85 < verdict.most["orbit"] < 0.97
     assert verdict.given >= 4
+
+
+def test_restore_makes_up_for_a_corrector_whose_field_stopped_in_mid_run():
+    line = Fodo("line", 4, k1=(1.583, -1.187), hardware="trims")
+    dead = simulated_fault(Fault("unpowered", "K_5", start=76))
+    verdict = kept_shift(line, "harmonic", dead, conditions="typical", seed=780)
+    assert "NOT RESTORED" in verdict.said and "to keep the orbit within its limit" in verdict.said
 
 
 def test_steering_through_strong_sextupoles_keeps_the_tunes_and_the_magnets():
