@@ -15,6 +15,7 @@ from pbba_bluesky.plans import align, bowtie
 from pbba_bluesky.simulation.truth import miss, twin_of
 
 SPARSE = '[elements]\ndisabled = ["[HV]C[258]", "[HV]C11"]\n'
+SPARSE_LINE = '[elements]\ndisabled = ["[HV]C[258]", "[HV]C11", "QD12"]\n'
 CORRECTION = "[orbit_correction]\n"
 
 
@@ -23,7 +24,7 @@ CORRECTION = "[orbit_correction]\n"
     [
         ("", "ring", "no kick penalty"),
         (SPARSE, "ring", "a kick penalty of 1 m/rad"),
-        (SPARSE.replace("C11", 'C11", "QD12'), "line", "a kick penalty of 1 m/rad"),
+        (SPARSE_LINE, "line", "a kick penalty of 1 m/rad"),
         (CORRECTION + "kick_penalty_m_per_rad = 3", "ring", "a kick penalty of 3 m/rad"),
         (CORRECTION + "singular_values = [7, 8]", "ring", "7 (x) and 8 (y) singular values"),
     ],
@@ -36,7 +37,7 @@ def test_second_run_confirms_the_first(tmp_path, extra, geometry, words):
     assert_accurate(first, within_um=5)
     figures = second_run(first, second)
     assert figures["ok"][0] >= figures["ok"][1] - 1
-    # The line's last magnet has only one BPM behind it, and so an error bar of 10 µm.
+    # Few BPMs see the magnets near the line's end, so their error bars are larger.
     assert figures["found"].max() < (4 if geometry == "ring" else 10)
     assert figures["pull"].max() < 1.6
     # The lab's orbit is the one that the offsets were given on, which the first was far from.

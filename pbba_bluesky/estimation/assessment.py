@@ -9,7 +9,7 @@ from pbba_bluesky.parallel import side_by_side
 from pbba_bluesky.planning.design import CENTRES, CORRECTED, MOST_PAIRS, PARALLEL, Design
 
 from .error_budget import error_budget, fitted_variances
-from .evidence import Evidence, weigh_evidence
+from .evidence import Evidence, is_within, weigh_evidence
 from .faults.kinds import BARS_IN_A_BOUND
 from .fit import Fit
 from .log import Log
@@ -153,7 +153,7 @@ def _as_readings(fit: Fit, on_orbit: Corrected, biases: Array) -> Array:
 def _verdicts(fit: Fit, evidence: Evidence, bounds: Array) -> tuple[Verdict, ...]:
     """Return each member's status: a fault of its BPM or its supply, or the first test it fails."""
     log, magnets = fit.log, fit.design.magnets
-    swapped, is_read = swapped_bpms(fit), fit.machine.reads[fit.model.steering.own]
+    swapped, is_useful = swapped_bpms(fit), is_within(fit, bounds, evidence.useful_bound)
     driven = driven_instead(fit, np.array(magnets)[evidence.miswired].tolist())
     verdicts = []
     for member, magnet in enumerate(magnets):
@@ -165,7 +165,7 @@ def _verdicts(fit: Fit, evidence: Evidence, bounds: Array) -> tuple[Verdict, ...
         if magnet in log.magnet_faults:
             candidates.append(Verdict(log.magnet_faults[magnet]))
         candidates += (Verdict(test.cause) for test in evidence.tests if not test.passed[member])
-        if not (bounds[is_read[:, member], member] <= evidence.useful_bound[member]).all():
+        if not is_useful[member]:
             candidates.append(Verdict(Cause.TOO_UNCERTAIN))
         verdicts.append(candidates[0] if candidates else Verdict(Cause.NONE))
     return tuple(verdicts)

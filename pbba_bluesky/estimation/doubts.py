@@ -13,6 +13,7 @@ from .fit import Fit
 from .parameters import BLOCKS, UNVOUCHED_GAIN
 from .passes import weighted_distance
 from .section_fit import SectionFit
+from .stopped import bias_if_stopped
 
 _CENTRE_MOTION = 3 * MICRO  # with the current, or by a stray field that no reading tells from that
 _MAGNETS_APART = 300 * MICRO  # the most by which two neighbouring magnets are out of line
@@ -65,16 +66,14 @@ class Doubts:
 
 
 def doubts_of(
-    fit: Fit, distance: Array, if_stopped: Array, was_seen: Array, scale_doubts: Array
+    fit: Fit, distance: Array, by_pass: dict[int, Array], was_seen: Array, scale_doubts: Array
 ) -> Doubts:
     """Collect what faults could do to each offset.
 
     Parameters
     ----------
-    distance
-        Of the beam from each centre, in the pass that came nearest.
-    if_stopped
-        The bias of each member that may have stopped following its supply in mid-run.
+    distance, by_pass
+        Of the beam from each centre: in the pass that came nearest, and in each pass.
     was_seen
         A mask of the members that have shifted the orbit.
     scale_doubts
@@ -84,6 +83,7 @@ def doubts_of(
     lasting = fit.by_member(
         lambda part: lasting_changes(part.section, fit.readings, part.state, part.outlier_sizes)
     )
+    if_stopped, of_swap = bias_if_stopped(fit, by_pass), _of_swapped_trims(fit, by_pass)
     tested, throughout = {RIVAL: of_rivals}, dict[str, Array]()
     on_trust = {
         "a centre that moves with the current": np.full(of_rivals.shape, _CENTRE_MOTION),
@@ -91,7 +91,6 @@ def doubts_of(
     }
     for kind, biases in zip(KINDS.values(), unnoticed + lasting):
         (throughout if kind.is_there_throughout else tested)[kind.text] = biases
-    of_swap = np.abs(weighted_distance(fit)) * _trims_that_stand_out(fit)
     if fit.setup.steers:
         on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
         tested["a trim that has another one's supply"] = of_swap
@@ -130,8 +129,8 @@ def _of_a_second_magnet(fit: Fit) -> Array:
     return np.tile(_MAGNETS_APART * share_of_second * (fit.model.gain_doubts == 0), (2, 1))
 
 
-def _trims_that_stand_out(fit: Fit) -> Array:
-    """Return a mask of the trims and coils whose gain is clearly unlike that of the others.
+def _of_swapped_trims(fit: Fit, by_pass: dict[int, Array]) -> Array:
+    """Return the possible bias of the trims and coils whose gain is clearly unlike the others'.
 
     Each grows to its full size at its own pace. If two have each other's supply, their gains thus
     change from pass to pass, and neither tells how far the beam is from the centre.
@@ -140,7 +139,7 @@ def _trims_that_stand_out(fit: Fit) -> Array:
     gains, errors = fit.by_member(lambda part: part.gains.measured) / expected
     is_measured = (fit.model.gain_doubts >= UNVOUCHED_GAIN) & (np.abs(errors) < 1)
     if not is_measured.any():
-        return np.asarray(is_measured)
+        return np.zeros((2, len(gains)))
     scatter = np.hypot(errors, BLOCKS["modulation_gain"].width)
     is_unlike = np.abs(gains - np.median(gains[is_measured])) > THRESHOLD * scatter
-    return np.asarray(is_measured & is_unlike)
+    return np.asarray(np.abs(weighted_distance(fit, by_pass)) * (is_measured & is_unlike))

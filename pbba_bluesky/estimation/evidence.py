@@ -18,7 +18,6 @@ from .parameters import BLOCKS, LARGEST_ERROR, REPEATABILITY, named
 from .passes import distances
 from .section_fit import SectionFit
 from .status import Cause
-from .stopped import bias_if_stopped
 from .wiring import large_strays, stray_magnets
 
 _CHANGES = 3.0  # standard deviations by which a magnet's shift must change with the beam's position
@@ -97,13 +96,11 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
     last_step = fit.by_member(lambda part: part.last_step) * (error > 0)
     has_converged = (last_step / np.maximum(error, design.precision)).max(axis=0) <= 1
     agrees_with_feedback, scale_doubts = _agreement_with_feedback(fit, distance)
-    doubts = doubts_of(
-        fit, distance, bias_if_stopped(fit, by_pass), was_seen | carried, scale_doubts
-    )
+    doubts = doubts_of(fit, distance, by_pass, was_seen | carried, scale_doubts)
     useful_bound = _useful_bound(fit, distance)
     bound = doubts.largest_tested + BARS_IN_A_BOUND * np.hypot(error, doubts.likely)
-    has_useful_bound = ((bound <= useful_bound) | (error == 0)).all(axis=0)
-    is_robust = doubts.largest_throughout <= np.maximum(useful_bound, _USEFUL_THROUGHOUT)
+    has_useful_bound = is_within(fit, bound, useful_bound)
+    is_robust = is_within(fit, doubts.largest_throughout, useful_bound.clip(_USEFUL_THROUGHOUT))
     # A centred beam gives no shift, so it may take a second pass to show whether a magnet works.
     is_response_known = excused | responded | dead | (passes >= 2)
     tests = (
@@ -117,7 +114,7 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
         Test(Cause.NOT_CONVERGED, has_converged),
         Test(Cause.UNEXPLAINED, _is_explained(fit)),
         Test(Cause.FEEDBACK_DISAGREES, carried | agrees_with_feedback),
-        Test(Cause.TOO_UNCERTAIN, has_useful_bound & (is_robust | (error == 0)).all(axis=0)),
+        Test(Cause.TOO_UNCERTAIN, has_useful_bound & is_robust),
     )
     return Evidence(
         tests=tests,
@@ -133,6 +130,12 @@ def weigh_evidence(fit: Fit, margin: float = 1.0) -> Evidence:
         dead=dead,
         miswired=miswired,
     )
+
+
+def is_within(fit: Fit, bounds: Array, largest: Array) -> Array:
+    """Return the members whose `bounds` are at most `largest` in each plane that is read."""
+    is_read = fit.machine.reads[fit.model.steering.own]
+    return np.asarray(((bounds <= largest) | ~is_read).all(axis=0))
 
 
 def _useful_bound(fit: Fit, distance: Array) -> Array:

@@ -16,7 +16,7 @@ from pbba_bluesky.arrays import Array
 from . import optional, solver
 from .covariance import Covariance
 from .faults.bpms import BPM_GAINS, faulty_bpms
-from .faults.kinds import KINDS, THROUGHOUT, Outlier
+from .faults.kinds import KINDS, THROUGHOUT, Outlier, Surroundings
 from .faults.search import is_still_needed
 from .faults.testing import misfit, quick_search, run_exact_test
 from .linearisation import Solution, earlier_offsets, solve
@@ -351,7 +351,7 @@ def _companions(fit: SectionFit, outlier: Outlier, readings: Readings) -> list[O
     numbers = range(fit.first_point + 1, len(points))
     # Nothing would hold a kick that began across a disturbance, where no difference is fitted.
     fitted = {number for number in numbers if points[number].epoch == points[number - 1].epoch}
-    return companions(outlier, readings.schedule, fitted, len(fit.section.bpms))
+    return companions(outlier, Surroundings(readings.schedule, fitted, len(fit.section.bpms)))
 
 
 def _is_needed(fit: SectionFit, outlier: Outlier, readings: Readings) -> bool:

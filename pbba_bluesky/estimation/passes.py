@@ -26,11 +26,11 @@ def distances(fit: Fit) -> dict[int, Array]:
     return result
 
 
-def weighted_distance(fit: Fit) -> Array:
+def weighted_distance(fit: Fit, by_pass: dict[int, Array]) -> Array:
     """Return the mean of the passes' `distances`, each weighted by what it tells of a centre."""
     total = np.zeros(fit.value_of("centre").shape)
     weights = np.full(len(fit.design.members), 1e-300)
-    for iteration, distance in distances(fit).items():
+    for iteration, distance in by_pass.items():
         points = (fit.log.points[number] for number in fit.log.passes[iteration])
         weight = np.sum([point.count * point.modulation**2 for point in points], axis=0)
         total, weights = total + weight * np.nan_to_num(distance), weights + weight

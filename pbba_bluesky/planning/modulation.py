@@ -1,6 +1,7 @@
 """Signs and sizes of a group's modulation, and the check of them on the modulated optics."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -106,18 +107,22 @@ def tune_excursion(machine: Machine, shares: Mapping[str, float], sides: Sequenc
 
 
 def _extremes_of_other_shunts(machine: Machine, group: Container[str]) -> Array:
-    """Return the lowest and the highest shift of each tune by one shunt outside a group: (2, 2, 1).
-
-    A shunt that is past the limit alone is never used, and no smaller group would help.
-    """
-    names = [channel.element for channel in machine.with_role("shunt")]
-    names, room = [name for name in names if name not in group], supply_room(machine)
-    if not names:
-        return np.zeros((2, 2, 1))
-    shifts = tune_rates(machine, names) * [sum(room[name]) for name in names]
-    is_usable = (1 + BETA_ERROR) * np.abs(shifts).max(axis=0) <= machine.limits.max_tune_shift
-    shifts = shifts[:, is_usable]
+    """Return each tune's lowest and highest shift by one shunt outside a group: (2, 2, 1)."""
+    others = [shift for name, shift in _shifts_of_shunts(machine).items() if name not in group]
+    shifts = np.reshape(others, (-1, 2)).T
     return np.array([shifts.min(axis=1, initial=0), shifts.max(axis=1, initial=0)])[..., None]
+
+
+@lru_cache(maxsize=8)
+def _shifts_of_shunts(machine: Machine) -> dict[str, Array]:
+    """Return the tunes' shift by each shunt, without those that are past the limit alone.
+
+    Such a shunt is never used, and no smaller group would help.
+    """
+    names, room = [channel.element for channel in machine.with_role("shunt")], supply_room(machine)
+    shifts = tune_rates(machine, names) * [sum(room[name]) for name in names]
+    most = machine.limits.max_tune_shift / (1 + BETA_ERROR)
+    return {name: shift for name, shift in zip(names, shifts.T) if np.abs(shift).max() <= most}
 
 
 def objection(machine: Machine, shares: Mapping[str, float], cautious: bool = False) -> str:

@@ -11,7 +11,7 @@ WEAKEST_GAIN = 0.2  # a corrector below this is left out, and never pushed harde
 _USUAL_GAIN = 0.97  # the least median gain of correctors that casts no doubt on the BPMs' scale
 _KNOWN_GAIN = 0.05  # the error within which a corrector's gain counts as known
 _ALIKE = 0.95  # the correlation from which two orbits differ only in their scale
-LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
+_LONE_BPM = 3.0  # times the next largest: how far one BPM alone may be off the model
 
 
 def corrector_gains(fit: Fit) -> Array:
@@ -57,6 +57,11 @@ def margin_since_the_fit(fit: Fit) -> Array:
     return np.asarray(np.maximum(margin, np.minimum(ratio, 1 / WEAKEST_GAIN)))
 
 
+def largest_credible(change: Array) -> float:
+    """Return the most of an orbit's change at one BPM that the other BPMs bear out."""
+    return float(_LONE_BPM * np.sort(np.abs(change).max(axis=0))[-2])
+
+
 def present_orbit(fit: Fit) -> Array:
     """Return the orbit at the latest baseline, from the starting one.
 
@@ -67,7 +72,7 @@ def present_orbit(fit: Fit) -> Array:
     modelled = apply(fit.model.steering.at_bpms, baseline.kicks * corrector_gains(fit))
     beyond = interpolated(fit.machine, fit.log.orbit_change(baseline.orbit) - modelled)
     beyond = np.nan_to_num(beyond)
-    most = LONE_BPM * np.sort(np.abs(beyond).max(axis=0))[-2]
+    most = largest_credible(beyond)
     measured = modelled + beyond.clip(-most, most)
     most = MOST_LOAD * fit.machine.limits.max_orbit_change_mm * 1e-3
     modelled = modelled.clip(-most, most)  # it may stop the steering, but not the measuring

@@ -67,6 +67,15 @@ class Span:
     is_settled: bool
 
 
+@dataclass(frozen=True)
+class Surroundings:
+    """What decides an outlier's companions. `fitted` holds the points whose steps are fitted."""
+
+    schedule: Schedule
+    fitted: Container[int]
+    bpm_count: int
+
+
 Occasions = list[tuple[int, int]]  # the point and the source of each course that a fault can take
 
 
@@ -87,8 +96,7 @@ class Kind:
         For a candidate to join the fit. The second holds for one that shows only in corrector
         steps, whose own errors have heavy tails.
     companions
-        A function for what else joins the fit with it. It takes the outlier, the schedule, the
-        points whose steps are fitted, and the number of BPMs.
+        A function for what else joins the fit with it.
     shifts_offset
         Whether it changes what its BPM reads on any orbit, and so that BPM's offset.
     is_there_throughout
@@ -104,7 +112,7 @@ class Kind:
     plausible: float
     threshold: float = THRESHOLD
     threshold_in_steering: float = 2 * THRESHOLD
-    companions: Callable[[Outlier, Schedule, Container[int], int], list[Outlier]] | None = None
+    companions: Callable[[Outlier, Surroundings], list[Outlier]] | None = None
     shifts_offset: bool = False
     is_there_throughout: bool = False
     widest: float = 1e-2
@@ -182,24 +190,25 @@ def _in_both_planes(outlier: Outlier, points: list[int]) -> list[Outlier]:
     return [outlier._replace(point=point, place=place) for point in points for place in (x, x + 1)]
 
 
-def _of_a_kick(kick: Outlier, schedule: Schedule, fitted: Container[int], _: int) -> list[Outlier]:
+def _of_a_kick(kick: Outlier, around: Surroundings) -> list[Outlier]:
     """A change of the machine seldom keeps to one plane and one step, and may focus as well.
 
     The offsets nearby can hide when it began, so its kick is left free throughout that pass.
     """
-    points = [point for point in schedule.around(kick.point) if point in fitted]
+    points = [point for point in around.schedule.around(kick.point) if point in around.fitted]
     kicks = _in_both_planes(kick, points or [kick.point])
     return [*kicks, Outlier("gradient", kicks[0].point, kicks[0].place)]
 
 
-def _of_a_stray_kick(kick: Outlier, _: Schedule, __: Container[int], ___: int) -> list[Outlier]:
+def _of_a_stray_kick(kick: Outlier, _: Surroundings) -> list[Outlier]:
     """A quadrupole on the wrong supply kicks in both planes, and in proportion to the orbit."""
     kicks = _in_both_planes(kick, [THROUGHOUT])
     return [*kicks, kicks[0]._replace(kind="stray gradient")]
 
 
-def _of_a_pickup(pickup: Outlier, _: Schedule, __: Container[int], bpms: int) -> list[Outlier]:
+def _of_a_pickup(pickup: Outlier, around: Surroundings) -> list[Outlier]:
     """Both planes of a BPM come from the same buttons, cables and electronics."""
+    bpms = around.bpm_count
     return [pickup._replace(place=pickup.place % bpms + plane * bpms) for plane in range(2)]
 
 
