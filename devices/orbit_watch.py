@@ -52,7 +52,7 @@ class OrbitWatch:
         self.orbit_change: Callable[[], Array] | None = None
         self._suspects = np.zeros(supplies.is_corrector.sum(), bool)
 
-    def suspect(self, plane: int, knob: int) -> None:
+    def mark_suspect(self, plane: int, knob: int) -> None:
         """Note that a corrector has stopped moving the beam. It may still hold an earlier kick."""
         planes, knobs, _ = self._columns
         self._suspects |= (planes == plane) & (knobs == knob)
@@ -112,13 +112,15 @@ class OrbitWatch:
     def setting_shown(self, supply: int, values: Array, reached: Array) -> float:
         """Return the setting that would give the kick which the BPMs show a corrector to have.
 
-        That kick is no larger than any for which the run has asked, between the values `reached`.
+        The kick is clipped, in either sign, to the largest that the run has requested. `reached`
+        holds each supply's lowest and highest written values.
         """
         place = self._supplies.is_corrector[:supply].sum()
         planes, knobs, _ = self._columns
         gain = abs(self.gains[planes[place], knobs[place]])
         most = np.abs(reached[:, supply] - self._found[supply]).max() / min(gain, 1)
-        return float(self._found[supply] + self._suspects_changes(values)[place].clip(-most, most))
+        change = self._fit_suspects(values)[0][place]
+        return float(self._found[supply] + change.clip(-most, most))
 
     def _forecast_failure(self, values: Array, restoring: bool, given_up: Sequence[int]) -> Blame:
         if self.orbit_change is None:
@@ -146,7 +148,7 @@ class OrbitWatch:
             / (self._machine.limits.max_orbit_change_mm * 1e-3)
         )
         coming = np.abs(coming) - by_chance
-        leeway = 0 if restoring else _LEAST_ROOM / 2  # a sound restore only lowers the orbit
+        leeway = 0 if restoring else _LEAST_ROOM / 2  # in a restore, any rise is examined
         beyond = coming > np.maximum(ALARM, np.abs(self._before) + leeway)
         # One BPM alone is more likely to be wrong than the orbit.
         is_off = np.abs(unexpected) > np.nanmax(np.abs(unexpected), initial=0) / 10
@@ -163,34 +165,42 @@ class OrbitWatch:
             left[best] > _UNEXPLAINED * np.linalg.norm(unexpected)
             or abs(missing[best]) < _LATE_ONSET
         ):
-            return self._blame_a_suspect(values, given_up) if restoring else {NO_SUPPLY: TAKEN_BACK}
-        return self._blame(int(best))
+            return self._blame_suspects(values, given_up) if restoring else {NO_SUPPLY: TAKEN_BACK}
+        return self._blame(np.flatnonzero(self._supplies.is_corrector)[[best]])
 
-    def _blame_a_suspect(self, values: Array, given_up: Sequence[int]) -> Blame:
-        """Name the suspect that holds the largest kick, which the others cancel less and less."""
-        loads = np.abs(self._response() * self._suspects_changes(values)).max(axis=0)
-        loads[np.isin(np.flatnonzero(self._supplies.is_corrector), given_up)] = 0
-        return self._blame(int(loads.argmax())) if loads.max() > _LEAST_ROOM else {}
+    def _blame_suspects(self, values: Array, given_up: Sequence[int]) -> Blame:
+        """Blame the suspects that hold kicks, if those alone would take the orbit too far.
 
-    def _blame(self, place: int) -> Blame:
-        """Say what is wrong with the corrector at this place among them all."""
-        supply = int(np.flatnonzero(self._supplies.is_corrector)[place])
+        Restoring the other correctors removes the kicks that cancel theirs.
+        """
+        changes, is_explained = self._fit_suspects(values)
+        loads = self._response()[ORBIT_ROWS] * changes
+        if not is_explained or np.abs(loads.sum(axis=1)).max() <= _TOO_FAR:
+            return {}
+        holds_a_kick = np.abs(loads).max(axis=0) > _LEAST_ROOM
+        supplies = np.flatnonzero(self._supplies.is_corrector)[holds_a_kick]
+        return self._blame(np.setdiff1d(supplies, given_up))
+
+    def _blame(self, supplies: Array) -> Blame:
         return {
             supply: f"The orbit shows that {self._supplies.label(supply)} does not kick as it is "
             "set. Check the magnet and its scale, or list it under [elements] disabled."
+            for supply in supplies.tolist()
         }
 
-    def _suspects_changes(self, values: Array) -> Array:
-        """Return the suspects' changes of setting that best explain the orbit; 0 for the others.
+    def _fit_suspects(self, values: Array) -> tuple[Array, bool]:
+        """Return the suspects' changes of setting that best explain the orbit, and whether they do.
 
-        A fitted gain means little for a corrector that has worked only for a part of the run.
+        The other correctors get 0. A fitted gain means little for one that has worked for only a
+        part of the run, so its kick must come from the orbit.
         """
-        response = self._response()[ORBIT_ROWS]
-        of_others = response @ (self._of_correctors(values - self._found) * ~self._suspects)
-        of_suspects = np.nan_to_num(self._measured(response, values) - of_others)
-        changes = np.zeros(len(self._suspects))
-        changes[self._suspects] = np.linalg.lstsq(response[:, self._suspects], of_suspects, 1e-3)[0]
-        return changes
+        response, changes = self._response()[ORBIT_ROWS], self._of_correctors(values - self._found)
+        unexpected = np.nan_to_num(self._measured(response, values) - response @ changes)
+        of_suspects = response * self._suspects
+        excess = np.linalg.lstsq(of_suspects, unexpected, rcond=1e-3)[0]
+        left = np.linalg.norm(unexpected - of_suspects @ excess)
+        is_explained = bool(left < _UNEXPLAINED * np.linalg.norm(unexpected))
+        return (changes + excess) * self._suspects, is_explained
 
     def make_up_for(self, found: Array, targets: Array, free: Array) -> Array:
         """Return `targets` with the fewest `free` correctors changed to keep within the limits."""

@@ -154,7 +154,7 @@ def _recover_during_wait(run: Run, failed: Failures, problem: str) -> Plan[None]
     try:
         yield from recover(run, failed) if failed else ()
     except MachineError as error:
-        raise MachineError(f"Stopped because {problem}. {error}") from None
+        raise type(error)(f"Stopped because {problem}. {error}") from None
 
 
 def _obstacle(run: Run, needs_new_readings: bool) -> Plan[str]:

@@ -43,7 +43,8 @@ def leave_out_corrector(
     """Stop using a corrector that the beam has shown to be faulty, and say so."""
     name = run.rig.machine.knobs[plane][knob]
     run.corrector_limits.note_surprise()
-    run.gate.orbit_watch.suspect(plane, knob)
+    if reason is Cause.NO_KICK:
+        run.gate.orbit_watch.mark_suspect(plane, knob)
     yield from run.exclude(CORRECTOR_KINDS[plane], [name], reason)
     yield from run.recording.note(f"{name} ({PLANES[plane]}) {reason}, and is left out.", name)
     yield from _leave_out_unsteerable(run)

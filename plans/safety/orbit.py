@@ -58,7 +58,7 @@ def margin_since_the_fit(fit: Fit) -> Array:
 
 
 def largest_credible(change: Array) -> float:
-    """Return the most of an orbit's change at one BPM that the other BPMs bear out."""
+    """Return the change of orbit beyond which one BPM alone is more likely wrong than the beam."""
     return float(_LONE_BPM * np.sort(np.abs(change).max(axis=0))[-2])
 
 
