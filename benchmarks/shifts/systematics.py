@@ -79,7 +79,8 @@ def with_bpm_across_its_magnet(lattice: Lattice, bpm: str) -> Lattice:
 def misplaced_bpm(scene: Scene) -> None:
     """A BPM is 0.1 m behind its magnet, and the lattice file has it 0.1 m before."""
     lattice = with_bpm_across_its_magnet(scene.told.lattice, scene.one(scene.told.bpms))
-    channels = sorted(scene.told.channels, key=lambda channel: lattice.index[channel.element])
+    # A line's energy has no place in the lattice, and stays last.
+    channels = sorted(scene.told.channels, key=lambda c: lattice.index.get(c.element, math.inf))
     scene.told = replace(scene.told, lattice=lattice, channels=tuple(channels))
 
 
