@@ -20,7 +20,7 @@ from .interlocks import Interlocks
 from .orbit_watch import NO_SUPPLY, OrbitWatch
 from .ownership import LONGEST_READBACK_DELAY, Ownership
 from .ramps import Ramps, Waypoint
-from .supplies import Supplies
+from .supplies import Failures, Supplies
 
 # The tunes are sized for one supply that stays behind, and several writes may be lost together.
 # So those that did not take are first repeated at once, before the other fields have moved far.
@@ -29,7 +29,6 @@ _REWRITE_EVERY = 1.0  # seconds between tries of a write that did not take
 _READ_TRIES = 5  # before a supply counts as silent or off, since one read can be lost or noisy
 _IOC_RESTART = 30.0  # seconds for which a restore waits for PVs that have gone
 
-Failures = dict[int, str]  # by supply, what is wrong with it
 Ranges = Mapping[str, tuple[float, float]]  # by PV, the values at which a run may have left it
 GiveUp = Callable[[], bool]
 
@@ -293,10 +292,10 @@ class Gate:
             )
             failed = self._wait(point, arrival, watched, wait, give_up, restoring)
             if failed == {} and not point.is_last:
-                watch = self.orbit_watch
-                failed = watch.left_behind(point.values, restoring, given_up)
-                for supply in failed.keys() - {NO_SUPPLY}:
-                    self._fields[supply] = watch.setting_shown(supply, point.values, self._reached)
+                failed = self.orbit_watch.left_behind(point.values, restoring, given_up)
+                if blamed := list(failed.keys() - {NO_SUPPLY}):
+                    shown = self.orbit_watch.settings_shown(point.values, self._reached)
+                    self._fields[blamed] = shown[blamed]
             if failed != {}:
                 return failed
         self._unsettled &= ~(wanted & settle)
@@ -381,7 +380,7 @@ class Gate:
         return np.where(stays, self.within_plan(balanced), targets)
 
     def _await_recovery(self, targets: Array, failed: Failures, give_up: GiveUp) -> list[int]:
-        """Return the failed supplies that answer again, or that have reached their targets."""
+        """Return the failed supplies that answer again, have arrived, or kick as set again."""
         which = np.isin(np.arange(len(targets)), list(failed)) & self.state.is_ours
         began, silent = self._control.now(), np.zeros(len(targets), bool)
         while True:
@@ -389,9 +388,13 @@ class Gate:
             answers = np.isfinite(setpoints + readbacks)
             silent |= ~answers
             if answers[which].all() or self._control.now() - began >= _IOC_RESTART or give_up():
-                arrived = self.supplies.near(readbacks, targets) & np.isnan(self._fields)
-                return np.flatnonzero(answers & (silent | arrived)).tolist()
+                break
             self._control.sleep(self._control.poll_interval)
+        works = self.supplies.near(readbacks, targets) & np.isnan(self._fields)
+        if (was_blamed := which & np.isfinite(self._fields)).any():
+            works |= was_blamed & self.orbit_watch.kick_as_set(self.state.verified, self._reached)
+            self._fields[works] = np.nan
+        return np.flatnonzero(answers & (silent | works)).tolist()
 
     def _announce(self, course: Array, which: Array, must_go_on: bool = False) -> None:
         """Put into the restore record where each moved supply may be from now on."""

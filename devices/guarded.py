@@ -14,8 +14,9 @@ from pbba_bluesky.raw_readings import FeedbackReadings
 
 from .bpms import BpmGroup
 from .control import ControlSystem, Job, Worker
-from .gate import Failures, Gate, GiveUp
+from .gate import Gate, GiveUp
 from .permit import BeamPermit, PermitWatch
+from .supplies import Failures
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from pbba_bluesky.arrays import Array
 from pbba_bluesky.machines.channels import RF
 from pbba_bluesky.optics.response import ORBIT_ROWS, interpolated, limit_response
 
-from .supplies import Supplies
+from .supplies import Failures, Supplies
 
 # These are parts of a limit. A restore makes up for a corrector that stays if it would otherwise
 # pass the first, and then gets below the second.
@@ -27,8 +27,6 @@ _CHANCE = 4.0  # standard deviations of the noise that a forecast may hold
 _UNEXPLAINED = 0.5  # of the unexpected orbit: the most that a blamed corrector may leave
 TAKEN_BACK = "A corrector step was taken back, since the orbit neared its limit."
 NO_SUPPLY = -1  # in place of a supply's number, for a failure of the whole move
-
-Blame = dict[int, str]  # by supply, what the orbit shows of it
 
 
 class OrbitWatch:
@@ -92,7 +90,7 @@ class OrbitWatch:
             self._increments = min(math.ceil(needed.max()), _MOST_INCREMENTS)
         return self._increments
 
-    def left_behind(self, values: Array, restoring: bool, given_up: Sequence[int]) -> Blame:
+    def left_behind(self, values: Array, restoring: bool, given_up: Sequence[int]) -> Failures:
         """Name the corrector to blame if the next increment would take the orbit past its limit.
 
         If no corrector explains what the BPMs show, a step fails with `NO_SUPPLY`. A restore goes
@@ -109,20 +107,32 @@ class OrbitWatch:
         self._suspects |= np.isin(np.flatnonzero(self._supplies.is_corrector), list(blame))
         return blame
 
-    def setting_shown(self, supply: int, values: Array, reached: Array) -> float:
-        """Return the setting that would give the kick which the BPMs show a corrector to have.
+    def settings_shown(self, values: Array, reached: Array) -> Array:
+        """Return the settings that would give the kicks which the BPMs show the suspects to have.
 
-        The kick is clipped, in either sign, to the largest that the run has requested. `reached`
-        holds each supply's lowest and highest written values.
+        The other supplies get NaN. Each kick is clipped, in either sign, to the largest that the
+        run has requested. `reached` holds each supply's lowest and highest written values.
         """
-        place = self._supplies.is_corrector[:supply].sum()
         planes, knobs, _ = self._columns
-        gain = abs(self.gains[planes[place], knobs[place]])
-        most = np.abs(reached[:, supply] - self._found[supply]).max() / min(gain, 1)
-        change = self._fit_suspects(values)[0][place]
-        return float(self._found[supply] + change.clip(-most, most))
+        places, shown = np.flatnonzero(self._supplies.is_corrector), np.full(len(values), np.nan)
+        most = np.abs(reached - self._found).max(axis=0)[places]
+        most /= np.minimum(np.abs(self.gains[planes, knobs]), 1)
+        changes = self._fit_suspects(values)[0].clip(-most, most)
+        shown[places] = np.where(self._suspects, self._found[places] + changes, np.nan)
+        return shown
 
-    def _forecast_failure(self, values: Array, restoring: bool, given_up: Sequence[int]) -> Blame:
+    def kick_as_set(self, values: Array, reached: Array) -> Array:
+        """Return a mask of the suspects whose kicks the BPMs now show to agree with `values`."""
+        errors = self._of_correctors(self.settings_shown(values, reached) - values)
+        loads = np.abs(self._response()[ORBIT_ROWS] * errors).max(axis=0)
+        is_seen = np.isfinite(self._reading).reshape(2, -1).any(axis=1)[self._columns[0]]
+        agrees = np.zeros(len(values), bool)
+        agrees[self._supplies.is_corrector] = self._suspects & is_seen & (loads < _LEAST_ROOM)
+        return agrees
+
+    def _forecast_failure(
+        self, values: Array, restoring: bool, given_up: Sequence[int]
+    ) -> Failures:
         if self.orbit_change is None:
             return {}
         response = self._response()[ORBIT_ROWS]
@@ -168,7 +178,7 @@ class OrbitWatch:
             return self._blame_suspects(values, given_up) if restoring else {NO_SUPPLY: TAKEN_BACK}
         return self._blame(np.flatnonzero(self._supplies.is_corrector)[[best]])
 
-    def _blame_suspects(self, values: Array, given_up: Sequence[int]) -> Blame:
+    def _blame_suspects(self, values: Array, given_up: Sequence[int]) -> Failures:
         """Blame the suspects that hold kicks, if those alone would take the orbit too far.
 
         Restoring the other correctors removes the kicks that cancel theirs.
@@ -181,7 +191,7 @@ class OrbitWatch:
         supplies = np.flatnonzero(self._supplies.is_corrector)[holds_a_kick]
         return self._blame(np.setdiff1d(supplies, given_up))
 
-    def _blame(self, supplies: Array) -> Blame:
+    def _blame(self, supplies: Array) -> Failures:
         return {
             supply: f"The orbit shows that {self._supplies.label(supply)} does not kick as it is "
             "set. Check the magnet and its scale, or list it under [elements] disabled."

@@ -1,5 +1,7 @@
 """Whose value each supply holds: the one that was found, the run's, or someone else's."""
 
+from functools import partial
+
 import numpy as np
 
 from pbba_bluesky.arrays import Array
@@ -113,14 +115,10 @@ class Ownership:
             setpoints, readbacks = self.read(which & np.isfinite(self.found))
             is_own = self._is_own(setpoints)
             strange = np.isfinite(setpoints) & ~is_own
-            holds = self.is_on_course(readbacks) & ~supplies.within_ripple(readbacks, 0 * readbacks)
             zero = strange & (setpoints == 0) & ~self.is_theirs
-            is_new = zero & ~self.cleared
-            # If other supplies did go to 0, someone has meant it for these too.
-            cleared = (
-                zero & holds & (self.cleared | ~(is_new & ~holds & np.isfinite(readbacks)).any())
-            )
-            if not (cleared & is_new).any() or control.now() - began >= patience:
+            cleared = self._only_cleared(zero, readbacks)
+            is_open = zero & ~self.cleared & self.is_on_course(readbacks)
+            if not is_open.any() or control.now() - began >= patience:
                 break
             control.sleep(control.poll_interval)
         self.cleared = np.where(np.isfinite(setpoints), cleared, self.cleared)
@@ -133,6 +131,18 @@ class Ownership:
         self._narrow(setpoints)
         self._note_arrivals(readbacks)
         return np.where(cleared, self.verified, setpoints), readbacks
+
+    def _only_cleared(self, zero: Array, readbacks: Array) -> Array:
+        """Return those of the masked supplies, whose setpoints are 0, that still hold their value.
+
+        If some did go to 0, someone has meant it for the others too. One that the run had near 0
+        anyway says nothing of that.
+        """
+        near_zero = partial(self._supplies.within_ripple, targets=np.zeros(len(zero)))
+        is_nearer = np.abs(readbacks - self.written) < np.abs(readbacks)
+        holds = self.is_on_course(readbacks) & (is_nearer | ~near_zero(readbacks))
+        has_gone = zero & ~self.cleared & ~holds & np.isfinite(readbacks) & ~near_zero(self.written)
+        return np.asarray(zero & holds & (self.cleared | ~has_gone.any()))
 
     def _is_own(self, setpoints: Array) -> Array:
         """Return a mask of the setpoints that the run's writes account for.

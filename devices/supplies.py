@@ -32,6 +32,8 @@ from .control import ControlSystem, drive_limits, setpoints_of, traits_of, value
 _RIPPLE = 4.0
 _TRIP_THRESHOLD = 0.01  # of its range: a supply that is off by less has not tripped
 
+Failures = dict[int, str]  # by supply, what is wrong with it
+
 
 class Supplies:
     """The supplies of some channels. Magnets in series, or behind one relay, count once.

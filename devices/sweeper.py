@@ -13,11 +13,11 @@ from pbba_bluesky.planning.waves import RATE_MARGIN, Waves
 from pbba_bluesky.raw_readings import Sweep
 
 from .control import Job
-from .gate import Failures
 from .guarded import GuardedSupplies
 from .ownership import LONGEST_READBACK_DELAY
 from .permit import PermitWatch
 from .rig import Rig
+from .supplies import Failures
 
 _LATE = 1.5  # periods after which the waves go on without a new reading
 _MOST_MISSED = 5  # periods without a new reading, after which the waves do not go on blind

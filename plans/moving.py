@@ -8,8 +8,8 @@ import bluesky.plan_stubs as bps
 from bluesky.utils import Msg, short_uid
 
 from pbba_bluesky.devices import Rig
-from pbba_bluesky.devices.gate import Failures
 from pbba_bluesky.devices.guarded import GuardedSupplies, Move, MoveOutcome, OrbitReadings
+from pbba_bluesky.devices.supplies import Failures
 
 from .recording import Plan
 

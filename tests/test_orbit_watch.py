@@ -44,10 +44,8 @@ def watch_a_restore(folder, place_of_kick):
         values[:] = start + part * (found - start)
         if blamed := watch.left_behind(values, restoring=True, given_up=[]):
             break
-    held = {
-        places.index(i): (watch.setting_shown(i, values, reached) - found[i]) * scales[0] / kick
-        for i in blamed
-    }
+    shown = watch.settings_shown(values, reached)
+    held = {places.index(i): (shown[i] - found[i]) * scales[0] / kick for i in blamed}
     return np.abs(orbit()).max() / limit, held
 
 

@@ -5,9 +5,9 @@ import numpy as np
 from bluesky.utils import Msg
 
 from pbba_bluesky.arrays import Array
-from pbba_bluesky.devices.gate import Failures
 from pbba_bluesky.devices.guarded import Move
 from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
+from pbba_bluesky.devices.supplies import Failures
 from pbba_bluesky.estimation.readings import Label
 from pbba_bluesky.exceptions import MachineError, listing, sentences
 

@@ -31,8 +31,9 @@ def past_limits(run: Run, orbit: Array, tunes: Array, load: float = 1.0) -> str:
     """Say which measured value is past this part of its limit, if any is."""
     machine, change = run.rig.machine, np.nan_to_num(run.log.orbit_change(orbit))
     limit = load * run.corrector_limits.orbit_limit
-    if _is_the_beam(change, run.log.orbit_change(run.log.baseline.orbit), limit):
-        plane, bpm = np.argwhere(np.abs(change) > limit)[0]
+    beyond = np.abs(change) > limit
+    if beyond.any() and _is_the_beam(change, run.log.orbit_change(run.log.baseline.orbit), limit):
+        plane, bpm = np.argwhere(beyond)[0]
         return (
             f"The orbit has moved by {change[plane, bpm] * 1e3:.2f} mm at {machine.bpms[bpm]}, and "
             f"max_orbit_change_mm is {machine.limits.max_orbit_change_mm:g}. Check that nothing "
@@ -53,8 +54,6 @@ def _is_the_beam(change: Array, at_baseline: Array, limit: float) -> bool:
     One BPM alone is more likely to be wrong than the orbit; the fit will show that.
     """
     beyond, was_within = np.abs(change) > limit, np.abs(at_baseline) <= limit
-    if not beyond.any():
-        return False
     moved = np.abs(np.nan_to_num(change - at_baseline))
     has_company = moved <= largest_credible(moved)
     return bool(beyond.any(axis=0).sum() > 1 or (beyond & was_within & has_company).any())

@@ -125,8 +125,6 @@ def _scan(run: Run, energies: list[float], count: int) -> Plan[None]:
 
 def _is_safe(run: Run, energy: float) -> Plan[bool]:
     """Return whether the orbit will surely stay within its limit at an energy."""
-    if any(earlier.energy_gev == energy for earlier in run.log.scan):
-        return True  # and the trajectory has only become straighter since
     found = yield from _fit(run)
     change = yield from compute(run, partial(found.largest_reading_change, energy))
     return change <= MOST_LOAD * run.corrector_limits.orbit_limit

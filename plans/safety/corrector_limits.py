@@ -20,7 +20,7 @@ from pbba_bluesky.optics.response import (
 from pbba_bluesky.planning.steering import nearest_within
 from pbba_bluesky.planning.waves import Waves
 
-from .earlier_steps import EarlierSteps, check_step
+from .earlier_steps import EarlierSteps, is_surprise
 from .orbit import MOST_LOAD, bpm_scale_margin, corrector_gains, present_orbit
 from .tunes import TuneModel
 
@@ -34,7 +34,7 @@ _FIRST_RISK, _RISK = 0.1, 0.3
 # The energy is not measured, so its aim leaves room for this error in each fitted gain.
 _MOST_ENERGY_LOAD, _GAIN_DOUBT = 0.8, 0.15
 _ROUTINE_LOAD = 0.6  # with the risk of a step on top, the orbit is then still within its limit
-_NEW_GAIN = 0.5  # a gain that one step changes by this part may stand in for crossed cables
+_NEW_GAIN = 0.3  # a gain that one step changes by this part may stand in for crossed cables
 _KICK_MARGIN = 0.1  # for the error in the fitted gain of a corrector that is driven to its limit
 
 
@@ -59,7 +59,7 @@ class CorrectorLimits:
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = MOST_LOAD
         self._was_surprised = False  # by the orbit that the latest step made
-        self._gains_of_last_step, self._had_other_pattern = self.gains, np.zeros(2, bool)
+        self._gains_of_last_step, self._moved_last = self.gains, np.zeros(self.gains.shape, bool)
         self.orbit_limit = fit.machine.limits.max_orbit_change_mm * 1e-3
 
     @property
@@ -93,9 +93,8 @@ class CorrectorLimits:
 
     def note_step(self, before: Point, after: Point) -> None:
         """Hold a step against the gains by which it was made."""
-        verdict = check_step(self._fit, before, after, self.noise)
-        self._was_surprised, self._had_other_pattern = verdict
-        self._gains_of_last_step = self.gains
+        self._was_surprised = is_surprise(self._fit, before, after, self.noise)
+        self._gains_of_last_step, self._moved_last = self.gains, after.kicks != before.kicks
 
     def is_routine(self, kicks: Array) -> bool:
         """Whether earlier steps went as expected, and these settings leave the orbit much room."""
@@ -195,9 +194,16 @@ class CorrectorLimits:
 
     @property
     def _has_new_gains(self) -> bool:
-        """Whether some gain has changed by much, to explain a step whose pattern was off."""
-        changes = np.abs(self.gains / self._gains_of_last_step - 1).max(axis=1)
-        return bool((self._had_other_pattern & (changes > _NEW_GAIN)).any())
+        """Whether the latest step has changed some gain by much, and unlike most in its plane.
+
+        In any one step, two correctors with each other's supply look just like two wrong gains.
+        """
+        ratios = self.gains / self._gains_of_last_step
+        return any(
+            (np.abs(in_plane[moved] / np.median(in_plane[moved]) - 1) > _NEW_GAIN).any()
+            for in_plane, moved in zip(ratios, self._moved_last)
+            if moved.any()
+        )
 
     @property
     def _response(self) -> Array:

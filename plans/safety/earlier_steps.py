@@ -13,21 +13,14 @@ _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wron
 _MUCH = 0.25  # the part beyond which something other than the gains is wrong
 _SURPRISE = 0.5  # of the largest orbit that one corrector made in a step
 _COUPLING = 0.2  # the most of that which may show in the other plane
-_ALIKE = 0.85  # the correlation from which two orbits have one pattern
 _CLEAR = 20.0  # times the noise: a miss that is surely real
 _LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
 
-def check_step(fit: Fit, before: Point, after: Point, noise: float) -> tuple[bool, Array]:
-    """Hold the orbit of a step against the gains known so far.
+def is_surprise(fit: Fit, before: Point, after: Point, noise: float) -> bool:
+    """Return whether the gains known so far missed a step by much of what one corrector did in it.
 
-    Returns
-    -------
-    is_surprise
-        Whether they missed it by much of what one of its correctors did. Each plane is judged by
-        itself, since their first steps may be of very different sizes.
-    has_other_pattern
-        By plane, whether it is unlike the expected orbit on any scale.
+    Each plane is judged by itself, since their first steps may be of very different sizes.
     """
     kicks = (after.kicks - before.kicks) * corrector_gains(fit)
     each = fit.model.steering.at_bpms * kicks[:, None]
@@ -36,8 +29,7 @@ def check_step(fit: Fit, before: Point, after: Point, noise: float) -> tuple[boo
     largest = np.abs(each).max(axis=(1, 2))
     least = _SURPRISE * np.maximum(largest, _COUPLING * largest[::-1])
     is_missed = _size((moved - expected)[:, None]) > np.maximum(least, _CLEAR * noise + MICRO)
-    sizes = np.linalg.norm(moved, axis=1) * np.linalg.norm(expected, axis=1)
-    return bool(is_missed.any()), np.abs((moved * expected).sum(axis=1)) < _ALIKE * sizes
+    return bool(is_missed.any())
 
 
 class EarlierSteps:

@@ -10,9 +10,10 @@ from bluesky.utils import RunEngineControlException
 
 from pbba_bluesky.arrays import Array
 from pbba_bluesky.devices import Rig
-from pbba_bluesky.devices.gate import Failures, Gate
+from pbba_bluesky.devices.gate import Gate
 from pbba_bluesky.devices.guarded import GuardedSupplies, Move
 from pbba_bluesky.devices.orbit_watch import NO_SUPPLY
+from pbba_bluesky.devices.supplies import Failures
 from pbba_bluesky.exceptions import MachineError
 
 from ..moving import move
