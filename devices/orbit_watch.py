@@ -125,7 +125,7 @@ class OrbitWatch:
         """Return a mask of the suspects whose kicks the BPMs now show to agree with `values`."""
         errors = self._of_correctors(self.settings_shown(values, reached) - values)
         loads = np.abs(self._response()[ORBIT_ROWS] * errors).max(axis=0)
-        is_seen = np.isfinite(self._reading).reshape(2, -1).any(axis=1)[self._columns[0]]
+        is_seen = np.isfinite(self._reading).reshape(2, -1).sum(axis=1)[self._columns[0]] > 0
         agrees = np.zeros(len(values), bool)
         agrees[self._supplies.is_corrector] = self._suspects & is_seen & (loads < _LEAST_ROOM)
         return agrees

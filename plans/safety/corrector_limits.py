@@ -168,12 +168,12 @@ class CorrectorLimits:
         if each.any() and self.orbit_load > MOST_LOAD + _SWING:
             # Something else has moved the orbit, and it may be a corrector that has failed.
             parts = np.minimum(parts, max(room, 0) / 2 / np.abs(each * self.gains).max())
-        if each.any() and (self._was_surprised or self._has_new_gains or earlier.is_unexplained):
-            # Cables may be crossed: any one kick may be missing, and turn up somewhere else.
-            wiring_risk = 2 * np.abs(each * np.maximum(np.abs(self.gains), 1)).max()
-            # Such steps may all go the wrong way, and must then end well short of the limit.
-            room -= (1 - self.most_load) / 2
-            parts = np.minimum(parts, np.clip(room / 2, 0, risk.min()) / wiring_risk)
+        is_in_doubt = self._was_surprised or self._has_new_gains or earlier.is_unexplained
+        unproven = np.where(is_in_doubt | ~earlier.has_moved, allowed * change, 0)
+        # Steps with crossed cables may all go the wrong way, and must then end short of the limit.
+        room_if_crossed = max(room - (1 - self.most_load) / 2, 0) / 2
+        loads = self._loads_if_crossed(unproven)
+        parts = np.minimum(parts, np.divide(room_if_crossed, loads, np.ones(2), where=loads > 0))
         return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
@@ -209,6 +209,15 @@ class CorrectorLimits:
     def _response(self) -> Array:
         """A new array of the loads per real kick, as large as they may be."""
         return limit_response(self._fit.machine) * bpm_scale_margin(self._fit)[:, None]
+
+    def _loads_if_crossed(self, change: Array) -> Array:
+        """Return, by plane, the largest load if one kick turns up at the strongest corrector.
+
+        That corrector may be in the other plane.
+        """
+        reach = np.abs(self._response).max(axis=0) * ~self._fit.machine.is_rf
+        kicks = np.abs(change) * np.maximum(np.abs(self.gains), 1) * (reach > 0)
+        return np.asarray((kicks * (reach + reach.max())).max(axis=1))
 
     def _travel_loads(self, change: Array) -> Array:
         """Return a row like those of `_response` for each mover: its step over its travel limit."""

@@ -70,6 +70,11 @@ class EarlierSteps:
         self._is_missed = (_size(self._misses) > least) & is_recent
 
     @property
+    def has_moved(self) -> Array:
+        """A mask of the correctors that any step has moved."""
+        return np.asarray(self._steps.any(axis=0))
+
+    @property
     def has_steered(self) -> Array:
         """For each plane, whether there was any step."""
         return np.asarray(self._steps.any(axis=(0, 2)))
