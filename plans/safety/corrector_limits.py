@@ -59,6 +59,7 @@ class CorrectorLimits:
         self._tune_aim = float(np.clip(1 - modulation_load, _LEAST_TUNE_AIM, _MOST_TUNE_AIM))
         self.most_load = MOST_LOAD
         self._was_surprised = False  # by the orbit that the latest step made
+        self._has_been_in_doubt = False  # of the wiring, at any earlier step
         self._gains_of_last_step, self._moved_last = self.gains, np.zeros(self.gains.shape, bool)
         self.orbit_limit = fit.machine.limits.max_orbit_change_mm * 1e-3
 
@@ -93,6 +94,7 @@ class CorrectorLimits:
 
     def note_step(self, before: Point, after: Point) -> None:
         """Hold a step against the gains by which it was made."""
+        self._has_been_in_doubt |= self._was_surprised or self._has_new_gains
         self._was_surprised = is_surprise(self._fit, before, after, self.noise)
         self._gains_of_last_step, self._moved_last = self.gains, after.kicks != before.kicks
 
@@ -102,8 +104,8 @@ class CorrectorLimits:
         earlier = EarlierSteps(fit, self.noise)
         orbit = present_orbit(fit) + apply(self._steering.at_bpms, change * self.gains)
         load = np.abs(orbit * bpm_scale_margin(fit)[:, None]).max() / self.orbit_limit
-        is_in_doubt = self._was_surprised or self._has_new_gains or earlier.is_unexplained
-        return bool(earlier.has_steered.all() and load < _ROUTINE_LOAD and not is_in_doubt)
+        is_proven = earlier.has_steered.all() and not self._is_in_doubt(earlier)
+        return bool(is_proven and load < _ROUTINE_LOAD)
 
     def allows(self, kicks: Array, tunes: TuneModel) -> bool:
         """Return whether these settings are within all limits, as far as the fit can tell."""
@@ -168,11 +170,9 @@ class CorrectorLimits:
         if each.any() and self.orbit_load > MOST_LOAD + _SWING:
             # Something else has moved the orbit, and it may be a corrector that has failed.
             parts = np.minimum(parts, max(room, 0) / 2 / np.abs(each * self.gains).max())
-        is_in_doubt = self._was_surprised or self._has_new_gains or earlier.is_unexplained
-        unproven = np.where(is_in_doubt | ~earlier.has_moved, allowed * change, 0)
         # Steps with crossed cables may all go the wrong way, and must then end short of the limit.
         room_if_crossed = max(room - (1 - self.most_load) / 2, 0) / 2
-        loads = self._loads_if_crossed(unproven)
+        loads = self._loads_if_crossed(self._unproven_part(allowed * change, earlier))
         parts = np.minimum(parts, np.divide(room_if_crossed, loads, np.ones(2), where=loads > 0))
         return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
 
@@ -191,6 +191,22 @@ class CorrectorLimits:
             allowed = self.cut(state, tunes, is_wave=True)[0] - now
             parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
         return float(min(parts))
+
+    def _is_in_doubt(self, earlier: EarlierSteps) -> bool:
+        """Return whether the steps so far suggest that cables are crossed."""
+        return self._was_surprised or self._has_new_gains or earlier.is_unexplained
+
+    def _unproven_part(self, change: Array, earlier: EarlierSteps) -> Array:
+        """Return the part of a change of settings whose wiring earlier steps do not vouch for.
+
+        Two swapped correctors hide in a step that moves them alike. So once there has been a doubt,
+        a step that goes as expected vouches only for its own multiples.
+        """
+        if self._is_in_doubt(earlier):
+            return change
+        if self._has_been_in_doubt:
+            return earlier.new_part(change)
+        return np.where(earlier.has_moved, 0, change)
 
     @property
     def _has_new_gains(self) -> bool:
@@ -215,8 +231,9 @@ class CorrectorLimits:
 
         That corrector may be in the other plane.
         """
-        reach = np.abs(self._response).max(axis=0) * ~self._fit.machine.is_rf
-        kicks = np.abs(change) * np.maximum(np.abs(self.gains), 1) * (reach > 0)
+        is_coil = ~self._fit.machine.is_rf
+        reach = np.abs(self._response).max(axis=0) * is_coil
+        kicks = np.abs(change) * np.maximum(np.abs(self.gains), 1) * is_coil
         return np.asarray((kicks * (reach + reach.max())).max(axis=1))
 
     def _travel_loads(self, change: Array) -> Array:
