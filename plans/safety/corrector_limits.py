@@ -170,11 +170,9 @@ class CorrectorLimits:
         if each.any() and self.orbit_load > MOST_LOAD + _SWING:
             # Something else has moved the orbit, and it may be a corrector that has failed.
             parts = np.minimum(parts, max(room, 0) / 2 / np.abs(each * self.gains).max())
-        # Steps with crossed cables may all go the wrong way, and must then end short of the limit.
-        room_if_crossed = max(room - (1 - self.most_load) / 2, 0) / 2
-        loads = self._loads_if_crossed(self._unproven_part(allowed * change, earlier))
-        parts = np.minimum(parts, np.divide(room_if_crossed, loads, np.ones(2), where=loads > 0))
-        return now + allowed * parts[:, None] * change, bool((parts >= 1).all())
+        step = allowed * parts[:, None] * change
+        part = self._part_safe_if_crossed(step, self._unproven_part(step, earlier), before)
+        return now + part * step, bool((part * parts >= 1).all())
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
         """Return the part of these corrector waves that is safe, within `room` to either side."""
@@ -226,15 +224,22 @@ class CorrectorLimits:
         """A new array of the loads per real kick, as large as they may be."""
         return limit_response(self._fit.machine) * bpm_scale_margin(self._fit)[:, None]
 
-    def _loads_if_crossed(self, change: Array) -> Array:
-        """Return, by plane, the largest load if one kick turns up at the strongest corrector.
+    def _part_safe_if_crossed(self, step: Array, unproven: Array, before: Array) -> float:
+        """Return the part of a step that is safe if two correctors have each other's supply.
 
-        That corrector may be in the other plane.
+        Either one's `unproven` kick may then turn up at the strongest corrector of any plane.
+        `before` holds the loads before the step.
         """
         is_coil = ~self._fit.machine.is_rf
-        reach = np.abs(self._response).max(axis=0) * is_coil
-        kicks = np.abs(change) * np.maximum(np.abs(self.gains), 1) * is_coil
-        return np.asarray((kicks * (reach + reach.max())).max(axis=1))
+        kicks = (np.abs(unproven) * np.maximum(np.abs(self.gains), 1))[is_coil]
+        if not kicks.any():
+            return 1.0
+        reach = np.abs(self._response[:, is_coil])
+        if_crossed = 2 * (kicks * (reach + reach.max(axis=1, keepdims=True))).max(axis=1)
+        # Such steps may all go the wrong way, and must then end well short of the limit.
+        room = np.maximum((1 + self.most_load) / 2 - np.abs(before), 0)
+        rise = np.maximum(np.abs(before + self._loads_of(step * self.gains)) - np.abs(before), 0)
+        return float(min(1, (room / (if_crossed + rise + 1e-300)).min()))
 
     def _travel_loads(self, change: Array) -> Array:
         """Return a row like those of `_response` for each mover: its step over its travel limit."""

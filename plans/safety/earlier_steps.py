@@ -13,7 +13,6 @@ _RESPONSE_ERROR = 0.02  # the part of a step's orbit that the model may get wron
 _MUCH = 0.25  # the part beyond which something other than the gains is wrong
 _SURPRISE = 0.5  # of the largest orbit that one corrector made in a step
 _COUPLING = 0.2  # the most of that which may show in the other plane
-_DISTINCT = 0.1  # of the largest step: steps that differ by less show nothing more than one does
 _CLEAR = 20.0  # times the noise: a miss that is surely real
 _LEFT = 0.3  # of the misses, and of a gain: what a swap of two correctors may leave unexplained
 
@@ -81,10 +80,13 @@ class EarlierSteps:
         return np.asarray(self._steps.any(axis=(0, 2)))
 
     def new_part(self, change: Array) -> Array:
-        """Return what is left of a change of settings, less the nearest sum of earlier steps."""
-        steps = self._steps.reshape(len(self._steps), -1).T
-        multiples = np.linalg.lstsq(steps, change.ravel(), rcond=_DISTINCT)[0]
-        return np.asarray(change - (steps @ multiples).reshape(change.shape))
+        """Return what is left of a change of settings, less the nearest sum of earlier steps.
+
+        Only combinations of steps that the BPMs could clearly see count.
+        """
+        _, sizes, patterns = np.linalg.svd(self._steps.reshape(len(self._steps), -1), False)
+        shown = patterns[sizes * np.abs(self._response).max() > _CLEAR * self._noise + MICRO]
+        return np.asarray(change - (shown @ change.ravel() @ shown).reshape(change.shape))
 
     def gain_risk(self, loads: Array) -> Array:
         """Return, by plane, the load that a step could leave if any gain may be wrong by all of it.
