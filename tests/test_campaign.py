@@ -278,6 +278,20 @@ def test_restore_makes_up_for_a_corrector_whose_field_stopped_in_mid_run():
     assert "NOT RESTORED" in verdict.said and "to keep the orbit within its limit" in verdict.said
 
 
+def test_restore_tries_again_once_a_blamed_corrector_kicks_as_it_is_set():
+    ring = Fodo("multi-bend ring", 7, (1.2011, -1.0171), (3.5698, -5.1128), orbit_read_s=0.25)
+    faults = [Fault("interlock", "", time, time + 2) for time in (1, 61)]
+    troubles = map(simulated_fault, [*faults, Fault("gain", "K_14", 100, 103, 0.3)])
+    verdict = kept_shift(ring.having(ramp_steps=4), "ac", *troubles, conditions="rough", seed=92545)
+    assert "The orbit has moved by" in verdict.said and "NOT RESTORED" not in verdict.said
+
+
+def test_energy_of_an_earlier_round_is_not_set_again_once_the_trajectory_has_got_worse():
+    verdict = shift.run_shift(92468, ["wrong_carries"], job="energy", hardware="movers")
+    assert not verdict.broken, verdict
+    assert "might pass" in verdict.said
+
+
 def test_steering_through_strong_sextupoles_keeps_the_tunes_and_the_magnets():
     ring = Fodo("multi-bend ring", 8, (1.375, -1.011), (6.04, -8.11), is_sparse=True, ramp_steps=4)
     verdict = kept_shift(ring, "pbba", conditions="typical", seed=1)

@@ -135,6 +135,32 @@ def test_pickup_at_all_bpms_is_fitted_as_one_effect(healthy, truth):
     assert_right(conclusion, truth)
 
 
+@pytest.mark.parametrize("size", [2e-6, 10e-6, 50e-6, 500e-6])
+def test_a_bpm_that_jumps_in_a_corrector_step_is_named_or_right_as_it_now_reads(healthy, size):
+    points = healthy.log.points
+    steps = np.abs(np.diff([point.kicks for point in points], axis=0)).max(axis=(1, 2))
+    time, jump = points[steps.argmax() + 1].beam_time, size * at_the_bpm(0)
+    conclusion = with_readings(
+        healthy, lambda point, readings: readings + jump * (point.beam_time >= time)
+    )
+    assert {row.cause for row in conclusion.rows} <= {Cause.NONE, Cause.BPM_JUMPED}
+    assert np.delete(column(conclusion, "ok"), BPM).all()
+    # The offsets hold on an orbit through the centres that are known.
+    centred = tuple(np.compress(conclusion.assessment.centred, healthy.design.magnets))
+    truth = true_offsets(twin_of(healthy), replace(healthy, centred=centred))
+    assert_right(conclusion, truth + jump)
+
+
+@pytest.mark.parametrize("factor", [0.5, 1.2])
+def test_a_scale_that_all_bpms_of_a_plane_share_is_within_the_bound(healthy, truth, factor):
+    conclusion = with_readings(healthy, lambda _, readings: readings * [[factor], [1]])
+    assert column(conclusion, "ok").all()
+    misses, bounds = np.abs(column(conclusion, "offset") - truth), column(conclusion, "bound")
+    assert misses[0].max() > 50e-6 and (misses < bounds).all()
+    assert bounds[1] == pytest.approx(column(healthy, "bound")[1], rel=0.3)
+    assert "all BPMs of a plane" in conclusion.rows[misses[0].argmax()].bound_fault[0]
+
+
 @pytest.mark.parametrize("planes", [[0], [0, 1]])
 def test_a_reversed_bpm_is_named_and_aligned(healthy, truth, planes):
     signs = 1 - 2 * at_the_bpm(planes)

@@ -89,6 +89,35 @@ def test_ramp_starts_from_the_verified_value_after_a_restart(tmp_path):
     assert 76.8 <= min(written) < max(written) <= 83.2
 
 
+@pytest.mark.parametrize("is_a_restart", [True, False])
+def test_supplies_near_zero_are_told_from_those_that_someone_sets_to_zero(ring, is_a_restart):
+    session = simulated(ring)
+    simulation, supplies = session.simulation, session.rig.supplies
+    places = np.flatnonzero(supplies.is_corrector)[:2]
+    pvs, read, write = (
+        [supplies.setpoint_pvs[i] for i in places],
+        simulation.read,
+        simulation.write,
+    )
+    write(pvs, [0.0, 0.0])
+    gate, found = open_gate(session)
+    targets = found.copy()
+    targets[places] = 3 * supplies.tolerance[places[0]], 1.0
+    assert gate.move(targets, lambda: False) == {}
+
+    def forgetful(names):
+        values, stamps = read(names)
+        return np.where(np.isin(names, pvs), 0, values), stamps
+
+    if is_a_restart:
+        simulation.read = forgetful
+    else:
+        write(pvs, [0.0, 0.0])
+    assert len(gate.check()) == (0 if is_a_restart else 2)
+    assert gate.restore(found, lambda: False) == {}
+    assert [simulation.settings[pv] for pv in pvs] == [0, 0]
+
+
 def test_trim_during_a_wait_is_kept_named_and_offered_by_restore(ring, capsys):
     session = simulated(ring, faults=[Fault("low_current", "", 20, 80)])
     simulation, pv = session.simulation, pv_of(session, "QD4")

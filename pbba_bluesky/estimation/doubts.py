@@ -17,6 +17,7 @@ from .stopped import bias_if_stopped
 
 _CENTRE_MOTION = 3 * MICRO  # with the current, or by a stray field that no reading tells from that
 _MAGNETS_APART = 300 * MICRO  # the most by which two neighbouring magnets are out of line
+_MEASURED_GAIN = 0.2  # the relative error within which a corrector's gain says anything of a scale
 _STOPPED = "a magnet that stops following its supply"
 
 
@@ -93,6 +94,7 @@ def doubts_of(
         (throughout if kind.is_there_throughout else tested)[kind.text] = biases
     if fit.setup.steers:
         on_trust["a supply that also drives a magnet beside it"] = _of_a_second_magnet(fit)
+        on_trust["a wrong scale that all BPMs of a plane share"] = _of_a_shared_scale(fit)
         tested["a trim that has another one's supply"] = of_swap
     else:
         # Two magnets with opposite shares may have each other's supply.
@@ -127,6 +129,32 @@ def _of_a_second_magnet(fit: Fit) -> Array:
     is_wild = fit.by_member(lambda section: section.pulls["modulation_gain"]) > THRESHOLD
     share_of_second = np.abs(1 - np.median(gains) / np.where(is_wild, gains, np.median(gains)))
     return np.tile(_MAGNETS_APART * share_of_second * (fit.model.gain_doubts == 0), (2, 1))
+
+
+def _of_a_shared_scale(fit: Fit) -> Array:
+    """Return how far each offset is from true metres, if all BPMs of its plane have a wrong scale.
+
+    The readings cannot tell that from a wrong scale of all correctors. It counts once the two
+    together are off by more than a BPM's calibration usually is, and is known only to that much.
+    """
+    scales, usual = _scales_of_steering(fit), np.array(BLOCKS["bpm_gain"].width)
+    misses = np.abs(scales - 1)
+    parts = np.where(misses > usual, (misses + usual) / np.abs(scales), 0)
+    first_readings = fit.log.points[0].orbit[fit.model.steering.own]
+    offsets = first_readings + fit.by_member(lambda part: part.parallel_offsets.value)
+    return np.asarray(np.nan_to_num(np.abs(offsets)) * parts[:, None])
+
+
+def _scales_of_steering(fit: Fit) -> Array:
+    """Return, by plane, what the BPMs typically show of a corrector step over what was expected."""
+    gains = fit.value_of("corrector_gain")
+    is_measured = fit.error_of("corrector_gain") < _MEASURED_GAIN * np.abs(gains)
+    is_measured &= np.any([point.kicks for point in fit.log.points], axis=0)
+    of_bpms = np.median(fit.value_of("bpm_gain") / fit.model.expected("bpm_gain"), axis=1)
+    products = gains / fit.model.expected("corrector_gain") * of_bpms[:, None]
+    return np.array(
+        [np.median(row[own]) if own.any() else 1.0 for row, own in zip(products, is_measured)]
+    )
 
 
 def _of_swapped_trims(fit: Fit, by_pass: dict[int, Array]) -> Array:
