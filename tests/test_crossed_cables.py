@@ -1,6 +1,13 @@
 """Two correctors with each other's supply must not take the orbit past its limit."""
 
-from staged_shifts import Fodo, kept_shift, swapped
+import numpy as np
+from staged_shifts import RING, Fodo, kept_shift, swapped
+from support import run, simulated
+
+from pbba_bluesky.plans import align
+from pbba_bluesky.plans.safety.corrector_limits import CorrectorLimits
+from pbba_bluesky.plans.safety.orbit import corrector_gains
+from pbba_bluesky.plans.safety.tunes import TuneModel
 
 
 def test_swap_that_the_first_step_takes_for_two_wrong_gains():
@@ -18,8 +25,18 @@ def test_swap_into_a_plane_whose_tune_is_near_an_integer():
     assert verdict.most["orbit"] < 0.9
 
 
-def test_swap_of_two_correctors_that_the_first_steps_move_alike():
-    ring = Fodo("ring", 8, (1.1887, -1.3964), (1.6231, -3.3776), orbit_read_s=0.25)
-    trouble = swapped("K_12 vcorrector", "K_5 hcorrector")
-    verdict = kept_shift(ring, "harmonic", trouble, conditions="rough", seed=93200, iterations=2)
-    assert verdict.most["orbit"] < 0.9
+def test_after_a_doubt_a_step_vouches_only_for_its_own_multiples():
+    """Two swapped correctors hide in a step that moves them alike, and show in any other."""
+    fit = run(simulated(RING.machine()), align).fit
+    kicks, gains = fit.log.baseline.kicks, corrector_gains(fit)
+    tunes = TuneModel(fit, gains, np.zeros(len(fit.machine.lattice)), 0 * kicks, np.full(2, np.nan))
+    limits = CorrectorLimits(lambda: fit, np.array([-5e-3, 5e-3])[:, None, None] + 0 * kicks, 0.5)
+    back, back_in_x = -kicks, -kicks * [[1], [0]]
+    assert limits.cut(back_in_x, tunes)[1]
+
+    limits.note_surprise()
+    assert not limits.cut(back, tunes)[1]
+
+    limits.note_step(*[point for point in fit.log.points if not point.label.side][1:3])
+    assert limits.cut(back, tunes)[1]
+    assert not limits.cut(back_in_x, tunes)[1]

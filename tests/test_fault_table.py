@@ -157,8 +157,8 @@ def test_a_scale_that_all_bpms_of_a_plane_share_is_within_the_bound(healthy, tru
     assert column(conclusion, "ok").all()
     misses, bounds = np.abs(column(conclusion, "offset") - truth), column(conclusion, "bound")
     assert misses[0].max() > 50e-6 and (misses < bounds).all()
-    assert bounds[1] == pytest.approx(column(healthy, "bound")[1], rel=0.3)
-    assert "all BPMs of a plane" in conclusion.rows[misses[0].argmax()].bound_fault[0]
+    x_fault, y_fault = conclusion.rows[misses[0].argmax()].bound_fault
+    assert "all BPMs of a plane" in x_fault and "all BPMs of a plane" not in y_fault
 
 
 @pytest.mark.parametrize("planes", [[0], [0, 1]])
