@@ -391,8 +391,9 @@ class Gate:
                 break
             self._control.sleep(self._control.poll_interval)
         works = self.supplies.near(readbacks, targets) & np.isnan(self._fields)
-        if (was_blamed := which & np.isfinite(self._fields)).any():
-            works |= was_blamed & self.orbit_watch.kick_as_set(self.state.verified, self._reached)
+        if (which & np.isfinite(self._fields)).any():
+            written = self.state.written
+            works |= self.orbit_watch.suspects_that_follow(written, self._fields, self._reached)
             self._fields[works] = np.nan
         return np.flatnonzero(answers & (silent | works)).tolist()
 

@@ -21,6 +21,7 @@ from .supplies import Failures, Supplies
 _TOO_FAR, _NEAR_ENOUGH = 0.85, 0.6
 ALARM = 0.93  # of the orbit limit: a step that gets this far is taken back, whatever the cause
 _LEAST_ROOM = 0.1  # of a limit: increments get no finer than this much room calls for
+_SMALL_KICK = 0.1  # of the orbit limit: a kick that moves the orbit less is lost in its errors
 _MOST_INCREMENTS = 100
 _LATE_ONSET = 0.3  # of an increment: a failure that begins within it may show only in the next
 _CHANCE = 4.0  # standard deviations of the noise that a forecast may hold
@@ -121,14 +122,20 @@ class OrbitWatch:
         shown[places] = np.where(self._suspects, self._found[places] + changes, np.nan)
         return shown
 
-    def kick_as_set(self, values: Array, reached: Array) -> Array:
-        """Return a mask of the suspects whose kicks the BPMs now show to agree with `values`."""
-        errors = self._of_correctors(self.settings_shown(values, reached) - values)
-        loads = np.abs(self._response()[ORBIT_ROWS] * errors).max(axis=0)
+    def suspects_that_follow(self, values: Array, stood_at: Array, reached: Array) -> Array:
+        """Return a mask of the suspects whose kicks have moved from `stood_at` to their `values`.
+
+        `stood_at` holds earlier results of `settings_shown`.
+        """
+        shown = self.settings_shown(values, reached)
+        reach = np.abs(self._response()[ORBIT_ROWS]).max(axis=0)
+        errors, moves = (np.abs(self._of_correctors(shown - other)) for other in (values, stood_at))
         is_seen = np.isfinite(self._reading).reshape(2, -1).sum(axis=1)[self._columns[0]] > 0
-        agrees = np.zeros(len(values), bool)
-        agrees[self._supplies.is_corrector] = self._suspects & is_seen & (loads < _LEAST_ROOM)
-        return agrees
+        follows = np.zeros(len(values), bool)
+        follows[self._supplies.is_corrector] = (
+            is_seen & (errors * reach < _SMALL_KICK) & (moves * reach > _SMALL_KICK)
+        )
+        return follows
 
     def _forecast_failure(
         self, values: Array, restoring: bool, given_up: Sequence[int]
@@ -187,7 +194,7 @@ class OrbitWatch:
         loads = self._response()[ORBIT_ROWS] * changes
         if not is_explained or np.abs(loads.sum(axis=1)).max() <= _TOO_FAR:
             return {}
-        holds_a_kick = np.abs(loads).max(axis=0) > _LEAST_ROOM
+        holds_a_kick = np.abs(loads).max(axis=0) > _SMALL_KICK
         supplies = np.flatnonzero(self._supplies.is_corrector)[holds_a_kick]
         return self._blame(np.setdiff1d(supplies, given_up))
 

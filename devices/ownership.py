@@ -116,9 +116,12 @@ class Ownership:
             is_own = self._is_own(setpoints)
             strange = np.isfinite(setpoints) & ~is_own
             zero = strange & (setpoints == 0) & ~self.is_theirs
-            cleared = self._only_cleared(zero, readbacks)
-            is_open = zero & ~self.cleared & self.is_on_course(readbacks)
-            if not is_open.any() or control.now() - began >= patience:
+            cleared = self._cleared_by_restart(zero, readbacks)
+            is_on_course = self.is_on_course(readbacks)[
+                zero & ~self.cleared & np.isfinite(readbacks)
+            ]
+            is_undecided = is_on_course.size and is_on_course.all()
+            if not is_undecided or control.now() - began >= patience:
                 break
             control.sleep(control.poll_interval)
         self.cleared = np.where(np.isfinite(setpoints), cleared, self.cleared)
@@ -132,11 +135,11 @@ class Ownership:
         self._note_arrivals(readbacks)
         return np.where(cleared, self.verified, setpoints), readbacks
 
-    def _only_cleared(self, zero: Array, readbacks: Array) -> Array:
+    def _cleared_by_restart(self, zero: Array, readbacks: Array) -> Array:
         """Return those of the masked supplies, whose setpoints are 0, that still hold their value.
 
-        If some did go to 0, someone has meant it for the others too. One that the run had near 0
-        anyway says nothing of that.
+        If any supply's output has fallen to 0, all new zeros are taken for an operator's. Supplies
+        that the run had near 0 anyway do not count for that.
         """
         near_zero = partial(self._supplies.within_ripple, targets=np.zeros(len(zero)))
         is_nearer = np.abs(readbacks - self.written) < np.abs(readbacks)

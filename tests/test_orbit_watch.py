@@ -55,6 +55,24 @@ def test_kick_that_a_suspect_holds_is_measured_before_the_orbit_passes_its_limit
     assert held == {SUSPECT: pytest.approx(1, rel=0.01)}
 
 
+@pytest.mark.parametrize(("held", "follows"), [(1, False), (0, True)])
+def test_suspect_follows_again_only_if_its_kick_has_moved_to_its_setting(tmp_path, held, follows):
+    session = simulated(small_ring(tmp_path))
+    machine, supplies = session.machine, session.rig.supplies
+    response = corrector_response(machine, machine.bpms)[0][:, SUSPECT]
+    kick = 0.5 * machine.limits.max_orbit_change_mm * 1e-3 / np.abs(response).max()
+    channel, found = machine.knob_channels[0][SUSPECT], supplies.settings()[0]
+    place = supplies.index[channel.setpoint_pv]
+    away = found + kick / channel.scale * (np.arange(len(found)) == place)
+    watch, reached = OrbitWatch(supplies), np.sort([found, away], axis=0)
+    watch.mark_suspect(0, SUSPECT)
+    watch.begin(found, away, found)
+    watch.orbit_change = lambda: np.array([held * kick * response, 0 * response])
+    assert watch.suspects_that_follow(found, away, reached)[place] == follows
+    # A field that has stayed where its setpoint is has shown nothing.
+    assert not watch.suspects_that_follow(away, away, reached).any()
+
+
 def test_suspect_is_not_blamed_for_a_kick_from_elsewhere(tmp_path):
     load, held = watch_a_restore(tmp_path, 4)
     assert (load, held) == (pytest.approx(1.2), {})

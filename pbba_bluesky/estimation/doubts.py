@@ -134,8 +134,9 @@ def _of_a_second_magnet(fit: Fit) -> Array:
 def _of_a_shared_scale(fit: Fit) -> Array:
     """Return how far each offset is from true metres, if all BPMs of its plane have a wrong scale.
 
-    The readings cannot tell that from a wrong scale of all correctors. It counts once the two
-    together are off by more than a BPM's calibration usually is, and is known only to that much.
+    The readings cannot tell that from a wrong scale of all correctors, and show only the product s
+    of the two. With w for a BPM's usual error of gain, the bias is |offset| · (|s − 1| + w) / |s|.
+    It is 0 while s is within w of 1.
     """
     scales, usual = _scales_of_steering(fit), np.array(BLOCKS["bpm_gain"].width)
     misses = np.abs(scales - 1)
@@ -153,7 +154,7 @@ def _scales_of_steering(fit: Fit) -> Array:
     of_bpms = np.median(fit.value_of("bpm_gain") / fit.model.expected("bpm_gain"), axis=1)
     products = gains / fit.model.expected("corrector_gain") * of_bpms[:, None]
     return np.array(
-        [np.median(row[own]) if own.any() else 1.0 for row, own in zip(products, is_measured)]
+        [np.median(row[mask]) if mask.any() else 1.0 for row, mask in zip(products, is_measured)]
     )
 
 

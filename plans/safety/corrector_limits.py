@@ -94,7 +94,7 @@ class CorrectorLimits:
 
     def note_step(self, before: Point, after: Point) -> None:
         """Hold a step against the gains by which it was made."""
-        self._has_been_in_doubt |= self._was_surprised or self._has_new_gains
+        self._has_been_in_doubt |= self._is_in_doubt
         self._was_surprised = is_surprise(self._fit, before, after, self.noise)
         self._gains_of_last_step, self._moved_last = self.gains, after.kicks != before.kicks
 
@@ -104,7 +104,7 @@ class CorrectorLimits:
         earlier = EarlierSteps(fit, self.noise)
         orbit = present_orbit(fit) + apply(self._steering.at_bpms, change * self.gains)
         load = np.abs(orbit * bpm_scale_margin(fit)[:, None]).max() / self.orbit_limit
-        is_proven = earlier.has_steered.all() and not self._is_in_doubt(earlier)
+        is_proven = earlier.has_steered.all() and not (self._is_in_doubt or earlier.is_unexplained)
         return bool(is_proven and load < _ROUTINE_LOAD)
 
     def allows(self, kicks: Array, tunes: TuneModel) -> bool:
@@ -171,7 +171,7 @@ class CorrectorLimits:
             # Something else has moved the orbit, and it may be a corrector that has failed.
             parts = np.minimum(parts, max(room, 0) / 2 / np.abs(each * self.gains).max())
         step = allowed * parts[:, None] * change
-        part = self._part_safe_if_crossed(step, self._unproven_part(step, earlier), before)
+        part = self._part_safe_if_crossed(step, earlier, before)
         return now + part * step, bool((part * parts >= 1).all())
 
     def allowed_swing(self, waves: Waves, room: Array, tunes: TuneModel) -> float:
@@ -190,21 +190,23 @@ class CorrectorLimits:
             parts += [np.abs(a).sum() / np.abs(s).sum() for a, s in zip(allowed, state) if s.any()]
         return float(min(parts))
 
-    def _is_in_doubt(self, earlier: EarlierSteps) -> bool:
-        """Return whether the steps so far suggest that cables are crossed."""
-        return self._was_surprised or self._has_new_gains or earlier.is_unexplained
+    @property
+    def _is_in_doubt(self) -> bool:
+        """Whether the latest step suggests that cables are crossed."""
+        return self._was_surprised or self._has_new_gains
 
-    def _unproven_part(self, change: Array, earlier: EarlierSteps) -> Array:
-        """Return the part of a change of settings whose wiring earlier steps do not vouch for.
+    def _unproven(self, step: Array, earlier: EarlierSteps) -> tuple[Array, Array]:
+        """Return the kicks of a step whose wiring is unproven, and the expected miss of the rest.
 
         Two swapped correctors hide in a step that moves them alike. So once there has been a doubt,
-        a step that goes as expected vouches only for its own multiples.
+        an earlier step proves only its own multiples. The miss is an orbit.
         """
-        if self._is_in_doubt(earlier):
-            return change
-        if self._has_been_in_doubt:
-            return earlier.new_part(change)
-        return np.where(earlier.has_moved, 0, change)
+        no_miss = np.zeros(self._fit.log.good_channels.shape)
+        if self._is_in_doubt:
+            return step, no_miss
+        if self._has_been_in_doubt or earlier.is_unexplained:
+            return earlier.extrapolate(step)
+        return np.where(earlier.has_moved, 0, step), no_miss
 
     @property
     def _has_new_gains(self) -> bool:
@@ -213,10 +215,9 @@ class CorrectorLimits:
         In any one step, two correctors with each other's supply look just like two wrong gains.
         """
         ratios = self.gains / self._gains_of_last_step
+        by_plane = (row[moved] for row, moved in zip(ratios, self._moved_last) if moved.any())
         return any(
-            (np.abs(in_plane[moved] / np.median(in_plane[moved]) - 1) > _NEW_GAIN).any()
-            for in_plane, moved in zip(ratios, self._moved_last)
-            if moved.any()
+            np.abs(row - np.median(row)).max() > _NEW_GAIN * abs(np.median(row)) for row in by_plane
         )
 
     @property
@@ -224,22 +225,23 @@ class CorrectorLimits:
         """A new array of the loads per real kick, as large as they may be."""
         return limit_response(self._fit.machine) * bpm_scale_margin(self._fit)[:, None]
 
-    def _part_safe_if_crossed(self, step: Array, unproven: Array, before: Array) -> float:
+    def _part_safe_if_crossed(self, step: Array, earlier: EarlierSteps, before: Array) -> float:
         """Return the part of a step that is safe if two correctors have each other's supply.
 
-        Either one's `unproven` kick may then turn up at the strongest corrector of any plane.
-        `before` holds the loads before the step.
+        The unproven kick of each of the two may then be missing, and turn up at the strongest
+        corrector of any plane. `before` holds the loads before the step.
         """
-        is_coil = ~self._fit.machine.is_rf
-        kicks = (np.abs(unproven) * np.maximum(np.abs(self.gains), 1))[is_coil]
+        (unproven, miss), is_kicker = self._unproven(step, earlier), ~self._fit.machine.is_rf
+        kicks = (np.abs(unproven) * np.maximum(np.abs(self.gains), 1))[is_kicker]
         if not kicks.any():
             return 1.0
-        reach = np.abs(self._response[:, is_coil])
-        if_crossed = 2 * (kicks * (reach + reach.max(axis=1, keepdims=True))).max(axis=1)
+        reach = np.abs(self._response[:, is_kicker])
+        by_one_of_two = (kicks * (reach + reach.max(axis=1, keepdims=True))).max(axis=1)
+        rise = np.maximum(np.abs(before + self._loads_of(step * self.gains)) - np.abs(before), 0)
+        rise[ORBIT_ROWS] += np.abs(miss).ravel() / self.orbit_limit
         # Such steps may all go the wrong way, and must then end well short of the limit.
         room = np.maximum((1 + self.most_load) / 2 - np.abs(before), 0)
-        rise = np.maximum(np.abs(before + self._loads_of(step * self.gains)) - np.abs(before), 0)
-        return float(min(1, (room / (if_crossed + rise + 1e-300)).min()))
+        return float(min(1, (room / (2 * by_one_of_two + rise + 1e-300)).min()))
 
     def _travel_loads(self, change: Array) -> Array:
         """Return a row like those of `_response` for each mover: its step over its travel limit."""

@@ -43,6 +43,7 @@ class EarlierSteps:
         self._response, self._noise = fit.model.steering.at_bpms, noise
         self._gains, self._good = corrector_gains(fit), fit.log.good_channels
         steps, misses = [0 * self._gains], [np.zeros(self._good.shape)]
+        is_wave = [False]
         is_recent = [False]  # made since a corrector was last left out
         latest: dict[tuple[int, bytes], Point] = {}
         out_at_last_point = fit.log.correctors_out_at(len(fit.log.points) - 1)
@@ -57,10 +58,12 @@ class EarlierSteps:
                 miss = np.nan_to_num(moved - apply(self._response, step * self._gains))
                 steps.append(step)
                 misses.append(miss * (not point.swept))
+                is_wave.append(bool(point.swept))
                 is_recent.append(
                     np.array_equal(fit.log.correctors_out_at(number), out_at_last_point)
                 )
         self._steps, self._misses = np.array(steps), np.array(misses)
+        self._is_wave = np.array(is_wave)
         kicks = self._steps * self._gains
         alone = np.abs(kicks) * np.abs(self._response).max(axis=1)  # each corrector's own orbit
         expected = np.abs([*apply(self._response, kicks).T, *alone.T]).max(axis=(0, 1))
@@ -79,14 +82,17 @@ class EarlierSteps:
         """For each plane, whether there was any step."""
         return np.asarray(self._steps.any(axis=(0, 2)))
 
-    def new_part(self, change: Array) -> Array:
-        """Return what is left of a change of settings, less the nearest sum of earlier steps.
+    def extrapolate(self, change: Array) -> tuple[Array, Array]:
+        """Split a change of settings into multiples of earlier steps, and a component that is new.
 
-        Only combinations of steps that the BPMs could clearly see count.
+        Return the new component, and the orbit that the fitted gains will miss of the multiples.
+        Waves do not count, nor do combinations of steps that the BPMs could not clearly see.
         """
-        _, sizes, patterns = np.linalg.svd(self._steps.reshape(len(self._steps), -1), False)
-        shown = patterns[sizes * np.abs(self._response).max() > _CLEAR * self._noise + MICRO]
-        return np.asarray(change - (shown @ change.ravel() @ shown).reshape(change.shape))
+        steps, misses = self._steps[~self._is_wave], self._misses[~self._is_wave]
+        mixtures, sizes, patterns = np.linalg.svd(steps.reshape(len(steps), -1), False)
+        is_shown = sizes * np.abs(self._response).max() > _CLEAR * self._noise + MICRO
+        multiples = mixtures[:, is_shown] @ (patterns[is_shown] @ change.ravel() / sizes[is_shown])
+        return change - np.tensordot(multiples, steps, 1), np.tensordot(multiples, misses, 1)
 
     def gain_risk(self, loads: Array) -> Array:
         """Return, by plane, the load that a step could leave if any gain may be wrong by all of it.
