@@ -117,10 +117,8 @@ class Ownership:
             strange = np.isfinite(setpoints) & ~is_own
             zero = strange & (setpoints == 0) & ~self.is_theirs
             cleared = self._cleared_by_restart(zero, readbacks)
-            is_on_course = self.is_on_course(readbacks)[
-                zero & ~self.cleared & np.isfinite(readbacks)
-            ]
-            is_undecided = is_on_course.size and is_on_course.all()
+            is_new = zero & ~self.cleared & np.isfinite(readbacks)
+            is_undecided = is_new.any() and self.is_on_course(readbacks)[is_new].all()
             if not is_undecided or control.now() - began >= patience:
                 break
             control.sleep(control.poll_interval)

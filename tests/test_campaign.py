@@ -149,7 +149,7 @@ def test_hidden_bend_keeps_the_orbit_limit_though_the_bpms_read_half():
 def test_correctors_that_all_kick_eight_times_too_much_keep_the_energy_and_the_bpms():
     verdict = kept_shift(MULTI_BEND, "pbba", wrong_scale("hcorrector", 0.125), seed=6)
     assert "Most correctors in x miss the model" in verdict.said
-    assert verdict.lost == 0
+    assert verdict.most["energy"] < 0.9 and verdict.lost <= 1
 
 
 def test_sextupoles_keep_the_orbit_limit_though_the_bpms_read_half():

@@ -66,7 +66,7 @@ def gross_scales(log: Log, gains: Array, end: int) -> Array:
     seen = np.nan_to_num(seen)
     overlaps = (seen * predicted).sum(axis=(0, 2))
     seen_sizes, sizes = (np.linalg.norm(orbits, axis=(0, 2)) for orbits in (seen, predicted))
-    have_most_moved = 2 * kicks.any(axis=0).sum(axis=1) > [len(own) for own in log.machine.knobs]
+    have_most_moved = 2 * kicks.any(axis=0).sum(axis=1) > list(map(len, log.machine.knobs))
     is_gross = np.abs(overlaps) > np.maximum(_ALIKE * seen_sizes, _GROSS * sizes) * sizes
     return np.divide(overlaps, sizes**2, scales, where=have_most_moved & is_gross)
 
