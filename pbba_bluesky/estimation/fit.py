@@ -25,7 +25,7 @@ from .noise.learning import with_fast_noise
 from .parameters import BLOCKS, HARDWARE, LAG_FILTERS
 from .readings import Point, Setup
 from .section_fit import SectionFit
-from .shared_gains import gross_scales, with_scaled_correctors
+from .shared_gains import with_gross_scales
 from .status import Cause
 
 # Of the number of points from one fit to the next, which bounds the time of them all.
@@ -241,10 +241,9 @@ def fit_whole_run(log: Log, latest: Fit | None = None) -> Fit:
 
 def _fitted(start: Fit, first: int, end: int | None, solver: SectionSolver) -> Fit:
     """Fit the sections. A BPM that had to be excluded gets a second try if it seems reversed."""
-    scales = gross_scales(start.log, start.value_of("corrector_gain"), end or len(start.log.points))
-    if (scales != 1).any():
-        sections = (with_scaled_correctors(part, scales) for part in start.sections)
-        start = replace(start, sections=tuple(sections))
+    end = end or len(start.log.points)
+    sections = tuple(with_gross_scales(part, start.log, end) for part in start.sections)
+    start = replace(start, sections=sections)
     fit = _fitted_without_faulty_bpms(start, first, end, solver)
     log = start.log.with_exclusions(_reversed_signs(fit, fit.log.bpms_out & ~start.log.bpms_out))
     if log is start.log:
@@ -270,11 +269,9 @@ def _reversed_signs(fit: Fit, bpms: Array) -> Iterator[Exclusion]:
             yield Exclusion(SIGN_KINDS[plane], name, Cause.BPM_REVERSED, len(log.points))
 
 
-def _fitted_without_faulty_bpms(
-    start: Fit, first: int, end: int | None, solver: SectionSolver
-) -> Fit:
+def _fitted_without_faulty_bpms(start: Fit, first: int, end: int, solver: SectionSolver) -> Fit:
     """Fit the sections side by side, and each again if it has had to exclude a BPM."""
-    log, end = start.log, end or len(start.log.points)
+    log = start.log
     resolution = log.screening.resolution.ravel()
     sections = [
         replace(part, noise=replace(part.noise, resolution=resolution[part.section.channels]))

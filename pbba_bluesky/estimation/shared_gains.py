@@ -4,19 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbba_bluesky.arrays import Array, apply
+from pbba_bluesky.arrays import Array
 
 from .log import Log
 from .noise.priors import Priors
+from .readings import Point
 from .section_fit import SectionFit
 
 _BLOCKS = ("modulation_gain", "corrector_gain")
 _WIDTH = 0.2  # of the shared gain; UVX's shunts give 0.8 of their nominal step
 _RANGE = (0.4, 2.5)  # of the expected gain; beyond that, the readings fit no machine
 _SIGNIFICANT = 4.0  # standard deviations
-# The correlation from which an orbit has the predicted pattern. It is low, since the kicks of a
+# The part of a step's orbit that a scale may leave unexplained. It is large, since the kicks of a
 # step largely cancel each other, and their gains' errors do not.
-_ALIKE = 0.75
+_MOST_LEFT = 2 / 3
 _GROSS = 2.0  # a factor that the priors of single gains cannot widen to in one fit
 
 
@@ -49,35 +50,36 @@ def with_shared_gains(fit: SectionFit, values: Array) -> Priors:
     return priors
 
 
-def gross_scales(log: Log, gains: Array, end: int) -> Array:
-    """Return, by plane, the factor by which the steered orbit exceeds what these `gains` predict.
+def with_gross_scales(fit: SectionFit, log: Log, end: int) -> SectionFit:
+    """Return a fit whose correctors have the gross scales of the run's first step, if that is new.
 
-    It is 1 unless most correctors have moved, the orbit has the predicted pattern, and the factor
-    is gross. The fit would take such an orbit for wild readings of the BPMs. A factor below 1 is
-    left to the fit, since frozen BPMs and an orbit feedback look like that too.
+    The fit would otherwise take that step for wild readings of the BPMs.
     """
-    scales = np.ones(2)
-    steered = [point for point in log.points[:end] if point.kicks.any() and not point.label.side]
-    if not steered or log.setup.is_imported:
-        return scales
-    seen = np.array([log.orbit_change(point.orbit) for point in steered])
-    kicks = np.array([point.kicks for point in steered])
-    predicted = apply(log.model.steering.at_bpms, kicks * gains) * np.isfinite(seen)
-    seen = np.nan_to_num(seen)
-    overlaps = (seen * predicted).sum(axis=(0, 2))
-    seen_sizes, sizes = (np.linalg.norm(orbits, axis=(0, 2)) for orbits in (seen, predicted))
-    have_most_moved = 2 * kicks.any(axis=0).sum(axis=1) > list(map(len, log.machine.knobs))
-    is_gross = np.abs(overlaps) > np.maximum(_ALIKE * seen_sizes, _GROSS * sizes) * sizes
-    return np.divide(overlaps, sizes**2, scales, where=have_most_moved & is_gross)
-
-
-def with_scaled_correctors(fit: SectionFit, scales: Array) -> SectionFit:
-    """Return a fit with its correctors' gains and their priors multiplied by each plane's scale."""
+    steps = [n for n, point in enumerate(log.points[:end]) if point.kicks.any() and not point.swept]
+    fitted_until = 0 if fit.fitted_state is None else fit.state.numbers[-1]
+    if not steps or steps[0] <= fitted_until or log.setup.is_imported:
+        return fit
+    scales = np.array([_gross_scale(log, log.points[steps[0]], plane) for plane in range(2)])
     section, part = fit.section, fit.section.parts["corrector_gain"]
-    factors = np.where(section.model.machine.is_rf, 1, scales[:, None]).ravel()[section.correctors]
+    factors = np.where(log.machine.is_rf, 1, scales[:, None]).ravel()[section.correctors]
     values, priors = fit.values.copy(), fit.priors
     values[part] *= factors
-    priors = priors.with_part(
-        part, priors.means[part] * factors, priors.widths[part] * np.abs(factors)
-    )
-    return replace(fit, values=values, priors=priors)
+    means, widths = priors.means[part] * factors, priors.widths[part] * np.abs(factors)
+    return replace(fit, values=values, priors=priors.with_part(part, means, widths))
+
+
+def _gross_scale(log: Log, point: Point, plane: int) -> float:
+    """Return the factor by which a point's steered orbit exceeds the expected one, or else 1.
+
+    It counts if it is gross, if most correctors have moved, and if it explains the orbit. A small
+    factor is left to the fit, since frozen BPMs and an orbit feedback look like that too.
+    """
+    seen = log.orbit_change(point.orbit)[plane]
+    kicks = (point.kicks * log.model.expected("corrector_gain"))[plane]
+    expected = log.model.steering.at_bpms[plane] @ kicks
+    seen, expected = seen[np.isfinite(seen)], expected[np.isfinite(seen)]
+    if 2 * np.count_nonzero(kicks) <= len(log.machine.knobs[plane]) or not expected.any():
+        return 1.0
+    scale = float(seen @ expected / (expected @ expected))
+    explains = np.linalg.norm(seen - scale * expected) < _MOST_LEFT * np.linalg.norm(seen)
+    return scale if explains and abs(scale) > _GROSS else 1.0
