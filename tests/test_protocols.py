@@ -299,8 +299,11 @@ def test_monitored_and_staged_signals_are_read_afresh(serve, tmp_path):
         await device.stage()
         await device.read()
 
+    # Two signals of one PV share a channel of pyepics, which cannot connect both at the same time.
+    signal = ophyd.EpicsSignal(readback, setpoint, auto_monitor=True, name="signal")
+    wait_until(lambda: signal.connected)
     devices = {
-        "signal": ophyd.EpicsSignal(readback, setpoint, auto_monitor=True, name="signal"),
+        "signal": signal,
         "positioner": Positioner(setpoint[:-2], name="positioner"),
         "async signal": epics_signal_rw(float, f"pva://{readback}", f"pva://{setpoint}", name="a"),
         "async device": Supply(),
